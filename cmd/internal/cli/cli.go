@@ -1,0 +1,88 @@
+// Package cli is the command line: its commands, their help and exit statuses.
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cairn-kv/cairn/cmd/internal/config"
+	"github.com/cairn-kv/cairn/cmd/internal/serve"
+)
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// usageError is a mistake in the command line or the configuration.
+type usageError struct{ error }
+
+// Main runs the command line and returns the exit status. A failure is one
+// line on stderr.
+func Main(version string, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	root := newRoot(version)
+	root.SetArgs(args[1:])
+	root.SetIn(stdin)
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+	err := root.Execute()
+	if err == nil {
+		return 0
+	}
+	if !errors.Is(err, serve.ErrLogged) {
+		_, _ = fmt.Fprintln(stderr, "cairn:", oneLine(err.Error())) // there is nowhere else to say it
+	}
+	if errors.As(err, new(usageError)) {
+		return exitUsage
+	}
+	return exitFailure
+}
+
+func newRoot(version string) *cobra.Command {
+	root := &cobra.Command{
+		Use:           "cairn",
+		Version:       version,
+		SilenceErrors: true,
+		SilenceUsage:  true,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) > 0 {
+				return usageError{fmt.Errorf("unexpected argument %q; see cairn --help", args[0])}
+			}
+			return nil
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			c, err := config.Load(cmd.Flags())
+			if err != nil {
+				return usageError{err}
+			}
+			return serve.Run(c, version, cmd.ErrOrStderr())
+		},
+	}
+	root.CompletionOptions.DisableDefaultCmd = true
+	config.AddFlags(root.Flags())
+	root.Flags().BoolP("version", "V", false, "print the version and exit")
+	root.SetVersionTemplate("cairn {{.Version}}\n")
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return usageError{fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())}
+	})
+	setHelp(root)
+	return root
+}
+
+// oneLine joins a message's lines and blanks its control characters.
+func oneLine(message string) string {
+	lines := strings.FieldsFunc(message, func(r rune) bool { return r == '\n' })
+	for i, line := range lines {
+		lines[i] = strings.TrimSpace(line)
+	}
+	return strings.Map(func(r rune) rune {
+		if r < ' ' || r == 0x7f {
+			return ' '
+		}
+		return r
+	}, strings.ReplaceAll(strings.Join(lines, "; "), ":; ", ": "))
+}

@@ -1,0 +1,38 @@
+package cli
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/cairn-kv/cairn/cmd/internal/config"
+)
+
+const helpHead = `Cairn is a persistent, ordered key-value server that speaks memcache.
+
+Usage:
+  cairn [flags]    serve until SIGTERM or SIGINT
+`
+
+const helpTail = `  -V, --version               print the version and exit
+  -h, --help                  print this help and exit
+
+Each setting can also be a variable (--data-dir is CAIRN_DATA_DIR) or a key in
+the config file (data-dir). A flag beats a variable, which beats the file.
+
+Examples:
+  cairn                                  serve 127.0.0.1:11211 from ./cairn-data
+  cairn -H /var/lib/cairn -m 1024        choose the directory and use 1 GiB of memory
+  cairn -l 127.0.0.1,::1 -U 11211        IPv4 and IPv6, TCP and UDP
+  cairn -s /run/cairn.sock -a 0770       only a Unix socket, open to the group
+  CAIRN_PORT=11311 cairn --config cairn.yaml
+`
+
+func setHelp(root *cobra.Command) {
+	standard := root.HelpFunc()
+	root.SetHelpFunc(func(cmd *cobra.Command, args []string) {
+		if cmd != root {
+			standard(cmd, args)
+			return
+		}
+		cmd.Print(helpHead, config.Help(), helpTail)
+	})
+}

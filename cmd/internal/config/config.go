@@ -1,0 +1,142 @@
+// Package config turns flags, CAIRN_* variables and a config file into a
+// server's Config.
+//
+// Every setting is one row of the table in settings.go. All three sources are
+// reduced to text, viper picks the one that wins, and the row parses it. So a
+// value means the same wherever it is written, and an error can say where that was.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/pflag"
+	"github.com/spf13/viper"
+
+	"github.com/cairn-kv/cairn/protocol"
+	"github.com/cairn-kv/cairn/store"
+)
+
+const (
+	envPrefix  = "CAIRN_"
+	configFlag = "config"
+)
+
+// Ports with a special meaning.
+const (
+	PortOff = 0
+	PortAny = -1
+)
+
+// Config is everything that a server needs to start.
+type Config struct {
+	Listen     []Address
+	Port       int
+	UDPPort    int
+	Socket     string
+	SocketMode fs.FileMode
+
+	DataDir string
+	Store   store.Options
+	Server  protocol.Config
+	Threads int
+
+	Verbosity int
+	JSONLogs  bool
+
+	// Warnings are about things that were ignored.
+	Warnings []string
+}
+
+// Address is a host to listen on. Port is PortOff unless the host has its own.
+type Address struct {
+	Host string
+	Port int
+}
+
+// Load reads the configuration. flags must have been given to AddFlags, and parsed.
+func Load(flags *pflag.FlagSet) (Config, error) {
+	src, err := newSources(flags)
+	if err != nil {
+		return Config{}, err
+	}
+	var c Config
+	for _, s := range settings() {
+		text := strings.TrimSpace(src.viper.GetString(s.name))
+		if text == "" && !src.given(s.name) {
+			continue
+		}
+		if err := s.parse(&c, text); err != nil {
+			return Config{}, fmt.Errorf("%s: %q %w", src.origin(s), text, err)
+		}
+	}
+	// As with memcached, a Unix socket stands in for the network, unless the
+	// network is asked for too.
+	if c.Socket != "" && !src.given("port") && !src.given("listen") {
+		c.Port = PortOff
+	}
+	ownPort := slices.ContainsFunc(c.Listen, func(a Address) bool { return a.Port != PortOff })
+	if c.Port == PortOff && c.UDPPort == PortOff && c.Socket == "" && !ownPort {
+		return Config{}, errors.New("nothing to listen on: port 0 turns TCP off, so give --udp-port or --unix-socket, or --port -1 for any free port")
+	}
+	c.Warnings = unknownVariables()
+	return c, nil
+}
+
+// sources knows each setting's text and where it came from.
+type sources struct {
+	viper *viper.Viper
+	flags *pflag.FlagSet
+	file  string
+}
+
+func newSources(flags *pflag.FlagSet) (sources, error) {
+	v := viper.New()
+	for _, s := range settings() {
+		if err := errors.Join(v.BindPFlag(s.name, flags.Lookup(s.name)), v.BindEnv(s.name, variable(s.name))); err != nil {
+			return sources{}, err
+		}
+	}
+	src := sources{viper: v, flags: flags, file: v.GetString(configFlag)}
+	if src.file != "" {
+		if err := mergeFile(v, src.file); err != nil {
+			return sources{}, fmt.Errorf("config file %q: %w", src.file, err)
+		}
+	}
+	return src, nil
+}
+
+func (src sources) given(name string) bool { return src.viper.IsSet(name) }
+
+func (src sources) origin(s setting) string {
+	switch {
+	case src.flags.Changed(s.name) && s.short != "":
+		return fmt.Sprintf("-%s (--%s)", s.short, s.name)
+	case src.flags.Changed(s.name):
+		return "--" + s.name
+	case os.Getenv(variable(s.name)) != "":
+		return variable(s.name)
+	}
+	return fmt.Sprintf("config file %q: %s", src.file, s.name)
+}
+
+func variable(name string) string {
+	return envPrefix + strings.ToUpper(strings.ReplaceAll(name, "-", "_"))
+}
+
+// unknownVariables are not errors, because other software may set some:
+// Kubernetes does for a service named cairn.
+func unknownVariables() (warnings []string) {
+	for _, entry := range os.Environ() {
+		name, _, _ := strings.Cut(entry, "=")
+		known := slices.ContainsFunc(settings(), func(s setting) bool { return variable(s.name) == name })
+		if strings.HasPrefix(name, envPrefix) && !known {
+			warnings = append(warnings, fmt.Sprintf("ignoring the variable %q, which is not a setting", name))
+		}
+	}
+	return warnings
+}

@@ -1,0 +1,129 @@
+package config
+
+import (
+	"math"
+	"strconv"
+
+	"github.com/cairn-kv/cairn/protocol"
+	"github.com/cairn-kv/cairn/store"
+)
+
+type kind uint8
+
+const (
+	kindValue  kind = iota
+	kindSwitch      // takes no argument
+	kindList        // may be repeated, or a list in the file
+	kindCount       // each use adds one
+)
+
+type setting struct {
+	group       string // begins a group in the help
+	name, short string
+	kind        kind
+	argument    string
+	standard    string
+	help        string
+	parse       func(c *Config, text string) error
+}
+
+// into adapts a parser to the field that it fills.
+func into[T any](field func(*Config) *T, parse func(string) (T, error)) func(*Config, string) error {
+	return func(c *Config, text string) (err error) {
+		*field(c), err = parse(text)
+		return err
+	}
+}
+
+func settings() []setting {
+	return []setting{
+		{
+			group: "Network",
+			name:  "port", short: "p", argument: "PORT", standard: "11211",
+			help:  "TCP port; 0 is off, -1 any free port",
+			parse: into(func(c *Config) *int { return &c.Port }, parsePort),
+		},
+		{
+			name: "udp-port", short: "U", argument: "PORT", standard: "0",
+			help:  "UDP port; 0 is off, -1 any free port",
+			parse: into(func(c *Config) *int { return &c.UDPPort }, parsePort),
+		},
+		{
+			name: "listen", short: "l", kind: kindList, argument: "HOSTS", standard: "127.0.0.1",
+			help:  "addresses or names, separated by commas",
+			parse: into(func(c *Config) *[]Address { return &c.Listen }, parseAddresses),
+		},
+		{
+			name: "unix-socket", short: "s", argument: "PATH",
+			help:  "Unix socket; turns TCP off unless -p or -l is given",
+			parse: into(func(c *Config) *string { return &c.Socket }, parseOptional),
+		},
+		{
+			name: "unix-mask", short: "a", argument: "MODE", standard: "0700",
+			help: "the socket's permissions, in octal",
+			parse: func(c *Config, text string) (err error) {
+				c.SocketMode, err = parseMode(text)
+				return err
+			},
+		},
+		{
+			group: "Storage",
+			name:  "data-dir", short: "H", argument: "DIR", standard: "./cairn-data",
+			help:  "data directory, created if missing",
+			parse: into(func(c *Config) *string { return &c.DataDir }, parsePath),
+		},
+		{
+			name: "memory-limit", short: "m", argument: "MB", standard: strconv.Itoa(store.DefaultMemory >> 20),
+			help:  "memory for all caches, in MiB or as 2g",
+			parse: into(func(c *Config) *int64 { return &c.Store.Memory }, sizeParser[int64](1<<20, store.MinMemory, store.MaxMemory)),
+		},
+		{
+			name: "no-sync", short: "N", kind: kindSwitch,
+			help:  "reply before the fsync; a crash may lose the last 100 ms",
+			parse: into(func(c *Config) *bool { return &c.Store.NoSync }, parseSwitch),
+		},
+		{
+			group: "Limits",
+			name:  "max-item-size", short: "I", argument: "SIZE", standard: formatSize(protocol.DefaultMaxItemSize),
+			help:  "largest value, from 1k to 1g",
+			parse: into(func(c *Config) *int { return &c.Server.MaxItemSize }, sizeParser[int](1, 1<<10, store.MaxValueSize)),
+		},
+		{
+			name: "conn-limit", short: "c", argument: "N", standard: strconv.Itoa(protocol.DefaultMaxConns),
+			help:  "most connections open at once",
+			parse: into(func(c *Config) *int { return &c.Server.MaxConns }, numberParser[int](1, 1<<24)),
+		},
+		{
+			name: "threads", short: "t", argument: "N", standard: "0",
+			help:  "threads that run at once; 0 is one per core",
+			parse: into(func(c *Config) *int { return &c.Threads }, numberParser[int](0, 1024)),
+		},
+		{
+			name: "range-limit", argument: "N", standard: "0",
+			help:  "most items a range command may ask for; 0 is any",
+			parse: into(func(c *Config) *uint64 { return &c.Server.RangeLimit }, numberParser[uint64](0, math.MaxInt64)),
+		},
+		{
+			name: "disable-flush-all", short: "F", kind: kindSwitch,
+			help:  "refuse flush_all",
+			parse: into(func(c *Config) *bool { return &c.Server.DisableFlush }, parseSwitch),
+		},
+		{
+			group: "Logging",
+			name:  "verbose", short: "v", kind: kindCount,
+			help:  "log connections too; -vv also every request",
+			parse: into(func(c *Config) *int { return &c.Verbosity }, parseVerbosity),
+		},
+		{
+			name: "log-format", argument: "FORMAT", standard: "text",
+			help:  "text or json, on standard error",
+			parse: into(func(c *Config) *bool { return &c.JSONLogs }, choiceParser("text", "json")),
+		},
+		{
+			group: "General",
+			name:  configFlag, argument: "FILE",
+			help:  "read settings from a YAML, TOML or JSON file",
+			parse: func(*Config, string) error { return nil }, // read before the others
+		},
+	}
+}

@@ -1,0 +1,144 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+)
+
+// The errors here complete a sentence that begins with the value.
+
+type integer interface{ int | int64 | uint64 }
+
+func numberParser[T integer](least, most int64) func(string) (T, error) {
+	return func(text string) (T, error) {
+		n, err := strconv.ParseInt(text, 10, 64)
+		if err != nil || n < least || n > most {
+			return 0, fmt.Errorf("is not a whole number from %d to %d", least, most)
+		}
+		return T(n), nil
+	}
+}
+
+func parsePort(text string) (int, error) {
+	port, err := numberParser[int](PortAny, math.MaxUint16)(text)
+	if err != nil {
+		return 0, errors.New("is not a port: give 1 to 65535, 0 for off or -1 for any free port")
+	}
+	return port, nil
+}
+
+const sizeUnits = "kmgt"
+
+// sizeParser reads sizes such as 512k, 1MB and 2 GiB. All units are powers of
+// 1024, as in memcached, and a bare number is multiplied by bare.
+func sizeParser[T integer](bare, least, most int64) func(string) (T, error) {
+	return func(text string) (T, error) {
+		digits := strings.TrimRight(strings.ToLower(text), sizeUnits+"ib ")
+		unit := int64(0)
+		switch suffix := strings.TrimSpace(strings.ToLower(text)[len(digits):]); {
+		case suffix == "":
+			unit = bare
+		case suffix == "b":
+			unit = 1
+		case strings.Contains(sizeUnits, suffix[:1]) && (suffix[1:] == "" || suffix[1:] == "b" || suffix[1:] == "ib"):
+			unit = 1 << (10 * (1 + strings.IndexByte(sizeUnits, suffix[0])))
+		}
+		n, err := strconv.ParseInt(digits, 10, 64)
+		if err != nil || unit == 0 || n < 0 || n > most/unit || n*unit < least {
+			return 0, fmt.Errorf("is not a size from %s to %s (a whole number, with k, m, g or t)", formatSize(least), formatSize(most))
+		}
+		return T(n * unit), nil
+	}
+}
+
+func formatSize(n int64) string {
+	unit := ""
+	for i := 0; n >= 1024 && n%1024 == 0 && i < len(sizeUnits); i++ {
+		n, unit = n/1024, sizeUnits[i:i+1]
+	}
+	return strconv.FormatInt(n, 10) + unit
+}
+
+func parseSwitch(text string) (bool, error) {
+	switch strings.ToLower(text) {
+	case "true", "yes", "on", "1":
+		return true, nil
+	case "false", "no", "off", "0":
+		return false, nil
+	}
+	return false, errors.New("is neither true nor false")
+}
+
+func parseVerbosity(text string) (int, error) {
+	if on, err := parseSwitch(text); err == nil && on {
+		return 1, nil
+	} else if err == nil {
+		return 0, nil
+	}
+	return numberParser[int](0, 9)(text)
+}
+
+// choiceParser reports whether the text is the second of two words.
+func choiceParser(first, second string) func(string) (bool, error) {
+	return func(text string) (bool, error) {
+		if !strings.EqualFold(text, first) && !strings.EqualFold(text, second) {
+			return false, fmt.Errorf("is neither %s nor %s", first, second)
+		}
+		return strings.EqualFold(text, second), nil
+	}
+}
+
+func parseMode(text string) (fs.FileMode, error) {
+	mode, err := strconv.ParseUint(strings.TrimPrefix(text, "0o"), 8, 32)
+	if err != nil || mode > uint64(fs.ModePerm) {
+		return 0, errors.New("is not an octal mode from 0 to 0777")
+	}
+	return fs.FileMode(mode), nil
+}
+
+func parseOptional(text string) (string, error) { return text, nil }
+
+func parsePath(text string) (string, error) {
+	if text == "" {
+		return "", errors.New("is not a path")
+	}
+	return text, nil
+}
+
+func parseAddresses(text string) (addresses []Address, err error) {
+	for entry := range strings.SplitSeq(text, ",") {
+		a, ok := parseAddress(strings.TrimSpace(entry))
+		if !ok {
+			return nil, errors.New("is not a list of HOST or HOST:PORT, such as 127.0.0.1,[::1]:11311")
+		}
+		addresses = append(addresses, a)
+	}
+	return addresses, nil
+}
+
+func parseAddress(text string) (Address, bool) {
+	if host, portText, err := net.SplitHostPort(text); err == nil {
+		port, err := parsePort(portText)
+		if port == PortOff {
+			port = PortAny // what ":0" means everywhere else
+		}
+		return Address{host, port}, err == nil && validHost(host)
+	}
+	host := strings.TrimSuffix(strings.TrimPrefix(text, "["), "]")
+	return Address{Host: host}, validHost(host)
+}
+
+// validHost refuses an empty host, which would mean every interface, and a bare
+// number, which is a port in the wrong place.
+func validHost(host string) bool {
+	if _, err := netip.ParseAddr(host); err == nil {
+		return true
+	}
+	return strings.Trim(host, "0123456789.") != "" && !strings.ContainsAny(host, " :/[]")
+}

@@ -1,0 +1,171 @@
+package serve
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"syscall"
+
+	"github.com/cairn-kv/cairn/cmd/internal/config"
+)
+
+// listeners are the sockets that a server has bound.
+type listeners struct {
+	streams []net.Listener
+	packets []net.PacketConn
+}
+
+func listen(ctx context.Context, c config.Config) (*listeners, error) {
+	l := new(listeners)
+	err := l.bindNetwork(ctx, c)
+	if err == nil && c.Socket != "" {
+		var unix net.Listener
+		if unix, err = listenUnix(ctx, c.Socket, c.SocketMode); err == nil {
+			l.streams = append(l.streams, unix)
+		}
+	}
+	if err != nil {
+		l.close()
+		return nil, err
+	}
+	return l, nil
+}
+
+func (l *listeners) bindNetwork(ctx context.Context, c config.Config) error {
+	var seen []config.Address
+	for _, a := range c.Listen {
+		port := cmp.Or(a.Port, c.Port)
+		if port == config.PortOff && c.UDPPort == config.PortOff {
+			continue
+		}
+		ips, err := resolve(ctx, a.Host)
+		if err != nil {
+			return fmt.Errorf("cannot listen on %q: %w", a.Host, err)
+		}
+		for _, ip := range ips {
+			tcp := config.Address{Host: ip.String(), Port: port}
+			if port != config.PortOff && !slices.Contains(seen, tcp) {
+				err = l.bindTCP(ip, port)
+			}
+			first := !slices.ContainsFunc(seen, func(b config.Address) bool { return b.Host == tcp.Host })
+			if err == nil && c.UDPPort != config.PortOff && first {
+				err = l.bindUDP(ip, c.UDPPort)
+			}
+			if err != nil {
+				return err
+			}
+			seen = append(seen, tcp)
+		}
+	}
+	return nil
+}
+
+// resolve returns a host's addresses. For a name with several it keeps those
+// that this machine has: "localhost" often includes ::1 where IPv6 is off.
+func resolve(ctx context.Context, host string) ([]netip.Addr, error) {
+	if ip, err := netip.ParseAddr(host); err == nil {
+		return []netip.Addr{ip.Unmap()}, nil
+	}
+	all, err := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
+	if err != nil {
+		return nil, err
+	}
+	var usable []netip.Addr
+	for _, ip := range all {
+		probe := new(listeners)
+		if probe.bindUDP(ip.Unmap(), config.PortAny) == nil {
+			usable = append(usable, ip.Unmap())
+		}
+		probe.close()
+	}
+	if len(usable) == 0 {
+		return nil, errors.New("this machine has none of its addresses")
+	}
+	return usable, nil
+}
+
+// family keeps 0.0.0.0 to IPv4 and :: to IPv6, so that each means what it says.
+func family(network string, ip netip.Addr) string {
+	if ip.Is4() {
+		return network + "4"
+	}
+	return network + "6"
+}
+
+func (l *listeners) bindTCP(ip netip.Addr, port int) error {
+	at := netip.AddrPortFrom(ip, uint16(max(port, 0)))
+	tcp, err := net.ListenTCP(family("tcp", ip), net.TCPAddrFromAddrPort(at))
+	if err != nil {
+		return bindError("TCP", at, "-p", err)
+	}
+	l.streams = append(l.streams, tcp)
+	return nil
+}
+
+func (l *listeners) bindUDP(ip netip.Addr, port int) error {
+	at := netip.AddrPortFrom(ip, uint16(max(port, 0)))
+	udp, err := net.ListenUDP(family("udp", ip), net.UDPAddrFromAddrPort(at))
+	if err != nil {
+		return bindError("UDP", at, "-U", err)
+	}
+	l.packets = append(l.packets, udp)
+	return nil
+}
+
+func bindError(network string, at netip.AddrPort, flag string, err error) error {
+	err = fmt.Errorf("cannot listen on %s %s: %w", network, at, rootCause(err))
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return fmt.Errorf("%w: stop what is using the port, or choose another with %s", err, flag)
+	}
+	return err
+}
+
+func rootCause(err error) error {
+	if call := new(os.SyscallError); errors.As(err, &call) {
+		return call.Err
+	}
+	return err
+}
+
+func (l *listeners) addresses() (all []net.Addr) {
+	for _, s := range l.streams {
+		all = append(all, s.Addr())
+	}
+	for _, p := range l.packets {
+		all = append(all, p.LocalAddr())
+	}
+	return all
+}
+
+func name(a net.Addr) string { return a.Network() + "://" + a.String() }
+
+func (l *listeners) names() (names []string) {
+	for _, a := range l.addresses() {
+		names = append(names, name(a))
+	}
+	return names
+}
+
+func (l *listeners) beyondLoopback() (names []string) {
+	for _, a := range l.addresses() {
+		if at, err := netip.ParseAddrPort(a.String()); err == nil && !at.Addr().IsLoopback() {
+			names = append(names, name(a))
+		}
+	}
+	return names
+}
+
+// close ignores errors, since the server closes the sockets that it served.
+func (l *listeners) close() {
+	for _, s := range l.streams {
+		_ = s.Close()
+	}
+	for _, p := range l.packets {
+		_ = p.Close()
+	}
+}

@@ -1,0 +1,52 @@
+package command
+
+import (
+	"fmt"
+
+	"github.com/cairn-kv/cairn/rangeops"
+	"github.com/cairn-kv/cairn/store"
+)
+
+// Printer writes one item of a listing to the session's Stream.
+type Printer func(key []byte, it *store.Item)
+
+// RangeGet lists the items that q selects.
+func (s *Session) RangeGet(q rangeops.Query, list Printer) error {
+	if err := s.checkRangeLimit(q.Limit); err != nil {
+		return err
+	}
+	s.count(cmdRangeGet)
+	return s.checked(rangeops.Get(s.engine, q, func(key []byte, it *store.Item) bool {
+		s.count(rangeRead)
+		list(key, it)
+		return s.Stream.Err() == nil
+	}))
+}
+
+// RangeChange carries out r, whatever becomes of the client. list may be nil.
+func (s *Session) RangeChange(r rangeops.Request, list Printer) error {
+	if err := s.checkRangeLimit(r.Limit); err != nil {
+		return err
+	}
+	s.count(cmdRangeChange)
+	r.Change.MaxSize = s.MaxItemSize
+	var visit rangeops.Visitor
+	if list != nil {
+		visit = func(key []byte, it *store.Item) bool {
+			list(key, it)
+			return s.Stream.Err() == nil
+		}
+	}
+	result, err := rangeops.Apply(s.engine, r, visit)
+	s.RangeChanged = s.RangeChanged || err == nil
+	s.Count(rangeChanged, int(result.Changed))
+	s.Count(rangeSkipped, int(result.Skipped))
+	return s.checked(err)
+}
+
+func (s *Session) checkRangeLimit(limit uint64) error {
+	if s.RangeLimit != 0 && (limit == 0 || limit > s.RangeLimit) {
+		return fmt.Errorf("%w: max must be 1 to %d", ErrRangeLimit, s.RangeLimit)
+	}
+	return nil
+}

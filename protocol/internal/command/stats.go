@@ -1,0 +1,178 @@
+package command
+
+import (
+	"fmt"
+	"os"
+	"runtime"
+	"strconv"
+	"syscall"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// SlabClass is the one slab class, which holds every item.
+const SlabClass = 1
+
+// Stats returns a group of statistics, or false if there is no such group.
+// docs/stats.md describes them.
+func (s *Service) Stats(group string) ([]Stat, bool) {
+	switch group {
+	case "":
+		return s.generalStats(), true
+	case "settings":
+		return s.settingsStats(), true
+	case "items":
+		return s.itemStats(), true
+	case "slabs":
+		return s.slabStats(), true
+	case "sizes":
+		return s.sizeStats(), true
+	case "conns":
+		return s.connStats(), true
+	}
+	return nil, false
+}
+
+// ResetStats zeroes the statistics that count events.
+func (s *Service) ResetStats() {
+	s.counters.reset()
+	s.engine.ResetStats()
+}
+
+func (s *Service) generalStats() statList {
+	var l statList
+	now := s.Now()
+	l.number("pid", os.Getpid())
+	l.number("uptime", int(max(0, (now-s.started).Unix())))
+	l.count("time", uint64(now.Unix()))
+	l.text("version", ProtocolVersion)
+	l.text("cairn_version", s.Version)
+	l.text("engine", s.engine.Info())
+	l.number("pointer_size", strconv.IntSize)
+	var usage syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // fails only for a bad argument
+	l.text("rusage_user", fmt.Sprintf("%d.%06d", usage.Utime.Sec, usage.Utime.Usec))
+	l.text("rusage_system", fmt.Sprintf("%d.%06d", usage.Stime.Sec, usage.Stime.Usec))
+	l.number("threads", runtime.GOMAXPROCS(0))
+
+	clients, sockets := 0, 0
+	for e := range s.endpoints() {
+		sockets++
+		if e.Remote != nil {
+			clients++
+		}
+	}
+	l.number("max_connections", s.MaxConns)
+	l.number("curr_connections", clients)
+	l.number("connection_structures", sockets)
+	l.text("accepting_conns", "1")
+	s.counterStats(&l)
+
+	l.all("0", `reserved_fds listen_disabled_num conn_yields auth_cmds auth_errors
+		curr_items bytes limit_maxbytes evictions reclaimed expired_unfetched evicted_unfetched
+		hash_power_level hash_bytes hash_is_expanding slab_reassign_running slabs_moved`)
+	l.merge(s.engine.Stats(store.StatsGeneral))
+	return l
+}
+
+func (s *Service) counterStats(l *statList) {
+	n := s.counters.totals()
+	l.count("total_connections", n[TotalConnections])
+	l.count("rejected_connections", n[RejectedConnections])
+	l.count("cmd_get", n[getHits]+n[getMisses])
+	l.count("cmd_set", n[cmdSet])
+	l.count("cmd_flush", n[cmdFlush])
+	l.count("cmd_touch", n[touchHits]+n[touchMisses])
+	l.count("get_hits", n[getHits])
+	l.count("get_misses", n[getMisses])
+	l.count("delete_hits", n[deleteHits])
+	l.count("delete_misses", n[deleteMisses])
+	l.count("incr_hits", n[incrHits])
+	l.count("incr_misses", n[incrMisses])
+	l.count("decr_hits", n[decrHits])
+	l.count("decr_misses", n[decrMisses])
+	l.count("cas_hits", n[casHits])
+	l.count("cas_misses", n[casMisses])
+	l.count("cas_badval", n[casBadval])
+	l.count("touch_hits", n[touchHits])
+	l.count("touch_misses", n[touchMisses])
+	l.count("total_items", n[totalItems])
+	l.count("store_too_large", n[storeTooLarge])
+	l.count("cmd_range_get", n[cmdRangeGet])
+	l.count("cmd_range_change", n[cmdRangeChange])
+	l.count("range_read", n[rangeRead])
+	l.count("range_changed", n[rangeChanged])
+	l.count("range_skipped", n[rangeSkipped])
+	l.count("engine_errors", n[engineErrors])
+	l.count("bytes_read", n[BytesRead])
+	l.count("bytes_written", n[BytesWritten])
+	l.count("udp_dropped", n[UDPDropped])
+}
+
+func (s *Service) settingsStats() statList {
+	var l statList
+	l.all("0", "maxbytes oldest")
+	l.number("maxconns", s.MaxConns)
+	s.listenerStats(&l)
+	l.count("verbosity", uint64(s.verbosity.Load()))
+	l.number("num_threads", runtime.GOMAXPROCS(0))
+	l.number("item_size_max", s.MaxItemSize)
+	l.text("evictions", "off")
+	l.text("stat_key_prefix", ":")
+	l.text("growth_factor", "0.00")
+	l.all("0", "chunk_size reqs_per_event hashpower_init slab_automove")
+	l.all("no", "detail_enabled auth_enabled_sasl slab_reassign")
+	l.all("yes", "cas_enabled maxconns_fast")
+	l.text("flush_enabled", choose(s.DisableFlush, "no", "yes"))
+	l.count("range_limit", s.RangeLimit)
+	l.merge(s.engine.Stats(store.StatsSettings))
+	return l
+}
+
+// classStats describes the slab class, or is empty while it holds no item.
+func (s *Service) classStats() statList {
+	var l statList
+	l.all("0", `number age mem_requested evicted evicted_nonzero evicted_time outofmemory
+		tailrepairs reclaimed expired_unfetched evicted_unfetched`)
+	l.merge(s.engine.Stats(store.StatsItems))
+	if l.value("number") == "0" {
+		return nil
+	}
+	return l
+}
+
+func (s *Service) itemStats() statList {
+	return s.classStats().prefixed(fmt.Sprintf("items:%d:", SlabClass))
+}
+
+// slabStats shows each item as one chunk. There are no pages.
+func (s *Service) slabStats() statList {
+	var l statList
+	class := s.classStats()
+	if class != nil {
+		n := s.counters.totals()
+		l.all("0", "chunk_size chunks_per_page total_pages")
+		l.all(class.value("number"), "total_chunks used_chunks")
+		l.all("0", "free_chunks free_chunks_end")
+		l.text("mem_requested", class.value("mem_requested"))
+		l.count("get_hits", n[getHits])
+		l.count("cmd_set", n[cmdSet])
+		l.count("delete_hits", n[deleteHits])
+		l.count("incr_hits", n[incrHits])
+		l.count("decr_hits", n[decrHits])
+		l.count("cas_hits", n[casHits])
+		l.count("cas_badval", n[casBadval])
+		l.count("touch_hits", n[touchHits])
+		l = l.prefixed(fmt.Sprintf("%d:", SlabClass))
+	}
+	l.text("active_slabs", choose(class != nil, "1", "0"))
+	l.text("total_malloced", "0")
+	return l
+}
+
+func (s *Service) sizeStats() (l statList) {
+	for size, count := range s.engine.Stats(store.StatsSizes) {
+		l = append(l, Stat{oneWord(size), oneWord(count)})
+	}
+	return l
+}

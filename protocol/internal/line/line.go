@@ -1,0 +1,141 @@
+// Package line holds what the line-based dialects share: words, numbers, data
+// blocks and error replies.
+package line
+
+import (
+	"bytes"
+	"errors"
+	"math"
+	"strings"
+
+	"github.com/cairn-kv/cairn/protocol/internal/stream"
+	"github.com/cairn-kv/cairn/store"
+)
+
+// Replies that more than one dialect gives.
+const (
+	Unknown    = "ERROR\r\n"
+	BadFormat  = "CLIENT_ERROR bad command line format\r\n"
+	BadChunk   = "CLIENT_ERROR bad data chunk\r\n"
+	BadExptime = "CLIENT_ERROR invalid exptime argument\r\n"
+	NotNumber  = "CLIENT_ERROR cannot increment or decrement non-numeric value\r\n"
+	TooLarge   = "SERVER_ERROR object too large for cache\r\n"
+)
+
+// ErrOutOfStep ends a connection on which the start of the next request cannot
+// be found. Going on could run a client's data as commands.
+var ErrOutOfStep = errors.New("cannot find the next request")
+
+// Cut returns the first word of p, which is empty if there is none, and what
+// follows it. Only spaces separate words.
+func Cut(p []byte) (word, rest []byte) {
+	for len(p) > 0 && p[0] == ' ' {
+		p = p[1:]
+	}
+	if i := bytes.IndexByte(p, ' '); i >= 0 {
+		return p[:i], p[i:]
+	}
+	return p, nil
+}
+
+// Split appends p's words to words until it is full.
+func Split(words [][]byte, p []byte) [][]byte {
+	for word, rest := Cut(p); len(word) > 0 && len(words) < cap(words); word, rest = Cut(rest) {
+		words = append(words, word)
+	}
+	return words
+}
+
+// Uint parses a decimal number of at most limit.
+func Uint(word []byte, limit uint64) (n uint64, ok bool) {
+	if len(word) > 0 && word[0] == '+' {
+		word = word[1:]
+	}
+	for _, b := range word {
+		d := uint64(b - '0')
+		if d > 9 || n > math.MaxUint64/10 || n*10+d < n*10 {
+			return 0, false
+		}
+		n = n*10 + d
+	}
+	return n, len(word) > 0 && n <= limit
+}
+
+// Uint64 parses any unsigned 64-bit number.
+func Uint64(word []byte) (uint64, bool) { return Uint(word, math.MaxUint64) }
+
+// Uint32 parses any unsigned 32-bit number.
+func Uint32(word []byte) (uint32, bool) {
+	n, ok := Uint(word, math.MaxUint32)
+	return uint32(n), ok
+}
+
+// Int parses a signed 64-bit number.
+func Int(word []byte) (int64, bool) {
+	if len(word) > 1 && word[0] == '-' && word[1] != '+' {
+		n, ok := Uint(word[1:], math.MaxInt64)
+		return -int64(n), ok
+	}
+	n, ok := Uint(word, math.MaxInt64)
+	return int64(n), ok
+}
+
+// Size parses the length of a data block.
+func Size(word []byte) (int, bool) {
+	n, ok := Uint(word, math.MaxInt32-2)
+	return int(n), ok
+}
+
+// Block reads a data block and its "\r\n". Without those the declared size was
+// wrong, and the error is ErrOutOfStep.
+func Block(s *stream.Stream, size int) ([]byte, error) {
+	p, err := s.Take(size + 2)
+	if err != nil {
+		return nil, err
+	}
+	if p[size] != '\r' || p[size+1] != '\n' {
+		return nil, ErrOutOfStep
+	}
+	return p[:size:size], nil
+}
+
+// DropBlock is Block for a request that has been refused.
+func DropBlock(s *stream.Stream, size int) error {
+	if err := s.Discard(int64(size)); err != nil {
+		return err
+	}
+	_, err := Block(s, 0)
+	return err
+}
+
+// Listable reports whether a key can stand in a line without breaking it. Keys
+// stored through a binary-safe dialect may not.
+func Listable(key []byte) bool {
+	for _, b := range key {
+		if b == ' ' || b == '\r' || b == '\n' || b == 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// Failure returns the reply for an error that is not one of a command's
+// ordinary outcomes.
+func Failure(err error) string {
+	switch {
+	case errors.Is(err, store.ErrNotNumber):
+		return NotNumber
+	case errors.Is(err, store.ErrTooLarge):
+		return TooLarge
+	case errors.Is(err, store.ErrInvalid):
+		return BadFormat
+	}
+	return "SERVER_ERROR " + strings.Map(blankControl, err.Error()) + "\r\n"
+}
+
+func blankControl(r rune) rune {
+	if r < ' ' || r == 0x7f {
+		return ' '
+	}
+	return r
+}

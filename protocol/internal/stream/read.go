@@ -1,0 +1,148 @@
+package stream
+
+import (
+	"bytes"
+	"errors"
+	"io"
+)
+
+// growth is how much larger than the bytes received the input buffer may get.
+const growth = 8
+
+// ErrLongLine means that no line ends within the limit given to Line.
+var ErrLongLine = errors.New("line too long")
+
+// Next waits for a request and returns its first byte, without consuming it.
+// It returns io.EOF when no more will come.
+func (s *Stream) Next() (byte, error) {
+	for s.start == s.end {
+		s.start, s.end = 0, 0
+		if len(s.in.bytes) > burstSize {
+			s.in.release(s.pool)
+		} else if s.saturated && s.in.loan == nil {
+			s.in.borrow(s.pool, burstSize, nil)
+		}
+		phase := Between
+		if s.in.loan != nil {
+			phase = Lingering
+		}
+		if err := s.read(phase); errors.Is(err, ErrIdle) {
+			s.in.release(s.pool)
+		} else if err != nil {
+			return 0, err
+		}
+	}
+	return s.in.bytes[s.start], s.err
+}
+
+// Buffered returns the unread bytes. They, like the results of Peek, Take and
+// Line, are valid until the next call that may read from the Link.
+func (s *Stream) Buffered() []byte { return s.in.bytes[s.start:s.end] }
+
+// Skip consumes n bytes that are already buffered.
+func (s *Stream) Skip(n int) { s.start += n }
+
+// Peek returns the next n bytes without consuming them. If the input ends
+// first, the error is io.ErrUnexpectedEOF, as it is from Take, Line and Discard.
+func (s *Stream) Peek(n int) ([]byte, error) {
+	for s.end-s.start < n {
+		if err := s.fill(n); err != nil {
+			return nil, err
+		}
+	}
+	return s.in.bytes[s.start : s.start+n : s.start+n], nil
+}
+
+// Take consumes and returns the next n bytes.
+func (s *Stream) Take(n int) ([]byte, error) {
+	p, err := s.Peek(n)
+	s.start += len(p)
+	return p, err
+}
+
+// Line consumes a line of at most limit bytes, its end included, and returns
+// it without the "\n" or "\r\n". With ErrLongLine it consumes nothing, and
+// returns the first limit bytes.
+func (s *Stream) Line(limit int) ([]byte, error) {
+	for searched := 0; ; {
+		p := s.in.bytes[s.start:min(s.end, s.start+limit)]
+		if i := bytes.IndexByte(p[searched:], '\n'); i >= 0 {
+			n := searched + i
+			s.start += n + 1
+			if n > 0 && p[n-1] == '\r' {
+				n--
+			}
+			return p[:n], nil
+		}
+		if searched = len(p); searched == limit {
+			return p, ErrLongLine
+		}
+		if err := s.fill(min(limit, max(2*searched, smallSize))); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// Discard consumes n bytes without keeping them.
+func (s *Stream) Discard(n int64) error {
+	for {
+		k := min(n, int64(s.end-s.start))
+		s.start += int(k)
+		if n -= k; n == 0 {
+			return nil
+		}
+		if err := s.fill(1); err != nil {
+			return err
+		}
+	}
+}
+
+// DiscardLine consumes everything up to and including the next "\n".
+func (s *Stream) DiscardLine() error {
+	for {
+		if i := bytes.IndexByte(s.Buffered(), '\n'); i >= 0 {
+			s.start += i + 1
+			return nil
+		}
+		s.start = s.end
+		if err := s.fill(1); err != nil {
+			return err
+		}
+	}
+}
+
+// fill reads once more, on the way to having want bytes unread.
+func (s *Stream) fill(want int) error {
+	unread := s.Buffered()
+	size := min(want, growth*len(unread))
+	if s.saturated || size > len(s.in.bytes) {
+		size = max(size, burstSize)
+	}
+	if size > len(s.in.bytes) {
+		s.in.borrow(s.pool, size, unread)
+	} else if s.start > 0 {
+		copy(s.in.bytes, unread)
+	}
+	s.start, s.end = 0, len(unread)
+	err := s.read(Within)
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return err
+}
+
+// read sends the replies so far, since the client may be waiting for them, and
+// then reads.
+func (s *Stream) read(phase Phase) error {
+	s.releaseItem()
+	if err := s.Flush(); err != nil {
+		return err
+	}
+	n, err := s.link.Read(s.in.bytes[s.end:], phase)
+	s.end += n
+	s.saturated = s.end == len(s.in.bytes)
+	if n > 0 {
+		return nil
+	}
+	return err
+}

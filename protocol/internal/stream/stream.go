@@ -1,0 +1,97 @@
+// Package stream buffers one client's requests and replies.
+//
+// A dialect reads a request, runs it and appends the reply, and the Stream
+// decides when bytes move. Replies are sent only when the input runs dry or
+// the output is full, and only after the newest commit that they depend on. So
+// every request that arrived together shares one wait and one write, and no
+// dialect can reveal an outcome too early.
+//
+// An idle Stream holds two small buffers. Larger ones are borrowed from a Pool
+// and grow with the bytes that really arrive, not with what a request declares.
+package stream
+
+import (
+	"errors"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+const (
+	smallSize = 4 << 10  // the buffers that a Stream owns
+	burstSize = 64 << 10 // what it reads or writes at a time under load
+)
+
+// Phase tells a Link what a read is waiting for.
+type Phase uint8
+
+// The phases.
+const (
+	// Between requests.
+	Between Phase = iota
+	// Lingering is Between with a borrowed buffer. The Link should return
+	// ErrIdle within a second or so, and the Stream then gives the buffer back.
+	Lingering
+	// Within a request.
+	Within
+)
+
+// ErrIdle ends a Lingering read.
+var ErrIdle = errors.New("link is idle")
+
+// Link is a socket, or a datagram and its answer.
+type Link interface {
+	// Read returns at least one byte, or an error.
+	Read(p []byte, phase Phase) (int, error)
+	// Write sends all of p.
+	Write(p []byte) error
+}
+
+// Stream is used by one goroutine.
+type Stream struct {
+	link   Link
+	engine store.Engine
+	pool   *Pool
+
+	in         buffer
+	start, end int  // in.bytes[start:end] is unread
+	saturated  bool // the latest read filled the buffer
+
+	out    buffer // out.bytes is unsent
+	commit store.Commit
+	err    error // the first failure to send
+
+	item *store.Item
+}
+
+// New returns a Stream that waits for engine's commits.
+func New(link Link, engine store.Engine, pool *Pool) *Stream {
+	s := &Stream{link: link, engine: engine, pool: pool}
+	s.in.own, s.out.own = make([]byte, smallSize), make([]byte, 0, smallSize)
+	s.in.bytes, s.out.bytes = s.in.own, s.out.own
+	return s
+}
+
+// Item returns a scratch item for the request at hand. It is valid until the
+// next call that may read from the Link.
+func (s *Stream) Item() *store.Item {
+	if s.item == nil {
+		s.item = s.pool.getItem()
+	}
+	return s.item
+}
+
+func (s *Stream) releaseItem() {
+	if s.item != nil {
+		s.pool.putItem(s.item)
+		s.item = nil
+	}
+}
+
+// Reset drops whatever is buffered and gives back what is borrowed. The Stream
+// is then as new.
+func (s *Stream) Reset() {
+	s.releaseItem()
+	s.in.release(s.pool)
+	s.out.release(s.pool)
+	s.start, s.end, s.saturated, s.commit, s.err = 0, 0, false, 0, nil
+}

@@ -1,0 +1,78 @@
+package stream
+
+import (
+	"strconv"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// Depend makes every later reply wait for c. Call it before writing a reply
+// that rests on c.
+func (s *Stream) Depend(c store.Commit) { s.commit = max(s.commit, c) }
+
+// Err returns the first failure to send. After one, replies are dropped.
+func (s *Stream) Err() error { return s.err }
+
+// Unsent returns the length of the replies that the Link has not been given.
+func (s *Stream) Unsent() int { return len(s.out.bytes) }
+
+// Write adds p to the replies. Like the other writing methods it may send,
+// and so may block.
+func (s *Stream) Write(p []byte) {
+	if len(p) > burstSize {
+		if s.Flush() == nil {
+			s.send(p)
+		}
+		return
+	}
+	s.reserve(len(p))
+	s.out.bytes = append(s.out.bytes, p...)
+}
+
+// WriteString adds a short text to the replies.
+func (s *Stream) WriteString(text string) {
+	s.reserve(len(text))
+	s.out.bytes = append(s.out.bytes, text...)
+}
+
+// WriteUint adds a prefix and then n in decimal.
+func (s *Stream) WriteUint(prefix string, n uint64) {
+	const maxDigits = 20
+	s.reserve(len(prefix) + maxDigits)
+	s.out.bytes = strconv.AppendUint(append(s.out.bytes, prefix...), n, 10)
+}
+
+func (s *Stream) reserve(n int) {
+	if len(s.out.bytes)+n > cap(s.out.bytes) {
+		s.makeRoom(n)
+	}
+}
+
+func (s *Stream) makeRoom(n int) {
+	if len(s.out.bytes)+n > burstSize {
+		_ = s.Flush() // kept in s.err
+	}
+	unsent := len(s.out.bytes)
+	s.out.borrow(s.pool, max(burstSize, n), s.out.bytes)
+	s.out.bytes = s.out.bytes[:unsent]
+}
+
+// Flush waits for the commits that the replies depend on and sends them. With
+// no replies it waits for nothing, so quiet writes run at full speed.
+func (s *Stream) Flush() error {
+	if len(s.out.bytes) > 0 {
+		s.send(s.out.bytes)
+		s.out.release(s.pool)
+	}
+	return s.err
+}
+
+func (s *Stream) send(p []byte) {
+	if s.err == nil && s.commit != 0 {
+		s.err = s.engine.Wait(s.commit)
+		s.commit = 0
+	}
+	if s.err == nil {
+		s.err = s.link.Write(p)
+	}
+}

@@ -1,0 +1,98 @@
+package text
+
+import (
+	"bytes"
+
+	"github.com/cairn-kv/cairn/protocol/internal/command"
+	"github.com/cairn-kv/cairn/protocol/internal/line"
+)
+
+// administer serves the commands that concern the server rather than a key.
+func (d *Dialect) administer(name []byte, args [][]byte) error {
+	switch string(name) {
+	case "flush_all":
+		d.flush(args)
+	case "stats":
+		d.stats(args)
+	case "version":
+		d.reply("VERSION " + command.ProtocolVersion + "\r\n")
+	case "verbosity":
+		d.verbosity(args)
+	case "slabs":
+		d.slabs(args)
+	case "quit":
+		return command.ErrQuit
+	default:
+		d.reply(line.Unknown)
+		// A web page can make a browser send HTTP here, with commands as its body.
+		if len(args) > 0 && bytes.HasPrefix(args[len(args)-1], []byte("HTTP/")) {
+			return line.ErrOutOfStep
+		}
+	}
+	return nil
+}
+
+// flush serves "flush_all [delay] [noreply]".
+func (d *Dialect) flush(args [][]byte) {
+	args, ok := d.accept(args, 0, 1)
+	if !ok {
+		return
+	}
+	var delay int64
+	if len(args) > 0 {
+		if delay, ok = line.Int(args[0]); !ok {
+			d.reply(line.BadExptime)
+			return
+		}
+	}
+	d.outcome(d.session.Flush(delay), replyOK)
+}
+
+// verbosity serves "verbosity <level> [noreply]".
+func (d *Dialect) verbosity(args [][]byte) {
+	if len(args) == 1 && string(args[0]) == "noreply" {
+		return
+	}
+	if _, ok := d.accept(args, 1, 1); !ok {
+		return
+	}
+	level, ok := line.Uint32(args[0])
+	if !ok {
+		d.reply(line.BadFormat)
+		return
+	}
+	d.session.SetVerbosity(level)
+	d.reply(replyOK)
+}
+
+// slabs serves "slabs reassign <from> <to>" and "slabs automove <0|1|2>". With
+// one class there is never anything to move.
+func (d *Dialect) slabs(args [][]byte) {
+	switch {
+	case len(args) == 3 && string(args[0]) == "reassign":
+		from, fromOK := line.Int(args[1])
+		to, toOK := line.Int(args[2])
+		switch {
+		case !fromOK || !toOK:
+			d.reply(line.BadFormat)
+		case from == to:
+			d.reply("SAME src and dst class are identical\r\n")
+		default:
+			d.reply("BADCLASS invalid src or dst class id\r\n")
+		}
+	case len(args) >= 2 && string(args[0]) == "automove":
+		if _, ok := d.accept(args, 2, 2); !ok {
+			return
+		}
+		switch mode, ok := line.Uint32(args[1]); {
+		case !ok:
+			d.reply(line.BadFormat)
+		case mode > 2:
+			d.reply(line.Unknown)
+		default:
+			d.reply(replyOK)
+		}
+	default:
+		d.reply(line.Unknown)
+	}
+}

@@ -1,0 +1,143 @@
+package text
+
+import (
+	"github.com/cairn-kv/cairn/protocol/internal/line"
+	"github.com/cairn-kv/cairn/rangeops"
+	"github.com/cairn-kv/cairn/store"
+)
+
+// Every range command is "<name> <si> <ei> <max> <own arguments> <start> [end]".
+const ownArgsAt = 3
+
+// parseRange reads the arguments that all range commands share. own is the
+// number of the command's own.
+func (d *Dialect) parseRange(args [][]byte, own int) (r rangeops.Request, ok bool) {
+	startAt := ownArgsAt + own
+	if len(args) <= startAt || len(args) > startAt+2 {
+		return r, false
+	}
+	includeStart, startOK := parseSwitch(args[0])
+	includeEnd, endOK := parseSwitch(args[1])
+	r.IncludeStart, r.IncludeEnd = includeStart, includeEnd
+	r.Limit, ok = line.Uint64(args[2])
+	return r, ok && startOK && endOK && d.parseBounds(&r.Interval, args[startAt:])
+}
+
+// parseOpenRange reads memcachedb's "<start> <end> <left open> <right open> <max>".
+func (d *Dialect) parseOpenRange(args [][]byte) (r rangeops.Request, ok bool) {
+	if len(args) != 5 {
+		return r, false
+	}
+	leftOpen, leftOK := parseSwitch(args[2])
+	rightOpen, rightOK := parseSwitch(args[3])
+	r.IncludeStart, r.IncludeEnd = !leftOpen, !rightOpen
+	r.Limit, ok = line.Uint64(args[4])
+	return r, ok && leftOK && rightOK && d.parseBounds(&r.Interval, args[:2])
+}
+
+func (d *Dialect) parseBounds(iv *rangeops.Interval, keys [][]byte) bool {
+	for _, key := range keys {
+		if !store.ValidKey(key) {
+			return false
+		}
+	}
+	iv.Start = d.keep(0, keys[0])
+	if len(keys) > 1 {
+		iv.End = d.keep(1, keys[1])
+	}
+	return true
+}
+
+func parseSwitch(word []byte) (on, ok bool) {
+	return string(word) == "1", string(word) == "1" || string(word) == "0"
+}
+
+// refuseRange answers a malformed range command with its syntax.
+func (d *Dialect) refuseRange(op store.Op) {
+	name, own := "rget", ""
+	switch op {
+	case store.OpSet:
+		name, own = "rset", "<flags> <exptime> <bytes> "
+	case store.OpAppend:
+		name, own = "rappend", "<bytes> "
+	case store.OpPrepend:
+		name, own = "rprepend", "<bytes> "
+	case store.OpIncr:
+		name, own = "rincr", "<delta> "
+	case store.OpDecr:
+		name, own = "rdecr", "<delta> "
+	case store.OpDelete:
+		name = "rdelete"
+	default:
+	}
+	d.reply("CLIENT_ERROR bad command line format.  Usage: " + name +
+		" <include start 0|1> <include end 0|1> <max> " + own + "<start> [end]\r\n")
+}
+
+func (d *Dialect) rangeGet(args [][]byte) {
+	r, ok := d.parseRange(args, 0)
+	if !ok {
+		r, ok = d.parseOpenRange(args)
+	}
+	if !ok {
+		d.refuseRange(0)
+		return
+	}
+	q := rangeops.Query{Interval: r.Interval, Limit: r.Limit, Filter: line.Listable}
+	d.outcome(d.session.RangeGet(q, func(key []byte, it *store.Item) { d.printItem(key, it, false) }), replyEnd)
+}
+
+// rangeStore serves the range commands that have a data block.
+func (d *Dialect) rangeStore(op store.Op, args [][]byte) error {
+	own := 1
+	if op == store.OpSet {
+		own = 3
+	}
+	sizeAt := ownArgsAt + own - 1
+	r, ok := d.parseRange(args, own)
+	if ok && op == store.OpSet {
+		ok = d.parseItem(&r.Change, args[ownArgsAt], args[ownArgsAt+1])
+	}
+	if !ok {
+		d.refuseRange(op)
+		if len(args) <= sizeAt {
+			return nil
+		}
+		return d.dropBlock(args[sizeAt])
+	}
+	ok, err := d.readBlock(&r.Change, args[sizeAt])
+	if ok {
+		d.changeRange(op, r)
+	}
+	return err
+}
+
+func (d *Dialect) rangeCount(op store.Op, args [][]byte) {
+	r, ok := d.parseRange(args, 1)
+	if !ok {
+		d.refuseRange(op)
+		return
+	}
+	if r.Change.Delta, ok = line.Uint64(args[ownArgsAt]); !ok {
+		d.reply(replyBadDelta)
+		return
+	}
+	d.changeRange(op, r)
+}
+
+func (d *Dialect) rangeDelete(args [][]byte) {
+	if r, ok := d.parseRange(args, 0); ok {
+		d.changeRange(store.OpDelete, r)
+	} else {
+		d.refuseRange(store.OpDelete)
+	}
+}
+
+func (d *Dialect) changeRange(op store.Op, r rangeops.Request) {
+	r.Change.Op = op
+	d.outcome(d.session.RangeChange(r, func(key []byte, it *store.Item) {
+		if line.Listable(key) {
+			d.printItem(key, it, true)
+		}
+	}), replyEnd)
+}

@@ -1,0 +1,142 @@
+package text
+
+import (
+	"bytes"
+	"errors"
+
+	"github.com/cairn-kv/cairn/protocol/internal/line"
+	"github.com/cairn-kv/cairn/protocol/internal/stream"
+	"github.com/cairn-kv/cairn/store"
+)
+
+// maxKeyLine is how much of a line of keys is read before any is answered.
+// Most clients send the whole line before they read, so answering early could
+// leave both sides blocked on writing. A longer get is served in pieces of this
+// size. A longer gat is refused, since a bad key must not leave it half done.
+const maxKeyLine = 4 << 20
+
+// retrieval is one of get, gets, gat and gats.
+type retrieval struct {
+	withCAS bool
+	touch   bool
+	expiry  store.Time
+}
+
+func retrievalNamed(name []byte) (retrieval, bool) {
+	switch string(name) {
+	case "get":
+		return retrieval{}, true
+	case "gets":
+		return retrieval{withCAS: true}, true
+	case "gat":
+		return retrieval{touch: true}, true
+	case "gats":
+		return retrieval{touch: true, withCAS: true}, true
+	}
+	return retrieval{}, false
+}
+
+func (d *Dialect) retrieve(r retrieval, keys []byte) {
+	first, rest := line.Cut(keys)
+	if len(first) == 0 {
+		d.reply(line.Unknown)
+		return
+	}
+	if r.touch {
+		exptime, ok := line.Int(first)
+		if !ok {
+			d.reply(line.BadExptime)
+			return
+		}
+		r.expiry, keys = d.session.Expiry(exptime), rest
+	}
+	if d.printItems(r, keys) {
+		d.reply(replyEnd)
+	}
+}
+
+// printItems answers a list of keys. It returns false if it ended the reply
+// with an error.
+func (d *Dialect) printItems(r retrieval, keys []byte) bool {
+	if hasLongKey(keys) {
+		d.reply(line.BadFormat)
+		return false
+	}
+	for key, rest := line.Cut(keys); len(key) > 0; key, rest = line.Cut(rest) {
+		if d.stream.Err() != nil && !r.touch {
+			break // nobody will see the rest; a gat still finishes its writes
+		}
+		var it *store.Item
+		var err error
+		if r.touch {
+			it, err = d.session.Write(store.Change{Op: store.OpTouch, Key: key, Expiry: r.expiry})
+		} else {
+			it, err = d.session.Get(key)
+		}
+		if err == nil {
+			d.printItem(key, it, r.withCAS)
+		} else if !errors.Is(err, store.ErrNotFound) {
+			d.reply(line.Failure(err))
+			return false
+		}
+	}
+	return true
+}
+
+func hasLongKey(keys []byte) bool {
+	for len(keys) > store.MaxKeySize {
+		i := bytes.LastIndexByte(keys[:store.MaxKeySize+1], ' ')
+		if i < 0 {
+			return true
+		}
+		keys = keys[i+1:]
+	}
+	return false
+}
+
+// runLong serves a line that begins with head and is longer than maxLine.
+func (d *Dialect) runLong(head []byte) error {
+	name, rest := line.Cut(head)
+	r, ok := retrievalNamed(name)
+	if !ok || len(rest) == 0 {
+		// A data block may follow, and its size is out of reach.
+		d.reply(replyLongLine)
+		return line.ErrOutOfStep
+	}
+	request, err := d.stream.Line(maxKeyLine)
+	switch {
+	case err == nil:
+		return d.run(request)
+	case !errors.Is(err, stream.ErrLongLine):
+		return err
+	case r.touch:
+		d.reply(replyLongLine)
+		return d.stream.DiscardLine()
+	}
+	d.stream.Skip(len(head) - len(rest))
+	return d.retrieveInPieces(r)
+}
+
+func (d *Dialect) retrieveInPieces(r retrieval) error {
+	for {
+		keys, err := d.stream.Line(maxKeyLine)
+		if err == nil {
+			if d.printItems(r, keys) {
+				d.reply(replyEnd)
+			}
+			return nil
+		}
+		if !errors.Is(err, stream.ErrLongLine) {
+			return err
+		}
+		// The last word may be only part of a key. With no space at all, the
+		// piece is one overlong key.
+		if i := bytes.LastIndexByte(keys, ' '); i >= 0 {
+			keys = keys[:i+1]
+		}
+		d.stream.Skip(len(keys))
+		if !d.printItems(r, keys) {
+			return d.stream.DiscardLine()
+		}
+	}
+}

@@ -1,0 +1,143 @@
+package text
+
+import (
+	"bytes"
+	"errors"
+
+	"github.com/cairn-kv/cairn/protocol/internal/line"
+	"github.com/cairn-kv/cairn/store"
+)
+
+// store serves "<op> <key> <flags> <exptime> <bytes> [cas] [noreply]". raw is
+// the line after the command's name.
+func (d *Dialect) store(op store.Op, args [][]byte, raw []byte) error {
+	const sizeAt = 3
+	if len(args) == sizeAt && bytes.HasPrefix(raw, []byte("  ")) {
+		// The client's key was empty, and its data block will follow.
+		d.reply(line.Unknown)
+		return d.dropBlock(args[sizeAt-1])
+	}
+	if len(args) <= sizeAt {
+		d.reply(line.Unknown)
+		return nil
+	}
+	count := sizeAt + 1
+	if op == store.OpCAS {
+		count++
+	}
+	if _, ok := d.accept(args, count, count); !ok {
+		return d.dropBlock(args[sizeAt])
+	}
+
+	c := store.Change{Op: op}
+	ok := store.ValidKey(args[0]) && d.parseItem(&c, args[1], args[2])
+	if ok && op == store.OpCAS {
+		c.CAS, ok = line.Uint64(args[sizeAt+1])
+	}
+	if !ok {
+		d.reply(line.BadFormat)
+		return d.dropBlock(args[sizeAt])
+	}
+	c.Key = d.keep(0, args[0])
+	ok, err := d.readBlock(&c, args[sizeAt])
+	if ok {
+		_, err := d.session.Write(c)
+		d.outcome(err, "STORED\r\n")
+	}
+	return err
+}
+
+func (d *Dialect) parseItem(c *store.Change, flagsWord, exptimeWord []byte) bool {
+	flags, flagsOK := line.Uint32(flagsWord)
+	exptime, exptimeOK := line.Int(exptimeWord)
+	c.Flags, c.Expiry = flags, d.session.Expiry(exptime)
+	return flagsOK && exptimeOK
+}
+
+// readBlock reads a request's data block into c.Value. If it cannot, it
+// answers the request and returns false.
+func (d *Dialect) readBlock(c *store.Change, sizeWord []byte) (ok bool, err error) {
+	size, ok := line.Size(sizeWord)
+	if !ok {
+		d.reply(line.BadFormat)
+		return false, line.ErrOutOfStep
+	}
+	if !d.session.Admit(size) {
+		d.reply(line.TooLarge)
+		return false, d.dropBlock(sizeWord)
+	}
+	c.Value, err = line.Block(d.stream, size)
+	if err != nil && errors.Is(err, line.ErrOutOfStep) {
+		d.reply(line.BadChunk)
+	}
+	return err == nil, err
+}
+
+// dropBlock passes over the data block of a request that has had its answer.
+func (d *Dialect) dropBlock(sizeWord []byte) error {
+	d.noreply = true
+	size, ok := line.Size(sizeWord)
+	if !ok {
+		return line.ErrOutOfStep
+	}
+	return line.DropBlock(d.stream, size)
+}
+
+// delete serves "delete <key> [0] [noreply]".
+func (d *Dialect) delete(args [][]byte) {
+	args, ok := d.accept(args, 1, 2)
+	if !ok {
+		return
+	}
+	if len(args) > 2 || len(args) == 2 && string(args[1]) != "0" {
+		d.reply("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n")
+		return
+	}
+	_, err := d.session.Write(store.Change{Op: store.OpDelete, Key: args[0]})
+	d.outcome(err, "DELETED\r\n")
+}
+
+// acceptKeyed is accept for "<command> <key> <argument> [noreply]".
+func (d *Dialect) acceptKeyed(args [][]byte) bool {
+	if _, ok := d.accept(args, 2, 2); !ok {
+		return false
+	}
+	if !store.ValidKey(args[0]) {
+		d.reply(line.BadFormat)
+		return false
+	}
+	return true
+}
+
+const replyBadDelta = "CLIENT_ERROR invalid numeric delta argument\r\n"
+
+// count serves "incr|decr <key> <delta> [noreply]".
+func (d *Dialect) count(op store.Op, args [][]byte) {
+	if !d.acceptKeyed(args) {
+		return
+	}
+	delta, ok := line.Uint64(args[1])
+	if !ok {
+		d.reply(replyBadDelta)
+		return
+	}
+	it, err := d.session.Write(store.Change{Op: op, Key: args[0], Delta: delta})
+	if err == nil && !d.noreply {
+		d.stream.Write(it.Value)
+	}
+	d.outcome(err, "\r\n")
+}
+
+// touch serves "touch <key> <exptime> [noreply]".
+func (d *Dialect) touch(args [][]byte) {
+	if !d.acceptKeyed(args) {
+		return
+	}
+	exptime, ok := line.Int(args[1])
+	if !ok {
+		d.reply(line.BadExptime)
+		return
+	}
+	_, err := d.session.Write(store.Change{Op: store.OpTouch, Key: args[0], Expiry: d.session.Expiry(exptime)})
+	d.outcome(err, "TOUCHED\r\n")
+}

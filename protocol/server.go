@@ -1,0 +1,119 @@
+package protocol
+
+import (
+	"context"
+	"errors"
+	"net"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/cairn-kv/cairn/protocol/internal/command"
+	"github.com/cairn-kv/cairn/protocol/internal/stream"
+	"github.com/cairn-kv/cairn/protocol/internal/text"
+	"github.com/cairn-kv/cairn/rangeops"
+	"github.com/cairn-kv/cairn/store"
+)
+
+// ErrServerClosed is returned by Serve and ServePacket after Shutdown.
+var ErrServerClosed = errors.New("server is shut down")
+
+// Server answers memcache clients. Its methods may be called concurrently.
+type Server struct {
+	service *command.Service
+	log     hclog.Logger
+	pool    stream.Pool
+	sockets registry
+}
+
+// NewServer returns a server for engine, after finishing any range change
+// that a crash interrupted. The caller closes the engine after Shutdown.
+func NewServer(engine store.Engine, config Config) (*Server, error) {
+	settings, err := config.settings()
+	if err != nil {
+		return nil, err
+	}
+	resumed, err := rangeops.Resume(engine)
+	if err != nil {
+		return nil, err
+	}
+	if resumed > 0 {
+		settings.Logger.Info("finished interrupted range changes", "count", resumed)
+	}
+	s := &Server{log: settings.Logger}
+	s.sockets.init(settings.MaxConns)
+	s.service = command.NewService(engine, settings, s.sockets.endpoints)
+	return s, nil
+}
+
+// Serve answers the connections that arrive on l, until Shutdown or until l
+// is closed. It closes l, and always returns an error.
+func (s *Server) Serve(l net.Listener) error {
+	defer closeQuietly(l)
+	entry := &socket{local: l.Addr(), closer: l, interrupt: func() { closeQuietly(l) }}
+	if err := s.sockets.add(entry); err != nil {
+		return err
+	}
+	defer s.sockets.finish(entry)
+	return s.persist(l.Addr(), func() error {
+		c, err := l.Accept()
+		if err == nil {
+			s.admit(c)
+		}
+		return err
+	})
+}
+
+// persist repeats a listener's work until it is closed. Other failures, such
+// as running out of file descriptors, pass, so it backs off and tries again.
+func (s *Server) persist(addr net.Addr, work func() error) error {
+	const minPause, maxPause = 5 * time.Millisecond, time.Second
+	pause := minPause
+	for {
+		err := work()
+		switch {
+		case s.sockets.stopping():
+			return ErrServerClosed
+		case err == nil:
+			pause = minPause
+			continue
+		case errors.Is(err, net.ErrClosed):
+			return err
+		}
+		s.log.Warn("listener failed, retrying", "address", addr.String(), "error", err, "in", pause)
+		select {
+		case <-time.After(pause):
+		case <-s.sockets.stop:
+		}
+		pause = min(2*pause, maxPause)
+	}
+}
+
+// Shutdown stops listening, lets each connection finish the requests that it
+// has sent, and closes it. When ctx ends it closes the remaining ones at once,
+// and will return ctx's error. Either way it returns only when the server has
+// stopped using the engine, which includes finishing any range change.
+func (s *Server) Shutdown(ctx context.Context) error { return s.sockets.shutdown(ctx) }
+
+type dialect interface {
+	// Serve reads one request and answers it. An error ends the connection.
+	Serve() error
+
+	// Fail answers the latest request with a server error.
+	Fail(err error)
+}
+
+// speaker picks a session's dialect.
+type speaker struct {
+	session *command.Session
+	text    *text.Dialect
+}
+
+// dialectFor returns the dialect of a connection or datagram that begins with
+// the given byte.
+func (s *speaker) dialectFor(byte) dialect {
+	if s.text == nil {
+		s.text = text.New(s.session)
+	}
+	return s.text
+}

@@ -1,0 +1,178 @@
+package rangeops
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// A step covers up to this many live items, whether it changes or skips them,
+// and this many bytes of their values, old or new. It always covers one.
+const (
+	stepItems = 1000
+	stepBytes = 4 << 20
+)
+
+// Request is a change to every live item in an interval.
+type Request struct {
+	Interval
+
+	// Limit is the most items to change. Zero is no limit.
+	Limit uint64
+
+	// Change is applied to each item. Its Op is OpSet, OpAppend, OpPrepend,
+	// OpIncr, OpDecr or OpDelete, and only Value, Flags, Expiry, Delta and
+	// MaxSize are used besides.
+	Change store.Change
+}
+
+// Result counts the items that a change met.
+type Result struct {
+	Changed uint64
+
+	// Skipped items could not take the change, because they are not numbers
+	// or would grow too large. They are left alone and are not reported.
+	Skipped uint64
+}
+
+// Apply carries out r, and reports each changed item with its new CAS value,
+// or a deleted one with its last. The item's Value is the new value after
+// OpIncr or OpDecr, and otherwise empty.
+//
+// The change runs to its end even if visit is nil or asks for no more. If the
+// engine fails after the first step, the change stays on record for Resume.
+func Apply(engine store.Engine, r Request, visit Visitor) (Result, error) {
+	ordered, ok := engine.(store.Ordered)
+	if !ok {
+		return Result{}, store.ErrNotSupported
+	}
+	j, err := newJob(r)
+	if err != nil {
+		return Result{}, err
+	}
+	return j.run(ordered, visit)
+}
+
+// Resume finishes the changes that were under way when the engine was last
+// used, and returns how many there were. Call it before any other write.
+func Resume(engine store.Engine) (int, error) {
+	ordered, ok := engine.(store.Ordered)
+	if !ok {
+		return 0, nil
+	}
+	records := ordered.Unfinished()
+	for i, record := range records {
+		j, err := decodeJob(record)
+		if err == nil {
+			_, err = j.run(ordered, nil)
+		}
+		if err != nil {
+			return i, fmt.Errorf("finish an interrupted range change: %w", err)
+		}
+	}
+	return len(records), nil
+}
+
+func (j *job) run(engine store.Ordered, visit Visitor) (total Result, err error) {
+	s := stepper{job: j}
+	for more := true; more; more = s.more {
+		s.list = visit != nil
+		commit, err := engine.Step(s.step)
+		if err == nil {
+			err = engine.Wait(commit)
+		}
+		if err != nil {
+			if total != (Result{}) {
+				err = fmt.Errorf("stopped after %d items, and goes on at the next start: %w", total.Changed, err)
+			}
+			return total, err
+		}
+		total.Changed += s.result.Changed
+		total.Skipped += s.result.Skipped
+		if visit != nil && !s.changed.each(visit) {
+			visit = nil
+		}
+	}
+	return total, nil
+}
+
+// stepper takes a job's steps, and holds the outcome of the latest.
+type stepper struct {
+	*job
+	list bool // whether to fill changed
+	item store.Item
+
+	changed listing
+	result  Result
+	bytes   int
+	more    bool
+}
+
+func (s *stepper) step(tx store.Step) error {
+	s.changed.reset()
+	s.result, s.bytes, s.more = Result{}, 0, false
+	var failure error
+	err := tx.Scan(s.span, func(key []byte, old *store.Item) bool {
+		// The step ends only on meeting an item that does not fit, so a
+		// change of exactly stepItems items is one step.
+		if s.more = !s.admit(old); s.more {
+			s.span.From = bytes.Clone(key)
+			return false
+		}
+		failure = s.changeItem(tx, key, old)
+		return failure == nil && s.left > 0
+	})
+	switch {
+	case err != nil || failure != nil:
+		return errors.Join(err, failure)
+	case s.more:
+		record := store.Job{ID: s.id, State: s.encode()}
+		err = tx.SaveJob(&record)
+		s.id = record.ID
+		return err
+	case s.id != 0:
+		return tx.EndJob(s.id)
+	}
+	return nil
+}
+
+// admit charges an item to the step, if it fits.
+func (s *stepper) admit(old *store.Item) bool {
+	size := max(len(old.Value), len(s.change.Value))
+	if s.change.Op == store.OpAppend || s.change.Op == store.OpPrepend {
+		size = len(old.Value) + len(s.change.Value)
+	}
+	s.bytes += size
+	items := s.result.Changed + s.result.Skipped
+	return items == 0 || items < stepItems && s.bytes <= stepBytes
+}
+
+func (s *stepper) changeItem(tx store.Step, key []byte, old *store.Item) error {
+	s.item.CopyFrom(old)
+	s.change.Key = key
+	// The scan shows only live items, so the earliest time will do for now.
+	effect, err := s.change.Apply(&s.item, true, 0)
+	switch {
+	case errors.Is(err, store.ErrNotNumber), errors.Is(err, store.ErrTooLarge):
+		s.result.Skipped++
+		return nil
+	case err != nil:
+		return err
+	case effect == store.EffectDelete:
+		err = tx.Delete(key)
+	default:
+		err = tx.Put(key, &s.item)
+	}
+	s.result.Changed++
+	s.left--
+	if s.list {
+		var value []byte
+		if s.change.Op == store.OpIncr || s.change.Op == store.OpDecr {
+			value = s.item.Value
+		}
+		s.changed.add(key, &s.item, value)
+	}
+	return err
+}

@@ -1,0 +1,28 @@
+package rangeops
+
+import (
+	"bytes"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// Interval is a range of keys in byte order. An empty Start or End is no bound
+// on that side, so the zero Interval is every key. An inverted one is empty.
+type Interval struct {
+	Start, End               []byte
+	IncludeStart, IncludeEnd bool
+}
+
+func (iv Interval) span() store.Span {
+	span := store.Span{From: iv.Start, To: iv.End}
+	if len(iv.Start) > 0 && !iv.IncludeStart {
+		span.From = successor(iv.Start)
+	}
+	if len(iv.End) > 0 && iv.IncludeEnd {
+		span.To = successor(iv.End)
+	}
+	return span
+}
+
+// successor returns the first key after key.
+func successor(key []byte) []byte { return append(bytes.Clone(key), 0) }

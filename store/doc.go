@@ -1,0 +1,28 @@
+// Package store keeps memcache items durably, in key order.
+//
+// # The model
+//
+// An [Engine] is what the server needs from storage: read one item, apply one
+// [Change], flush everything. What a change means is decided in one place,
+// [Change.Apply], so an engine only has to find the old item and keep the new
+// one. An [Ordered] engine also offers snapshots and atomic steps, from which
+// package rangeops builds the range commands. [DB] is the ordered engine on
+// Pebble; the example in package protocol serves a map instead.
+//
+// Reads and writes do not wait for the disk. Each returns a [Commit], which
+// names the writes that its outcome rests on, and the caller passes that to
+// [Engine.Wait] before it tells anyone the outcome. A caller can so run many
+// requests and wait once, and all callers that wait together share one fsync.
+//
+// # What DB promises
+//
+//   - Once Wait returns nil, the outcome survives a crash or a power cut.
+//     [Options.NoSync] relaxes this by at most 100 ms.
+//   - Operations on one key are linearizable.
+//   - A CAS value is never 0, and a directory never issues one twice.
+//   - An item leaves the disk only when it is deleted, flushed or expired.
+//     The hot tier holds copies.
+//
+// The commit path is explained in log.go, and the locks and the coherence of
+// the hot tier in tier.go.
+package store

@@ -1,0 +1,128 @@
+package store
+
+import "iter"
+
+// Commit names a point in an engine's sequence of writes. Waiting for one
+// covers every smaller one, so a caller needs to keep only the largest it has
+// been given. Zero means that there is nothing to wait for.
+type Commit uint64
+
+// Engine is the storage behind a server. Its methods may be called
+// concurrently.
+//
+// The caller owns every buffer. An engine does not keep or alter a key or a
+// Change after it returns, and it delivers a value by appending to
+// dst.Value[:0], so a caller that reuses dst allocates nothing.
+//
+// The Commit is meaningful with an outcome such as ErrNotFound too: an item
+// may be missing because of a delete that is not yet on disk.
+type Engine interface {
+	// Get copies the live item under key into dst, or returns ErrNotFound.
+	Get(key []byte, dst *Item) (Commit, error)
+
+	// Peek is Get without counting as a use of the item.
+	Peek(key []byte, dst *Item) (Commit, error)
+
+	// Write applies c atomically, as Change.Apply defines, and leaves the
+	// resulting item in dst. After a delete that is the item removed.
+	Write(c *Change, dst *Item) (Commit, error)
+
+	// Flush removes, at the given time, every item written before it. Zero
+	// or a time that has passed means now. It replaces any flush still due.
+	Flush(at Time) (Commit, error)
+
+	// Wait blocks until outcomes that rest on c may be revealed. After an
+	// error they must not be.
+	Wait(c Commit) error
+
+	// Now is the clock by which items expire.
+	Now() Time
+
+	// Stats yields the engine's statistics in a group, as name and value. It
+	// yields nothing for a group that it does not know.
+	Stats(group StatGroup) iter.Seq2[string, string]
+
+	// ResetStats zeroes the statistics that count events.
+	ResetStats()
+
+	// Info names the engine in one word.
+	Info() string
+
+	// Close makes every write durable and releases the engine.
+	Close() error
+}
+
+// StatGroup is the argument of the stats command.
+type StatGroup string
+
+// The groups that a server asks its engine for. It answers 0 for any standard
+// name that the engine leaves out.
+const (
+	StatsGeneral  StatGroup = ""
+	StatsSettings StatGroup = "settings"
+	StatsItems    StatGroup = "items" // names without the "items:1:" prefix
+	StatsSizes    StatGroup = "sizes" // size and count, in order of size
+)
+
+// Ordered is an Engine that keeps its keys in byte order. Range commands on
+// any other engine fail with ErrNotSupported.
+type Ordered interface {
+	Engine
+
+	// Snapshot returns a fixed view that holds every write made before the
+	// call. The caller must close it.
+	Snapshot() (Snapshot, Commit, error)
+
+	// Step runs fn while no other write can happen, then applies what fn
+	// wrote, atomically against readers and crashes. If fn fails, nothing is
+	// applied. fn must be brief and must not call the engine.
+	Step(fn func(Step) error) (Commit, error)
+
+	// Unfinished hands over the jobs that were saved but not ended when the
+	// engine was last used, oldest first. Each is handed over once.
+	Unfinished() []Job
+}
+
+// Span is the keys k with From <= k < To. An empty To is no upper bound.
+type Span struct {
+	From, To []byte
+}
+
+// View reads items in key order.
+type View interface {
+	// Scan calls visit for each live item in span until visit returns false.
+	// The key and the item are valid only during that call and must not be
+	// altered. A scan pins resources, so visit must not block.
+	Scan(span Span, visit func(key []byte, it *Item) bool) error
+}
+
+// Snapshot is a View of one moment. Holding it does not delay anyone.
+type Snapshot interface {
+	View
+	Close() error
+}
+
+// Step collects the writes of one atomic step. Its View does not show them.
+type Step interface {
+	View
+
+	// Put stores it under key, and gives it a new CAS value.
+	Put(key []byte, it *Item) error
+
+	// Delete removes the item under key.
+	Delete(key []byte) error
+
+	// SaveJob records j together with the step's writes. A job with ID 0 is
+	// given an ID.
+	SaveJob(j *Job) error
+
+	// EndJob removes the record of a job.
+	EndJob(id uint64) error
+}
+
+// Job is the durable record of work that takes several steps. The engine does
+// not interpret State.
+type Job struct {
+	ID    uint64
+	State []byte
+}

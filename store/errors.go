@@ -1,0 +1,42 @@
+package store
+
+import "errors"
+
+// The outcomes of a request that did not take effect. Engines return them
+// unwrapped; any other error is a fault in the engine.
+var (
+	// ErrNotFound means that the key has no live item.
+	ErrNotFound = errors.New("item not found")
+
+	// ErrExists means that the item's CAS value is not the one given.
+	ErrExists = errors.New("item has changed since it was read")
+
+	// ErrNotStored means that an add found an item, or that a replace, append
+	// or prepend found none.
+	ErrNotStored = errors.New("item not stored")
+
+	// ErrNotNumber means that arithmetic met a value that is not a decimal
+	// 64-bit unsigned number.
+	ErrNotNumber = errors.New("value is not a number")
+
+	// ErrTooLarge means that the value would pass the size limit.
+	ErrTooLarge = errors.New("value is too large")
+
+	// ErrInvalid means that the key's length or the operation is not valid.
+	ErrInvalid = errors.New("invalid key or operation")
+
+	// ErrNotSupported means that the engine cannot do what was asked.
+	ErrNotSupported = errors.New("not supported by this storage engine")
+)
+
+var (
+	// ErrClosed is returned by a DB after Close.
+	ErrClosed = errors.New("store is closed")
+
+	// ErrLocked is wrapped by Open when the directory is already open.
+	ErrLocked = errors.New("in use by another Cairn")
+
+	// ErrNewerFormat is wrapped by Open when a later release wrote the
+	// directory. Open has not touched it.
+	ErrNewerFormat = errors.New("written by a newer release of Cairn")
+)

@@ -1,0 +1,92 @@
+package store
+
+import (
+	"errors"
+
+	"github.com/cockroachdb/pebble/v2"
+)
+
+// Flush implements Engine. A delayed flush survives a restart.
+func (db *DB) Flush(at Time) (Commit, error) {
+	now, err := db.enterAlone()
+	if err != nil {
+		return 0, err
+	}
+	defer db.gate.Unlock()
+	if at <= now {
+		return db.removeAll(now)
+	}
+	c, err := db.log.add(func(b *pebble.Batch) error { return putNumber(b, flushAtKey, uint64(at)) })
+	if err == nil {
+		db.flushAt.Store(int64(at))
+	}
+	return c, err
+}
+
+// begin starts an operation and returns its time. It first carries out a
+// delayed flush that has fallen due. No timer is needed for that: since every
+// operation begins here, whatever the flush finds was written before its time.
+func (db *DB) begin() (Time, error) {
+	now := db.Now()
+	if !db.flushDue(now) {
+		return now, nil
+	}
+	db.gate.Lock()
+	defer db.gate.Unlock()
+	return now, db.catchUp(now)
+}
+
+// enterAlone is begin for an operation that excludes other writers. On success
+// the caller holds gate.
+func (db *DB) enterAlone() (Time, error) {
+	db.gate.Lock()
+	now := db.Now()
+	err := db.catchUp(now)
+	if err == nil {
+		err = db.log.makeRoom()
+	}
+	if err != nil {
+		db.gate.Unlock()
+	}
+	return now, err
+}
+
+func (db *DB) flushDue(now Time) bool {
+	at := Time(db.flushAt.Load())
+	return at != 0 && at <= now
+}
+
+// catchUp needs gate.
+func (db *DB) catchUp(now Time) (err error) {
+	if db.closed {
+		return ErrClosed
+	}
+	if db.flushDue(now) {
+		_, err = db.removeAll(Time(db.flushAt.Load()))
+	}
+	return err
+}
+
+// removeAll needs gate.
+func (db *DB) removeAll(now Time) (c Commit, err error) {
+	lower, upper := Span{}.bounds()
+	db.tier.exclusively(func() {
+		c, err = db.log.add(func(b *pebble.Batch) error {
+			return errors.Join(b.DeleteRange(lower, upper, nil), b.Delete([]byte(flushAtKey), nil))
+		})
+		if err != nil {
+			return
+		}
+		db.tier.flushed = c
+		for i := range db.tier.shards {
+			db.tier.shards[i].cache.Clear()
+		}
+	})
+	if err != nil {
+		return 0, err
+	}
+	db.flushAt.Store(0)
+	db.flushedAt.Store(int64(now))
+	db.counts.restart(now, c)
+	return c, nil
+}

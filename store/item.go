@@ -1,0 +1,68 @@
+package store
+
+import "time"
+
+const (
+	// MaxKeySize is the longest key, in bytes. The shortest is 1.
+	MaxKeySize = 250
+
+	// MaxValueSize is the largest value that any configuration allows.
+	MaxValueSize = 1 << 30
+)
+
+// Time is an instant in Unix milliseconds.
+type Time int64
+
+const (
+	// Never is the expiry of an item that does not expire.
+	Never Time = 0
+
+	// Expired is an expiry that has passed on any clock.
+	Expired Time = 1
+
+	// Second is the length of a second as a Time.
+	Second Time = 1000
+)
+
+// TimeOf converts t.
+func TimeOf(t time.Time) Time { return Time(t.UnixMilli()) }
+
+// Unix returns t in whole Unix seconds.
+func (t Time) Unix() int64 { return int64(t / Second) }
+
+// Item is what a key holds.
+type Item struct {
+	Value  []byte
+	Flags  uint32 // opaque to the server
+	Expiry Time   // the item is gone from this instant on, unless it is Never
+	CAS    uint64 // identifies this version of the item
+
+	// Written is when the item got its CAS value, to the second.
+	Written Time
+
+	// Accessed is when the item was last used before this request, to the
+	// second, and Fetched whether it has been read since it was written. DB
+	// knows them only while the item is in the hot tier. Otherwise it reports
+	// Written and false, so that a read never has to write.
+	Accessed Time
+	Fetched  bool
+}
+
+// Live reports whether the item is visible at the given time.
+func (it *Item) Live(now Time) bool { return !it.expired(now) }
+
+func (it *Item) expired(now Time) bool { return it.Expiry != Never && it.Expiry <= now }
+
+// CopyFrom makes it a copy of src, reusing its buffer.
+func (it *Item) CopyFrom(src *Item) {
+	value := it.Value[:0]
+	value = append(value, src.Value...)
+	*it = *src
+	it.Value = value
+}
+
+func (it *Item) reset() { *it = Item{Value: it.Value[:0]} }
+
+// ValidKey reports whether key has a length that can be stored. A key may
+// hold any bytes.
+func ValidKey(key []byte) bool { return len(key) >= 1 && len(key) <= MaxKeySize }

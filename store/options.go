@@ -1,0 +1,72 @@
+package store
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/cairn-kv/cairn/store/internal/hot"
+)
+
+// The default and the limits of Options.Memory.
+const (
+	DefaultMemory = 256 << 20
+	MinMemory     = 8 << 20
+	MaxMemory     = 1 << 40
+)
+
+// Options configure a DB. The zero value is a durable store with the default
+// memory budget.
+type Options struct {
+	// Memory is the budget in bytes for the hot tier, the block cache and the
+	// memtables together.
+	Memory int64
+
+	// HotMemory is the hot tier's part of Memory: at least 512 bytes and at
+	// most three quarters. The default is half.
+	HotMemory int64
+
+	// NoSync lets Wait return before the disk has the write. A crash then
+	// loses at most the last 100 ms of writes, and only from the end.
+	NoSync bool
+
+	// Logger receives the store's and Pebble's messages. The default drops them.
+	Logger hclog.Logger
+
+	// Clock decides when items expire. The default is time.Now.
+	Clock func() time.Time
+
+	fs vfs.FS // tests replace it to cut the power
+}
+
+func (o Options) withDefaults() (Options, error) {
+	if o.Memory == 0 {
+		o.Memory = DefaultMemory
+	}
+	if o.Memory < MinMemory || o.Memory > MaxMemory {
+		return o, fmt.Errorf("memory budget of %d bytes is outside %d MiB to %d GiB", o.Memory, MinMemory>>20, MaxMemory>>30)
+	}
+	if o.HotMemory == 0 {
+		o.HotMemory = o.Memory / 2
+	}
+	if most := o.Memory / 4 * 3; o.HotMemory < hot.MinSize || o.HotMemory > most {
+		return o, fmt.Errorf("hot tier of %d bytes is outside %d to %d", o.HotMemory, hot.MinSize, most)
+	}
+	if o.Logger == nil {
+		o.Logger = hclog.NewNullLogger()
+	}
+	if o.Clock == nil {
+		o.Clock = time.Now
+	}
+	if o.fs == nil {
+		o.fs = vfs.Default
+	}
+	return o, nil
+}
+
+// cacheSize is Pebble's part of the budget. Pebble charges its memtables to it.
+func (o Options) cacheSize() int64 { return o.Memory - o.HotMemory }
+
+func (o Options) memtableSize() int64 { return min(o.cacheSize()/8, 64<<20) }

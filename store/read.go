@@ -1,0 +1,83 @@
+package store
+
+import (
+	"errors"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/cairn-kv/cairn/store/internal/hot"
+)
+
+// Get implements Engine.
+func (db *DB) Get(key []byte, dst *Item) (Commit, error) { return db.read(key, dst, true) }
+
+// Peek implements Engine.
+func (db *DB) Peek(key []byte, dst *Item) (Commit, error) { return db.read(key, dst, false) }
+
+func (db *DB) read(key []byte, dst *Item, use bool) (Commit, error) {
+	if !ValidKey(key) {
+		return 0, ErrInvalid
+	}
+	now, err := db.begin()
+	if err != nil {
+		return 0, err
+	}
+	found, c, err := db.find(db.tier.placeOf(key), key, dst, now, use)
+	if err == nil && (!found || !dst.Live(now)) {
+		err = ErrNotFound
+	}
+	return c, err
+}
+
+// find copies the key's latest item, live or not, into dst. If use is true the
+// item is marked as used, and brought into the hot tier.
+func (db *DB) find(p place, key []byte, dst *Item, now Time, use bool) (found bool, c Commit, err error) {
+	s := p.shard
+	s.mu.Lock()
+	e := s.cache.Get(key, p.hash)
+	if e == nil {
+		s.misses++
+		stamp := db.tier.stamp(p)
+		s.mu.Unlock()
+		return db.findCold(p, key, dst, stamp, now, use)
+	}
+	s.hits++
+	err = copyRecord(key, e.Record(), dst)
+	meta := e.Meta()
+	if use && dst.Live(now) {
+		e.Fetch(uint32(now.Unix()))
+	}
+	s.mu.Unlock()
+	dst.Accessed, dst.Fetched = Time(meta.Accessed)*Second, meta.Fetched
+	return err == nil, Commit(meta.Commit), err
+}
+
+func (db *DB) findCold(p place, key []byte, dst *Item, stamp Commit, now Time, fill bool) (found bool, c Commit, err error) {
+	err = db.reading(func(pdb *pebble.DB) error {
+		if err := db.log.apply(stamp); err != nil {
+			return err
+		}
+		record, closer, err := pdb.Get(appendItemKey(make([]byte, 0, 1+len(key)), key))
+		if errors.Is(err, pebble.ErrNotFound) {
+			return nil
+		}
+		if err != nil {
+			return itemError(key, err)
+		}
+		found = true
+		return errors.Join(copyRecord(key, record, dst), closer.Close())
+	})
+	if err != nil {
+		return false, 0, err
+	}
+
+	p.shard.mu.Lock()
+	defer p.shard.mu.Unlock()
+	c = db.tier.stamp(p)
+	if fill && found && c == stamp && dst.Live(now) {
+		var header [maxHeaderSize]byte
+		meta := hot.Meta{Commit: uint64(c), Accessed: uint32(now.Unix()), Fetched: true}
+		p.keep(key, appendHeader(header[:0], dst), dst.Value, meta)
+	}
+	return found, c, nil
+}

@@ -1,0 +1,96 @@
+package store
+
+import (
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/cairn-kv/cairn/store/internal/hot"
+)
+
+// Write implements Engine.
+func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
+	if !ValidKey(c.Key) {
+		return 0, ErrInvalid
+	}
+	now, err := db.enterWriter()
+	if err != nil {
+		return 0, err
+	}
+	defer db.gate.RUnlock()
+	p := db.tier.placeOf(c.Key)
+	lock := db.tier.keyLock(p)
+	lock.Lock()
+	defer lock.Unlock()
+
+	var found bool
+	var seen Commit
+	if !c.Blind() {
+		now = db.Now() // the item may have expired during the wait for the locks
+		if found, seen, err = db.find(p, c.Key, dst, now, c.Op == OpTouch); err != nil {
+			return 0, err
+		}
+	}
+	effect, err := c.Apply(dst, found, now)
+	if effect == EffectNone {
+		return seen, err
+	}
+	if effect == EffectPut {
+		if err := db.newVersion(dst, now); err != nil {
+			return 0, err
+		}
+	}
+	meta := hot.Meta{Accessed: uint32(now.Unix()), Fetched: effect == EffectAmend}
+	if effect == EffectDelete || dst.expired(now) {
+		return db.publish(p, c.Key, nil, meta)
+	}
+	return db.publish(p, c.Key, dst, meta)
+}
+
+// enterWriter admits a single-key writer, who then holds gate shared.
+func (db *DB) enterWriter() (now Time, err error) {
+	if now, err = db.begin(); err != nil {
+		return 0, err
+	}
+	db.gate.RLock()
+	if db.closed {
+		err = ErrClosed
+	} else {
+		err = db.log.makeRoom()
+	}
+	if err != nil {
+		db.gate.RUnlock()
+	}
+	return now, err
+}
+
+func (db *DB) newVersion(it *Item, now Time) (err error) {
+	it.Written = now - now%Second
+	it.CAS, err = db.cas.next()
+	return err
+}
+
+// publish makes it the key's item; nil removes the item. A removal stays in the
+// hot tier as an expired record, which spares the next request a cold read.
+func (db *DB) publish(p place, key []byte, it *Item, meta hot.Meta) (Commit, error) {
+	removal := it == nil
+	if removal {
+		it = &Item{Expiry: Expired}
+	}
+	var buffer [maxHeaderSize]byte
+	header := appendHeader(buffer[:0], it)
+
+	p.shard.mu.Lock()
+	defer p.shard.mu.Unlock()
+	c, err := db.log.add(func(b *pebble.Batch) error {
+		if removal {
+			return deleteItem(b, key)
+		}
+		return putItem(b, key, header, it.Value)
+	})
+	if err != nil {
+		return 0, err
+	}
+	db.tier.stamps[p.stripe] = c
+	meta.Commit = uint64(c)
+	p.keep(key, header, it.Value, meta)
+	return c, nil
+}
