@@ -2,6 +2,7 @@ package config
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -41,8 +42,11 @@ func mergeFile(v *viper.Viper, path string) error {
 	if err != nil {
 		return err
 	}
-	decode := decodeYAML // which reads JSON too
-	if isTOML(path, text) {
+	decode := decodeYAML
+	if json.Valid(text) {
+		// JSON is YAML, but for one escape.
+		text = []byte(strings.NewReplacer(`\\`, `\\`, `\/`, `/`).Replace(string(text)))
+	} else if isTOML(path, text) {
 		decode = decodeTOML
 	}
 	entries, err := decode(text)

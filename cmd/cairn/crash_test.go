@@ -1,0 +1,131 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+)
+
+// loadWriter stores new keys and counts in one of its own, until its
+// connection fails, and remembers what was acknowledged.
+type loadWriter struct {
+	name         string
+	depth        int // sets in flight
+	stored       int // keys 0 to stored-1 were acknowledged
+	acknowledged int // the counter's latest acknowledged value
+}
+
+func (w *loadWriter) item(i int) (key, value string) {
+	key = fmt.Sprintf("%s.%d", w.name, i)
+	return key, strings.Repeat(key, 1+i%20)
+}
+
+// run calls warm once it has made some progress.
+func (w *loadWriter) run(c *client, warm func()) {
+	defer warm()
+	for round := range 100_000 {
+		request := fmt.Sprintf("add %[1]s 0 0 1 noreply\r\n0\r\nincr %[1]s 1\r\n", w.name)
+		for i := range w.depth {
+			key, value := w.item(w.stored + i)
+			request += fmt.Sprintf("set %s 0 0 %d\r\n%s\r\n", key, len(value), value)
+		}
+		if _, err := io.WriteString(c.Conn, request); err != nil {
+			return
+		}
+		for i := range 1 + w.depth {
+			line, err := c.ReadString('\n')
+			if err != nil {
+				return
+			}
+			if n, err := strconv.Atoi(strings.TrimSpace(line)); i == 0 && err == nil {
+				w.acknowledged = n
+			} else if i > 0 && line == "STORED\r\n" {
+				w.stored++
+			} else {
+				c.t.Errorf("unexpected reply %q", line)
+				return
+			}
+		}
+		if round == 50 {
+			warm()
+		}
+	}
+}
+
+func (w *loadWriter) check(t *testing.T, items map[string]string) {
+	t.Helper()
+	for i := range w.stored {
+		if key, value := w.item(i); items[key] != value {
+			t.Fatalf("%s was acknowledged, and holds %q", key, items[key])
+		}
+	}
+	// One increment may have been made but not acknowledged.
+	if n, _ := strconv.Atoi(items[w.name]); n < w.acknowledged || n > w.acknowledged+1 {
+		t.Fatalf("the counter %s is %d, and %d was acknowledged", w.name, n, w.acknowledged)
+	}
+}
+
+// killUnderLoad returns once every writer has lost its connection.
+func killUnderLoad(s *server, writers []*loadWriter) {
+	var warm, done sync.WaitGroup
+	for _, w := range writers {
+		c := s.dial()
+		warm.Add(1)
+		done.Go(func() { w.run(c, sync.OnceFunc(warm.Done)) })
+	}
+	warm.Wait()
+	s.kill()
+	done.Wait()
+}
+
+func TestKillUnderLoadLosesNoAcknowledgedWrite(t *testing.T) {
+	dir := t.TempDir()
+	var writers []*loadWriter
+	for i := range 8 {
+		writers = append(writers, &loadWriter{name: fmt.Sprint("w", i), depth: 1 + i*i})
+	}
+	s := start(t, dir, "-m", "8") // small, so that Pebble flushes and compacts
+	for range 3 {
+		killUnderLoad(s, writers)
+		s = start(t, dir, "-m", "8")
+		items := s.dial().items()
+		for _, w := range writers {
+			if w.check(t, items); w.stored == 0 {
+				t.Fatal("there was no load")
+			}
+		}
+	}
+}
+
+func TestInterruptedRincrFinishesExactlyOnce(t *testing.T) {
+	// The listing is far larger than the socket's buffers, so the server
+	// cannot get to the end of the change while the client is not reading.
+	const n = 100_000
+	dir := t.TempDir()
+	s := start(t, dir)
+	c := s.dial()
+	c.fill(strings.Repeat("k", 200), n, "41")
+	c.send("rincr 1 1 0 1 k\r\n")
+	for range 5000 {
+		c.line()
+	}
+	s.kill()
+
+	s = start(t, dir)
+	if !strings.Contains(s.logs(), "finished interrupted range changes: count=1") {
+		t.Errorf("the change was not interrupted: %s", s.logs())
+	}
+	s.kill() // and it must not be finished twice
+	items := start(t, dir).dial().items()
+	for key, value := range items {
+		if value != "42" {
+			t.Fatalf("key %s is %s", key[200:], value)
+		}
+	}
+	if len(items) != n {
+		t.Errorf("found %d items, want %d", len(items), n)
+	}
+}

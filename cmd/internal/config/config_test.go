@@ -1,0 +1,204 @@
+package config
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+
+	"github.com/spf13/pflag"
+	"golang.org/x/text/encoding/unicode"
+
+	"github.com/cairn-kv/cairn/protocol"
+	"github.com/cairn-kv/cairn/store"
+)
+
+func load(args ...string) (Config, error) {
+	flags := pflag.NewFlagSet("cairn", pflag.ContinueOnError)
+	AddFlags(flags)
+	if err := flags.Parse(args); err != nil {
+		return Config{}, err
+	}
+	return Load(flags)
+}
+
+func expect(t *testing.T, want Config, args ...string) {
+	t.Helper()
+	got, err := load(args...)
+	got.Warnings = nil // they depend on the environment of the test run
+	if err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("%q gave %v and\n%+v, want\n%+v", args, err, got, want)
+	}
+}
+
+func file(t *testing.T, name, content string) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), name)
+	if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+func defaults() Config {
+	return Config{
+		Listen: []Address{{Host: "127.0.0.1"}}, Port: 11211, SocketMode: 0o700, DataDir: "./cairn-data",
+		Store:  store.Options{Memory: 256 << 20},
+		Server: protocol.Config{MaxItemSize: 1 << 20, MaxConns: 4096},
+	}
+}
+
+func TestDefaults(t *testing.T) { expect(t, defaults()) }
+
+func TestEverySourceSetsEverything(t *testing.T) {
+	want := defaults()
+	want.Listen = []Address{{Host: "::1"}, {Host: "localhost", Port: 9}}
+	want.Port, want.UDPPort, want.Socket, want.SocketMode, want.DataDir = 1, 2, "s", 0o660, "007"
+	want.Store = store.Options{Memory: 64 << 20, NoSync: true}
+	want.Server = protocol.Config{MaxItemSize: 2 << 20, MaxConns: 5, RangeLimit: 7, DisableFlush: true}
+	want.Threads, want.Verbosity, want.JSONLogs = 3, 2, true
+
+	expect(t, want, strings.Fields("-p1 -U 2 -l ::1 -l localhost:9 -s s -a 660 -H 007 -m64 -NF -I 2m -c5 -t3 -vv --range-limit=7 --log-format JSON")...)
+
+	pairs := [][2]string{
+		{"port", "1"}, {"udp-port", "2"}, {"listen", "[::1], localhost:9"}, {"unix-socket", "s"}, {"unix-mask", "0660"},
+		{"data-dir", "007"}, {"memory-limit", "64 MiB"}, {"no-sync", "yes"}, {"max-item-size", "2048KB"}, {"conn-limit", "5"},
+		{"threads", "3"}, {"range-limit", "7"}, {"disable-flush-all", "True"}, {"verbose", "2"}, {"log-format", "json"},
+	}
+	var flags, yaml, toml, json []string
+	for _, p := range pairs {
+		flags = append(flags, "--"+p[0]+"="+p[1])
+		toml = append(toml, fmt.Sprintf("%s = %q", p[0], p[1]))
+		json = append(json, fmt.Sprintf("\t%q: %q", p[0], p[1]))
+		if p[0] == "listen" {
+			p[1] = "\n  - ::1\n  - localhost:9"
+		}
+		yaml = append(yaml, p[0]+": "+p[1])
+	}
+	expect(t, want, flags...)
+	for name, content := range map[string]string{
+		"c.yaml": strings.Join(yaml, "\n"), "c.TOML": strings.Join(toml, "\n"), "c.json": "{\n" + strings.Join(json, ",\n") + "\n}",
+		"yaml.conf": strings.Join(yaml, "\n"), "toml.conf": strings.Join(toml, "\n"),
+	} {
+		expect(t, want, "--config", file(t, name, content))
+	}
+	for _, p := range pairs {
+		t.Setenv(variable(p[0]), p[1])
+	}
+	expect(t, want)
+}
+
+func TestFlagBeatsVariableBeatsFile(t *testing.T) {
+	t.Setenv("CAIRN_CONFIG", file(t, "c.toml", "port = 1\nudp-port = 1\nthreads = 1\nno-sync = true\nlisten = ['a', 'b']"))
+	t.Setenv("CAIRN_PORT", "2")
+	t.Setenv("CAIRN_UDP_PORT", "2")
+	t.Setenv("CAIRN_THREADS", "") // as good as unset
+	want := defaults()
+	want.Port, want.UDPPort, want.Threads, want.Listen = 3, 2, 1, []Address{{Host: "c"}}
+	expect(t, want, "-p", "3", "--no-sync=false", "-l", "c")
+}
+
+func TestSocketAloneTurnsTCPOff(t *testing.T) {
+	want := defaults()
+	want.Socket = "s"
+	expect(t, want, "-s", "s", "-l", "127.0.0.1")
+	expect(t, want, "-s", "s", "-p", "11211")
+	want.Port = PortOff
+	expect(t, want, "-s", "s")
+}
+
+func TestFilesAsPeopleSaveThem(t *testing.T) {
+	want := defaults()
+	want.Port, want.DataDir = 5, "/srv/données"
+	utf16 := func(order unicode.Endianness, bom unicode.BOMPolicy, text string) string {
+		encoded, err := unicode.UTF16(order, bom).NewEncoder().String(text)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return encoded
+	}
+	for name, clean := range map[string]string{
+		"c.yml":  "# ours\nPort: 5\nDATA_DIR: /srv/données \n",
+		"c.toml": "Port = 5\ndata_dir = '/srv/données'\n",
+		"c.json": "{\"PORT\": 5,\n\"data-dir\": \"\\/srv/donn\\u00e9es\"}\n",
+	} {
+		windows := strings.ReplaceAll(clean, "\n", "\r\n")
+		for _, content := range []string{
+			clean, windows, "\ufeff" + windows, strings.ReplaceAll(clean, "\n", "\r"),
+			utf16(unicode.LittleEndian, unicode.UseBOM, windows), utf16(unicode.BigEndian, unicode.UseBOM, clean),
+			utf16(unicode.LittleEndian, unicode.IgnoreBOM, clean), utf16(unicode.BigEndian, unicode.IgnoreBOM, clean),
+		} {
+			expect(t, want, "--config", file(t, name, content))
+		}
+	}
+	for _, empty := range []string{"", "# nothing yet\n", "---\n"} {
+		expect(t, defaults(), "--config", file(t, "c.yaml", empty))
+	}
+}
+
+func TestMistakesAreNamed(t *testing.T) {
+	in := func(name, content string) []string { return []string{"--config", file(t, name, content)} }
+	for _, test := range []struct {
+		args []string
+		want string
+	}{
+		{[]string{"-p", "70000"}, `-p (--port): "70000" is not a port`},
+		{[]string{"-p", "0"}, "nothing to listen on"},
+		{[]string{"-m", "1"}, `"1" is not a size from 8m to 1t`},
+		{[]string{"-m", "99999999999999999t"}, "is not a size"},
+		{[]string{"-I", "2g"}, `"2g" is not a size from 1k to 1g`},
+		{[]string{"-I", "1.5m"}, "is not a size"},
+		{[]string{"-I", "4mm"}, "is not a size"},
+		{[]string{"-c", "0"}, "is not a whole number from 1 to"},
+		{[]string{"-a", "778"}, "is not an octal mode"},
+		{[]string{"-H", ""}, "is not a path"},
+		{[]string{"-l", ""}, "is not a list of HOST"},
+		{[]string{"-l", ":11211"}, "is not a list of HOST"},
+		{[]string{"-l", "11211"}, "is not a list of HOST"},
+		{[]string{"--log-format", "xml"}, `--log-format: "xml" is neither text nor json`},
+		{[]string{"--config", "/no/such/file"}, `config file "/no/such/file": no such file`},
+		{in("c.yaml", "prot: 1"), `unknown key "prot"`},
+		{in("c.yaml", "port: 1\n---\nprot: 1"), `unknown key "prot"`},
+		{in("c.yaml", "config: other.yaml"), `unknown key "config"`},
+		{in("c.toml", "[server]\nport = 1"), `unknown key "server"`},
+		{in("c.yaml", "port: many"), `c.yaml": port: "many" is not a port`},
+		{in("c.yaml", "port: 1\nPORT: 2"), "port is set twice"},
+		{in("c.yaml", "port: [1, 2]"), "port takes one value"},
+		{in("c.yaml", "data-dir:"), "data-dir needs a plain value"},
+		{in("c.yaml", "port:1"), "line 1: expected settings"},
+		{in("c.toml", "\nport = "), "line 2"},
+		{in("c.toml", "unix-mask = 0o660"), "put it in quotes"},
+		{in("c.yaml", "port: 1\ndata-dir: donn\xe9es"), "line 2 is not UTF-8"},
+		{in("c.yaml", strings.Repeat("#", 1<<20+1)), "larger than the limit of 1m"},
+	} {
+		if _, err := load(test.args...); err == nil || !strings.Contains(err.Error(), test.want) {
+			t.Errorf("%q gave %v, want an error with %q", test.args, err, test.want)
+		}
+	}
+	t.Setenv("CAIRN_NO_SYNC", "perhaps")
+	if _, err := load(); err == nil || err.Error() != `CAIRN_NO_SYNC: "perhaps" is neither true nor false` {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestUnknownVariableIsAWarning(t *testing.T) {
+	t.Setenv("CAIRN_PROT", "1")
+	c, err := load()
+	if err != nil || !strings.Contains(strings.Join(c.Warnings, "\n"), "CAIRN_PROT") {
+		t.Errorf("got %v and the warnings %q", err, c.Warnings)
+	}
+}
+
+func TestEverySettingIsDocumented(t *testing.T) {
+	page, err := os.ReadFile("../../../docs/configuration.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, s := range settings() {
+		if !strings.Contains(string(page), "`--"+s.name) {
+			t.Errorf("docs/configuration.md lacks --%s", s.name)
+		}
+	}
+}

@@ -1,0 +1,61 @@
+package store_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+func TestSmallStoreIsCountedExactly(t *testing.T) {
+	r := newRig(t, store.Options{})
+	counted := func(items, bytes string) {
+		t.Helper()
+		r.expectStats(store.StatsGeneral, map[string]string{"curr_items": items, "bytes": bytes, "count_exact": "1", "count_age": "0"})
+	}
+	counted("0", "0")
+	r.set("a", "first")
+	r.set("a", "12")
+	r.write(store.Change{Op: store.OpSet, Key: []byte("b"), Value: make([]byte, 32), Expiry: r.Now() + 5*store.Second})
+	counted("2", "36")
+	r.expectStats(store.StatsSizes, map[string]string{"32": "1", "64": "1"})
+	r.advance(5 * time.Second)
+	counted("1", "3")
+	r.expectStats(store.StatsItems, map[string]string{"number": "1", "age": "5"})
+	r.flushIn(time.Second)
+	r.advance(time.Second)
+	counted("0", "0")
+}
+
+func TestLargeStoreIsCountedBySweeps(t *testing.T) {
+	r := newRig(t, store.Options{Memory: store.DefaultMemory})
+	value := strings.Repeat("v", 1<<20)
+	for i := range 40 {
+		r.set(fmt.Sprint(i), value)
+	}
+	r.expectStats(store.StatsGeneral, map[string]string{"count_exact": "0"})
+	sweep := func() {
+		t.Helper()
+		if !r.SweepDue() {
+			t.Fatal("no sweep is due after a change")
+		}
+		for s, more := r.NewSweep(), true; more; {
+			var err error
+			more, err = s.Next()
+			must(t, err)
+		}
+		if r.SweepDue() {
+			t.Fatal("a sweep is due although nothing has changed")
+		}
+	}
+	sweep()
+	r.expectStats(store.StatsGeneral, map[string]string{"curr_items": "40", "count_exact": "1"})
+
+	r.advance(7 * time.Second)
+	r.set("one more", "v")
+	r.expectStats(store.StatsGeneral, map[string]string{"curr_items": "40", "count_exact": "0", "count_age": "7"})
+	sweep()
+	r.expectStats(store.StatsGeneral, map[string]string{"curr_items": "41", "count_exact": "1", "count_age": "0"})
+}

@@ -1,0 +1,220 @@
+package store_test
+
+import (
+	"fmt"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+func TestWaitMakesAWriteSurviveAPowerCut(t *testing.T) {
+	r := newRig(t, store.Options{})
+	r.StopTimer()
+	must(t, r.Wait(r.set("waited", "1")))
+	r.set("not waited", "1")
+	r.powerCut()
+	r.expect("waited", "1")
+	r.expect("not waited", missing)
+}
+
+// Whatever a request is shown must survive once it has waited for the commit
+// that it was given, although the writer never waited.
+func TestReadersAreGivenTheCommitOfWhatTheySaw(t *testing.T) {
+	large := strings.Repeat("v", 4<<10) // too large for the hot tier
+	remove := func(r *rig) { r.write(store.Change{Op: store.OpDelete, Key: []byte("k")}) }
+	writers := map[string]struct {
+		write func(*rig)
+		want  string
+	}{
+		"hot set":  {func(r *rig) { r.set("k", "new") }, "new"},
+		"cold set": {func(r *rig) { r.set("k", large) }, large},
+		"delete":   {remove, missing},
+		"evicted delete": {func(r *rig) {
+			remove(r)
+			for i := range 100 {
+				r.set(fmt.Sprint("other", i), "v")
+			}
+		}, missing},
+		"flush": {func(r *rig) { _, err := r.Flush(0); must(t, err) }, missing},
+		"step": {func(r *rig) {
+			_, err := r.Step(func(s store.Step) error { return s.Put([]byte("k"), &store.Item{Value: []byte("new")}) })
+			must(t, err)
+		}, "new"},
+	}
+	readers := map[string]func(*rig) store.Commit{
+		"get":        func(r *rig) store.Commit { _, c := r.get("k"); return c },
+		"second get": func(r *rig) store.Commit { r.get("k"); _, c := r.get("k"); return c },
+		"refused write": func(r *rig) store.Commit {
+			c, _ := r.Write(&store.Change{Op: store.OpCAS, Key: []byte("k")}, new(store.Item))
+			return c
+		},
+		"snapshot": func(r *rig) store.Commit {
+			s, c, err := r.Snapshot()
+			must(t, err)
+			must(t, s.Close())
+			return c
+		},
+		"empty step": func(r *rig) store.Commit {
+			c, err := r.Step(func(store.Step) error { return nil })
+			must(t, err)
+			return c
+		},
+	}
+	for writerName, writer := range writers {
+		for readerName, read := range readers {
+			t.Run(writerName+", "+readerName, func(t *testing.T) {
+				r := newRig(t, store.Options{HotMemory: 1 << 10})
+				r.StopTimer()
+				must(t, r.Wait(r.set("k", "old")))
+				writer.write(r)
+				must(t, r.Wait(read(r)))
+				r.powerCut()
+				r.expect("k", writer.want)
+			})
+		}
+	}
+}
+
+func TestWritersShareAnFsync(t *testing.T) {
+	r := newRig(t, store.Options{})
+	r.StopTimer()
+	must(t, r.Wait(r.set("first", "reserves CAS values")))
+
+	var syncs atomic.Int32
+	entered, release := make(chan struct{}), make(chan struct{})
+	r.setHook(func(op errorfs.Op) error {
+		if isLogSync(op) && syncs.Add(1) == 1 {
+			close(entered)
+			<-release
+		}
+		return nil
+	})
+	var waiters sync.WaitGroup
+	for i := range 50 {
+		c := r.set(fmt.Sprint(i), "v")
+		waiters.Go(func() {
+			if err := r.Wait(c); err != nil {
+				t.Error(err)
+			}
+		})
+		<-entered // the others write while the first one's fsync is under way
+	}
+	close(release)
+	waiters.Wait()
+	if n := syncs.Load(); n != 2 {
+		t.Errorf("50 writers took %d fsyncs, want 2", n)
+	}
+}
+
+func TestWriteThatNobodyWaitsForIsSynced(t *testing.T) {
+	r := newRig(t, store.Options{NoSync: true})
+	r.set("first", "reserves CAS values")
+	synced := make(chan struct{})
+	signal := sync.OnceFunc(func() { close(synced) })
+	r.setHook(func(op errorfs.Op) error {
+		if isLogSync(op) {
+			signal()
+		}
+		return nil
+	})
+	r.set("k", "v")
+	<-synced // the test times out otherwise
+}
+
+func TestNoSyncWaitsOnlyOnceTheDiskIsBehind(t *testing.T) {
+	r := newRig(t, store.Options{NoSync: true})
+	r.StopTimer()
+	r.set("old", "v")
+	r.AgeExposure()
+	must(t, r.Wait(r.set("new", "v")))
+	r.powerCut()
+	r.expect("old", "v")
+	r.expect("new", "v")
+
+	// A stall of the test between a write and its wait also counts as being
+	// behind, so one write that is lost is proof enough.
+	for i := range 100 {
+		r.StopTimer()
+		must(t, r.Wait(r.set(fmt.Sprint(i), "v")))
+		r.powerCut()
+		if got, _ := r.get(fmt.Sprint(i)); got == missing {
+			return
+		}
+	}
+	t.Error("under NoSync, Wait synced every time")
+}
+
+func TestOpenBatchIsBounded(t *testing.T) {
+	r := newRig(t, store.Options{NoSync: true})
+	r.StopTimer()
+	value := strings.Repeat("v", 1000)
+	for i := range 2000 {
+		r.set(fmt.Sprint(i), value)
+		if size, limit := r.OpenBatchSize(); size > limit+2*len(value) {
+			t.Fatalf("the open batch has %d bytes, and its limit is %d", size, limit)
+		}
+	}
+}
+
+func TestFailedCommitIsNeverAcknowledged(t *testing.T) {
+	for _, noSync := range []bool{false, true} {
+		r := newRig(t, store.Options{NoSync: noSync})
+		good := r.set("good", "v")
+		r.AgeExposure()
+		must(t, r.Wait(good))
+		r.setHook(func(op errorfs.Op) error {
+			if isLogSync(op) {
+				return syscall.EIO
+			}
+			return nil
+		})
+		bad := r.set("bad", "v")
+		<-r.Failed()
+
+		_, seen := r.get("bad")
+		_, writeErr := r.Write(&store.Change{Op: store.OpSet, Key: []byte("later")}, new(store.Item))
+		for _, err := range []error{r.Wait(bad), r.Wait(seen), writeErr, r.Close()} {
+			if err == nil || !strings.Contains(err.Error(), syscall.EIO.Error()) {
+				t.Errorf("got %v, want an error that names the cause", err)
+			}
+		}
+		must(t, r.Wait(good))
+		r.powerCut()
+		r.expect("good", "v")
+	}
+}
+
+func TestWaitRefusesAnUnknownCommit(t *testing.T) {
+	r := newRig(t, store.Options{})
+	if r.Wait(r.set("k", "v")+1000) == nil {
+		t.Error("Wait accepted a commit that was never issued")
+	}
+}
+
+func TestCASNeverRepeats(t *testing.T) {
+	r := newRig(t, store.Options{NoSync: true})
+	var last uint64
+	for round := range 6 {
+		r.StopTimer()
+		for range 3 {
+			it, _ := r.write(store.Change{Op: store.OpSet, Key: []byte("k")})
+			if it.CAS <= last {
+				t.Fatalf("CAS %d follows %d", it.CAS, last)
+			}
+			last = it.CAS
+		}
+		if round%2 == 0 {
+			r.powerCut() // loses the writes, whose CAS values were seen
+			continue
+		}
+		_, err := r.Flush(0)
+		must(t, err)
+		r.restart()
+	}
+}

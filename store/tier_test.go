@@ -1,0 +1,143 @@
+package store_test
+
+import (
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// A miss is held up inside its read of the old value while the key is written.
+// When it goes on, it must not put that value into the hot tier.
+func TestSlowMissDoesNotFillAReplacedValue(t *testing.T) {
+	large := strings.Repeat("v", 4<<10) // leaves no hot entry of its own
+	for name, test := range map[string]struct {
+		write func(*rig) error
+		want  string
+	}{
+		"set":       {func(r *rig) error { r.set("k", "new"); return nil }, "new"},
+		"large set": {func(r *rig) error { r.set("k", large); return nil }, large},
+		"flush":     {func(r *rig) error { _, err := r.Flush(0); return err }, missing},
+		"step": {func(r *rig) error {
+			_, err := r.Step(func(s store.Step) error { return s.Delete([]byte("k")) })
+			return err
+		}, missing},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, store.Options{HotMemory: 1 << 10})
+			r.set("k", "old")
+			r.set("l", large+large) // keeps k out of the block that Open reads
+			must(t, r.FlushMemtable())
+			r.restart()
+
+			var once sync.Once
+			reading, release := make(chan struct{}), make(chan struct{})
+			r.setHook(func(op errorfs.Op) error {
+				// Pebble's own goroutines read the table too.
+				if op.Kind == errorfs.OpFileReadAt && strings.Contains(string(debug.Stack()), "(*DB).Get") {
+					once.Do(func() { close(reading) })
+					<-release
+				}
+				return nil
+			})
+			slow := make(chan string)
+			go func() {
+				value, _ := r.get("k")
+				slow <- value
+			}()
+			<-reading
+			must(t, test.write(r))
+			close(release)
+			if got := <-slow; got != "old" {
+				t.Fatalf("the slow read returned %.20q, so it did not race with the write", got)
+			}
+			r.expect("k", test.want)
+		})
+	}
+}
+
+func TestMissFillsTheTierButScanAndPeekDoNot(t *testing.T) {
+	r := newRig(t, store.Options{})
+	r.set("a", "1")
+	r.set("b", "2")
+	r.restart()
+
+	s, _, err := r.Snapshot()
+	must(t, err)
+	must(t, s.Scan(store.Span{}, func([]byte, *store.Item) bool { return true }))
+	must(t, s.Close())
+	_, err = r.Peek([]byte("b"), new(store.Item))
+	must(t, err)
+	r.expectStats(store.StatsGeneral, map[string]string{"hot_items": "0"})
+
+	r.ResetStats()
+	r.expect("a", "1")
+	r.expect("a", "1")
+	r.expectStats(store.StatsGeneral, map[string]string{"hot_items": "1", "hot_misses": "1", "hot_hits": "1"})
+}
+
+func TestSetDoesNotLookTheKeyUp(t *testing.T) {
+	r := newRig(t, store.Options{})
+	r.set("a", "1")
+	r.set("a", "2")
+	r.expectStats(store.StatsGeneral, map[string]string{"hot_misses": "0", "hot_hits": "0"})
+}
+
+func TestCountersUnderConstantEviction(t *testing.T) {
+	const keys, writers, rounds = 40, 4, 1000
+	r := newRig(t, store.Options{HotMemory: 512})
+	var acknowledged [keys]atomic.Int64
+	for k := range keys {
+		r.set(strconv.Itoa(k), "0")
+	}
+	var group sync.WaitGroup
+	for w := range writers {
+		group.Go(func() {
+			var it store.Item
+			for i := range rounds {
+				k := (i*7 + w) % keys
+				if _, err := r.Write(&store.Change{Op: store.OpIncr, Key: fmt.Append(nil, k), Delta: 1}, &it); err != nil {
+					t.Error(err)
+				}
+				acknowledged[k].Add(1)
+
+				k = (i*3 + w) % keys
+				least := acknowledged[k].Load()
+				value, _ := r.get(strconv.Itoa(k))
+				if n, _ := strconv.ParseInt(value, 10, 64); n < least {
+					t.Errorf("key %d reads %s after %d increments", k, value, least)
+				}
+			}
+		})
+	}
+	group.Wait()
+	for k := range keys {
+		r.expect(strconv.Itoa(k), fmt.Sprint(acknowledged[k].Load()))
+	}
+}
+
+func TestFailedStepChangesNothing(t *testing.T) {
+	r := newRig(t, store.Options{})
+	r.set("k", "old")
+	failure := errors.New("gave up")
+	_, err := r.Step(func(s store.Step) error {
+		return errors.Join(s.Delete([]byte("k")), s.SaveJob(&store.Job{State: []byte("x")}), failure)
+	})
+	if !errors.Is(err, failure) {
+		t.Fatalf("got %v", err)
+	}
+	r.expect("k", "old")
+	r.restart()
+	r.expect("k", "old")
+	if jobs := r.Unfinished(); len(jobs) != 0 {
+		t.Errorf("the step left the jobs %v", jobs)
+	}
+}
