@@ -22,9 +22,10 @@ lint: $(GOLANGCI_LINT)
 	$(GO) vet -tags compat ./...
 	$(GOLANGCI_LINT) run ./...
 
-# Runs other people's clients against the binary. .ci/run lists their packages.
+# Runs other people's clients against Cairn, and compares it with memcached.
+# .ci/run lists their packages.
 compat:
-	$(GO) test -count=1 -tags compat -run Compat ./cmd/...
+	$(GO) test -count=1 -tags compat -run Compat ./cmd/cairn ./protocol
 
 # Runs the Go benchmarks.
 microbench:

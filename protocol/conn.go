@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"syscall"
 	"time"
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
@@ -34,14 +35,20 @@ type conn struct {
 	net     net.Conn
 	session *command.Session
 
+	raw        syscall.RawConn // nil unless the connection is TCP
+	unanswered bool            // nothing has been written since the latest read
+
 	readTimed    bool          // a read deadline is set
 	writeTimedAt time.Duration // when the write deadline was set
 }
 
-func (s *Server) admit(nc net.Conn) {
+func (s *Server) admit(nc net.Conn, draft bool) {
 	c := &conn{server: s, net: nc}
-	c.local, c.closer = nc.LocalAddr(), nc
+	c.local, c.closer, c.draft = nc.LocalAddr(), nc, draft
 	c.remote = cmp.Or(nc.RemoteAddr(), c.local)
+	if sc, ok := nc.(syscall.Conn); ok && c.local.Network() == "tcp" {
+		c.raw, _ = sc.SyscallConn() // without it, acknowledgements are merely slower
+	}
 	c.interrupt = func() { _ = nc.SetReadDeadline(time.Now()) } // fails only once closed
 	err := s.sockets.add(&c.socket)
 	if err == nil {
@@ -85,7 +92,7 @@ func (c *conn) converse() error {
 			return err
 		}
 		if d == nil {
-			d = (&speaker{session: c.session}).dialectFor(first)
+			d = (&speaker{session: c.session, draft: c.draft}).dialectFor(first)
 		}
 		if err := d.Serve(); err != nil {
 			return err
@@ -107,6 +114,9 @@ func (c *conn) linger() {
 // none, and a lingering one sets one for all the reads of the next second.
 func (c *conn) Read(p []byte, phase stream.Phase) (int, error) {
 	sockets := &c.server.sockets
+	if c.unanswered && c.raw != nil {
+		quickAck(c.raw)
+	}
 	for {
 		if phase == stream.Lingering && !c.readTimed {
 			c.timeRead(time.Now().Add(bufferLinger))
@@ -123,6 +133,7 @@ func (c *conn) Read(p []byte, phase stream.Phase) (int, error) {
 		c.waiting.Store(false)
 		if n > 0 {
 			c.session.Count(command.BytesRead, n)
+			c.unanswered = true
 			c.active.Store(int64(sockets.clock()))
 			return n, nil
 		}
@@ -146,6 +157,7 @@ func (c *conn) timeRead(deadline time.Time) {
 
 // Write implements stream.Link.
 func (c *conn) Write(p []byte) error {
+	c.unanswered = false
 	for len(p) > 0 {
 		if now := c.server.sockets.clock(); c.writeTimedAt == 0 || now-c.writeTimedAt > time.Second {
 			c.writeTimedAt = now

@@ -3,11 +3,9 @@ package protocol
 import (
 	"errors"
 	"fmt"
-	"io"
 	"net"
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
-	"github.com/cairn-kv/cairn/protocol/internal/stream"
 )
 
 // A UDP reply may be this much longer than the largest item. It is built whole
@@ -22,12 +20,12 @@ var errReplyTooLong = errors.New("reply too long for UDP")
 // exchange answers one datagram at a time. It is the stream.Link of its session.
 type exchange struct {
 	speaker
+	payloadReader
 	conn  net.PacketConn
 	limit int
 
-	request []byte
-	reply   []byte
-	frame   [frameSize]byte
+	reply []byte
+	frame [frameSize]byte
 }
 
 func (s *Server) newExchange(pc net.PacketConn) *exchange {
@@ -66,7 +64,7 @@ func (x *exchange) converse() bool {
 	for {
 		_, err := s.Next()
 		start := len(x.reply) + s.Unsent()
-		x.session.RangeChanged = false
+		x.session.Changed = false
 		if err == nil {
 			err = d.Serve()
 		}
@@ -87,7 +85,7 @@ func (x *exchange) converse() bool {
 // it are not run.
 func (x *exchange) explainOverflow(d dialect) {
 	message := fmt.Sprintf("reply is over the UDP limit of %d bytes, use TCP", x.limit)
-	if x.session.RangeChanged {
+	if x.session.Changed {
 		message += "; the change was made"
 	}
 	x.session.Stream.Reset()
@@ -95,16 +93,6 @@ func (x *exchange) explainOverflow(d dialect) {
 	d.Fail(errors.New(message))
 	_ = x.session.Stream.Flush() // it fits, and depends on no commit
 	x.limit -= errorReserve
-}
-
-// Read implements stream.Link.
-func (x *exchange) Read(p []byte, _ stream.Phase) (int, error) {
-	if len(x.request) == 0 {
-		return 0, io.EOF
-	}
-	n := copy(p, x.request)
-	x.request = x.request[n:]
-	return n, nil
 }
 
 // Write implements stream.Link. It keeps what fits even when it fails, since

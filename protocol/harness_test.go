@@ -101,30 +101,35 @@ func (r *rig) restart() {
 
 func (r *rig) advance(d time.Duration) { r.millis.Add(d.Milliseconds()) }
 
-// address returns where the server listens on tcp4, tcp6, unix or udp.
-func (r *rig) address(network string) string {
+// address returns where the server listens on tcp4, tcp6, unix or udp, or with
+// "draft " before one of those, where it speaks the draft.
+func (r *rig) address(name string) string {
 	r.t.Helper()
-	if address, ok := r.addresses[network]; ok {
+	if address, ok := r.addresses[name]; ok {
 		return address
 	}
+	network, draft := strings.CutPrefix(name, "draft ")
 	at := map[string]string{"tcp4": "127.0.0.1:0", "tcp6": "[::1]:0", "udp": "127.0.0.1:0", "unix": filepath.Join(r.dir, "a socket")}[network]
-	server := r.server
+	serveStream, servePacket := r.server.Serve, r.server.ServePacket
+	if draft {
+		serveStream, servePacket = r.server.ServeDraft, r.server.ServeDraftPacket
+	}
 	var serve func() error
 	if network == "udp" {
 		pc, err := net.ListenPacket(network, at)
 		must(r.t, err)
-		at, serve = pc.LocalAddr().String(), func() error { return server.ServePacket(pc) }
+		at, serve = pc.LocalAddr().String(), func() error { return servePacket(pc) }
 	} else {
 		l, err := net.Listen(network, at)
 		must(r.t, err)
-		at, serve = l.Addr().String(), func() error { return server.Serve(l) }
+		at, serve = l.Addr().String(), func() error { return serveStream(l) }
 	}
 	r.serving.Go(func() {
 		if err := serve(); !errors.Is(err, protocol.ErrServerClosed) {
 			r.t.Errorf("serving %s ended with %v", network, err)
 		}
 	})
-	r.addresses[network] = at
+	r.addresses[name] = at
 	return at
 }
 
@@ -139,11 +144,11 @@ func (r *rig) dial() *client { return r.dialOn("tcp4") }
 
 func (r *rig) dialOn(network string) *client {
 	r.t.Helper()
-	conn, err := net.Dial(network, r.address(network))
+	conn, err := net.Dial(strings.TrimPrefix(network, "draft "), r.address(network))
 	must(r.t, err)
 	must(r.t, conn.SetDeadline(time.Now().Add(patience)))
 	r.t.Cleanup(func() { _ = conn.Close() }) // a test may have closed it
-	if udp, ok := conn.(*net.UDPConn); ok {
+	if udp, ok := conn.(*net.UDPConn); ok && network == "udp" {
 		conn = newFramedConn(r.t, udp)
 	}
 	return &client{t: r.t, Conn: conn, reader: bufio.NewReader(conn)}

@@ -22,6 +22,7 @@ var errTooManyConns = errors.New("too many open connections")
 type socket struct {
 	id            uint64
 	local, remote net.Addr // remote is nil for a listener
+	draft         bool
 	closer        io.Closer
 	interrupt     func() // wakes its goroutine, to notice a shutdown
 
@@ -108,7 +109,7 @@ func (r *registry) endpoints() iter.Seq[command.Endpoint] {
 		slices.SortFunc(sockets, func(a, b *socket) int { return cmp.Compare(a.id, b.id) })
 		for _, s := range sockets {
 			active := time.Duration(s.active.Load())
-			e := command.Endpoint{ID: s.id, Local: s.local, Remote: s.remote, Waiting: s.waiting.Load(), Idle: r.clock() - active}
+			e := command.Endpoint{ID: s.id, Local: s.local, Remote: s.remote, Draft: s.draft, Waiting: s.waiting.Load(), Idle: r.clock() - active}
 			if !yield(e) {
 				return
 			}

@@ -10,12 +10,11 @@ import (
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/protocol/internal/stream"
-	"github.com/cairn-kv/cairn/protocol/internal/text"
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
 )
 
-// ErrServerClosed is returned by Serve and ServePacket after Shutdown.
+// ErrServerClosed is returned by the Serve methods after Shutdown.
 var ErrServerClosed = errors.New("server is shut down")
 
 // Server answers memcache clients. Its methods may be called concurrently.
@@ -48,9 +47,15 @@ func NewServer(engine store.Engine, config Config) (*Server, error) {
 
 // Serve answers the connections that arrive on l, until Shutdown or until l
 // is closed. It closes l, and always returns an error.
-func (s *Server) Serve(l net.Listener) error {
+func (s *Server) Serve(l net.Listener) error { return s.serve(l, false) }
+
+// ServeDraft is Serve for the binary draft of 2007. That shares its magic byte
+// with today's binary protocol, so it needs a listener of its own.
+func (s *Server) ServeDraft(l net.Listener) error { return s.serve(l, true) }
+
+func (s *Server) serve(l net.Listener, draft bool) error {
 	defer closeQuietly(l)
-	entry := &socket{local: l.Addr(), closer: l, interrupt: func() { closeQuietly(l) }}
+	entry := &socket{draft: draft, local: l.Addr(), closer: l, interrupt: func() { closeQuietly(l) }}
 	if err := s.sockets.add(entry); err != nil {
 		return err
 	}
@@ -58,7 +63,7 @@ func (s *Server) Serve(l net.Listener) error {
 	return s.persist(l.Addr(), func() error {
 		c, err := l.Accept()
 		if err == nil {
-			s.admit(c)
+			s.admit(c, draft)
 		}
 		return err
 	})
@@ -94,26 +99,3 @@ func (s *Server) persist(addr net.Addr, work func() error) error {
 // and will return ctx's error. Either way it returns only when the server has
 // stopped using the engine, which includes finishing any range change.
 func (s *Server) Shutdown(ctx context.Context) error { return s.sockets.shutdown(ctx) }
-
-type dialect interface {
-	// Serve reads one request and answers it. An error ends the connection.
-	Serve() error
-
-	// Fail answers the latest request with a server error.
-	Fail(err error)
-}
-
-// speaker picks a session's dialect.
-type speaker struct {
-	session *command.Session
-	text    *text.Dialect
-}
-
-// dialectFor returns the dialect of a connection or datagram that begins with
-// the given byte.
-func (s *speaker) dialectFor(byte) dialect {
-	if s.text == nil {
-		s.text = text.New(s.session)
-	}
-	return s.text
-}

@@ -16,6 +16,7 @@ import (
 //	> text        sent with "\r\n"; neighbouring lines are sent together
 //	>> text       sent as it is
 //	< text        expected, with "\r\n"
+//	<< text       expected as it is
 //	! advance 5s  moves the clock
 //	! restart     restarts the server
 //	! hangup      closes the client's sending side
@@ -70,6 +71,9 @@ func (p *player) play(transcript string) {
 		case "<":
 			p.flush()
 			p.expect(p.expand(text))
+		case "<<":
+			p.flush()
+			p.client.expect(p.expand(text))
 		case "!":
 			name, value, _ := strings.Cut(text, " ")
 			p.direct(name, value)

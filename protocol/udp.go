@@ -3,12 +3,14 @@ package protocol
 import (
 	"bytes"
 	"hash/maphash"
+	"io"
 	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
+	"github.com/cairn-kv/cairn/protocol/internal/stream"
 )
 
 // One goroutine reads a UDP socket and deals the datagrams to lanes by sender.
@@ -28,6 +30,18 @@ type datagram struct {
 	payload []byte
 }
 
+// payloadReader is the reading half of a stream.Link for one datagram.
+type payloadReader struct{ request []byte }
+
+func (r *payloadReader) Read(p []byte, _ stream.Phase) (int, error) {
+	if len(r.request) == 0 {
+		return 0, io.EOF
+	}
+	n := copy(p, r.request)
+	r.request = r.request[n:]
+	return n, nil
+}
+
 type lane struct {
 	queue  chan datagram
 	queued atomic.Int64 // bytes
@@ -38,9 +52,14 @@ type lane struct {
 //
 // A reply can be far larger than its request and a sender's address can be
 // forged, so pc should not be reachable from an untrusted network.
-func (s *Server) ServePacket(pc net.PacketConn) error {
+func (s *Server) ServePacket(pc net.PacketConn) error { return s.servePacket(pc, false) }
+
+// ServeDraftPacket is ServePacket for the binary draft of 2007.
+func (s *Server) ServeDraftPacket(pc net.PacketConn) error { return s.servePacket(pc, true) }
+
+func (s *Server) servePacket(pc net.PacketConn, draft bool) error {
 	defer closeQuietly(pc)
-	entry := &socket{local: pc.LocalAddr(), closer: pc, interrupt: func() {
+	entry := &socket{draft: draft, local: pc.LocalAddr(), closer: pc, interrupt: func() {
 		_ = pc.SetReadDeadline(time.Now()) // fails only once closed
 	}}
 	if err := s.sockets.add(entry); err != nil {
@@ -59,9 +78,12 @@ func (s *Server) ServePacket(pc net.PacketConn) error {
 		l.queue = make(chan datagram, laneRequests)
 		defer close(l.queue)
 		workers.Go(func() {
-			x := s.newExchange(pc)
+			answer := s.newExchange(pc).answer
+			if draft {
+				answer = s.newDraftExchange(pc).answer
+			}
 			for d := range l.queue {
-				x.answer(d)
+				answer(d)
 				l.queued.Add(-int64(len(d.payload)))
 			}
 		})

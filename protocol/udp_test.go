@@ -75,6 +75,8 @@ func TestUDPReplyIsCapped(t *testing.T) {
 	c.do("rincr 1 1 0 1 k\r\n", refusal+"; the change was made\r\n")
 	c.do("get k000000 k003999\r\n", valueReply("k000000", "2")+valueReply("k003999", "2")+"END\r\n")
 
+	c.do("gat 0"+strings.Repeat(" k000000", 4000)+"\r\n", refusal+"; the change was made\r\n")
+
 	// One byte decides.
 	value := strings.Repeat("v", 66560-len("VALUE big 0 66533\r\n\r\nEND\r\n"))
 	r.put("big", value)

@@ -1,8 +1,6 @@
 package store
 
 import (
-	"bytes"
-	"math"
 	"slices"
 	"strconv"
 )
@@ -22,6 +20,12 @@ const (
 	OpIncr                  // add Delta, wrapping at 2^64
 	OpDecr                  // subtract Delta, stopping at 0
 	OpTouch                 // replace the expiry and keep the CAS value
+
+	OpAmend      // apply Retime and Claim, and keep the CAS value
+	OpInvalidate // mark the item stale and unclaimed
+	OpBlank      // empty the item's value and flags
+	OpHold       // remove the item, and hold the key until Expiry
+	OpPatch      // write Value at Offset, which may be the value's end but not beyond
 )
 
 // Change is a write to one key. It is plain data, so that it can be recorded
@@ -33,12 +37,34 @@ type Change struct {
 	Value  []byte
 	Flags  uint32
 	Expiry Time
-	CAS    uint64
 	Delta  uint64
+	Offset int
+
+	// CAS, if not zero, must be the item's CAS value. OpCAS always compares
+	// it, and OpSet, OpAdd and OpReplace never do.
+	CAS uint64
 
 	// MaxSize is the longest value that the change may leave. Zero means
 	// MaxValueSize.
 	MaxSize int
+
+	// Create makes a missing item, with Flags and CreateExpiry: from Initial
+	// for OpIncr and OpDecr, and from Value for OpAppend, OpPrepend and OpPatch.
+	Create       bool
+	CreateExpiry Time
+	Initial      uint64
+
+	// Retime makes OpIncr, OpDecr, OpAmend, OpInvalidate and OpBlank replace
+	// the item's expiry with Expiry.
+	Retime bool
+
+	// Claim marks the item of OpAdd or OpAmend as claimed. OpAmend fails with
+	// ErrExists if it already is.
+	Claim bool
+
+	// Stale makes OpCAS accept a CAS value older than the item's, and then
+	// leaves the new value stale. It makes OpBlank leave a stale item too.
+	Stale bool
 }
 
 // Effect is what an engine must do with the item after Change.Apply.
@@ -64,47 +90,82 @@ func (c *Change) Apply(it *Item, found bool, now Time) (Effect, error) {
 	if !ValidKey(c.Key) {
 		return EffectNone, ErrInvalid
 	}
-	live := found && it.Live(now)
-	if !live {
-		it.reset()
+	if found && it.Held && !it.expired(now) && (c.Op == OpAdd || c.Create) {
+		return EffectNone, ErrHeld
 	}
-	if err := c.check(it, live); err != nil {
+	if !found || !it.Live(now) {
+		it.reset()
+		return c.create(it)
+	}
+	if err := c.compare(it); err != nil {
 		return EffectNone, err
 	}
 	switch c.Op {
-	case OpSet, OpAdd, OpReplace, OpCAS:
+	case OpAdd:
+		return EffectNone, ErrNotStored
+	case OpSet, OpReplace, OpCAS:
 		return c.replace(it)
-	case OpAppend, OpPrepend:
-		return c.extend(it)
+	case OpAppend, OpPrepend, OpPatch:
+		return c.splice(it)
 	case OpIncr, OpDecr:
 		return c.count(it)
-	case OpTouch:
-		return c.touch(it), nil
+	case OpTouch, OpAmend:
+		return c.amend(it)
+	case OpInvalidate:
+		it.Stale, it.Claimed = true, false
+		c.retime(it)
+	case OpBlank:
+		*it = Item{Value: it.Value[:0], Expiry: it.Expiry, Stale: c.Stale}
+		c.retime(it)
+	case OpHold:
+		*it = Item{Value: it.Value[:0], Expiry: max(c.Expiry, Expired), CAS: it.CAS, Written: it.Written, Held: true}
+		return EffectAmend, nil
 	case OpDelete:
 		return EffectDelete, nil
+	default:
+		return EffectNone, ErrInvalid
 	}
-	return EffectNone, ErrInvalid
+	return EffectPut, nil
 }
 
-// check tests the operation's condition on the item's presence and version.
-func (c *Change) check(it *Item, live bool) error {
+// create decides the change for a key that has no item.
+func (c *Change) create(it *Item) (Effect, error) {
 	switch c.Op {
-	case OpSet:
-	case OpAdd:
-		if live {
-			return ErrNotStored
+	case OpSet, OpAdd:
+		return c.replace(it)
+	case OpReplace:
+		return EffectNone, ErrNotStored
+	case OpAppend, OpPrepend:
+		if !c.Create {
+			return EffectNone, ErrNotStored
 		}
-	case OpReplace, OpAppend, OpPrepend:
-		if !live {
-			return ErrNotStored
+	case OpIncr, OpDecr:
+		if !c.Create {
+			return EffectNone, ErrNotFound
 		}
-	case OpCAS, OpDelete, OpIncr, OpDecr, OpTouch:
-		if !live {
-			return ErrNotFound
+		it.Value = strconv.AppendUint(it.Value, c.Initial, 10)
+		it.Flags, it.Expiry, it.Created = c.Flags, c.CreateExpiry, true
+		return EffectPut, nil
+	case OpPatch:
+		if !c.Create || c.Offset != 0 || c.CAS != 0 {
+			return EffectNone, ErrNotFound
 		}
-		if c.Op == OpCAS && it.CAS != c.CAS {
-			return ErrExists
-		}
+	default:
+		return EffectNone, ErrNotFound
+	}
+	it.Flags, it.Expiry, it.Created = c.Flags, c.CreateExpiry, true
+	return c.splice(it)
+}
+
+func (c *Change) compare(it *Item) error {
+	switch {
+	case len(it.Value) == 0 && (c.Op == OpIncr || c.Op == OpDecr):
+		return ErrNotNumber // memcached says so before it compares
+	case c.CAS == it.CAS, c.Op == OpSet, c.Op == OpAdd, c.Op == OpReplace:
+	case c.Op != OpCAS && c.CAS == 0:
+	case c.Op == OpCAS && c.Stale && c.CAS != 0 && c.CAS < it.CAS:
+	default:
+		return ErrExists
 	}
 	return nil
 }
@@ -113,23 +174,40 @@ func (c *Change) fits(size int) bool {
 	return size <= MaxValueSize && (c.MaxSize == 0 || size <= c.MaxSize)
 }
 
+func (c *Change) retime(it *Item) {
+	if c.Retime {
+		it.Expiry = c.Expiry
+	}
+}
+
 func (c *Change) replace(it *Item) (Effect, error) {
 	if !c.fits(len(c.Value)) {
 		return EffectNone, ErrTooLarge
 	}
-	it.CopyFrom(&Item{Value: c.Value, Flags: c.Flags, Expiry: c.Expiry})
+	next := Item{Value: c.Value, Flags: c.Flags, Expiry: c.Expiry, Claimed: c.Claim}
+	if c.Op == OpCAS && c.CAS != it.CAS {
+		next.Expiry, next.Stale, next.Claimed = it.Expiry, true, it.Claimed
+	}
+	it.CopyFrom(&next)
 	return EffectPut, nil
 }
 
-func (c *Change) extend(it *Item) (Effect, error) {
-	if !c.fits(len(it.Value) + len(c.Value)) {
+// splice replaces a part of the value, which may be an empty part at either end.
+func (c *Change) splice(it *Item) (Effect, error) {
+	from, to := 0, 0
+	if c.Op == OpAppend {
+		from, to = len(it.Value), len(it.Value)
+	}
+	if c.Op == OpPatch {
+		if c.Offset < 0 || c.Offset > len(it.Value) {
+			return EffectNone, ErrInvalid
+		}
+		from, to = c.Offset, min(c.Offset+len(c.Value), len(it.Value))
+	}
+	if !c.fits(len(it.Value) - (to - from) + len(c.Value)) {
 		return EffectNone, ErrTooLarge
 	}
-	if c.Op == OpAppend {
-		it.Value = append(it.Value, c.Value...)
-	} else {
-		it.Value = slices.Insert(it.Value, 0, c.Value...)
-	}
+	it.renew(slices.Replace(it.Value, from, to, c.Value...))
 	return EffectPut, nil
 }
 
@@ -143,29 +221,22 @@ func (c *Change) count(it *Item) (Effect, error) {
 	} else {
 		n -= min(n, c.Delta)
 	}
-	it.Value = strconv.AppendUint(it.Value[:0], n, 10)
+	it.renew(strconv.AppendUint(it.Value[:0], n, 10))
+	c.retime(it)
 	return EffectPut, nil
 }
 
-func (c *Change) touch(it *Item) Effect {
-	if it.Expiry == c.Expiry {
-		return EffectNone
+func (c *Change) amend(it *Item) (Effect, error) {
+	if c.Claim && it.Claimed {
+		return EffectNone, ErrExists
 	}
-	it.Expiry = c.Expiry
-	return EffectAmend
-}
-
-// Number reads the value as a counter: a decimal number below 2^64. White
-// space around it is allowed, because memcached pads a counter that shrinks,
-// and so is a plus sign.
-func (it *Item) Number() (n uint64, ok bool) {
-	digits := bytes.TrimPrefix(bytes.Trim(it.Value, " \t\r\n\v\f"), []byte("+"))
-	for _, b := range digits {
-		d := uint64(b - '0')
-		if d > 9 || n > (math.MaxUint64-d)/10 {
-			return 0, false
-		}
-		n = n*10 + d
+	retime := (c.Op == OpTouch || c.Retime) && it.Expiry != c.Expiry
+	if !retime && !c.Claim {
+		return EffectNone, nil
 	}
-	return n, len(digits) > 0
+	if retime {
+		it.Expiry = c.Expiry
+	}
+	it.Claimed = it.Claimed || c.Claim
+	return EffectAmend, nil
 }

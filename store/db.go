@@ -26,6 +26,8 @@ type DB struct {
 	flushAt   atomic.Int64 // the Time of a delayed flush, or 0; written under gate
 	flushedAt atomic.Int64 // the Time of the latest flush since Open, or 0
 
+	flushes int // guarded by gate
+
 	unfinished atomic.Pointer[[]Job]
 }
 

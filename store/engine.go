@@ -24,7 +24,8 @@ type Engine interface {
 	Peek(key []byte, dst *Item) (Commit, error)
 
 	// Write applies c atomically, as Change.Apply defines, and leaves the
-	// resulting item in dst. After a delete that is the item removed.
+	// resulting item in dst. After a delete that is the item removed, and
+	// after OpSet it may lack its value, which the caller has.
 	Write(c *Change, dst *Item) (Commit, error)
 
 	// Flush removes, at the given time, every item written before it. Zero

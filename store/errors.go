@@ -1,6 +1,9 @@
 package store
 
-import "errors"
+import (
+	"errors"
+	"fmt"
+)
 
 // The outcomes of a request that did not take effect. Engines return them
 // unwrapped; any other error is a fault in the engine.
@@ -15,6 +18,9 @@ var (
 	// or prepend found none.
 	ErrNotStored = errors.New("item not stored")
 
+	// ErrHeld means that the key is held by a delete. It is also ErrNotStored.
+	ErrHeld = fmt.Errorf("%w: the key is held", ErrNotStored)
+
 	// ErrNotNumber means that arithmetic met a value that is not a decimal
 	// 64-bit unsigned number.
 	ErrNotNumber = errors.New("value is not a number")
@@ -22,7 +28,7 @@ var (
 	// ErrTooLarge means that the value would pass the size limit.
 	ErrTooLarge = errors.New("value is too large")
 
-	// ErrInvalid means that the key's length or the operation is not valid.
+	// ErrInvalid means that the key's length, the operation or its offset is not valid.
 	ErrInvalid = errors.New("invalid key or operation")
 
 	// ErrNotSupported means that the engine cannot do what was asked.

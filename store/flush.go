@@ -6,6 +6,10 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
+// Range deletions that pile up in one memtable slow every read, and a test
+// suite may flush before each of its tests.
+const flushesPerMemtable = 64
+
 // Flush implements Engine. A delayed flush survives a restart.
 func (db *DB) Flush(at Time) (Commit, error) {
 	now, err := db.enterAlone()
@@ -88,5 +92,10 @@ func (db *DB) removeAll(now Time) (c Commit, err error) {
 	db.flushAt.Store(0)
 	db.flushedAt.Store(int64(now))
 	db.counts.restart(now, c)
-	return c, nil
+	if db.flushes++; db.flushes%flushesPerMemtable == 0 {
+		if err = db.log.apply(c); err == nil {
+			_, err = db.dir.db.AsyncFlush()
+		}
+	}
+	return c, err
 }

@@ -1,6 +1,10 @@
 package store
 
-import "time"
+import (
+	"bytes"
+	"math"
+	"time"
+)
 
 const (
 	// MaxKeySize is the longest key, in bytes. The shortest is 1.
@@ -37,6 +41,14 @@ type Item struct {
 	Expiry Time   // the item is gone from this instant on, unless it is Never
 	CAS    uint64 // identifies this version of the item
 
+	// Stale marks a value that has been invalidated but may still be served,
+	// and Claimed that some client has been told to refresh it.
+	Stale, Claimed bool
+
+	// Held marks the remains of a deleted item. Until Expiry the key reads as
+	// missing, and only OpSet can store under it.
+	Held bool
+
 	// Written is when the item got its CAS value, to the second.
 	Written Time
 
@@ -46,17 +58,24 @@ type Item struct {
 	// Written and false, so that a read never has to write.
 	Accessed Time
 	Fetched  bool
+
+	// Created is set by a Change whose Create took effect. It is not stored.
+	Created bool
 }
 
 // Live reports whether the item is visible at the given time.
-func (it *Item) Live(now Time) bool { return !it.expired(now) }
+func (it *Item) Live(now Time) bool { return !it.Held && !it.expired(now) }
 
 func (it *Item) expired(now Time) bool { return it.Expiry != Never && it.Expiry <= now }
 
 // CopyFrom makes it a copy of src, reusing its buffer.
 func (it *Item) CopyFrom(src *Item) {
 	value := it.Value[:0]
-	value = append(value, src.Value...)
+	if n := len(src.Value); n > 0 && cap(value) >= n && &value[:1][0] == &src.Value[0] {
+		value = value[:n] // already in place
+	} else {
+		value = append(value, src.Value...)
+	}
 	*it = *src
 	it.Value = value
 }
@@ -66,3 +85,23 @@ func (it *Item) reset() { *it = Item{Value: it.Value[:0]} }
 // ValidKey reports whether key has a length that can be stored. A key may
 // hold any bytes.
 func ValidKey(key []byte) bool { return len(key) >= 1 && len(key) <= MaxKeySize }
+
+// renew gives the item a new value, which is fresh and has not been read.
+func (it *Item) renew(value []byte) {
+	*it = Item{Value: value, Flags: it.Flags, Expiry: it.Expiry, Created: it.Created}
+}
+
+// Number reads the value as a counter: a decimal number below 2^64. White
+// space around it is allowed, because memcached pads a counter that shrinks,
+// and so is a plus sign.
+func (it *Item) Number() (n uint64, ok bool) {
+	digits := bytes.TrimPrefix(bytes.Trim(it.Value, " \t\r\n\v\f"), []byte("+"))
+	for _, b := range digits {
+		d := uint64(b - '0')
+		if d > 9 || n > (math.MaxUint64-d)/10 {
+			return 0, false
+		}
+		n = n*10 + d
+	}
+	return n, len(digits) > 0
+}

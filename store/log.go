@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -84,6 +85,24 @@ func newCommitLog(db *pebble.DB, memtableSize int64) *commitLog {
 func (l *commitLog) add(write func(*pebble.Batch) error) (Commit, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	return l.addLocked(write)
+}
+
+// errBatchFull asks a writer to call makeRoom and try again.
+var errBatchFull = errors.New("the open batch is full")
+
+// addIfRoom is add for writers that run side by side. Many of them may have
+// passed makeRoom together, each with a large value.
+func (l *commitLog) addIfRoom(write func(*pebble.Batch) error) (Commit, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.full.Load() {
+		return 0, errBatchFull
+	}
+	return l.addLocked(write)
+}
+
+func (l *commitLog) addLocked(write func(*pebble.Batch) error) (Commit, error) {
 	if l.err != nil {
 		return 0, l.err
 	}

@@ -154,12 +154,18 @@ func TestOpenBatchIsBounded(t *testing.T) {
 	r := newRig(t, store.Options{NoSync: true})
 	r.StopTimer()
 	value := strings.Repeat("v", 1000)
-	for i := range 2000 {
-		r.set(fmt.Sprint(i), value)
-		if size, limit := r.OpenBatchSize(); size > limit+2*len(value) {
-			t.Fatalf("the open batch has %d bytes, and its limit is %d", size, limit)
-		}
+	var writers sync.WaitGroup
+	for w := range 20 {
+		writers.Go(func() {
+			for i := range 100 {
+				_, err := r.Write(&store.Change{Op: store.OpSet, Key: fmt.Append(nil, w, i), Value: []byte(value)}, new(store.Item))
+				if size, limit := r.OpenBatchSize(); err != nil || size > limit+len(value)+100 {
+					t.Errorf("the open batch has %d bytes, and its limit is %d (%v)", size, limit, err)
+				}
+			}
+		})
 	}
+	writers.Wait()
 }
 
 func TestFailedCommitIsNeverAcknowledged(t *testing.T) {

@@ -21,7 +21,7 @@ const (
 // An item's record, on disk and in the hot tier, is a header and then the value:
 //
 //	byte     recordVersion
-//	byte     state bits, all zero
+//	byte     state bits: 1 stale, 2 claimed, 4 held
 //	uvarint  flags
 //	uvarint  expiry in Unix milliseconds, 0 for none
 //	uvarint  CAS value
@@ -29,6 +29,12 @@ const (
 const (
 	recordVersion = 1
 	maxHeaderSize = 2 + 4*binary.MaxVarintLen64
+)
+
+const (
+	stateStale = 1 << iota
+	stateClaimed
+	stateHeld
 )
 
 var errBadRecord = errors.New("its record is damaged")
@@ -47,7 +53,17 @@ func (s Span) bounds() (lower, upper []byte) {
 }
 
 func appendHeader(dst []byte, it *Item) []byte {
-	dst = append(dst, recordVersion, 0)
+	var state byte
+	if it.Stale {
+		state |= stateStale
+	}
+	if it.Claimed {
+		state |= stateClaimed
+	}
+	if it.Held {
+		state |= stateHeld
+	}
+	dst = append(dst, recordVersion, state)
 	dst = binary.AppendUvarint(dst, uint64(it.Flags))
 	dst = binary.AppendUvarint(dst, uint64(it.Expiry))
 	dst = binary.AppendUvarint(dst, it.CAS)
@@ -77,6 +93,9 @@ func decodeRecord(key, record []byte, it *Item) error {
 		Flags:    uint32(fields[0]),
 		Expiry:   Time(fields[1]),
 		CAS:      fields[2],
+		Stale:    record[1]&stateStale != 0,
+		Claimed:  record[1]&stateClaimed != 0,
+		Held:     record[1]&stateHeld != 0,
 		Written:  written,
 		Accessed: written,
 	}

@@ -1,6 +1,9 @@
 package store
 
 import (
+	"cmp"
+	"errors"
+
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/cairn-kv/cairn/store/internal/hot"
@@ -29,6 +32,12 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 			return 0, err
 		}
 	}
+	if c.Blind() {
+		// Apply copies the value into dst, which is free if it is already there.
+		own := dst.Value
+		dst.Value = c.Value
+		defer func() { dst.Value = own[:0] }()
+	}
 	effect, err := c.Apply(dst, found, now)
 	if effect == EffectNone {
 		return seen, err
@@ -38,7 +47,10 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 			return 0, err
 		}
 	}
-	meta := hot.Meta{Accessed: uint32(now.Unix()), Fetched: effect == EffectAmend}
+	meta := hot.Meta{Accessed: uint32(cmp.Or(dst.Accessed, now).Unix()), Fetched: dst.Fetched}
+	if c.Op == OpTouch {
+		meta = hot.Meta{Accessed: uint32(now.Unix()), Fetched: true}
+	}
 	if effect == EffectDelete || dst.expired(now) {
 		return db.publish(p, c.Key, nil, meta)
 	}
@@ -52,14 +64,10 @@ func (db *DB) enterWriter() (now Time, err error) {
 	}
 	db.gate.RLock()
 	if db.closed {
-		err = ErrClosed
-	} else {
-		err = db.log.makeRoom()
-	}
-	if err != nil {
 		db.gate.RUnlock()
+		return 0, ErrClosed
 	}
-	return now, err
+	return now, nil
 }
 
 func (db *DB) newVersion(it *Item, now Time) (err error) {
@@ -71,6 +79,17 @@ func (db *DB) newVersion(it *Item, now Time) (err error) {
 // publish makes it the key's item; nil removes the item. A removal stays in the
 // hot tier as an expired record, which spares the next request a cold read.
 func (db *DB) publish(p place, key []byte, it *Item, meta hot.Meta) (Commit, error) {
+	for {
+		if err := db.log.makeRoom(); err != nil {
+			return 0, err
+		}
+		if c, err := db.tryPublish(p, key, it, meta); !errors.Is(err, errBatchFull) {
+			return c, err
+		}
+	}
+}
+
+func (db *DB) tryPublish(p place, key []byte, it *Item, meta hot.Meta) (Commit, error) {
 	removal := it == nil
 	if removal {
 		it = &Item{Expiry: Expired}
@@ -80,7 +99,7 @@ func (db *DB) publish(p place, key []byte, it *Item, meta hot.Meta) (Commit, err
 
 	p.shard.mu.Lock()
 	defer p.shard.mu.Unlock()
-	c, err := db.log.add(func(b *pebble.Batch) error {
+	c, err := db.log.addIfRoom(func(b *pebble.Batch) error {
 		if removal {
 			return deleteItem(b, key)
 		}

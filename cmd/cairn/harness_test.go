@@ -149,7 +149,7 @@ func (s *server) signal(sig os.Signal) { must(s.t, s.cmd.Process.Signal(sig)) }
 
 // addresses returns where the start line says that the server listens.
 func (s *server) addresses(network string) (all []string) {
-	for _, match := range regexp.MustCompile(network+`://([^ ,"]+)`).FindAllStringSubmatch(s.started, -1) {
+	for _, match := range regexp.MustCompile(`[=,"]`+regexp.QuoteMeta(network)+`://([^ ,"]+)`).FindAllStringSubmatch(s.started, -1) {
 		all = append(all, match[1])
 	}
 	return all

@@ -58,7 +58,7 @@ func TestServesEverySocketThatItAnnounces(t *testing.T) {
 		hosts += ",::1"
 	}
 	dir := t.TempDir()
-	args := []string{"-l", hosts, "-U", "-1", "-s", "sock", "-a", "660", "-I", "2k", "-F", "-t", "3", "-N"}
+	args := []string{"-l", hosts, "-U", "-1", "-s", "sock", "-a", "660", "-I", "2k", "-F", "-t", "3", "-N", "--draft-port", "-1"}
 	start(t, dir, args...).kill() // leaves its socket file behind
 	s := start(t, dir, args...)
 	if !strings.Contains(s.started, filepath.Join(dir, "cairn-data")) || len(s.addresses("tcp")) != strings.Count(hosts, ",") {
@@ -78,6 +78,13 @@ func TestServesEverySocketThatItAnnounces(t *testing.T) {
 	const frame = "\x00\x07\x00\x00\x00\x01\x00\x00"
 	for _, address := range s.addresses("udp") {
 		dial(t, "udp", address).do(frame+"get k\r\n", frame+"VALUE k 0 1", "v", "END")
+	}
+	for _, network := range []string{"tcp", "udp"} {
+		c := dial(t, network, s.addresses("draft+" + network)[0])
+		c.send("\x80\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x00k")
+		if reply, err := c.Peek(29); err != nil || reply[3] != 0 || reply[28] != 'v' {
+			t.Errorf("the draft port answered %q over %s: %v", reply, network, err)
+		}
 	}
 	settings := s.dial().stats("settings")
 	for name, want := range map[string]string{"item_size_max": "2048", "flush_enabled": "no", "num_threads": "3", "sync": "off"} {

@@ -21,6 +21,31 @@ const (
 // usageError is a mistake in the command line or the configuration.
 type usageError struct{ error }
 
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// argumentCount checks the number of a command's arguments.
+func argumentCount(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		switch {
+		case len(args) > most && cmd.HasSubCommands():
+			return usagef("unknown command %q; see %s --help", args[0], cmd.CommandPath())
+		case len(args) > most:
+			return usagef("unexpected argument %q; usage: %s", args[most], cmd.UseLine())
+		case len(args) < least:
+			return usagef("an argument is missing; usage: %s", cmd.UseLine())
+		}
+		return nil
+	}
+}
+
+// group returns a command that only holds others.
+func group(use, short string) *cobra.Command {
+	return &cobra.Command{
+		Use: use, Short: short, Args: argumentCount(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+}
+
 // Main runs the command line and returns the exit status. A failure is one
 // line on stderr.
 func Main(version string, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
@@ -48,12 +73,7 @@ func newRoot(version string) *cobra.Command {
 		Version:       version,
 		SilenceErrors: true,
 		SilenceUsage:  true,
-		Args: func(_ *cobra.Command, args []string) error {
-			if len(args) > 0 {
-				return usageError{fmt.Errorf("unexpected argument %q; see cairn --help", args[0])}
-			}
-			return nil
-		},
+		Args:          argumentCount(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			c, err := config.Load(cmd.Flags())
 			if err != nil {
@@ -67,8 +87,9 @@ func newRoot(version string) *cobra.Command {
 	root.Flags().BoolP("version", "V", false, "print the version and exit")
 	root.SetVersionTemplate("cairn {{.Version}}\n")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
-		return usageError{fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())}
+		return usagef("%w; see %s --help", err, cmd.CommandPath())
 	})
+	root.AddCommand(newRangeCommand())
 	setHelp(root)
 	return root
 }

@@ -9,7 +9,10 @@ import (
 const helpHead = `Cairn is a persistent, ordered key-value server that speaks memcache.
 
 Usage:
-  cairn [flags]    serve until SIGTERM or SIGINT
+  cairn [flags]      serve until SIGTERM or SIGINT
+  cairn COMMAND      see cairn COMMAND --help
+
+Commands:
 `
 
 const helpTail = `  -V, --version               print the version and exit
@@ -24,6 +27,7 @@ Examples:
   cairn -l 127.0.0.1,::1 -U 11211        IPv4 and IPv6, TCP and UDP
   cairn -s /run/cairn.sock -a 0770       only a Unix socket, open to the group
   CAIRN_PORT=11311 cairn --config cairn.yaml
+  cairn range set --prefix stats. 0      reset the counters under a prefix
 `
 
 func setHelp(root *cobra.Command) {
@@ -33,6 +37,12 @@ func setHelp(root *cobra.Command) {
 			standard(cmd, args)
 			return
 		}
-		cmd.Print(helpHead, config.Help(), helpTail)
+		cmd.Print(helpHead)
+		for _, sub := range root.Commands() {
+			if sub.IsAvailableCommand() {
+				cmd.Printf("  %-18s %s\n", sub.Name(), sub.Short)
+			}
+		}
+		cmd.Print(config.Help(), helpTail)
 	})
 }

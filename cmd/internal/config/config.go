@@ -26,6 +26,9 @@ const (
 	configFlag = "config"
 )
 
+// ServerVariable is the default of --server, in the commands that are clients.
+const ServerVariable = envPrefix + "SERVER"
+
 // Ports with a special meaning.
 const (
 	PortOff = 0
@@ -37,6 +40,7 @@ type Config struct {
 	Listen     []Address
 	Port       int
 	UDPPort    int
+	DraftPort  int
 	Socket     string
 	SocketMode fs.FileMode
 
@@ -80,7 +84,7 @@ func Load(flags *pflag.FlagSet) (Config, error) {
 		c.Port = PortOff
 	}
 	ownPort := slices.ContainsFunc(c.Listen, func(a Address) bool { return a.Port != PortOff })
-	if c.Port == PortOff && c.UDPPort == PortOff && c.Socket == "" && !ownPort {
+	if c.Port == PortOff && c.UDPPort == PortOff && c.DraftPort == PortOff && c.Socket == "" && !ownPort {
 		return Config{}, errors.New("nothing to listen on: port 0 turns TCP off, so give --udp-port or --unix-socket, or --port -1 for any free port")
 	}
 	c.Warnings = unknownVariables()
@@ -134,7 +138,7 @@ func unknownVariables() (warnings []string) {
 	for _, entry := range os.Environ() {
 		name, _, _ := strings.Cut(entry, "=")
 		known := slices.ContainsFunc(settings(), func(s setting) bool { return variable(s.name) == name })
-		if strings.HasPrefix(name, envPrefix) && !known {
+		if strings.HasPrefix(name, envPrefix) && !known && name != ServerVariable {
 			warnings = append(warnings, fmt.Sprintf("ignoring the variable %q, which is not a setting", name))
 		}
 	}

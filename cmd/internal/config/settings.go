@@ -49,6 +49,11 @@ func settings() []setting {
 			parse: into(func(c *Config) *int { return &c.UDPPort }, parsePort),
 		},
 		{
+			name: "draft-port", argument: "PORT", standard: "0",
+			help:  "TCP and UDP port for the binary draft of 2007",
+			parse: into(func(c *Config) *int { return &c.DraftPort }, parsePort),
+		},
+		{
 			name: "listen", short: "l", kind: kindList, argument: "HOSTS", standard: "127.0.0.1",
 			help:  "addresses or names, separated by commas",
 			parse: into(func(c *Config) *[]Address { return &c.Listen }, parseAddresses),

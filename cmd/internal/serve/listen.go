@@ -18,10 +18,12 @@ import (
 type listeners struct {
 	streams []net.Listener
 	packets []net.PacketConn
+
+	draft *listeners // those of the draft port; nil within it
 }
 
 func listen(ctx context.Context, c config.Config) (*listeners, error) {
-	l := new(listeners)
+	l := &listeners{draft: new(listeners)}
 	err := l.bindNetwork(ctx, c)
 	if err == nil && c.Socket != "" {
 		var unix net.Listener
@@ -40,7 +42,7 @@ func (l *listeners) bindNetwork(ctx context.Context, c config.Config) error {
 	var seen []config.Address
 	for _, a := range c.Listen {
 		port := cmp.Or(a.Port, c.Port)
-		if port == config.PortOff && c.UDPPort == config.PortOff {
+		if port == config.PortOff && c.UDPPort == config.PortOff && c.DraftPort == config.PortOff {
 			continue
 		}
 		ips, err := resolve(ctx, a.Host)
@@ -50,11 +52,14 @@ func (l *listeners) bindNetwork(ctx context.Context, c config.Config) error {
 		for _, ip := range ips {
 			tcp := config.Address{Host: ip.String(), Port: port}
 			if port != config.PortOff && !slices.Contains(seen, tcp) {
-				err = l.bindTCP(ip, port)
+				err = l.bindTCP(ip, port, "-p")
 			}
 			first := !slices.ContainsFunc(seen, func(b config.Address) bool { return b.Host == tcp.Host })
 			if err == nil && c.UDPPort != config.PortOff && first {
-				err = l.bindUDP(ip, c.UDPPort)
+				err = l.bindUDP(ip, c.UDPPort, "-U")
+			}
+			if err == nil && c.DraftPort != config.PortOff && first {
+				err = cmp.Or(l.draft.bindTCP(ip, c.DraftPort, "--draft-port"), l.draft.bindUDP(ip, c.DraftPort, "--draft-port"))
 			}
 			if err != nil {
 				return err
@@ -78,7 +83,7 @@ func resolve(ctx context.Context, host string) ([]netip.Addr, error) {
 	var usable []netip.Addr
 	for _, ip := range all {
 		probe := new(listeners)
-		if probe.bindUDP(ip.Unmap(), config.PortAny) == nil {
+		if probe.bindUDP(ip.Unmap(), config.PortAny, "") == nil {
 			usable = append(usable, ip.Unmap())
 		}
 		probe.close()
@@ -97,21 +102,21 @@ func family(network string, ip netip.Addr) string {
 	return network + "6"
 }
 
-func (l *listeners) bindTCP(ip netip.Addr, port int) error {
+func (l *listeners) bindTCP(ip netip.Addr, port int, flag string) error {
 	at := netip.AddrPortFrom(ip, uint16(max(port, 0)))
 	tcp, err := net.ListenTCP(family("tcp", ip), net.TCPAddrFromAddrPort(at))
 	if err != nil {
-		return bindError("TCP", at, "-p", err)
+		return bindError("TCP", at, flag, err)
 	}
 	l.streams = append(l.streams, tcp)
 	return nil
 }
 
-func (l *listeners) bindUDP(ip netip.Addr, port int) error {
+func (l *listeners) bindUDP(ip netip.Addr, port int, flag string) error {
 	at := netip.AddrPortFrom(ip, uint16(max(port, 0)))
 	udp, err := net.ListenUDP(family("udp", ip), net.UDPAddrFromAddrPort(at))
 	if err != nil {
-		return bindError("UDP", at, "-U", err)
+		return bindError("UDP", at, flag, err)
 	}
 	l.packets = append(l.packets, udp)
 	return nil
@@ -142,22 +147,26 @@ func (l *listeners) addresses() (all []net.Addr) {
 	return all
 }
 
-func name(a net.Addr) string { return a.Network() + "://" + a.String() }
-
-func (l *listeners) names() (names []string) {
+// names returns the addresses for which keep is true, as URLs.
+func (l *listeners) names(keep func(net.Addr) bool) (names []string) {
 	for _, a := range l.addresses() {
-		names = append(names, name(a))
+		if keep(a) {
+			names = append(names, a.Network()+"://"+a.String())
+		}
+	}
+	if l.draft != nil {
+		for _, name := range l.draft.names(keep) {
+			names = append(names, "draft+"+name)
+		}
 	}
 	return names
 }
 
-func (l *listeners) beyondLoopback() (names []string) {
-	for _, a := range l.addresses() {
-		if at, err := netip.ParseAddrPort(a.String()); err == nil && !at.Addr().IsLoopback() {
-			names = append(names, name(a))
-		}
-	}
-	return names
+func anyAddress(net.Addr) bool { return true }
+
+func beyondLoopback(a net.Addr) bool {
+	at, err := netip.ParseAddrPort(a.String())
+	return err == nil && !at.Addr().IsLoopback()
 }
 
 // close ignores errors, since the server closes the sockets that it served.
@@ -167,5 +176,8 @@ func (l *listeners) close() {
 	}
 	for _, p := range l.packets {
 		_ = p.Close()
+	}
+	if l.draft != nil {
+		l.draft.close()
 	}
 }

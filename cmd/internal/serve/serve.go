@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os/signal"
 	"path/filepath"
 	"runtime"
@@ -89,12 +90,16 @@ func serveStore(ctx context.Context, c config.Config, db *store.DB, sockets *lis
 
 	announce(c, sockets, log)
 	workers.Go(func() { compaction.NewCrawler(db, log).Run(ctx) })
-	for _, l := range sockets.streams {
-		workers.Go(func() { stop(listenerError{server.Serve(l)}) })
+	serveAll := func(sockets *listeners, stream func(net.Listener) error, packet func(net.PacketConn) error) {
+		for _, l := range sockets.streams {
+			workers.Go(func() { stop(listenerError{stream(l)}) })
+		}
+		for _, pc := range sockets.packets {
+			workers.Go(func() { stop(listenerError{packet(pc)}) })
+		}
 	}
-	for _, pc := range sockets.packets {
-		workers.Go(func() { stop(listenerError{server.ServePacket(pc)}) })
-	}
+	serveAll(sockets, server.Serve, server.ServePacket)
+	serveAll(sockets.draft, server.ServeDraft, server.ServeDraftPacket)
 
 	select {
 	case <-ctx.Done():
@@ -120,12 +125,12 @@ func announce(c config.Config, sockets *listeners, log hclog.Logger) {
 	if err != nil {
 		dir = c.DataDir
 	}
-	log.Info("serving", "listen", strings.Join(sockets.names(), ","), "data", dir,
+	log.Info("serving", "listen", strings.Join(sockets.names(anyAddress), ","), "data", dir,
 		"sync", !c.Store.NoSync, "version", c.Server.Version)
 	for _, warning := range c.Warnings {
 		log.Warn(warning)
 	}
-	if exposed := sockets.beyondLoopback(); len(exposed) > 0 {
+	if exposed := sockets.names(beyondLoopback); len(exposed) > 0 {
 		log.Warn("listening beyond loopback with no authentication: whoever can connect can read and change every item",
 			"listen", strings.Join(exposed, ","))
 	}

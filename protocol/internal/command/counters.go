@@ -1,6 +1,11 @@
 package command
 
-import "sync/atomic"
+import (
+	"errors"
+	"sync/atomic"
+
+	"github.com/cairn-kv/cairn/store"
+)
 
 // Counter is an event that a server counts.
 type Counter uint8
@@ -12,6 +17,7 @@ const (
 	BytesRead
 	BytesWritten
 	UDPDropped
+	CmdMeta
 	cmdSet
 	cmdFlush
 	getHits
@@ -78,3 +84,55 @@ func (s *Service) Count(c Counter, n int) { s.counters.blocks[0].counts[c].Add(u
 func (s *Session) Count(c Counter, n int) { s.counts.counts[c].Add(uint64(n)) }
 
 func (s *Session) count(c Counter) { s.Count(c, 1) }
+
+func (s *Session) countGet(key []byte, err error) {
+	s.tally(err, getHits, getMisses)
+	s.prefixes.record(key, func(p *prefixCounts) {
+		p.gets++
+		if err == nil {
+			p.hits++
+		}
+	})
+}
+
+func (s *Session) countWrite(c *store.Change, it *store.Item, err error) {
+	switch c.Op {
+	case store.OpDelete, store.OpHold, store.OpInvalidate, store.OpBlank:
+		s.tally(err, deleteHits, deleteMisses)
+		s.prefixes.record(c.Key, func(p *prefixCounts) { p.deletes++ })
+	case store.OpIncr, store.OpDecr:
+		if err == nil && it.Created {
+			s.count(totalItems)
+			err = store.ErrNotFound
+		}
+		if c.Op == store.OpIncr {
+			s.tally(err, incrHits, incrMisses)
+		} else {
+			s.tally(err, decrHits, decrMisses)
+		}
+	case store.OpTouch:
+		s.tally(err, touchHits, touchMisses)
+	case store.OpCAS:
+		s.tally(err, casHits, casMisses)
+		fallthrough
+	default:
+		s.count(cmdSet)
+		s.prefixes.record(c.Key, func(p *prefixCounts) { p.sets++ })
+		switch {
+		case err == nil:
+			s.count(totalItems)
+		case errors.Is(err, store.ErrExists):
+			s.count(casBadval)
+		case errors.Is(err, store.ErrTooLarge):
+			s.count(storeTooLarge)
+		}
+	}
+}
+
+func (s *Session) tally(err error, hit, miss Counter) {
+	if err == nil {
+		s.count(hit)
+	} else if errors.Is(err, store.ErrNotFound) {
+		s.count(miss)
+	}
+}

@@ -15,6 +15,7 @@ type Endpoint struct {
 	ID      uint64
 	Local   net.Addr
 	Remote  net.Addr // nil for a listener
+	Draft   bool     // it speaks the 2007 draft
 	Waiting bool     // for the client's next request
 	Idle    time.Duration
 }
@@ -51,7 +52,7 @@ func describe(addr net.Addr) string {
 
 // listenerStats reports the first listener of each kind, and every address.
 func (s *Service) listenerStats(l *statList) {
-	l.all("0", "tcpport udpport umask")
+	l.all("0", "tcpport udpport draft_port umask")
 	l.all("", "inter domain_socket")
 	var hosts []string
 	for e := range s.endpoints() {
@@ -59,7 +60,8 @@ func (s *Service) listenerStats(l *statList) {
 			continue
 		}
 		if at, err := netip.ParseAddrPort(e.Local.String()); err == nil {
-			if name := choose(e.Local.Network() == "udp", "udpport", "tcpport"); l.value(name) == "0" {
+			name := choose(e.Draft, "draft_port", choose(e.Local.Network() == "udp", "udpport", "tcpport"))
+			if l.value(name) == "0" {
 				l.number(name, int(at.Port()))
 			}
 			if host := at.Addr().String(); !slices.Contains(hosts, host) {

@@ -16,17 +16,25 @@ func (s *Session) RangeGet(q rangeops.Query, list Printer) error {
 		return err
 	}
 	s.count(cmdRangeGet)
-	return s.checked(rangeops.Get(s.engine, q, func(key []byte, it *store.Item) bool {
+	return s.Dump(q, func(key []byte, it *store.Item) {
 		s.count(rangeRead)
+		list(key, it)
+	})
+}
+
+// Dump is RangeGet for the commands that list keys. They are not range
+// commands, so they are neither limited nor counted as such.
+func (s *Session) Dump(q rangeops.Query, list Printer) error {
+	return s.checked(rangeops.Get(s.engine, q, func(key []byte, it *store.Item) bool {
 		list(key, it)
 		return s.Stream.Err() == nil
 	}))
 }
 
 // RangeChange carries out r, whatever becomes of the client. list may be nil.
-func (s *Session) RangeChange(r rangeops.Request, list Printer) error {
+func (s *Session) RangeChange(r rangeops.Request, list Printer) (rangeops.Result, error) {
 	if err := s.checkRangeLimit(r.Limit); err != nil {
-		return err
+		return rangeops.Result{}, err
 	}
 	s.count(cmdRangeChange)
 	r.Change.MaxSize = s.MaxItemSize
@@ -38,10 +46,10 @@ func (s *Session) RangeChange(r rangeops.Request, list Printer) error {
 		}
 	}
 	result, err := rangeops.Apply(s.engine, r, visit)
-	s.RangeChanged = s.RangeChanged || err == nil
+	s.Changed = s.Changed || err == nil
 	s.Count(rangeChanged, int(result.Changed))
 	s.Count(rangeSkipped, int(result.Skipped))
-	return s.checked(err)
+	return result, s.checked(err)
 }
 
 func (s *Session) checkRangeLimit(limit uint64) error {

@@ -42,6 +42,7 @@ type Service struct {
 	endpoints func() iter.Seq[Endpoint]
 	started   store.Time
 	counters  counterSet
+	prefixes  prefixTable
 	verbosity atomic.Uint32
 }
 

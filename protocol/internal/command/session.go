@@ -19,8 +19,8 @@ type Session struct {
 	Stream *stream.Stream
 	Client string // for the log
 
-	// RangeChanged is set when a range change has been made.
-	RangeChanged bool
+	// Changed is set by each write that succeeds.
+	Changed bool
 
 	counts *counterBlock
 	change store.Change // here so that passing it to the engine allocates nothing
@@ -39,22 +39,41 @@ func (s *Session) Trace(request []byte) {
 
 // Get reads an item.
 func (s *Session) Get(key []byte) (*store.Item, error) {
-	it := s.Stream.Item()
-	commit, err := s.engine.Get(key, it)
-	s.Stream.Depend(commit)
-	s.tally(err, getHits, getMisses)
-	return it, s.checked(err)
+	it, err := s.read(key, true)
+	s.countGet(key, err)
+	return it, err
 }
+
+// Peek reads an item without counting or marking the use.
+func (s *Session) Peek(key []byte) (*store.Item, error) { return s.read(key, false) }
 
 // Write applies a change, and returns the resulting item.
 func (s *Session) Write(c store.Change) (*store.Item, error) {
+	it, err := s.write(c)
+	s.countWrite(&c, it, err)
+	return it, err
+}
+
+func (s *Session) read(key []byte, use bool) (it *store.Item, err error) {
+	it = s.Stream.Item()
+	var commit store.Commit
+	if use {
+		commit, err = s.engine.Get(key, it)
+	} else {
+		commit, err = s.engine.Peek(key, it)
+	}
+	s.Stream.Depend(commit)
+	return it, s.checked(err)
+}
+
+func (s *Session) write(c store.Change) (*store.Item, error) {
 	it := s.Stream.Item()
 	c.MaxSize = s.MaxItemSize
 	s.change = c
 	commit, err := s.engine.Write(&s.change, it)
-	s.change.Value = nil // it may be a large loan that is about to be returned
+	s.change.Key, s.change.Value = nil, nil // they may be in a loan that is about to be returned
+	s.Changed = s.Changed || err == nil
 	s.Stream.Depend(commit)
-	s.countWrite(c.Op, err)
 	return it, s.checked(err)
 }
 
@@ -77,40 +96,6 @@ func (s *Session) Flush(delay int64) error {
 	commit, err := s.engine.Flush(s.Expiry(delay))
 	s.Stream.Depend(commit)
 	return s.checked(err)
-}
-
-func (s *Session) countWrite(op store.Op, err error) {
-	switch op {
-	case store.OpDelete:
-		s.tally(err, deleteHits, deleteMisses)
-	case store.OpIncr:
-		s.tally(err, incrHits, incrMisses)
-	case store.OpDecr:
-		s.tally(err, decrHits, decrMisses)
-	case store.OpTouch:
-		s.tally(err, touchHits, touchMisses)
-	case store.OpCAS:
-		s.tally(err, casHits, casMisses)
-		fallthrough
-	default:
-		s.count(cmdSet)
-		switch {
-		case err == nil:
-			s.count(totalItems)
-		case errors.Is(err, store.ErrExists):
-			s.count(casBadval)
-		case errors.Is(err, store.ErrTooLarge):
-			s.count(storeTooLarge)
-		}
-	}
-}
-
-func (s *Session) tally(err error, hit, miss Counter) {
-	if err == nil {
-		s.count(hit)
-	} else if errors.Is(err, store.ErrNotFound) {
-		s.count(miss)
-	}
 }
 
 // checked logs err if it is a fault rather than an outcome, and returns it.

@@ -14,7 +14,8 @@ import (
 const SlabClass = 1
 
 // Stats returns a group of statistics, or false if there is no such group.
-// docs/stats.md describes them.
+// docs/stats.md describes them. The group "reset" is empty, and zeroes the
+// statistics that count events.
 func (s *Service) Stats(group string) ([]Stat, bool) {
 	switch group {
 	case "":
@@ -29,14 +30,17 @@ func (s *Service) Stats(group string) ([]Stat, bool) {
 		return s.sizeStats(), true
 	case "conns":
 		return s.connStats(), true
+	case "sizes_enable", "sizes_disable": // the histogram comes with the item count
+		return statList{{"sizes_status", "enabled"}}, true
+	case "extstore":
+		return nil, true
+	case "reset":
+		s.counters.reset()
+		s.prefixes.reset()
+		s.engine.ResetStats()
+		return nil, true
 	}
 	return nil, false
-}
-
-// ResetStats zeroes the statistics that count events.
-func (s *Service) ResetStats() {
-	s.counters.reset()
-	s.engine.ResetStats()
 }
 
 func (s *Service) generalStats() statList {
@@ -83,6 +87,7 @@ func (s *Service) counterStats(l *statList) {
 	l.count("cmd_set", n[cmdSet])
 	l.count("cmd_flush", n[cmdFlush])
 	l.count("cmd_touch", n[touchHits]+n[touchMisses])
+	l.count("cmd_meta", n[CmdMeta])
 	l.count("get_hits", n[getHits])
 	l.count("get_misses", n[getMisses])
 	l.count("delete_hits", n[deleteHits])
@@ -120,9 +125,11 @@ func (s *Service) settingsStats() statList {
 	l.text("evictions", "off")
 	l.text("stat_key_prefix", ":")
 	l.text("growth_factor", "0.00")
-	l.all("0", "chunk_size reqs_per_event hashpower_init slab_automove")
-	l.all("no", "detail_enabled auth_enabled_sasl slab_reassign")
-	l.all("yes", "cas_enabled maxconns_fast")
+	l.all("0", "chunk_size reqs_per_event hashpower_init slab_automove lru_crawler_sleep lru_crawler_tocrawl")
+	l.text("detail_enabled", choose(s.prefixes.enabled.Load(), "yes", "no"))
+	l.text("binding_protocol", "auto-negotiate")
+	l.all("no", "auth_enabled_sasl slab_reassign lru_maintainer_thread")
+	l.all("yes", "cas_enabled maxconns_fast dump_enabled lru_crawler")
 	l.text("flush_enabled", choose(s.DisableFlush, "no", "yes"))
 	l.count("range_limit", s.RangeLimit)
 	l.merge(s.engine.Stats(store.StatsSettings))
@@ -145,14 +152,18 @@ func (s *Service) itemStats() statList {
 	return s.classStats().prefixed(fmt.Sprintf("items:%d:", SlabClass))
 }
 
-// slabStats shows each item as one chunk. There are no pages.
+// slabStats shows the store as one page, with a chunk of the mean size for
+// each item. Tools pass over a class that has no pages.
 func (s *Service) slabStats() statList {
 	var l statList
 	class := s.classStats()
 	if class != nil {
 		n := s.counters.totals()
-		l.all("0", "chunk_size chunks_per_page total_pages")
-		l.all(class.value("number"), "total_chunks used_chunks")
+		items, _ := strconv.Atoi(class.value("number"))       // 0 if the engine is wrong
+		size, _ := strconv.Atoi(class.value("mem_requested")) // likewise
+		l.number("chunk_size", size/max(items, 1))
+		l.text("total_pages", "1")
+		l.all(class.value("number"), "chunks_per_page total_chunks used_chunks")
 		l.all("0", "free_chunks free_chunks_end")
 		l.text("mem_requested", class.value("mem_requested"))
 		l.count("get_hits", n[getHits])

@@ -8,7 +8,6 @@ import (
 	"math"
 	"strings"
 
-	"github.com/cairn-kv/cairn/protocol/internal/stream"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -21,10 +20,6 @@ const (
 	NotNumber  = "CLIENT_ERROR cannot increment or decrement non-numeric value\r\n"
 	TooLarge   = "SERVER_ERROR object too large for cache\r\n"
 )
-
-// ErrOutOfStep ends a connection on which the start of the next request cannot
-// be found. Going on could run a client's data as commands.
-var ErrOutOfStep = errors.New("cannot find the next request")
 
 // Cut returns the first word of p, which is empty if there is none, and what
 // follows it. Only spaces separate words.
@@ -78,34 +73,6 @@ func Int(word []byte) (int64, bool) {
 	}
 	n, ok := Uint(word, math.MaxInt64)
 	return int64(n), ok
-}
-
-// Size parses the length of a data block.
-func Size(word []byte) (int, bool) {
-	n, ok := Uint(word, math.MaxInt32-2)
-	return int(n), ok
-}
-
-// Block reads a data block and its "\r\n". Without those the declared size was
-// wrong, and the error is ErrOutOfStep.
-func Block(s *stream.Stream, size int) ([]byte, error) {
-	p, err := s.Take(size + 2)
-	if err != nil {
-		return nil, err
-	}
-	if p[size] != '\r' || p[size+1] != '\n' {
-		return nil, ErrOutOfStep
-	}
-	return p[:size:size], nil
-}
-
-// DropBlock is Block for a request that has been refused.
-func DropBlock(s *stream.Stream, size int) error {
-	if err := s.Discard(int64(size)); err != nil {
-		return err
-	}
-	_, err := Block(s, 0)
-	return err
 }
 
 // Listable reports whether a key can stand in a line without breaking it. Keys

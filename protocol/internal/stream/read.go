@@ -12,6 +12,10 @@ const growth = 8
 // ErrLongLine means that no line ends within the limit given to Line.
 var ErrLongLine = errors.New("line too long")
 
+// ErrOutOfStep is how a dialect ends a connection on which the start of the
+// next request cannot be found. Going on could run a client's data as commands.
+var ErrOutOfStep = errors.New("cannot find the next request")
+
 // Next waits for a request and returns its first byte, without consuming it.
 // It returns io.EOF when no more will come.
 func (s *Stream) Next() (byte, error) {
@@ -114,13 +118,12 @@ func (s *Stream) DiscardLine() error {
 // fill reads once more, on the way to having want bytes unread.
 func (s *Stream) fill(want int) error {
 	unread := s.Buffered()
-	size := min(want, growth*len(unread))
-	if s.saturated || size > len(s.in.bytes) {
-		size = max(size, burstSize)
-	}
-	if size > len(s.in.bytes) {
-		s.in.borrow(s.pool, size, unread)
-	} else if s.start > 0 {
+	switch size := len(s.in.bytes); {
+	case len(unread) == size:
+		s.in.borrow(s.pool, max(burstSize, min(want, growth*size)), unread)
+	case s.saturated && size < burstSize:
+		s.in.borrow(s.pool, burstSize, unread)
+	case s.start > 0:
 		copy(s.in.bytes, unread)
 	}
 	s.start, s.end = 0, len(unread)

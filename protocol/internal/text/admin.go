@@ -5,6 +5,7 @@ import (
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/protocol/internal/line"
+	"github.com/cairn-kv/cairn/protocol/internal/stream"
 )
 
 // administer serves the commands that concern the server rather than a key.
@@ -20,13 +21,15 @@ func (d *Dialect) administer(name []byte, args [][]byte) error {
 		d.verbosity(args)
 	case "slabs":
 		d.slabs(args)
+	case "lru_crawler":
+		d.crawler(args)
 	case "quit":
 		return command.ErrQuit
 	default:
 		d.reply(line.Unknown)
 		// A web page can make a browser send HTTP here, with commands as its body.
 		if len(args) > 0 && bytes.HasPrefix(args[len(args)-1], []byte("HTTP/")) {
-			return line.ErrOutOfStep
+			return stream.ErrOutOfStep
 		}
 	}
 	return nil

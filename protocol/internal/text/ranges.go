@@ -103,7 +103,7 @@ func (d *Dialect) rangeStore(op store.Op, args [][]byte) error {
 		if len(args) <= sizeAt {
 			return nil
 		}
-		return d.dropBlock(args[sizeAt])
+		return line.DropBlock(d.stream, args[sizeAt])
 	}
 	ok, err := d.readBlock(&r.Change, args[sizeAt])
 	if ok {
@@ -135,9 +135,10 @@ func (d *Dialect) rangeDelete(args [][]byte) {
 
 func (d *Dialect) changeRange(op store.Op, r rangeops.Request) {
 	r.Change.Op = op
-	d.outcome(d.session.RangeChange(r, func(key []byte, it *store.Item) {
+	_, err := d.session.RangeChange(r, func(key []byte, it *store.Item) {
 		if line.Listable(key) {
 			d.printItem(key, it, true)
 		}
-	}), replyEnd)
+	})
+	d.outcome(err, replyEnd)
 }

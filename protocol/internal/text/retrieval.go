@@ -101,7 +101,7 @@ func (d *Dialect) runLong(head []byte) error {
 	if !ok || len(rest) == 0 {
 		// A data block may follow, and its size is out of reach.
 		d.reply(replyLongLine)
-		return line.ErrOutOfStep
+		return stream.ErrOutOfStep
 	}
 	request, err := d.stream.Line(maxKeyLine)
 	switch {

@@ -2,7 +2,6 @@ package text
 
 import (
 	"bytes"
-	"errors"
 
 	"github.com/cairn-kv/cairn/protocol/internal/line"
 	"github.com/cairn-kv/cairn/store"
@@ -15,7 +14,7 @@ func (d *Dialect) store(op store.Op, args [][]byte, raw []byte) error {
 	if len(args) == sizeAt && bytes.HasPrefix(raw, []byte("  ")) {
 		// The client's key was empty, and its data block will follow.
 		d.reply(line.Unknown)
-		return d.dropBlock(args[sizeAt-1])
+		return line.DropBlock(d.stream, args[sizeAt-1])
 	}
 	if len(args) <= sizeAt {
 		d.reply(line.Unknown)
@@ -26,7 +25,7 @@ func (d *Dialect) store(op store.Op, args [][]byte, raw []byte) error {
 		count++
 	}
 	if _, ok := d.accept(args, count, count); !ok {
-		return d.dropBlock(args[sizeAt])
+		return line.DropBlock(d.stream, args[sizeAt])
 	}
 
 	c := store.Change{Op: op}
@@ -36,7 +35,7 @@ func (d *Dialect) store(op store.Op, args [][]byte, raw []byte) error {
 	}
 	if !ok {
 		d.reply(line.BadFormat)
-		return d.dropBlock(args[sizeAt])
+		return line.DropBlock(d.stream, args[sizeAt])
 	}
 	c.Key = d.keep(0, args[0])
 	ok, err := d.readBlock(&c, args[sizeAt])
@@ -57,30 +56,8 @@ func (d *Dialect) parseItem(c *store.Change, flagsWord, exptimeWord []byte) bool
 // readBlock reads a request's data block into c.Value. If it cannot, it
 // answers the request and returns false.
 func (d *Dialect) readBlock(c *store.Change, sizeWord []byte) (ok bool, err error) {
-	size, ok := line.Size(sizeWord)
-	if !ok {
-		d.reply(line.BadFormat)
-		return false, line.ErrOutOfStep
-	}
-	if !d.session.Admit(size) {
-		d.reply(line.TooLarge)
-		return false, d.dropBlock(sizeWord)
-	}
-	c.Value, err = line.Block(d.stream, size)
-	if err != nil && errors.Is(err, line.ErrOutOfStep) {
-		d.reply(line.BadChunk)
-	}
-	return err == nil, err
-}
-
-// dropBlock passes over the data block of a request that has had its answer.
-func (d *Dialect) dropBlock(sizeWord []byte) error {
-	d.noreply = true
-	size, ok := line.Size(sizeWord)
-	if !ok {
-		return line.ErrOutOfStep
-	}
-	return line.DropBlock(d.stream, size)
+	c.Value, ok, err = line.ReadBlock(d.session, sizeWord, d.reply)
+	return ok, err
 }
 
 // delete serves "delete <key> [0] [noreply]".

@@ -8,6 +8,7 @@ import (
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/protocol/internal/line"
+	"github.com/cairn-kv/cairn/protocol/internal/meta"
 	"github.com/cairn-kv/cairn/protocol/internal/stream"
 	"github.com/cairn-kv/cairn/store"
 )
@@ -31,6 +32,7 @@ const (
 type Dialect struct {
 	session *command.Session
 	stream  *stream.Stream
+	meta    *meta.Dialect
 	noreply bool // of the request at hand
 
 	words [maxArgs][]byte
@@ -40,7 +42,7 @@ type Dialect struct {
 
 // New returns the dialect for a session.
 func New(session *command.Session) *Dialect {
-	return &Dialect{session: session, stream: session.Stream}
+	return &Dialect{session: session, stream: session.Stream, meta: meta.New(session)}
 }
 
 // Serve reads one request and answers it. An error ends the connection.
@@ -52,7 +54,7 @@ func (d *Dialect) Serve() error {
 	} else if errors.Is(err, stream.ErrLongLine) {
 		err = d.runLong(request)
 	}
-	if err != nil && errors.Is(err, io.ErrUnexpectedEOF) {
+	if errors.Is(err, io.ErrUnexpectedEOF) {
 		d.reply(replyTruncated)
 	}
 	return err
@@ -107,6 +109,8 @@ func (d *Dialect) run(request []byte) error {
 		d.rangeCount(store.OpDecr, args)
 	case "rdelete":
 		d.rangeDelete(args)
+	case "mg", "ms", "md", "ma", "mn", "me":
+		return d.meta.Run(name[1], args)
 	default:
 		return d.administer(name, args)
 	}

@@ -1,0 +1,187 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cairn-kv/cairn/protocol/client"
+	"github.com/cairn-kv/cairn/store"
+)
+
+func newRangeCommand() *cobra.Command {
+	cmd := group("range", "Read or change all the keys in a range")
+	cmd.Example = `  cairn range get --prefix stats.
+  cairn range set --prefix stats. 0
+  cairn range incr --from a --to m --include-to 5
+  cairn range delete --prefix session: --dry-run`
+	cmd.AddCommand(
+		newRangeGet(),
+		newRangeChange(store.OpSet, "set VALUE", "Replace each item's value, flags and expiry",
+			"Replace each item's value. This also replaces its flags and its expiry: with 0 and\nnever, unless --flags and --ttl are given. No item is created."),
+		newRangeChange(store.OpAppend, "append VALUE", "Add VALUE after each item's value", ""),
+		newRangeChange(store.OpPrepend, "prepend VALUE", "Add VALUE before each item's value", ""),
+		newRangeChange(store.OpIncr, "incr [DELTA]", "Add DELTA, by default 1, to each counter", ""),
+		newRangeChange(store.OpDecr, "decr [DELTA]", "Subtract DELTA, by default 1, from each counter, stopping at 0", ""),
+		newRangeChange(store.OpDelete, "delete", "Remove each item", ""),
+	)
+	return cmd
+}
+
+// run checks the flags, and gives fn a client, the range and the output.
+func (f *rangeFlags) run(cmd *cobra.Command, isChange bool, fn func(*client.Client, client.Range, *printer) error) error {
+	r, err := f.selection(cmd.Flags(), isChange)
+	if err != nil {
+		return err
+	}
+	c, err := f.connect()
+	if err != nil {
+		return err
+	}
+	p := newPrinter(cmd.OutOrStdout(), f.json, f.keysOnly)
+	return errors.Join(fn(c, r, p), p.Flush(), c.Close())
+}
+
+func newRangeGet() *cobra.Command {
+	var f rangeFlags
+	cmd := &cobra.Command{
+		Use: "get", Short: "Print each item's key, a tab and its value", Args: argumentCount(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return f.run(cmd, false, func(c *client.Client, r client.Range, p *printer) error {
+				return p.items(c.RangeGet(cmd.Context(), r))
+			})
+		},
+	}
+	f.addFlags(cmd.Flags())
+	return cmd
+}
+
+// rangeChange is one of the commands that change a range.
+type rangeChange struct {
+	rangeFlags
+	change store.Change
+	ttl    time.Duration
+	dryRun bool
+}
+
+func newRangeChange(op store.Op, use, short, long string) *cobra.Command {
+	rc := &rangeChange{change: store.Change{Op: op, Delta: 1}}
+	cmd := &cobra.Command{Use: use, Short: short, Long: long, Args: argumentCount(1, 1), RunE: rc.runE}
+	rc.addFlags(cmd.Flags())
+	cmd.Flags().BoolVar(&rc.dryRun, "dry-run", false, "count what would change, and change nothing")
+	switch op {
+	case store.OpSet:
+		cmd.Flags().Uint32Var(&rc.change.Flags, "flags", 0, "the items' new flags, a `NUMBER`")
+		cmd.Flags().Func("ttl", "the items' new lifetime: a `DURATION` such as 90 (seconds), 15m or 48h (default for ever)", rc.parseTTL)
+	case store.OpIncr, store.OpDecr:
+		cmd.Args = argumentCount(0, 1)
+	case store.OpDelete:
+		cmd.Args = argumentCount(0, 0)
+	default:
+	}
+	return cmd
+}
+
+func (rc *rangeChange) parseTTL(text string) (err error) {
+	if _, err := strconv.ParseUint(text, 10, 64); err == nil {
+		text += "s"
+	}
+	if rc.ttl, err = time.ParseDuration(text); err != nil || rc.ttl < 0 {
+		return errors.New("not a duration such as 90, 15m or 48h")
+	}
+	return nil
+}
+
+func (rc *rangeChange) runE(cmd *cobra.Command, args []string) (err error) {
+	if counts := rc.change.Op == store.OpIncr || rc.change.Op == store.OpDecr; len(args) == 1 && !counts {
+		rc.change.Value = []byte(args[0])
+	} else if len(args) == 1 {
+		if rc.change.Delta, err = strconv.ParseUint(args[0], 10, 64); err != nil {
+			return usagef("DELTA %q is not a whole number below 2^64", args[0])
+		}
+	}
+	return rc.run(cmd, true, func(c *client.Client, r client.Range, p *printer) error {
+		apply := rc.apply
+		if rc.dryRun {
+			apply = rc.rehearse
+		}
+		summary, err := apply(cmd.Context(), c, r, p)
+		if err != nil {
+			return err
+		}
+		if p.keysOnly { // standard output is the list
+			if err := p.Flush(); err != nil {
+				return err
+			}
+			p = newPrinter(cmd.ErrOrStderr(), p.json, false)
+		}
+		p.summary(summary, rc.dryRun)
+		return p.Flush()
+	})
+}
+
+func (rc *rangeChange) apply(ctx context.Context, c *client.Client, r client.Range, p *printer) (client.Summary, error) {
+	var change *client.Change
+	switch rc.change.Op {
+	case store.OpSet:
+		change = c.RangeSet(r, rc.change.Value, rc.change.Flags, rc.ttl)
+	case store.OpAppend:
+		change = c.RangeAppend(r, rc.change.Value)
+	case store.OpPrepend:
+		change = c.RangePrepend(r, rc.change.Value)
+	case store.OpIncr:
+		change = c.RangeIncrement(r, rc.change.Delta)
+	case store.OpDecr:
+		change = c.RangeDecrement(r, rc.change.Delta)
+	default:
+		change = c.RangeDelete(r)
+	}
+	if !p.keysOnly {
+		return change.Run(ctx)
+	}
+	err := p.items(change.Items(ctx))
+	return change.Summary(), err
+}
+
+// rehearse reads the range, and decides each item by the server's own rule.
+func (rc *rangeChange) rehearse(ctx context.Context, c *client.Client, r client.Range, p *printer) (s client.Summary, err error) {
+	settings, err := c.Stats(ctx, "settings")
+	if err != nil {
+		return s, err
+	}
+	change := rc.change
+	if change.MaxSize, err = strconv.Atoi(settings["item_size_max"]); err != nil {
+		return s, fmt.Errorf("the server's item size limit: %w", err)
+	}
+	if len(change.Value) > change.MaxSize {
+		return s, client.ErrTooLarge
+	}
+	// Skipped items do not count toward the limit, so more pages may be needed.
+	for page := r; ; {
+		read := uint32(0)
+		for it, err := range c.RangeGet(ctx, page) {
+			if err != nil {
+				return s, err
+			}
+			read, page.Start, page.ExcludeStart = read+1, it.Key, true
+			change.Key = []byte(it.Key)
+			if _, err := change.Apply(&store.Item{Value: it.Value}, true, 0); err != nil {
+				s.Skipped++
+				continue
+			}
+			if s.Changed++; p.keysOnly {
+				p.item(it)
+			}
+			if s.Changed == uint64(r.Limit) {
+				return s, nil
+			}
+		}
+		if r.Limit == 0 || read < r.Limit {
+			return s, nil
+		}
+	}
+}

@@ -1,0 +1,209 @@
+// Package binary is memcached's binary dialect, with the range opcodes.
+// docs/binary.md specifies it.
+package binary
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/cairn-kv/cairn/protocol/internal/command"
+	"github.com/cairn-kv/cairn/protocol/internal/packet"
+	"github.com/cairn-kv/cairn/protocol/internal/stream"
+	"github.com/cairn-kv/cairn/store"
+)
+
+// Dialect serves one session.
+type Dialect struct {
+	session *command.Session
+	stream  *stream.Stream
+	request
+	scratch [packet.HeaderSize + packet.SummarySize]byte
+}
+
+// request is the request at hand. Its slices point into the read buffer.
+type request struct {
+	header packet.Header
+	form   form
+	bounds packet.RangeHeader
+
+	end, extras, key, value []byte
+}
+
+// New returns the dialect for a session.
+func New(session *command.Session) *Dialect {
+	return &Dialect{session: session, stream: session.Stream}
+}
+
+// Serve reads one request and answers it. An error ends the connection.
+func (d *Dialect) Serve() error {
+	p, err := d.stream.Take(packet.HeaderSize)
+	if err != nil {
+		return err
+	}
+	h := packet.ParseHeader(p)
+	if h.Magic != packet.MagicRequest {
+		return stream.ErrOutOfStep
+	}
+	d.request = request{header: h, form: formOf(h.Opcode)}
+	ok, err := d.readBody()
+	if ok {
+		if d.session.Tracing() {
+			d.session.Trace(fmt.Appendf(nil, "opcode %#02x %s", uint8(h.Opcode), d.key))
+		}
+		err = d.form.serve(d)
+	}
+	d.end, d.extras, d.key, d.value = nil, nil, nil, nil // they would keep a borrowed buffer alive
+	return err
+}
+
+// readBody checks every length before it reads the body. If it refuses the
+// request, it answers it, passes over the body and returns false.
+func (d *Dialect) readBody() (ok bool, err error) {
+	h, f := &d.header, &d.form
+	if h.ValueSize() < 0 {
+		d.refuse(packet.Invalid, "")
+		return false, stream.ErrOutOfStep
+	}
+	if f.serve == nil {
+		return d.skip(packet.UnknownCommand)
+	}
+	extrasAt, extrasSize := 0, int(h.ExtrasSize)
+	if f.ranged {
+		if extrasSize < packet.RangeHeaderSize {
+			return d.skip(packet.Invalid)
+		}
+		p, err := d.stream.Peek(packet.RangeHeaderSize)
+		if err != nil {
+			return d.truncated(err)
+		}
+		d.bounds = packet.ParseRangeHeader(p)
+		extrasAt = packet.RangeHeaderSize + int(d.bounds.EndSize)
+		// The header's one byte cannot count a long end key, so it may leave it out.
+		if extrasSize -= packet.RangeHeaderSize; extrasSize != f.extras {
+			extrasSize -= int(d.bounds.EndSize)
+		}
+	}
+	keyAt := extrasAt + extrasSize
+	valueAt := keyAt + int(h.KeySize)
+	valueSize := int64(h.BodySize) - int64(valueAt)
+	switch {
+	case extrasSize != f.extras && (extrasSize != 0 || !f.optionalExtras),
+		h.KeySize > store.MaxKeySize, d.bounds.EndSize > store.MaxKeySize,
+		h.KeySize == 0 && f.key == needsKey, h.KeySize != 0 && f.key == noKey,
+		valueSize < 0, valueSize > 0 && !f.value:
+		return d.skip(packet.Invalid)
+	case !d.session.Admit(int(min(valueSize, store.MaxValueSize+1))):
+		return d.skip(packet.TooLarge)
+	}
+	body, err := d.stream.Take(int(h.BodySize))
+	if err != nil {
+		return d.truncated(err)
+	}
+	d.end = body[extrasAt-int(d.bounds.EndSize) : extrasAt]
+	d.extras, d.key, d.value = body[extrasAt:keyAt], body[keyAt:valueAt], body[valueAt:]
+	return true, nil
+}
+
+func (d *Dialect) skip(status packet.Status) (ok bool, err error) {
+	d.refuse(status, "")
+	return false, d.stream.Discard(int64(d.header.BodySize))
+}
+
+func (d *Dialect) truncated(err error) (bool, error) {
+	d.refuse(packet.Invalid, "Truncated request")
+	return false, err
+}
+
+// Fail answers the latest request with an error: its reply was too large.
+func (d *Dialect) Fail(err error) { d.refuse(packet.TooLarge, err.Error()) }
+
+// response is a reply's content.
+type response struct {
+	status     packet.Status
+	cas        uint64
+	flags      uint32
+	withFlags  bool // as extras
+	key, value []byte
+}
+
+func (d *Dialect) respond(r response) {
+	h := packet.Header{
+		Magic: packet.MagicResponse, Opcode: d.header.Opcode, Status: r.status, Opaque: d.header.Opaque, CAS: r.cas,
+		KeySize: uint16(len(r.key)),
+	}
+	if r.withFlags {
+		h.ExtrasSize = 4
+	}
+	h.BodySize = uint32(int(h.ExtrasSize) + len(r.key) + len(r.value))
+	head := h.Append(d.scratch[:0])
+	if r.withFlags {
+		head = binary.BigEndian.AppendUint32(head, r.flags)
+	}
+	d.stream.Write(head)
+	d.stream.Write(r.key)
+	d.stream.Write(r.value)
+}
+
+// numbers encodes a value for respond, in the scratch space that it leaves free.
+func (d *Dialect) numbers(ns ...uint64) []byte {
+	value := d.scratch[packet.HeaderSize:packet.HeaderSize]
+	for _, n := range ns {
+		value = binary.BigEndian.AppendUint64(value, n)
+	}
+	return value
+}
+
+// refuse answers with a status and a message, by default memcached's.
+func (d *Dialect) refuse(status packet.Status, message string) {
+	if message == "" {
+		message = standardMessage(status)
+	}
+	d.respond(response{status: status, value: []byte(message)})
+}
+
+// outcome answers a request: with r if it succeeded and is not quiet.
+func (d *Dialect) outcome(err error, r response) {
+	switch {
+	case err == nil && d.form.quiet:
+	case err == nil:
+		d.respond(r)
+	case errors.Is(err, store.ErrNotFound), errors.Is(err, store.ErrNotStored) && d.form.op == store.OpReplace:
+		d.refuse(packet.NotFound, "")
+	case errors.Is(err, store.ErrExists), errors.Is(err, store.ErrNotStored) && d.form.op == store.OpAdd:
+		d.refuse(packet.Exists, "")
+	case errors.Is(err, store.ErrNotStored):
+		d.refuse(packet.NotStored, "")
+	case errors.Is(err, store.ErrNotNumber):
+		d.refuse(packet.NotNumber, "")
+	case errors.Is(err, store.ErrTooLarge):
+		d.refuse(packet.TooLarge, "")
+	case errors.Is(err, store.ErrInvalid), errors.Is(err, command.ErrRangeLimit):
+		d.refuse(packet.Invalid, err.Error())
+	case errors.Is(err, command.ErrFlushDisabled):
+		d.refuse(packet.Denied, err.Error())
+	case errors.Is(err, store.ErrNotSupported):
+		d.refuse(packet.NotSupported, err.Error())
+	default:
+		d.refuse(packet.Internal, err.Error())
+	}
+}
+
+func standardMessage(status packet.Status) string {
+	switch status {
+	case packet.NotFound:
+		return "Not found"
+	case packet.Exists:
+		return "Data exists for key."
+	case packet.TooLarge:
+		return "Too large."
+	case packet.NotStored:
+		return "Not stored."
+	case packet.NotNumber:
+		return "Non-numeric server-side value for incr or decr"
+	case packet.UnknownCommand:
+		return "Unknown command"
+	default:
+		return "Invalid arguments"
+	}
+}

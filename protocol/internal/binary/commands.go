@@ -1,0 +1,119 @@
+package binary
+
+import (
+	"encoding/binary"
+	"errors"
+	"strings"
+
+	"github.com/cairn-kv/cairn/protocol/internal/command"
+	"github.com/cairn-kv/cairn/protocol/internal/packet"
+	"github.com/cairn-kv/cairn/store"
+)
+
+// get serves the gets, the gats and touch. A quiet one is silent on a miss.
+func (d *Dialect) get() error {
+	var it *store.Item
+	var err error
+	if d.form.op == store.OpTouch {
+		it, err = d.session.Write(store.Change{Op: store.OpTouch, Key: d.key, Expiry: d.session.ExpiryAt(d.extras)})
+	} else {
+		it, err = d.session.Get(d.key)
+	}
+	var r response
+	if d.form.echoKey {
+		r.key = d.key
+	}
+	switch missing := errors.Is(err, store.ErrNotFound); {
+	case err == nil:
+		r.cas, r.flags, r.withFlags = it.CAS, it.Flags, true
+		if d.header.Opcode != packet.Touch {
+			r.value = it.Value
+		}
+		d.respond(r)
+	case missing && d.form.quiet:
+	case missing && d.form.echoKey:
+		r.status = packet.NotFound
+		d.respond(r)
+	default:
+		d.outcome(err, r)
+	}
+	return nil
+}
+
+// parseItem reads the flags and the expiry of a set.
+func (d *Dialect) parseItem(c *store.Change) {
+	c.Flags, c.Expiry = binary.BigEndian.Uint32(d.extras), d.session.ExpiryAt(d.extras[4:])
+}
+
+func (d *Dialect) store() error {
+	c := store.Change{Op: d.form.op, Key: d.key, Value: d.value, CAS: d.header.CAS}
+	if len(d.extras) > 0 {
+		if d.parseItem(&c); c.CAS != 0 {
+			c.Op = store.OpCAS
+		}
+	}
+	it, err := d.session.Write(c)
+	d.outcome(err, response{cas: it.CAS})
+	return nil
+}
+
+func (d *Dialect) delete() error {
+	_, err := d.session.Write(store.Change{Op: store.OpDelete, Key: d.key, CAS: d.header.CAS})
+	d.outcome(err, response{})
+	return nil
+}
+
+func (d *Dialect) count() error {
+	c := store.Change{Op: d.form.op, Key: d.key, CAS: d.header.CAS}
+	d.session.Counting(&c, d.extras)
+	it, err := d.session.Write(c)
+	n, _ := it.Number() // it is one unless there is an error
+	d.outcome(err, response{cas: it.CAS, value: d.numbers(n)})
+	return nil
+}
+
+func (d *Dialect) flush() error {
+	var delay uint32
+	if len(d.extras) > 0 {
+		delay = binary.BigEndian.Uint32(d.extras)
+	}
+	d.outcome(d.session.Flush(int64(delay)), response{})
+	return nil
+}
+
+func (d *Dialect) stat() error {
+	var stats []command.Stat
+	var ok bool
+	if action, isDetail := strings.CutPrefix(string(d.key), "detail "); isDetail {
+		var dump string
+		if dump, ok = d.session.Detail(action); dump != "" {
+			stats = []command.Stat{{Name: "detailed", Value: dump}}
+		}
+	} else {
+		stats, ok = d.session.Stats(string(d.key))
+	}
+	for _, stat := range stats {
+		d.respond(response{key: []byte(stat.Name), value: []byte(stat.Value)})
+	}
+	if ok {
+		d.respond(response{})
+	} else {
+		d.refuse(packet.NotFound, "")
+	}
+	return nil
+}
+
+func (d *Dialect) version() error {
+	d.respond(response{value: []byte(command.ProtocolVersion)})
+	return nil
+}
+
+func (d *Dialect) noop() error {
+	d.respond(response{})
+	return nil
+}
+
+func (d *Dialect) quit() error {
+	d.outcome(nil, response{})
+	return command.ErrQuit
+}

@@ -1,0 +1,215 @@
+// Package meta is memcached's meta commands: mg, ms, md, ma, mn and me. They
+// share a connection with the text dialect, which reads their lines.
+// docs/meta.md specifies them.
+package meta
+
+import (
+	"encoding/base64"
+	"errors"
+
+	"github.com/cairn-kv/cairn/protocol/internal/command"
+	"github.com/cairn-kv/cairn/protocol/internal/line"
+	"github.com/cairn-kv/cairn/protocol/internal/stream"
+	"github.com/cairn-kv/cairn/store"
+)
+
+// Dialect serves one session.
+type Dialect struct {
+	session *command.Session
+	stream  *stream.Stream
+	request request
+}
+
+// New returns the dialect for a session.
+func New(session *command.Session) *Dialect {
+	return &Dialect{session: session, stream: session.Stream}
+}
+
+// Run answers the command whose name is "m" and the given letter. An error ends
+// the connection.
+func (d *Dialect) Run(letter byte, args [][]byte) error {
+	d.session.Count(command.CmdMeta, 1)
+	switch {
+	case letter == 'n':
+		d.stream.WriteString("MN\r\n")
+	case letter == 'e':
+		d.debug(args)
+	case len(args) == 0:
+		d.stream.WriteString(line.Unknown)
+	case letter == 's':
+		return d.set(args)
+	default:
+		if refusal := d.request.parse(d.session.Service, args[0], args[1:]); refusal != "" {
+			d.stream.WriteString(refusal)
+			break
+		}
+		switch letter {
+		case 'g':
+			d.get()
+		case 'd':
+			d.delete()
+		case 'a':
+			d.count()
+		}
+	}
+	return nil
+}
+
+func (d *Dialect) get() {
+	r := &d.request
+	f := command.Fetch{
+		Key: r.key(), Peek: r.has('u'),
+		Retime: r.has('T'), Expiry: r.expiry,
+		Create: r.has('N'), CreateExpiry: r.lifeOfNew(),
+		Refresh: r.refresh, RefreshRetimed: r.before('T', 'R'),
+	}
+	result, err := d.session.Fetch(f)
+	if errors.Is(err, store.ErrNotFound) {
+		if !r.has('q') {
+			d.answer("EN", "", nil)
+		}
+		return
+	}
+	if err != nil {
+		d.stream.WriteString(line.Failure(err))
+		return
+	}
+	it := result.Item
+	it.Created = result.Created
+	withValue := r.has('v') && (!r.has('C') || r.cas != it.CAS)
+	d.begin(it, withValue)
+	d.printFlags("cfhlst", it)
+	if it.Claimed {
+		d.stream.WriteString(" Z")
+	}
+	if it.Stale {
+		d.stream.WriteString(" X")
+	}
+	if result.Won {
+		d.stream.WriteString(" W")
+	}
+	d.end(it, withValue)
+}
+
+func (d *Dialect) set(args [][]byte) error {
+	if len(args) < 2 {
+		d.stream.WriteString(line.BadFormat)
+		return nil
+	}
+	r := &d.request
+	refusal := r.parse(d.session.Service, args[0], args[2:])
+	op, ok := r.setOp()
+	if refusal == "" && !ok {
+		refusal = "CLIENT_ERROR invalid mode for ms M token\r\n"
+	}
+	if refusal != "" {
+		d.stream.WriteString(refusal)
+		return line.DropBlock(d.stream, args[1])
+	}
+	value, ok, err := line.ReadBlock(d.session, args[1], d.stream.WriteString)
+	if !ok {
+		return err
+	}
+	it, err := d.session.Write(store.Change{
+		Op: op, Key: r.key(), Value: value, Flags: r.flags, Expiry: r.expiry, CAS: r.cas, Stale: r.has('I'),
+		Create: r.has('N') && (op == store.OpAppend || op == store.OpPrepend), CreateExpiry: r.createExpiry,
+	})
+	if err != nil {
+		*it = store.Item{Value: it.Value[:0]} // c and s are answered with 0
+	}
+	stored := *it
+	if err == nil && op == store.OpSet {
+		stored.Value = value
+	}
+	d.outcome(err, "cs", &stored)
+	return nil
+}
+
+func (d *Dialect) delete() {
+	r := &d.request
+	c := store.Change{Op: store.OpDelete, Key: r.key(), CAS: r.cas, Stale: r.has('I'), Retime: r.has('T'), Expiry: r.expiry}
+	if r.has('x') {
+		c.Op = store.OpBlank
+	} else if r.has('I') {
+		c.Op = store.OpInvalidate
+	}
+	if r.has('C') && r.cas == 0 {
+		c.CAS = command.NoSuchCAS
+	}
+	_, err := d.session.Write(c)
+	d.outcome(err, "", nil)
+}
+
+func (d *Dialect) count() {
+	r := &d.request
+	op, ok := r.countOp()
+	if !ok {
+		d.stream.WriteString("CLIENT_ERROR invalid mode for ma M token\r\n")
+		return
+	}
+	var oldExpiry store.Time
+	if r.before('t', 'T') {
+		if old, err := d.session.Peek(r.key()); err == nil {
+			oldExpiry = old.Expiry
+		}
+	}
+	it, err := d.session.Write(store.Change{
+		Op: op, Key: r.key(), Delta: r.delta, CAS: r.cas, Retime: r.has('T'), Expiry: r.expiry,
+		Create: r.has('N'), CreateExpiry: r.lifeOfNew(), Initial: r.initial,
+	})
+	if err != nil {
+		d.outcome(err, "", nil)
+		return
+	}
+	if r.has('q') && !it.Created {
+		return
+	}
+	if it.Created || r.has('T') {
+		it.Expiry = oldExpiry // printFlags replays N and T
+	}
+	d.begin(it, r.has('v'))
+	d.printFlags("ct", it)
+	d.end(it, r.has('v'))
+}
+
+// debug serves "me <key> [b]".
+func (d *Dialect) debug(args [][]byte) {
+	r, s := &d.request, d.stream
+	if len(args) > 1 && string(args[1]) != "b" {
+		args = args[:1]
+	}
+	if len(args) == 0 || r.parse(d.session.Service, args[0], args[1:min(2, len(args))]) != "" {
+		s.WriteString(line.BadFormat)
+		return
+	}
+	it, err := d.session.Peek(r.key())
+	if errors.Is(err, store.ErrNotFound) {
+		s.WriteString("EN\r\n")
+		return
+	}
+	if err != nil {
+		s.WriteString(line.Failure(err))
+		return
+	}
+	s.WriteString("ME ")
+	d.printKey()
+	d.printLife(" exp=", it.Expiry)
+	d.printIdle(" la=", it)
+	s.WriteUint(" cas=", it.CAS)
+	if it.Fetched {
+		s.WriteString(" fetch=yes")
+	} else {
+		s.WriteString(" fetch=no")
+	}
+	s.WriteUint(" cls=", command.SlabClass)
+	s.WriteUint(" size=", uint64(len(r.key())+len(it.Value)))
+	s.WriteString("\r\n")
+}
+
+func (d *Dialect) printKey() {
+	if r := &d.request; r.has('b') {
+		d.stream.WriteString(base64.StdEncoding.EncodeToString(r.key()))
+	} else {
+		d.stream.Write(r.key())
+	}
+}

@@ -1,0 +1,127 @@
+// Package packet is the framing of today's binary protocol, for the server's
+// dialect and the client. docs/binary.md specifies it.
+package packet
+
+import "encoding/binary"
+
+// The first byte of a packet.
+const (
+	MagicRequest  = 0x80
+	MagicResponse = 0x81
+)
+
+// HeaderSize is the length of a Header on the wire. The extras, the key and the
+// value follow it.
+const HeaderSize = 24
+
+// Opcode names a command.
+type Opcode uint8
+
+// The opcodes. A name that ends in Q is a quiet form.
+const (
+	Get        Opcode = 0x00
+	Set        Opcode = 0x01
+	Add        Opcode = 0x02
+	Replace    Opcode = 0x03
+	Delete     Opcode = 0x04
+	Increment  Opcode = 0x05
+	Decrement  Opcode = 0x06
+	Quit       Opcode = 0x07
+	Flush      Opcode = 0x08
+	GetQ       Opcode = 0x09
+	Noop       Opcode = 0x0a
+	Version    Opcode = 0x0b
+	GetK       Opcode = 0x0c
+	GetKQ      Opcode = 0x0d
+	Append     Opcode = 0x0e
+	Prepend    Opcode = 0x0f
+	Stat       Opcode = 0x10
+	SetQ       Opcode = 0x11
+	AddQ       Opcode = 0x12
+	ReplaceQ   Opcode = 0x13
+	DeleteQ    Opcode = 0x14
+	IncrementQ Opcode = 0x15
+	DecrementQ Opcode = 0x16
+	QuitQ      Opcode = 0x17
+	FlushQ     Opcode = 0x18
+	AppendQ    Opcode = 0x19
+	PrependQ   Opcode = 0x1a
+	Touch      Opcode = 0x1c
+	GAT        Opcode = 0x1d
+	GATQ       Opcode = 0x1e
+	GATK       Opcode = 0x23
+	GATKQ      Opcode = 0x24
+
+	RangeGet        Opcode = 0x30
+	RangeSet        Opcode = 0x31
+	RangeSetQ       Opcode = 0x32
+	RangeAppend     Opcode = 0x33
+	RangeAppendQ    Opcode = 0x34
+	RangePrepend    Opcode = 0x35
+	RangePrependQ   Opcode = 0x36
+	RangeDelete     Opcode = 0x37
+	RangeDeleteQ    Opcode = 0x38
+	RangeIncrement  Opcode = 0x39
+	RangeIncrementQ Opcode = 0x3a
+	RangeDecrement  Opcode = 0x3b
+	RangeDecrementQ Opcode = 0x3c
+)
+
+// Status is the outcome in a response.
+type Status uint16
+
+// The statuses.
+const (
+	OK             Status = 0x00
+	NotFound       Status = 0x01
+	Exists         Status = 0x02
+	TooLarge       Status = 0x03
+	Invalid        Status = 0x04
+	NotStored      Status = 0x05
+	NotNumber      Status = 0x06
+	Denied         Status = 0x20
+	UnknownCommand Status = 0x81
+	NotSupported   Status = 0x83
+	Internal       Status = 0x84
+)
+
+// NoCreate, as the expiry of an increment, means that a missing item stays missing.
+const NoCreate = 0xffffffff
+
+// Header begins every packet.
+type Header struct {
+	Magic      byte
+	Opcode     Opcode
+	KeySize    uint16
+	ExtrasSize uint8
+	Status     Status // in a response
+	BodySize   uint32 // extras, key and value
+	Opaque     uint32 // copied from the request to its responses
+	CAS        uint64
+}
+
+// ParseHeader reads the first HeaderSize bytes of p.
+func ParseHeader(p []byte) Header {
+	return Header{
+		Magic:      p[0],
+		Opcode:     Opcode(p[1]),
+		KeySize:    binary.BigEndian.Uint16(p[2:]),
+		ExtrasSize: p[4],
+		Status:     Status(binary.BigEndian.Uint16(p[6:])),
+		BodySize:   binary.BigEndian.Uint32(p[8:]),
+		Opaque:     binary.BigEndian.Uint32(p[12:]),
+		CAS:        binary.BigEndian.Uint64(p[16:]),
+	}
+}
+
+// Append appends the header to p.
+func (h Header) Append(p []byte) []byte {
+	p = binary.BigEndian.AppendUint16(append(p, h.Magic, byte(h.Opcode)), h.KeySize)
+	p = binary.BigEndian.AppendUint16(append(p, h.ExtrasSize, 0), uint16(h.Status))
+	p = binary.BigEndian.AppendUint32(p, h.BodySize)
+	p = binary.BigEndian.AppendUint32(p, h.Opaque)
+	return binary.BigEndian.AppendUint64(p, h.CAS)
+}
+
+// ValueSize is negative if the header's lengths disagree.
+func (h Header) ValueSize() int64 { return int64(h.BodySize) - int64(h.KeySize) - int64(h.ExtrasSize) }

@@ -1,0 +1,7 @@
+//go:build !linux
+
+package protocol
+
+import "syscall"
+
+func quickAck(syscall.RawConn) {}
