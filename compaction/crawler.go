@@ -1,8 +1,3 @@
-// Package compaction runs a store's background upkeep.
-//
-// The [Crawler] sweeps the store whenever something has changed, so that the
-// item counts of a store too large to count on request stay recent. It yields
-// to clients, and costs an idle store nothing but a look at the clock.
 package compaction
 
 import (
@@ -16,23 +11,28 @@ import (
 )
 
 const (
-	// Within a pass the crawler rests pieceRest times as long as it works, and
-	// between passes passRest times as long. So a pass uses a quarter of a
-	// core, and a store that never stops changing about 2% of one.
-	pieceRest = 3
-	passRest  = 50
+	// After a pass the crawler rests this many times as long as it worked:
+	routineRest = 150 // if little has changed
+	urgentRest  = 5   // if a tenth of the items have gone, or have been written and then left
+	fullRest    = 2   // if writes are being refused
 
-	minRest     = time.Second
+	pollEvery   = time.Second
 	failureRest = time.Minute
 )
 
-// Crawler sweeps one store in the background.
+// Crawler looks after one store.
 type Crawler struct {
-	db  *store.DB
-	log hclog.Logger
+	db   *store.DB
+	log  hclog.Logger
+	turn chan struct{} // holds a token during a pass
 
-	// rest waits, and reports false if the crawler is to stop.
-	rest func(ctx context.Context, d time.Duration) bool
+	// Only Run uses these.
+	ended     time.Time     // of the latest pass
+	worked    time.Duration // in it
+	written   uint64        // the backlog's, at the latest poll
+	untrimmed bool          // a pass has freed tables, and the logs may be next
+	notBefore time.Time
+	evictedAt store.Time // when the latest eviction began
 }
 
 // NewCrawler returns a crawler for db. The logger may be nil.
@@ -40,50 +40,94 @@ func NewCrawler(db *store.DB, log hclog.Logger) *Crawler {
 	if log == nil {
 		log = hclog.NewNullLogger()
 	}
-	return &Crawler{db: db, log: log, rest: sleep}
+	return &Crawler{db: db, log: log, turn: make(chan struct{}, 1)}
 }
 
 // Run crawls until ctx ends or the store is closed.
 func (c *Crawler) Run(ctx context.Context) {
-	for {
-		pause := minRest
-		if c.db.SweepDue() {
-			worked, err := c.pass(ctx)
-			pause = max(pause, passRest*worked)
-			if errors.Is(err, store.ErrClosed) {
-				return
-			}
-			if err != nil {
-				c.log.Error("crawl failed", "error", err)
-				pause = max(pause, failureRest)
-			}
-		}
-		if !c.rest(ctx, pause) {
+	poll := time.NewTicker(pollEvery)
+	defer poll.Stop()
+	for polled := true; ; {
+		err := c.attend(ctx, time.Now(), polled)
+		if ctx.Err() != nil || errors.Is(err, store.ErrClosed) {
 			return
 		}
-	}
-}
-
-func (c *Crawler) pass(ctx context.Context) (worked time.Duration, err error) {
-	sweep := c.db.NewSweep()
-	for {
-		start := time.Now()
-		more, err := sweep.Next()
-		took := time.Since(start)
-		worked += took
-		if !more || !c.rest(ctx, pieceRest*took) {
-			return worked, err
+		if err != nil {
+			c.log.Error("crawl failed", "error", err.Error())
+			c.notBefore = time.Now().Add(failureRest)
+			if c.db.Usage().Full {
+				c.notBefore = time.Now().Add(5 * pollEvery) // room may come at any time
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-poll.C:
+			polled = true
+		case <-c.db.UsageChanged():
+			polled = false
 		}
 	}
 }
 
-func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
+// attend makes a pass if one is due.
+func (c *Crawler) attend(ctx context.Context, now time.Time, polled bool) error {
+	if now.Before(c.notBefore) {
+		return nil
+	}
+	if crowded(c.db) {
+		return c.inTurn(ctx, func() error { return c.evict(ctx) })
+	}
+	if !polled {
+		return nil
+	}
+	b := c.db.Backlog()
+	quiet := b.Written == c.written
+	c.written = b.Written
+	if c.untrimmed && quiet { // logs are worth keeping for reuse while writes go on
+		c.untrimmed = false
+		if err := c.db.TrimLogs(ctx); err != nil {
+			return err
+		}
+	}
+	p, rest := pass{db: c.db, paced: true, deadPercent: 25, flushed: b.Flushed}, time.Duration(routineRest)
+	switch much := max(1, b.Items/10); {
+	case !b.Any:
+		return nil
+	case c.db.Usage().Full:
+		p.paced, p.deadPercent, rest = false, 2, fullRest
+	case b.Flushed, b.Removed+b.Expired >= much, quiet && b.Written >= much:
+		rest = urgentRest
+	}
+	if now.Before(c.ended.Add(rest * c.worked)) {
+		return nil
+	}
+	return c.inTurn(ctx, func() error {
+		err := p.run(ctx)
+		c.ended, c.worked, c.written = time.Now(), p.scanned, c.db.Backlog().Written
+		c.untrimmed = c.untrimmed || p.compacted || p.flushed && b.Items > 0
+		return err
+	})
+}
+
+// Compact makes a pass now, at full speed, that leaves nothing dead on the disk.
+// It may be called with or without Run.
+func (c *Crawler) Compact(ctx context.Context) error {
+	return c.inTurn(ctx, func() error {
+		p := pass{db: c.db, flushed: true}
+		if err := p.run(ctx); err != nil {
+			return err
+		}
+		return c.db.TrimLogs(ctx)
+	})
+}
+
+func (c *Crawler) inTurn(ctx context.Context, work func() error) error {
 	select {
-	case <-timer.C:
-		return true
+	case c.turn <- struct{}{}:
+		defer func() { <-c.turn }()
+		return work()
 	case <-ctx.Done():
-		return false
+		return ctx.Err()
 	}
 }

@@ -2,7 +2,9 @@ package protocol
 
 import (
 	"cmp"
+	"context"
 	"fmt"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -33,6 +35,16 @@ type Config struct {
 	// DisableFlush refuses flush_all.
 	DisableFlush bool
 
+	// Compact serves db_compact, and Checkpoint serves db_checkpoint and
+	// db_archive. Without them those commands are refused. Their context ends at
+	// Shutdown. For a store.DB they are Crawler.Compact and DB.TrimLogs.
+	Compact, Checkpoint func(context.Context) error
+
+	// OnSample, if set, is told how long about one command in 64 took, up to the
+	// sending of its reply. command is get, set, delete, incr, decr, touch,
+	// range_get or range_change. It must not block.
+	OnSample func(command string, took time.Duration)
+
 	// Version is shown as the statistic cairn_version.
 	Version string
 
@@ -58,5 +70,8 @@ func (c Config) settings() (command.Settings, error) {
 		DisableFlush: c.DisableFlush,
 		Version:      cmp.Or(c.Version, "unknown"),
 		Logger:       c.Logger,
+		Compact:      c.Compact,
+		Checkpoint:   c.Checkpoint,
+		OnSample:     c.OnSample,
 	}, nil
 }

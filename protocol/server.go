@@ -3,6 +3,7 @@ package protocol
 import (
 	"context"
 	"errors"
+	"iter"
 	"net"
 	"time"
 
@@ -10,7 +11,6 @@ import (
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/protocol/internal/stream"
-	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -32,16 +32,10 @@ func NewServer(engine store.Engine, config Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	resumed, err := rangeops.Resume(engine)
-	if err != nil {
-		return nil, err
-	}
-	if resumed > 0 {
-		settings.Logger.Info("finished interrupted range changes", "count", resumed)
-	}
 	s := &Server{log: settings.Logger}
 	s.sockets.init(settings.MaxConns)
 	s.service = command.NewService(engine, settings, s.sockets.endpoints)
+	s.service.Resume()
 	return s, nil
 }
 
@@ -98,4 +92,21 @@ func (s *Server) persist(addr net.Addr, work func() error) error {
 // has sent, and closes it. When ctx ends it closes the remaining ones at once,
 // and will return ctx's error. Either way it returns only when the server has
 // stopped using the engine, which includes finishing any range change.
-func (s *Server) Shutdown(ctx context.Context) error { return s.sockets.shutdown(ctx) }
+func (s *Server) Shutdown(ctx context.Context) error {
+	s.service.Interrupt()
+	err := s.sockets.shutdown(ctx)
+	s.service.Wait()
+	return err
+}
+
+// Stats yields what "stats <group>" answers.
+func (s *Server) Stats(group string) iter.Seq2[string, string] {
+	return func(yield func(name, value string) bool) {
+		stats, _ := s.service.Stats(group) // an unknown group is empty
+		for _, stat := range stats {
+			if !yield(stat.Name, stat.Value) {
+				return
+			}
+		}
+	}
+}

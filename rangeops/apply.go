@@ -3,7 +3,6 @@ package rangeops
 import (
 	"bytes"
 	"errors"
-	"fmt"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -42,7 +41,7 @@ type Result struct {
 // OpIncr or OpDecr, and otherwise empty.
 //
 // The change runs to its end even if visit is nil or asks for no more. If the
-// engine fails after the first step, the change stays on record for Resume.
+// engine refuses or fails a step after the first, the error is a *Paused.
 func Apply(engine store.Engine, r Request, visit Visitor) (Result, error) {
 	ordered, ok := engine.(store.Ordered)
 	if !ok {
@@ -52,43 +51,26 @@ func Apply(engine store.Engine, r Request, visit Visitor) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	return j.run(ordered, visit)
+	return j.run(ordered, visit, store.Job{})
 }
 
-// Resume finishes the changes that were under way when the engine was last
-// used, and returns how many there were. Call it before any other write.
-func Resume(engine store.Engine) (int, error) {
-	ordered, ok := engine.(store.Ordered)
-	if !ok {
-		return 0, nil
-	}
-	records := ordered.Unfinished()
-	for i, record := range records {
-		j, err := decodeJob(record)
-		if err == nil {
-			_, err = j.run(ordered, nil)
-		}
-		if err != nil {
-			return i, fmt.Errorf("finish an interrupted range change: %w", err)
-		}
-	}
-	return len(records), nil
-}
-
-func (j *job) run(engine store.Ordered, visit Visitor) (total Result, err error) {
+// run takes the job's steps. saved is its record, if it has one.
+func (j *job) run(engine store.Ordered, visit Visitor, saved store.Job) (total Result, err error) {
 	s := stepper{job: j}
 	for more := true; more; more = s.more {
 		s.list = visit != nil
 		commit, err := engine.Step(s.step)
+		if err != nil && saved.ID != 0 {
+			return total, &Paused{Changed: total.Changed, Err: err, record: saved}
+		}
 		if err == nil {
+			// After a failed wait only a restart can tell what was done.
 			err = engine.Wait(commit)
 		}
 		if err != nil {
-			if total != (Result{}) {
-				err = fmt.Errorf("stopped after %d items, and goes on at the next start: %w", total.Changed, err)
-			}
 			return total, err
 		}
+		saved = s.record
 		total.Changed += s.result.Changed
 		total.Skipped += s.result.Skipped
 		if visit != nil && !s.changed.each(visit) {
@@ -104,6 +86,7 @@ type stepper struct {
 	list bool // whether to fill changed
 	item store.Item
 
+	record  store.Job
 	changed listing
 	result  Result
 	bytes   int
@@ -128,9 +111,9 @@ func (s *stepper) step(tx store.Step) error {
 	case err != nil || failure != nil:
 		return errors.Join(err, failure)
 	case s.more:
-		record := store.Job{ID: s.id, State: s.encode()}
-		err = tx.SaveJob(&record)
-		s.id = record.ID
+		s.record = store.Job{ID: s.id, State: s.encode()}
+		err = tx.SaveJob(&s.record)
+		s.id = s.record.ID
 		return err
 	case s.id != 0:
 		return tx.EndJob(s.id)

@@ -18,6 +18,24 @@ func (r *rig) expectTally(want map[string]int) {
 	}
 }
 
+// expectForecast checks what Finished makes of the unfinished changes.
+func (r *rig) expectForecast(want map[string]int) {
+	r.t.Helper()
+	snapshot, _, err := r.Snapshot()
+	must(r.t, err)
+	view, got := rangeops.Finished(snapshot, r.Unfinished(), r.Now()), map[string]int{}
+	middle := []byte(keyOf(2000))
+	for _, span := range []store.Span{{To: middle}, {From: middle}} {
+		must(r.t, view.Scan(span, func(_ []byte, it *store.Item) bool {
+			got[string(it.Value)]++
+			return true
+		}))
+	}
+	if must(r.t, snapshot.Close()); !maps.Equal(got, want) {
+		r.t.Fatalf("the forecast is %v, want %v", got, want)
+	}
+}
+
 func TestStepsHaveTheirStatedSize(t *testing.T) {
 	for _, test := range []struct{ items, oldSize, newSize, steps int }{
 		{0, 1, 1, 1},
@@ -100,9 +118,14 @@ func TestResumeAppliesTheRestExactlyOnce(t *testing.T) {
 			if err == nil {
 				t.Fatal("the change was not interrupted")
 			}
+			r.restart()
+			r.expectForecast(test.want)
 			for errors.Is(err, crash) {
 				r.restart()
-				_, err = rangeops.Resume(r)
+				_, paused := rangeops.Resume(r)
+				if err = nil; len(paused) > 0 {
+					err = paused[0].Continue(r)
+				}
 			}
 			must(t, err)
 			r.restart()
@@ -119,8 +142,8 @@ func TestDamagedJobIsNamed(t *testing.T) {
 	_, err := r.Step(func(s store.Step) error { return s.SaveJob(&store.Job{State: []byte("nonsense")}) })
 	must(t, err)
 	r.restart()
-	if _, err := rangeops.Resume(r); err == nil || !strings.Contains(err.Error(), "damaged") {
-		t.Errorf("got %v", err)
+	if _, paused := rangeops.Resume(r); len(paused) != 1 || !strings.Contains(paused[0].Error(), "damaged") {
+		t.Errorf("got %v", paused)
 	}
 }
 

@@ -2,7 +2,9 @@ package store
 
 import (
 	"errors"
+	"math/bits"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -31,9 +33,34 @@ type census struct {
 	began   Time   // when the count began
 	commit  Commit // the newest write at that time
 	partial bool   // the count stopped early, so its figures are lower bounds
+
+	// expiring[i] counts the items that expire within 2^i ms of the beginning.
+	expiring [64]uint64
+
+	written, deletes, flushes uint64 // the DB's counts at the beginning
+}
+
+func (db *DB) newCensus(now Time, seen Commit) *census {
+	return &census{began: now, commit: seen, written: db.log.written.Load(), deletes: db.events.deletes.Load(), flushes: db.events.flushes.Load()}
+}
+
+func (c *census) expiredBy(now Time) (n uint64) {
+	for i := 0; i < len(c.expiring)-1 && c.began+1<<i <= now; i++ {
+		n += c.expiring[i]
+	}
+	return n
 }
 
 func (c *census) add(key []byte, it *Item) {
+	if it.Expiry != Never {
+		c.expiring[bits.Len64(uint64(max(0, it.Expiry-c.began)))]++
+		if c.nextExpiry == Never || it.Expiry < c.nextExpiry {
+			c.nextExpiry = it.Expiry
+		}
+	}
+	if it.Held {
+		return
+	}
 	size := len(key) + len(it.Value)
 	c.items++
 	c.bytes += uint64(size)
@@ -43,9 +70,6 @@ func (c *census) add(key []byte, it *Item) {
 	c.sizes[(size+sizeBucket-1)/sizeBucket*sizeBucket]++
 	if c.oldest == 0 || it.Written < c.oldest {
 		c.oldest = it.Written
-	}
-	if it.Expiry != Never && (c.nextExpiry == Never || it.Expiry < c.nextExpiry) {
-		c.nextExpiry = it.Expiry
 	}
 }
 
@@ -61,6 +85,9 @@ func (c *census) holds(newest Commit, now Time) bool {
 type counts struct {
 	mu     sync.Mutex
 	latest *census // never altered; nil before the first count
+
+	swept  atomic.Pointer[census] // of the latest whole sweep
+	missed atomic.Bool            // a sweep has had to leave an item that it would have removed
 
 	turn chan struct{} // holds a token during a quick count
 }

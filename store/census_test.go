@@ -38,15 +38,11 @@ func TestLargeStoreIsCountedBySweeps(t *testing.T) {
 	r.expectStats(store.StatsGeneral, map[string]string{"count_exact": "0"})
 	sweep := func() {
 		t.Helper()
-		if !r.SweepDue() {
+		if !r.Backlog().Any {
 			t.Fatal("no sweep is due after a change")
 		}
-		for s, more := r.NewSweep(), true; more; {
-			var err error
-			more, err = s.Next()
-			must(t, err)
-		}
-		if r.SweepDue() {
+		r.sweep(nil)
+		if r.Backlog().Any {
 			t.Fatal("a sweep is due although nothing has changed")
 		}
 	}

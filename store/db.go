@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -16,7 +17,9 @@ type DB struct {
 	log     *commitLog
 	cas     casSource
 	tier    *tier
+	space   *space
 	counts  counts
+	events  events
 
 	// The order of these locks is given with type tier.
 	gate   sync.RWMutex
@@ -26,7 +29,8 @@ type DB struct {
 	flushAt   atomic.Int64 // the Time of a delayed flush, or 0; written under gate
 	flushedAt atomic.Int64 // the Time of the latest flush since Open, or 0
 
-	flushes int // guarded by gate
+	backupAt    atomic.Int64 // the Time of the latest backup, or 0
+	checkpoints atomic.Uint64
 
 	unfinished atomic.Pointer[[]Job]
 }
@@ -50,17 +54,30 @@ func Open(path string, options Options) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	dir, err := openDirectory(path, options)
-	if err != nil {
+	db := &DB{options: options, tier: tier, space: newSpace()}
+	db.counts.turn = make(chan struct{}, 1)
+	if db.dir, err = openDirectory(path, &db.options, func() { signal(db.space.wake) }, db.listen); err != nil {
 		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), tier.close())
 	}
-	log := newCommitLog(dir.db, options.memtableSize())
-	db := &DB{options: options, dir: dir, log: log, cas: casSource{log: log}, tier: tier}
-	db.counts.turn = make(chan struct{}, 1)
+	db.log = newCommitLog(db.dir, db.options)
+	db.cas.log = db.log
 	if err := db.loadMetadata(); err != nil {
 		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), db.Close())
 	}
+	db.Usage()
+	db.space.watcher.Go(db.watchSpace)
 	return db, nil
+}
+
+// listen subscribes to Pebble's events. Pebble holds its lock while it reports them.
+func (db *DB) listen(l *pebble.EventListener) {
+	l.FlushEnd = func(pebble.FlushInfo) { signal(db.space.wake) }
+	l.CompactionEnd = func(pebble.CompactionInfo) { signal(db.space.wake) }
+	l.WriteStallBegin = func(pebble.WriteStallBeginInfo) {
+		db.events.stalls.Add(1)
+		db.events.stalledAt.Store(time.Now().UnixMicro())
+	}
+	l.WriteStallEnd = func() { db.events.stallMicros.Add(uint64(max(0, time.Now().UnixMicro()-db.events.stalledAt.Load()))) }
 }
 
 func (db *DB) loadMetadata() error {
@@ -74,6 +91,11 @@ func (db *DB) loadMetadata() error {
 		return err
 	}
 	db.flushAt.Store(int64(flushAt))
+	backupAt, err := readNumber(db.dir.db, backupAtKey)
+	if err != nil {
+		return err
+	}
+	db.backupAt.Store(int64(backupAt))
 	jobs, err := readJobs(db.dir.db)
 	db.unfinished.Store(&jobs)
 	return err
@@ -83,6 +105,13 @@ func (db *DB) loadMetadata() error {
 // write Pebble cannot be shut down safely, so Close returns that failure and
 // the directory stays locked until the process ends.
 func (db *DB) Close() error {
+	if err := db.Err(); err != nil {
+		db.stopWatching()
+		return err
+	}
+	db.dir.guard.WaitAtMost(closePatience)
+	db.stopWatching()
+	db.space.watcher.Wait()
 	db.gate.Lock()
 	defer db.gate.Unlock()
 	db.life.Lock()
@@ -93,10 +122,15 @@ func (db *DB) Close() error {
 	db.closed = true
 	err := db.log.close()
 	if err == nil {
+		err = db.flushForClose()
+	}
+	if err == nil {
 		err = db.dir.close()
 	}
 	return errors.Join(err, db.tier.close())
 }
+
+func (db *DB) stopWatching() { db.space.stopOnce.Do(func() { close(db.space.stop) }) }
 
 // Wait implements Engine.
 func (db *DB) Wait(c Commit) error {
@@ -106,10 +140,13 @@ func (db *DB) Wait(c Commit) error {
 	return db.log.sync(c)
 }
 
-// Failed is closed when a write to the disk has failed. The DB then takes no
-// more writes, and Close returns the cause. Opening the directory in a new
-// process recovers every write that was acknowledged.
-func (db *DB) Failed() <-chan struct{} { return db.log.failed }
+// Failed is closed when a write to the disk has failed for any reason but lack
+// of room. The DB then takes no more writes, and some calls may never return, so
+// the process should end. The next one recovers every acknowledged write.
+func (db *DB) Failed() <-chan struct{} { return db.dir.guard.Failed() }
+
+// Err returns why the DB has failed, or nil.
+func (db *DB) Err() error { return db.log.failure() }
 
 // Now implements Engine.
 func (db *DB) Now() Time { return TimeOf(db.options.Clock()) }

@@ -5,80 +5,116 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"path/filepath"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
-// A data directory holds formatFile and, in pebbleDir, the database. Anything
-// else in it is left alone. The version is outside the database so that a
-// newer directory can be refused without opening it, and it is written last,
-// so it also says that the database must exist.
 const (
 	formatVersion = 1
-	formatFile    = "FORMAT"
 	formatPrefix  = "cairn format "
-	pebbleDir     = "pebble"
-
-	dirMode = 0o700
 )
 
 // directory is an open, locked data directory.
 type directory struct {
-	db   *pebble.DB
-	lock *pebble.Lock
+	path  string
+	db    *pebble.DB
+	lock  *pebble.Lock
+	guard *disk.Guard
 }
 
-func openDirectory(path string, o Options) (directory, error) {
-	formatted, err := checkFormat(o.fs, path)
+// openDirectory fits o to the size of the file system. listen may add to
+// Pebble's event listener.
+func openDirectory(path string, o *Options, onFull func(), listen func(*pebble.EventListener)) (d directory, err error) {
+	formatted, err := checkDirectory(o.fs, path)
 	if err != nil {
-		return directory{}, err
+		return d, err
 	}
-	dbPath := o.fs.PathJoin(path, pebbleDir)
+	dbPath := o.fs.PathJoin(path, disk.PebbleDir)
 	if !formatted {
-		if err := makeDir(o.fs, dbPath); err != nil {
-			return directory{}, err
+		if err := disk.MakeDir(o.fs, dbPath); err != nil {
+			return d, err
 		}
 	}
-	lock, err := pebble.LockDirectory(dbPath, o.fs)
-	if err != nil {
-		return directory{}, lockError(err)
+	if usage, err := o.fs.GetDiskUsage(path); err == nil && usage.TotalBytes > 0 {
+		o.room = min(o.room, int64(usage.TotalBytes))
 	}
-	options := pebbleOptions(o)
-	options.Lock = lock
-	options.ErrorIfNotExists = formatted
-	options.ErrorIfNotPristine = !formatted
-	db, err := pebble.Open(dbPath, options)
-	if err != nil {
-		_ = lock.Close() // the error from Open is the one to report
-		return directory{}, openError(err)
+	d = directory{path: path, guard: disk.NewGuard(o.fs, dbPath, o.fs.PathJoin(path, disk.BallastDir), onFull)}
+	if d.lock, err = pebble.LockDirectory(dbPath, d.guard); err != nil {
+		return d, lockError(err)
 	}
-	d := directory{db: db, lock: lock}
+	options := pebbleOptions(*o, d.guard, func(err error) { _ = d.guard.Fail(err) }) // Err reports it
+	options.Lock, options.ErrorIfNotExists, options.ErrorIfNotPristine = d.lock, formatted, !formatted
+	listen(options.EventListener)
+	if err := o.fs.RemoveAll(o.fs.PathJoin(path, disk.CheckpointsDir)); err != nil {
+		return d, errors.Join(err, d.lock.Close())
+	}
+	if d.db, err = d.openPebble(dbPath, options); err != nil {
+		return d, err
+	}
 	if !formatted {
 		if err := writeFormat(o.fs, path); err != nil {
-			return directory{}, errors.Join(err, d.close())
+			return d, errors.Join(err, d.close())
 		}
 	}
 	return d, nil
 }
 
-func (d directory) close() error { return errors.Join(d.db.Close(), d.lock.Close()) }
+// openPebble opens on another goroutine, which a fatal error stops for good.
+func (d directory) openPebble(path string, options *pebble.Options) (*pebble.DB, error) {
+	d.guard.WaitAtMost(closePatience)
+	defer d.guard.WaitAtMost(0)
+	// Open waits for its flush, which Pebble would retry for ever.
+	var opening atomic.Bool
+	opening.Store(true)
+	defer opening.Store(false)
+	options.EventListener.FlushEnd = tee(options.EventListener.FlushEnd, func(info pebble.FlushInfo) {
+		if opening.Load() && disk.IsFull(info.Err) {
+			options.Logger.Fatalf("%w", info.Err)
+		}
+	})
 
-var errNoDatabase = fmt.Errorf("its database, %s/, is missing or incomplete: restore it from a backup", pebbleDir)
+	var db *pebble.DB
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		db, err = pebble.Open(path, options)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		if err != nil {
+			_ = d.lock.Close() // the error from Open is the one to report
+			return nil, openError(err)
+		}
+		return db, d.guard.Err()
+	case <-d.guard.Failed():
+		return nil, d.guard.Err()
+	}
+}
+
+func tee[T any](first, second func(T)) func(T) {
+	return func(event T) {
+		first(event)
+		second(event)
+	}
+}
+
+func (d directory) close() error { return errors.Join(d.db.Close(), d.lock.Close(), d.guard.Err()) }
+
+var errNoDatabase = fmt.Errorf("its database, %s/, is missing or incomplete: restore it from a backup", disk.PebbleDir)
 
 func lockError(err error) error {
-	var pathErr *fs.PathError
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return errNoDatabase
-	case errors.As(err, &pathErr):
-		return err
-	case errors.Is(err, syscall.EAGAIN), errors.Is(err, syscall.EACCES),
-		strings.Contains(err.Error(), "lock held"): // by this process; Pebble has no sentinel for it
+	case errors.Is(err, ErrLocked):
 		return fmt.Errorf("%w: stop it or choose another directory", ErrLocked)
 	}
 	return err
@@ -89,15 +125,26 @@ func openError(err error) error {
 	case errors.Is(err, pebble.ErrDBDoesNotExist):
 		return errNoDatabase
 	case errors.Is(err, pebble.ErrDBNotPristine):
-		return fmt.Errorf("it holds a database but no %s file: restore that file from a backup", formatFile)
+		return fmt.Errorf("it holds a database but no %s file: restore that file from a backup", disk.FormatFile)
 	}
 	return err
+}
+
+// checkDirectory is checkFormat, and refuses what only looks like a new directory.
+func checkDirectory(fsys vfs.FS, path string) (formatted bool, err error) {
+	if _, err := fsys.Stat(fsys.PathJoin(path, disk.RestoreDir)); err == nil {
+		return false, errors.New("a restore into it has not finished: run cairn restore again")
+	}
+	if _, err := fsys.Stat(fsys.PathJoin(path, disk.ManifestFile)); err == nil {
+		return false, errors.New("it is a backup: make a data directory from it with cairn restore")
+	}
+	return checkFormat(fsys, path)
 }
 
 // checkFormat reports whether path has a format file, and fails unless this
 // release can read the format that it names.
 func checkFormat(fsys vfs.FS, path string) (found bool, err error) {
-	f, err := fsys.Open(fsys.PathJoin(path, formatFile))
+	f, err := fsys.Open(fsys.PathJoin(path, disk.FormatFile))
 	if errors.Is(err, fs.ErrNotExist) {
 		return false, nil
 	}
@@ -115,7 +162,7 @@ func checkFormat(fsys vfs.FS, path string) (found bool, err error) {
 	number, ok := strings.CutPrefix(strings.TrimSpace(line), formatPrefix)
 	version, err := strconv.Atoi(number)
 	if !ok || err != nil || version < 1 {
-		return false, fmt.Errorf("its %s file holds %q, which is not a Cairn format version", formatFile, line)
+		return false, fmt.Errorf("its %s file holds %q, which is not a Cairn format version", disk.FormatFile, line)
 	}
 	if version > formatVersion {
 		return false, fmt.Errorf("%w (format %d; this release reads format %d): upgrade Cairn", ErrNewerFormat, version, formatVersion)
@@ -124,42 +171,5 @@ func checkFormat(fsys vfs.FS, path string) (found bool, err error) {
 }
 
 func writeFormat(fsys vfs.FS, path string) error {
-	final := fsys.PathJoin(path, formatFile)
-	f, err := fsys.Create(final+".tmp", vfs.WriteCategoryUnspecified)
-	if err != nil {
-		return err
-	}
-	_, err = fmt.Fprintf(f, "%s%d\n", formatPrefix, formatVersion)
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return err
-	}
-	if err := fsys.Rename(final+".tmp", final); err != nil {
-		return err
-	}
-	return syncDir(fsys, path)
-}
-
-// makeDir creates path and any missing parents, so that they survive a power cut.
-func makeDir(fsys vfs.FS, path string) error {
-	if _, err := fsys.Stat(path); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	parent := filepath.Dir(path)
-	if parent != path {
-		if err := makeDir(fsys, parent); err != nil {
-			return err
-		}
-	}
-	if err := fsys.MkdirAll(path, dirMode); err != nil {
-		return err
-	}
-	return syncDir(fsys, parent)
-}
-
-func syncDir(fsys vfs.FS, path string) error {
-	dir, err := fsys.OpenDir(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return disk.Replace(fsys, fsys.PathJoin(path, disk.FormatFile), fmt.Appendf(nil, "%s%d\n", formatPrefix, formatVersion))
 }

@@ -3,10 +3,12 @@ package store
 import (
 	"errors"
 	"fmt"
+
+	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
-// The outcomes of a request that did not take effect. Engines return them
-// unwrapped; any other error is a fault in the engine.
+// The outcomes of a request that did not take effect. Any other error is a
+// fault in the engine.
 var (
 	// ErrNotFound means that the key has no live item.
 	ErrNotFound = errors.New("item not found")
@@ -31,6 +33,10 @@ var (
 	// ErrInvalid means that the key's length, the operation or its offset is not valid.
 	ErrInvalid = errors.New("invalid key or operation")
 
+	// ErrNoSpace means that the disk or its cap is full. It comes wrapped, with
+	// the reason. Reads and deletes still work.
+	ErrNoSpace = errors.New("out of disk space")
+
 	// ErrNotSupported means that the engine cannot do what was asked.
 	ErrNotSupported = errors.New("not supported by this storage engine")
 )
@@ -40,7 +46,7 @@ var (
 	ErrClosed = errors.New("store is closed")
 
 	// ErrLocked is wrapped by Open when the directory is already open.
-	ErrLocked = errors.New("in use by another Cairn")
+	ErrLocked = disk.ErrLocked
 
 	// ErrNewerFormat is wrapped by Open when a later release wrote the
 	// directory. Open has not touched it.

@@ -92,7 +92,7 @@ func (db *DB) removeAll(now Time) (c Commit, err error) {
 	db.flushAt.Store(0)
 	db.flushedAt.Store(int64(now))
 	db.counts.restart(now, c)
-	if db.flushes++; db.flushes%flushesPerMemtable == 0 {
+	if db.events.flushes.Add(1)%flushesPerMemtable == 0 {
 		if err = db.log.apply(c); err == nil {
 			_, err = db.dir.db.AsyncFlush()
 		}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync"
@@ -8,6 +9,8 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
 const (
@@ -42,12 +45,14 @@ const (
 // A failure is final: nothing becomes durable after it.
 type commitLog struct {
 	db        *pebble.DB
+	guard     *disk.Guard // knows of failures
+	onSync    func(time.Duration, int)
 	batchSize int // a writer that finds the open batch this large applies it
 
 	applied atomic.Uint64
 	durable atomic.Uint64
 	full    atomic.Bool
-	failed  chan struct{}
+	written atomic.Uint64 // effects applied
 
 	applyMu sync.Mutex // keeps batches in order; taken before mu
 
@@ -56,7 +61,7 @@ type commitLog struct {
 	open    *pebble.Batch
 	number  Commit // of the open batch
 	syncing bool
-	err     error
+	covered uint64 // effects that the latest sync covered
 	timer   *time.Timer
 	armed   bool
 	// exposed is the time of the oldest effect that is not durable, and fresh
@@ -66,13 +71,12 @@ type commitLog struct {
 	batches, effects, syncs, syncMicros atomic.Uint64
 }
 
-func newCommitLog(db *pebble.DB, memtableSize int64) *commitLog {
+func newCommitLog(dir directory, o Options) *commitLog {
 	l := &commitLog{
-		db: db,
+		db: dir.db, guard: dir.guard, onSync: o.OnSync,
 		// Pebble gives a batch of half a memtable a memtable of its own.
-		batchSize: int(min(maxBatchSize, memtableSize/8)),
-		failed:    make(chan struct{}),
-		open:      db.NewBatch(),
+		batchSize: int(min(maxBatchSize, o.memtableSize()/8)),
+		open:      dir.db.NewBatch(),
 		number:    1,
 	}
 	l.synced.L = &l.mu
@@ -103,11 +107,11 @@ func (l *commitLog) addIfRoom(write func(*pebble.Batch) error) (Commit, error) {
 }
 
 func (l *commitLog) addLocked(write func(*pebble.Batch) error) (Commit, error) {
-	if l.err != nil {
-		return 0, l.err
+	if err := l.failure(); err != nil {
+		return 0, err
 	}
 	if err := write(l.open); err != nil {
-		return 0, l.failLocked(err) // the batch may hold half of the effects
+		return 0, l.fail(err) // the batch may hold half of the effects
 	}
 	if l.open.Len() >= l.batchSize {
 		l.full.Store(true)
@@ -171,8 +175,9 @@ func (l *commitLog) apply(c Commit) error {
 	}
 	l.batches.Add(1)
 	l.effects.Add(uint64(batch.Count()))
-	if err := l.guard(func() error { return batch.Commit(pebble.NoSync) }); err != nil {
-		return err
+	l.written.Add(uint64(batch.Count()))
+	if err := batch.Commit(pebble.NoSync); err != nil {
+		return l.fail(err)
 	}
 	l.applied.Store(uint64(number))
 	return batch.Close()
@@ -182,8 +187,8 @@ func (l *commitLog) apply(c Commit) error {
 func (l *commitLog) seal() (*pebble.Batch, Commit, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.err != nil {
-		return nil, 0, l.err
+	if err := l.failure(); err != nil {
+		return nil, 0, err
 	}
 	batch, number := l.open, l.number
 	l.open, l.number = l.db.NewBatch(), number+1
@@ -205,8 +210,8 @@ func (l *commitLog) sync(c Commit) error {
 	}
 	for !l.isDurable(c) {
 		switch {
-		case l.err != nil:
-			return l.err
+		case l.failure() != nil:
+			return l.failure()
 		case l.syncing:
 			l.synced.Wait()
 		default:
@@ -221,18 +226,24 @@ func (l *commitLog) leadSync() {
 	l.syncing, l.fresh = true, time.Time{}
 	l.mu.Unlock()
 	_, err := l.applyAll()
-	covered := l.applied.Load()
+	covered, written := l.applied.Load(), l.written.Load()
 	if err == nil {
 		start := time.Now()
-		err = l.guard(func() error { return l.db.LogData(nil, pebble.Sync) })
+		// Pebble is not told of a failure, so that it does not end the process.
+		err = cmp.Or(l.db.LogData(nil, pebble.Sync), l.guard.Err())
+		took := time.Since(start)
 		l.syncs.Add(1)
-		l.syncMicros.Add(uint64(time.Since(start).Microseconds()))
+		l.syncMicros.Add(uint64(took.Microseconds()))
+		if l.onSync != nil {
+			l.onSync(took, int(written-l.covered))
+		}
+		l.covered = written
 	}
 	l.mu.Lock()
 	l.syncing = false
 	l.synced.Broadcast()
 	if err != nil {
-		_ = l.failLocked(err) // the caller finds it in l.err
+		_ = l.fail(err) // the caller finds it in failure
 		return
 	}
 	l.durable.Store(covered)
@@ -249,7 +260,7 @@ func (l *commitLog) syncIfOverdue(c Commit) error {
 		return nil
 	}
 	l.mu.Lock()
-	inTime := l.err == nil && time.Since(l.exposed) < maxExposure
+	inTime := l.failure() == nil && time.Since(l.exposed) < maxExposure
 	l.mu.Unlock()
 	if inTime {
 		return nil
@@ -262,36 +273,19 @@ func (l *commitLog) syncUnclaimed() {
 	l.armed = false
 	c := l.newestLocked()
 	l.mu.Unlock()
-	_ = l.sync(c) // a failure is kept in l.err and announced on l.failed
+	_ = l.sync(c) // a failure is kept and announced by the guard
 }
 
-// guard runs a Pebble commit, which reports a failed write by panicking.
-func (l *commitLog) guard(commit func() error) (err error) {
-	defer func() {
-		if r := recover(); r != nil {
-			err = fmt.Errorf("%v", r)
-		}
-		if err != nil {
-			l.mu.Lock()
-			defer l.mu.Unlock()
-			err = l.failLocked(err)
-		}
-	}()
-	return commit()
-}
-
-func (l *commitLog) failLocked(cause error) error {
-	if l.err == nil {
-		l.err = fmt.Errorf("write to disk failed: %w", cause)
-		close(l.failed)
-	}
-	return l.err
+func (l *commitLog) fail(cause error) error {
+	_ = l.guard.Fail(cause) // failure returns it
+	return l.failure()
 }
 
 func (l *commitLog) failure() error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.err
+	if err := l.guard.Err(); err != nil {
+		return fmt.Errorf("write to disk failed: %w", err)
+	}
+	return nil
 }
 
 // close makes everything durable. The caller has stopped all writers.

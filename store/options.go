@@ -1,7 +1,9 @@
 package store
 
 import (
+	"cmp"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -16,6 +18,10 @@ const (
 	MinMemory     = 8 << 20
 	MaxMemory     = 1 << 40
 )
+
+// MinDisk is the least Options.MaxDisk. Below it the logs and one compaction
+// would leave no room for items.
+const MinDisk = 32 << 20
 
 // Options configure a DB. The zero value is a durable store with the default
 // memory budget.
@@ -32,6 +38,18 @@ type Options struct {
 	// loses at most the last 100 ms of writes, and only from the end.
 	NoSync bool
 
+	// MaxDisk, if not zero, bounds the data directory in bytes. Near it, writes
+	// fail with ErrNoSpace. Compactions may take a quarter more for a while.
+	MaxDisk int64
+
+	// Evict has writes near MaxDisk wait instead, for a compaction.Crawler to
+	// remove the oldest items.
+	Evict bool
+
+	// OnSync, if set, is told of each fsync of the log: how long it took, and
+	// how many effects it made durable. It must not block.
+	OnSync func(took time.Duration, effects int)
+
 	// Logger receives the store's and Pebble's messages. The default drops them.
 	Logger hclog.Logger
 
@@ -39,6 +57,8 @@ type Options struct {
 	Clock func() time.Time
 
 	fs vfs.FS // tests replace it to cut the power
+
+	room int64 // the lesser of MaxDisk and the size of the file system
 }
 
 func (o Options) withDefaults() (Options, error) {
@@ -54,6 +74,10 @@ func (o Options) withDefaults() (Options, error) {
 	if most := o.Memory / 4 * 3; o.HotMemory < hot.MinSize || o.HotMemory > most {
 		return o, fmt.Errorf("hot tier of %d bytes is outside %d to %d", o.HotMemory, hot.MinSize, most)
 	}
+	if o.MaxDisk != 0 && o.MaxDisk < MinDisk || o.Evict && o.MaxDisk == 0 {
+		return o, fmt.Errorf("disk cap of %d bytes is less than the least that works, %d MiB", o.MaxDisk, MinDisk>>20)
+	}
+	o.room = cmp.Or(o.MaxDisk, math.MaxInt64)
 	if o.Logger == nil {
 		o.Logger = hclog.NewNullLogger()
 	}
@@ -69,4 +93,5 @@ func (o Options) withDefaults() (Options, error) {
 // cacheSize is Pebble's part of the budget. Pebble charges its memtables to it.
 func (o Options) cacheSize() int64 { return o.Memory - o.HotMemory }
 
-func (o Options) memtableSize() int64 { return min(o.cacheSize()/8, 64<<20) }
+// memtableSize is also about the size of a log file, of which there are several.
+func (o Options) memtableSize() int64 { return max(256<<10, min(o.cacheSize()/8, 64<<20, o.room/96)) }

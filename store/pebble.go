@@ -7,22 +7,24 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
+	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
 )
 
 // pebbleFormat is part of the directory's format: raising it cannot be undone.
 const pebbleFormat = pebble.FormatTableFormatV6
 
-func pebbleOptions(o Options) *pebble.Options {
+// pebbleOptions calls fatal for a failure that Pebble cannot survive.
+func pebbleOptions(o Options, fs vfs.FS, fatal func(error)) *pebble.Options {
 	log := o.Logger.Named("pebble")
 	p := &pebble.Options{
-		FS:                          o.fs,
+		FS:                          fs,
 		FormatMajorVersion:          pebbleFormat,
 		CacheSize:                   o.cacheSize(),
 		MemTableSize:                uint64(o.memtableSize()),
 		MemTableStopWritesThreshold: 4,
 		L0StopWritesThreshold:       24,
-		Logger:                      pebbleLogger{log},
+		Logger:                      pebbleLogger{log, fatal},
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { log.Error("background work failed", "error", err) },
 			// Pebble's default ends the process. The read that met the damage
@@ -34,21 +36,30 @@ func pebbleOptions(o Options) *pebble.Options {
 	}
 	for i := range p.Levels {
 		p.Levels[i].FilterPolicy = bloom.FilterPolicy(10)
+		// A compaction's output lies beside its input until it ends, so with
+		// little room the tables and the first level must be small.
+		p.TargetFileSizes[i] = min(2<<20<<i, max(o.room/128, 128<<10))
+	}
+	p.LBaseMaxBytes = min(64<<20, o.room/12)
+	if o.MaxDisk > 0 {
+		p.Experimental.MultiLevelCompactionHeuristic = pebble.NoMultiLevel{}
 	}
 	return p
 }
 
-type pebbleLogger struct{ log hclog.Logger }
+type pebbleLogger struct {
+	log   hclog.Logger
+	fatal func(error)
+}
 
 func (l pebbleLogger) Infof(format string, args ...any)  { l.log.Debug(fmt.Sprintf(format, args...)) }
 func (l pebbleLogger) Errorf(format string, args ...any) { l.log.Error(fmt.Sprintf(format, args...)) }
 
-// Fatalf must not return: Pebble would go on to report a failed commit as a
-// success. The commit log recovers the panic; anywhere else it ends the process.
+// Fatalf must not return, or Pebble would go on as if all were well. Ending the
+// process is for the program to decide, so it stops only the calling goroutine.
 func (l pebbleLogger) Fatalf(format string, args ...any) {
-	message := fmt.Sprintf(format, args...)
-	l.log.Error(message)
-	panic(errors.New(message))
+	l.fatal(fmt.Errorf(format, args...))
+	select {}
 }
 
 // readNumber returns a metadata value, or 0 if there is none.
@@ -86,12 +97,18 @@ func deleteItem(b *pebble.Batch, key []byte) error {
 
 // scanKeys visits Pebble's keys from lower up to upper until visit says to stop.
 func scanKeys(r pebble.Reader, lower, upper []byte, visit func(key, value []byte) (more bool, err error)) error {
+	_, err := scanCounting(r, lower, upper, visit)
+	return err
+}
+
+// scanCounting also counts all the entries that the scan passed, dead ones too.
+func scanCounting(r pebble.Reader, lower, upper []byte, visit func(key, value []byte) (bool, error)) (passed pebble.InternalIteratorStats, err error) {
 	if string(lower) >= string(upper) {
-		return nil
+		return passed, nil
 	}
 	iter, err := r.NewIter(&pebble.IterOptions{LowerBound: lower, UpperBound: upper})
 	if err != nil {
-		return err
+		return passed, err
 	}
 	for more := iter.First(); more; more = more && err == nil && iter.Next() {
 		var value []byte
@@ -99,26 +116,20 @@ func scanKeys(r pebble.Reader, lower, upper []byte, visit func(key, value []byte
 			more, err = visit(iter.Key(), value)
 		}
 	}
+	passed = iter.Stats().InternalStats
 	if closeErr := iter.Close(); err == nil {
 		err = closeErr
 	}
-	return err
+	return passed, err
 }
 
-// scanItems visits the items in span, expired ones included.
-func scanItems(r pebble.Reader, span Span, visit func(key []byte, it *Item) bool) error {
+func scanLive(r pebble.Reader, span Span, now Time, visit func(key []byte, it *Item) bool) error {
 	lower, upper := span.bounds()
 	var it Item
 	return scanKeys(r, lower, upper, func(key, record []byte) (bool, error) {
 		if err := decodeRecord(key[1:], record, &it); err != nil {
 			return false, err
 		}
-		return visit(key[1:], &it), nil
-	})
-}
-
-func scanLive(r pebble.Reader, span Span, now Time, visit func(key []byte, it *Item) bool) error {
-	return scanItems(r, span, func(key []byte, it *Item) bool {
-		return !it.Live(now) || visit(key, it)
+		return !it.Live(now) || visit(key[1:], &it), nil
 	})
 }

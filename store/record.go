@@ -13,9 +13,10 @@ const (
 	itemSpace = 'i'
 	metaSpace = 'm'
 
-	casLimitKey = string(metaSpace) + "cas"   // uint64: no larger CAS value has been issued
-	flushAtKey  = string(metaSpace) + "flush" // uint64: the Time of a delayed flush
-	jobPrefix   = string(metaSpace) + "job/"  // followed by a uint64 ID
+	casLimitKey = string(metaSpace) + "cas"    // uint64: no larger CAS value has been issued
+	flushAtKey  = string(metaSpace) + "flush"  // uint64: the Time of a delayed flush
+	backupAtKey = string(metaSpace) + "backup" // uint64: the Time of the latest backup
+	jobPrefix   = string(metaSpace) + "job/"   // followed by a uint64 ID
 )
 
 // An item's record, on disk and in the hot tier, is a header and then the value:

@@ -41,17 +41,25 @@ func (db *DB) Stats(group StatGroup) iter.Seq2[string, string] {
 			db.itemStats(&l)
 			db.tierStats(&l)
 			db.logStats(&l)
+			db.diskStats(&l)
 			db.pebbleStats(&l)
 		case StatsSettings:
 			l.size("maxbytes", db.options.Memory)
 			l.age("oldest", Time(db.flushedAt.Load()), db.Now())
 			l.choice("sync", !db.options.NoSync, "on", "off")
+			l.size("max_disk", db.options.MaxDisk)
+			l.choice("evictions", db.options.Evict, "on", "off")
 			l.size("format_version", formatVersion)
 		case StatsItems:
 			c, _ := db.census()
 			l.count("number", c.items)
 			l.age("age", c.oldest, db.Now())
 			l.count("mem_requested", c.bytes)
+			l.count("evicted", db.events.evicted.Load())
+			l.count("evicted_nonzero", db.events.evictedExpiring.Load())
+			l.size("evicted_time", Time(db.events.evictedAge.Load()).Unix())
+			l.count("outofmemory", db.events.refused.Load())
+			l.count("crawler_reclaimed", db.events.reclaimed.Load())
 		case StatsSizes:
 			c, _ := db.census()
 			for _, size := range slices.Sorted(maps.Keys(c.sizes)) {
@@ -69,6 +77,7 @@ func (db *DB) Stats(group StatGroup) iter.Seq2[string, string] {
 // ResetStats implements Engine.
 func (db *DB) ResetStats() {
 	db.tier.each(func(s *shard) { s.hits, s.misses, s.evictions = 0, 0, 0 })
+	db.events.reset()
 	db.log.batches.Store(0)
 	db.log.effects.Store(0)
 	db.log.syncs.Store(0)
@@ -114,11 +123,23 @@ func (db *DB) logStats(l *statList) {
 	l.count("commit_sync_us", db.log.syncMicros.Load())
 }
 
+func (db *DB) diskStats(l *statList) {
+	u := db.Usage()
+	l.size("disk_bytes", u.Tables+u.Logs)
+	l.size("disk_free_bytes", db.space.free.Load())
+	l.choice("disk_full", u.Full, "1", "0")
+	l.count("store_no_space", db.events.refused.Load())
+	l.count("evictions", db.events.evicted.Load())
+	l.count("crawler_reclaimed", db.events.reclaimed.Load())
+	l.count("write_stalls", db.events.stalls.Load())
+	l.count("write_stall_us", db.events.stallMicros.Load())
+	l.size("last_backup_time", Time(db.backupAt.Load()).Unix())
+}
+
 func (db *DB) pebbleStats(l *statList) {
 	// A closed store has no such statistics, which is the only error.
 	_ = db.reading(func(pdb *pebble.DB) error {
 		m := pdb.Metrics()
-		l.count("pebble_disk_bytes", m.DiskSpaceUsage())
 		l.count("pebble_memtable_bytes", m.MemTable.Size)
 		l.size("pebble_cache_bytes", m.BlockCache.Size)
 		l.size("pebble_cache_hits", m.BlockCache.Hits)

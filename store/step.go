@@ -12,6 +12,7 @@ import (
 
 // Step implements Ordered. Reads go on while fn runs.
 func (db *DB) Step(fn func(Step) error) (Commit, error) {
+	noRoom := db.space.awaitRoom() // which matters only if fn puts
 	now, err := db.enterAlone()
 	if err != nil {
 		return 0, err
@@ -21,7 +22,7 @@ func (db *DB) Step(fn func(Step) error) (Commit, error) {
 	if err != nil {
 		return 0, err
 	}
-	s := &step{db: db, now: now, effects: db.dir.db.NewBatch()}
+	s := &step{db: db, now: now, noRoom: noRoom, effects: db.dir.db.NewBatch()}
 	if err = fn(s); err == nil && !s.effects.Empty() {
 		seen, err = s.publish()
 	}
@@ -42,6 +43,7 @@ func (db *DB) Unfinished() []Job {
 type step struct {
 	db      *DB
 	now     Time
+	noRoom  error
 	effects *pebble.Batch
 	keys    []byte // of the items written, back to back
 	written []writtenKey
@@ -60,6 +62,10 @@ func (s *step) Put(key []byte, it *Item) error {
 	if len(it.Value) > MaxValueSize {
 		return ErrTooLarge
 	}
+	if s.noRoom != nil {
+		s.db.events.refused.Add(1)
+		return s.noRoom
+	}
 	if err := s.db.newVersion(it, s.now); err != nil {
 		return err
 	}
@@ -77,6 +83,7 @@ func (s *step) Delete(key []byte) error {
 	if err := s.note(key); err != nil {
 		return err
 	}
+	s.db.events.deletes.Add(1)
 	return deleteItem(s.effects, key)
 }
 

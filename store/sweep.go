@@ -10,58 +10,159 @@ import (
 const (
 	sweepItems = 2048
 	sweepBytes = 1 << 20
+
+	// entryOverhead is about what an entry takes in a table beyond its key and value.
+	entryOverhead = 12
 )
 
-// Sweep is one pass over all items, made a piece at a time. It counts the
-// items for Stats. It holds nothing between pieces, so it may be paced freely
-// or abandoned. Package compaction runs sweeps in the background.
+// Sweep is one pass over all items, made a piece at a time. It removes the
+// expired ones, and counts the rest for Stats. It holds nothing between pieces,
+// so it may be paced freely or abandoned. Package compaction runs sweeps.
+//
+// It never removes an item that was written or touched after it looked.
 type Sweep struct {
+	// Evict, if set, is asked about each live item, and has it removed by
+	// returning true. It must not block.
+	Evict func(Candidate) bool
+
 	db     *DB
 	cursor []byte
 	census *census
+	doomed []doomedItem
 }
 
-// SweepDue reports whether an item has been written or has expired since the
-// latest count.
-func (db *DB) SweepDue() bool {
-	now := db.Now()
-	c := db.counts.get()
-	return c == nil || db.flushDue(now) || !c.holds(db.log.newest(), now)
+// Candidate describes an item to Sweep.Evict.
+type Candidate struct {
+	Size int    // before compression
+	CAS  uint64 // an item written earlier has a smaller one
+	Hot  bool   // it is in the hot tier
+	Read Time   // when it was last read from there, or 0
+}
+
+// Piece is what one call of Sweep.Next covered.
+type Piece struct {
+	Span Span
+
+	// Live is the bytes that the items in Span take before compression. Dead is
+	// the bytes of old versions and tombstones there, which Compact would free.
+	Live, Dead int64
+
+	// More is set unless this was the last piece.
+	More bool
+}
+
+type doomedItem struct {
+	key     []byte
+	evicted bool // as against expired
+	expires bool
+	age     Time
 }
 
 // NewSweep begins a pass.
 func (db *DB) NewSweep() *Sweep { return &Sweep{db: db} }
 
-// Next sweeps the next piece, and reports whether any is left.
-func (s *Sweep) Next() (more bool, err error) {
+// Next sweeps the next piece.
+func (s *Sweep) Next() (Piece, error) {
 	now, err := s.db.begin()
 	if err != nil {
-		return false, err
+		return Piece{}, err
 	}
-	err = s.db.reading(func(pdb *pebble.DB) error {
-		seen, err := s.db.log.applyAll()
-		if err != nil {
+	var piece Piece
+	var seen Commit
+	s.doomed = s.doomed[:0]
+	err = s.db.reading(func(pdb *pebble.DB) (err error) {
+		if seen, err = s.db.log.applyAll(); err != nil {
 			return err
 		}
 		if s.census == nil {
-			s.census = &census{began: now, commit: seen}
+			s.census = s.db.newCensus(now, seen)
+			s.db.counts.missed.Store(false)
 		}
-		items, size := 0, 0
-		return scanItems(pdb, Span{From: s.cursor}, func(key []byte, it *Item) bool {
-			if more = items == sweepItems || size >= sweepBytes; more {
-				s.cursor = bytes.Clone(key)
-				return false
-			}
-			items, size = items+1, size+len(it.Value)
-			if it.Live(now) {
-				s.census.add(key, it)
-			}
-			return true
-		})
+		piece, err = s.look(pdb, now)
+		return err
 	})
-	if err == nil && !more {
-		s.db.counts.offer(s.census)
-		s.cursor, s.census = nil, nil
+	for i := 0; i < len(s.doomed) && err == nil; i++ {
+		err = s.db.removeUnchanged(&s.doomed[i], seen)
 	}
-	return more && err == nil, err
+	if err != nil {
+		return Piece{}, err
+	}
+	if s.cursor = piece.Span.To; !piece.More {
+		s.db.counts.offer(s.census)
+		s.db.counts.swept.Store(s.census)
+		s.census = nil
+	}
+	return piece, nil
+}
+
+func (s *Sweep) look(pdb *pebble.DB, now Time) (Piece, error) {
+	piece := Piece{Span: Span{From: s.cursor}}
+	var it Item
+	var items, size int64
+	lower, upper := piece.Span.bounds()
+	stats, err := scanCounting(pdb, lower, upper, func(key, record []byte) (bool, error) {
+		entry := int64(len(key) + len(record) + entryOverhead)
+		key = key[1:]
+		if piece.More = items == sweepItems || size >= sweepBytes; piece.More {
+			piece.Span.To = bytes.Clone(key)
+			piece.Dead -= entry // it belongs to the next piece
+			return false, nil
+		}
+		items, size = items+1, size+entry
+		if err := decodeRecord(key, record, &it); err != nil {
+			return false, err
+		}
+		expired := it.expired(now)
+		if expired || !it.Held && s.Evict != nil && s.Evict(s.db.candidate(key, &it, int(entry))) {
+			s.doomed = append(s.doomed, doomedItem{bytes.Clone(key), !expired, it.Expiry != Never, now - it.Written})
+			return true, nil
+		}
+		piece.Live += entry
+		s.census.add(key, &it)
+		return true, nil
+	})
+	piece.Dead += int64(stats.KeyBytes+stats.ValueBytes+stats.PointCount*entryOverhead) - piece.Live
+	return piece, err
+}
+
+func (db *DB) candidate(key []byte, it *Item, size int) Candidate {
+	c := Candidate{Size: size, CAS: it.CAS}
+	p := db.tier.placeOf(key)
+	p.shard.mu.Lock()
+	defer p.shard.mu.Unlock()
+	if e := p.shard.cache.Get(key, p.hash); e != nil {
+		if c.Hot = true; e.Meta().Fetched {
+			c.Read = Time(e.Meta().Accessed) * Second
+		}
+	}
+	return c
+}
+
+// removeUnchanged removes an item unless its stripe has been written since the
+// commit that the sweep saw. A later pass finds what that spares by chance.
+func (db *DB) removeUnchanged(d *doomedItem, seen Commit) error {
+	if _, err := db.enterWriter(); err != nil {
+		return err
+	}
+	defer db.gate.RUnlock()
+	if err := db.log.makeRoom(); err != nil {
+		return err
+	}
+	p := db.tier.placeOf(d.key)
+	lock := db.tier.keyLock(p)
+	lock.Lock()
+	defer lock.Unlock()
+	p.shard.mu.Lock()
+	defer p.shard.mu.Unlock()
+	if db.tier.stamp(p) > seen {
+		db.counts.missed.Store(true)
+		return nil
+	}
+	c, err := db.log.add(func(b *pebble.Batch) error { return deleteItem(b, d.key) })
+	if err != nil {
+		return err
+	}
+	db.tier.invalidate(p, d.key, c)
+	db.events.removed(d)
+	return nil
 }

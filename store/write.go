@@ -14,6 +14,12 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 	if !ValidKey(c.Key) {
 		return 0, ErrInvalid
 	}
+	if c.Op != OpDelete && c.Op != OpHold {
+		if err := db.space.awaitRoom(); err != nil {
+			db.events.refused.Add(1)
+			return 0, err
+		}
+	}
 	now, err := db.enterWriter()
 	if err != nil {
 		return 0, err
@@ -52,6 +58,7 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 		meta = hot.Meta{Accessed: uint32(now.Unix()), Fetched: true}
 	}
 	if effect == EffectDelete || dst.expired(now) {
+		db.events.deletes.Add(1)
 		return db.publish(p, c.Key, nil, meta)
 	}
 	return db.publish(p, c.Key, dst, meta)

@@ -7,14 +7,18 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -27,6 +31,7 @@ const patience = 2 * time.Minute
 var binary string
 
 func TestMain(m *testing.M) {
+	holdSmallDisk()
 	dir, err := os.MkdirTemp("", "cairn")
 	if err != nil {
 		panic(err)
@@ -236,4 +241,67 @@ func must(t testing.TB, err error) {
 		t.Helper()
 		t.Fatal(err)
 	}
+}
+
+// eventually waits for something that the server does in its own time.
+func eventually(t testing.TB, what string, done func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(patience * 3 / 4); !done(); time.Sleep(20 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("gave up waiting until", what)
+		}
+	}
+}
+
+// succeed runs cairn, and returns its output.
+func succeed(t testing.TB, dir string, args ...string) string {
+	t.Helper()
+	r := run(t, dir, args...)
+	if r.status != 0 || r.stderr != "" {
+		t.Fatalf("%q gave %+v", args, r)
+	}
+	return r.stdout
+}
+
+func runWithInput(t testing.TB, dir, input string, args ...string) result {
+	t.Helper()
+	cmd := command(t, dir, binary, args...)
+	cmd.Stdin = strings.NewReader(input)
+	return runCommand(t, cmd)
+}
+
+// stop is a clean shutdown.
+func (s *server) stop() {
+	s.t.Helper()
+	if s.signal(syscall.SIGTERM); s.wait() != 0 {
+		s.t.Fatalf("cairn did not stop cleanly: %s", s.logs())
+	}
+}
+
+func (c *client) stat(name string) int64 {
+	c.t.Helper()
+	n, err := strconv.ParseInt(c.stats("")[name], 10, 64)
+	must(c.t, err)
+	return n
+}
+
+// noise returns text that does not compress much.
+func noise(random *rand.Rand, size int) string {
+	p := make([]byte, size)
+	for i := range p {
+		p[i] = byte('!' + random.IntN(90))
+	}
+	return string(p)
+}
+
+// du returns the blocks in use under dir, in bytes.
+func du(dir string) (total int64) {
+	// Files come and go during the walk.
+	_ = filepath.Walk(dir, func(_ string, info fs.FileInfo, err error) error {
+		if err == nil {
+			total += info.Sys().(*syscall.Stat_t).Blocks * 512
+		}
+		return nil
+	})
+	return total
 }

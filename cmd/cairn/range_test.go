@@ -48,6 +48,8 @@ func TestRangeCommands(t *testing.T) {
 		"set --all":                  "an argument is missing",
 		"set --all --ttl soon v":     "not a duration",
 		"incr --all many":            "not a whole number",
+		"set --all -1":               "put -- before",
+		"get --limit -1":             "not a valid whole number",
 		"remove":                     `unknown command "remove"`,
 	} {
 		cmd := command(t, dir, binary, append([]string{"range"}, strings.Fields(args)...)...)

@@ -43,3 +43,15 @@ func TestRangeEscapesControlBytesOnlyOnATerminal(t *testing.T) {
 		t.Errorf("the pipe got %q, want %q", got, want)
 	}
 }
+
+// succeed shows that the same commands are quiet in a pipe.
+func TestLongWorkShowsProgressOnATerminal(t *testing.T) {
+	dir, _ := seeded(t)
+	must(t, os.WriteFile(dir+"/dump", []byte(succeed(t, dir, "dump")), 0o600))
+	for _, args := range []string{"backup backup", "check backup", "restore -H restored backup", "import -H imported dump"} {
+		shown := onTerminal(t, command(t, dir, binary, strings.Fields(args)...))
+		if strings.Count(shown, "\r\x1b[K") < 2 || !strings.Contains(shown, "ing: ") || !strings.Contains(shown, "2000 items") {
+			t.Errorf("%s showed %q", args, shown)
+		}
+	}
+}

@@ -17,6 +17,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -39,6 +40,9 @@ var (
 
 	// ErrBadKey means that a key or a bound is empty or longer than 250 bytes.
 	ErrBadKey = errors.New("key must be 1 to 250 bytes")
+
+	// ErrNotCairn is wrapped by a range command on a server that has none.
+	ErrNotCairn = errors.New("not a Cairn server, so it has no range commands")
 
 	// ErrClosed is returned after Close.
 	ErrClosed = errors.New("client is closed")
@@ -65,8 +69,9 @@ type Options struct {
 
 // Client is a pool of connections to one server.
 type Client struct {
-	address string
-	options Options
+	address   string
+	options   Options
+	hasRanges atomic.Bool
 
 	mu     sync.Mutex
 	idle   []*conn

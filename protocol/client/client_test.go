@@ -33,7 +33,7 @@ func serve(t *testing.T, dir, address string) (at string, stop func()) {
 	go func() { done <- server.Serve(l) }()
 	stop = sync.OnceFunc(func() {
 		must(t, server.Shutdown(context.Background()))
-		<-done
+		is(t, <-done, protocol.ErrServerClosed)
 		must(t, db.Close())
 	})
 	t.Cleanup(stop)
@@ -154,7 +154,8 @@ func TestRanges(t *testing.T) {
 		must(t, errOf(change.Run(ctx)))
 	}
 	// Leaving a loop early must not leave responses for the next call.
-	for range c.RangeGet(ctx, all) {
+	for _, err := range c.RangeGet(ctx, all) {
+		must(t, err)
 		break
 	}
 	expect(c.RangeGet(ctx, all), "a=<10> b=<v>")
@@ -209,4 +210,12 @@ func TestStrangeAnswersAreNamed(t *testing.T) {
 			t.Errorf("%q gave %v", answer, err)
 		}
 	}
+}
+
+func TestRangeOnAServerThatHasNone(t *testing.T) {
+	c := mock(t, func(conn net.Conn) {
+		_, _ = io.WriteString(conn, "\x81\x10"+strings.Repeat("\x00", 22)) // no statistics
+		_, _ = io.ReadFull(conn, make([]byte, 7))                          // the rest of the request
+	})
+	is(t, errOf(c.RangeDelete(client.Range{}).Run(t.Context())), client.ErrNotCairn)
 }

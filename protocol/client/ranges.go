@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"iter"
 	"strconv"
 	"time"
@@ -35,9 +36,30 @@ func Prefix(prefix string) Range {
 	return Range{Start: prefix, End: string(end)}
 }
 
+// checkRanges asks once whether the server has range commands. memcached does
+// not refuse one: it waits for ever.
+func (c *Client) checkRanges(ctx context.Context) error {
+	if c.hasRanges.Load() {
+		return nil
+	}
+	brief, cancel := context.WithTimeout(ctx, c.options.DialTimeout)
+	defer cancel()
+	settings, err := c.Stats(brief, "settings")
+	if err == nil && settings["range_limit"] == "" {
+		err = fmt.Errorf("server %s: %w", c.address, ErrNotCairn)
+	} else if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+		err = fmt.Errorf("server %s: no answer in %v", c.address, c.options.DialTimeout)
+	}
+	c.hasRanges.Store(err == nil)
+	return err
+}
+
 func (c *Client) doRange(ctx context.Context, r Range, req request, flags uint8, visit func(response) bool) (response, error) {
 	if len(r.Start) > maxKeySize || len(r.End) > maxKeySize {
 		return response{}, ErrBadKey
+	}
+	if err := c.checkRanges(ctx); err != nil {
+		return response{}, err
 	}
 	if !r.ExcludeStart {
 		flags |= packet.IncludeStart

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/cairn-kv/cairn/cmd/internal/config"
 	"github.com/cairn-kv/cairn/cmd/internal/serve"
@@ -87,11 +89,24 @@ func newRoot(version string) *cobra.Command {
 	root.Flags().BoolP("version", "V", false, "print the version and exit")
 	root.SetVersionTemplate("cairn {{.Version}}\n")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		if strings.Contains(cmd.Use, "VALUE") && strings.Contains(err.Error(), "shorthand") {
+			return usagef("%w; put -- before a value that begins with a dash", err)
+		}
+		if invalid := new(pflag.InvalidValueError); errors.As(err, &invalid) && errors.As(err, new(*strconv.NumError)) {
+			return usagef("--%s: %q is not a valid %s", invalid.GetFlag().Name, invalid.GetValue(), describe(invalid.GetFlag()))
+		}
 		return usagef("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(newRangeCommand())
+	root.AddCommand(newRangeCommand(), newBackup(), newRestore(), newCheck(), newDump(), newImport())
 	setHelp(root)
 	return root
+}
+
+func describe(flag *pflag.Flag) string {
+	if flag.Value.Type() == "bool" {
+		return "switch, true or false"
+	}
+	return "whole number from 0 to 4294967295"
 }
 
 // oneLine joins a message's lines and blanks its control characters.

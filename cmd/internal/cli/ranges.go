@@ -49,7 +49,7 @@ func (f *rangeFlags) run(cmd *cobra.Command, isChange bool, fn func(*client.Clie
 func newRangeGet() *cobra.Command {
 	var f rangeFlags
 	cmd := &cobra.Command{
-		Use: "get", Short: "Print each item's key, a tab and its value", Args: argumentCount(0, 0),
+		Use: "get", Short: "Print each item's key, a tab and its value", Args: noKeyArgument,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return f.run(cmd, false, func(c *client.Client, r client.Range, p *printer) error {
 				return p.items(c.RangeGet(cmd.Context(), r))
@@ -58,6 +58,13 @@ func newRangeGet() *cobra.Command {
 	}
 	f.addFlags(cmd.Flags())
 	return cmd
+}
+
+func noKeyArgument(_ *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return usagef("unexpected argument %q; choose the keys with --prefix, or --from and --to", args[0])
+	}
+	return nil
 }
 
 // rangeChange is one of the commands that change a range.
@@ -80,7 +87,7 @@ func newRangeChange(op store.Op, use, short, long string) *cobra.Command {
 	case store.OpIncr, store.OpDecr:
 		cmd.Args = argumentCount(0, 1)
 	case store.OpDelete:
-		cmd.Args = argumentCount(0, 0)
+		cmd.Args = noKeyArgument
 	default:
 	}
 	return cmd

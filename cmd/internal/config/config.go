@@ -24,6 +24,9 @@ import (
 const (
 	envPrefix  = "CAIRN_"
 	configFlag = "config"
+
+	// Each of several logs and memtables may hold an item beyond its size.
+	itemsPerCap = 32
 )
 
 // ServerVariable is the default of --server, in the commands that are clients.
@@ -51,6 +54,8 @@ type Config struct {
 
 	Verbosity int
 	JSONLogs  bool
+	Metrics   string // HOST:PORT, or empty
+	Pprof     bool
 
 	// Warnings are about things that were ignored.
 	Warnings []string
@@ -62,7 +67,8 @@ type Address struct {
 	Port int
 }
 
-// Load reads the configuration. flags must have been given to AddFlags, and parsed.
+// Load reads the configuration. flags must have been given to AddFlags or
+// AddStoreFlags, and parsed.
 func Load(flags *pflag.FlagSet) (Config, error) {
 	src, err := newSources(flags)
 	if err != nil {
@@ -83,12 +89,25 @@ func Load(flags *pflag.FlagSet) (Config, error) {
 	if c.Socket != "" && !src.given("port") && !src.given("listen") {
 		c.Port = PortOff
 	}
-	ownPort := slices.ContainsFunc(c.Listen, func(a Address) bool { return a.Port != PortOff })
-	if c.Port == PortOff && c.UDPPort == PortOff && c.DraftPort == PortOff && c.Socket == "" && !ownPort {
-		return Config{}, errors.New("nothing to listen on: port 0 turns TCP off, so give --udp-port or --unix-socket, or --port -1 for any free port")
-	}
 	c.Warnings = unknownVariables()
-	return c, nil
+	return c, c.check()
+}
+
+// check finds settings that are each valid but do not go together.
+func (c *Config) check() error {
+	ownPort := slices.ContainsFunc(c.Listen, func(a Address) bool { return a.Port != PortOff })
+	switch least := itemsPerCap * int64(c.Server.MaxItemSize); {
+	case c.Port == PortOff && c.UDPPort == PortOff && c.DraftPort == PortOff && c.Socket == "" && !ownPort:
+		return errors.New("nothing to listen on: port 0 turns TCP off, so give --udp-port or --unix-socket, or --port -1 for any free port")
+	case c.Store.Evict && c.Store.MaxDisk == 0:
+		return errors.New("--when-full evict needs --max-disk")
+	case c.Store.MaxDisk != 0 && c.Store.MaxDisk < least:
+		return fmt.Errorf("--max-disk %s is too small for items of %s: give at least %s, or lower -I",
+			formatSize(c.Store.MaxDisk), formatSize(int64(c.Server.MaxItemSize)), formatSize(least))
+	case c.Pprof && c.Metrics == "":
+		return errors.New("--pprof needs --metrics-listen")
+	}
+	return nil
 }
 
 // sources knows each setting's text and where it came from.
@@ -101,7 +120,11 @@ type sources struct {
 func newSources(flags *pflag.FlagSet) (sources, error) {
 	v := viper.New()
 	for _, s := range settings() {
-		if err := errors.Join(v.BindPFlag(s.name, flags.Lookup(s.name)), v.BindEnv(s.name, variable(s.name))); err != nil {
+		flag := flags.Lookup(s.name)
+		if flag == nil {
+			flag = &pflag.Flag{Name: s.name, Value: &flagText{text: s.standard}}
+		}
+		if err := errors.Join(v.BindPFlag(s.name, flag), v.BindEnv(s.name, variable(s.name))); err != nil {
 			return sources{}, err
 		}
 	}

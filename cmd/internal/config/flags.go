@@ -67,3 +67,13 @@ func Help() string {
 	}
 	return help.String()
 }
+
+// AddStoreFlags defines the flags by which other commands find the server's data
+// directory. Load reads the other settings from the variables and the file.
+func AddStoreFlags(flags *pflag.FlagSet) {
+	for _, s := range settings() {
+		if s.name == "data-dir" || s.name == configFlag {
+			flags.VarP(&flagText{text: s.standard}, s.name, s.short, "`"+s.argument+"`: the server's --"+s.name)
+		}
+	}
+}

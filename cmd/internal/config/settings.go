@@ -88,6 +88,16 @@ func settings() []setting {
 			parse: into(func(c *Config) *bool { return &c.Store.NoSync }, parseSwitch),
 		},
 		{
+			name: "max-disk", argument: "SIZE", standard: "0",
+			help:  "bound on the data directory, such as 10g; 0 is none",
+			parse: into(func(c *Config) *int64 { return &c.Store.MaxDisk }, parseDiskCap),
+		},
+		{
+			name: "when-full", argument: "ACTION", standard: "refuse",
+			help:  "at that bound: refuse writes, or evict old items",
+			parse: into(func(c *Config) *bool { return &c.Store.Evict }, choiceParser("refuse", "evict")),
+		},
+		{
 			group: "Limits",
 			name:  "max-item-size", short: "I", argument: "SIZE", standard: formatSize(protocol.DefaultMaxItemSize),
 			help:  "largest value, from 1k to 1g",
@@ -114,7 +124,7 @@ func settings() []setting {
 			parse: into(func(c *Config) *bool { return &c.Server.DisableFlush }, parseSwitch),
 		},
 		{
-			group: "Logging",
+			group: "Logs and metrics",
 			name:  "verbose", short: "v", kind: kindCount,
 			help:  "log connections too; -vv also every request",
 			parse: into(func(c *Config) *int { return &c.Verbosity }, parseVerbosity),
@@ -123,6 +133,16 @@ func settings() []setting {
 			name: "log-format", argument: "FORMAT", standard: "text",
 			help:  "text or json, on standard error",
 			parse: into(func(c *Config) *bool { return &c.JSONLogs }, choiceParser("text", "json")),
+		},
+		{
+			name: "metrics-listen", argument: "ADDR",
+			help:  "HOST:PORT for /metrics, /healthz and /readyz",
+			parse: into(func(c *Config) *string { return &c.Metrics }, parseHostPort),
+		},
+		{
+			name: "pprof", kind: kindSwitch,
+			help:  "serve /debug/pprof there too",
+			parse: into(func(c *Config) *bool { return &c.Pprof }, parseSwitch),
 		},
 		{
 			group: "General",

@@ -9,6 +9,8 @@ import (
 	"net/netip"
 	"strconv"
 	"strings"
+
+	"github.com/cairn-kv/cairn/store"
 )
 
 // The errors here complete a sentence that begins with the value.
@@ -141,4 +143,23 @@ func validHost(host string) bool {
 		return true
 	}
 	return strings.Trim(host, "0123456789.") != "" && !strings.ContainsAny(host, " :/[]")
+}
+
+func parseDiskCap(text string) (int64, error) {
+	if text == "0" {
+		return 0, nil
+	}
+	return sizeParser[int64](1, store.MinDisk, 1<<50)(text)
+}
+
+// parseHostPort needs a host, so that nothing listens everywhere by accident.
+func parseHostPort(text string) (string, error) {
+	a, ok := parseAddress(text)
+	switch {
+	case text == "":
+		return "", nil
+	case !ok || a.Port == PortOff:
+		return "", errors.New("is not HOST:PORT, such as 127.0.0.1:9150")
+	}
+	return net.JoinHostPort(a.Host, strconv.Itoa(max(a.Port, 0))), nil
 }

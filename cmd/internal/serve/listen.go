@@ -19,7 +19,8 @@ type listeners struct {
 	streams []net.Listener
 	packets []net.PacketConn
 
-	draft *listeners // those of the draft port; nil within it
+	draft   *listeners // those of the draft port; nil within it
+	metrics net.Addr   // where package metrics listens, or nil
 }
 
 func listen(ctx context.Context, c config.Config) (*listeners, error) {
@@ -158,6 +159,9 @@ func (l *listeners) names(keep func(net.Addr) bool) (names []string) {
 		for _, name := range l.draft.names(keep) {
 			names = append(names, "draft+"+name)
 		}
+	}
+	if l.metrics != nil && keep(l.metrics) {
+		names = append(names, "http://"+l.metrics.String())
 	}
 	return names
 }

@@ -19,6 +19,8 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/cairn-kv/cairn/cmd/internal/config"
+	"github.com/cairn-kv/cairn/cmd/internal/control"
+	"github.com/cairn-kv/cairn/cmd/internal/metrics"
 	"github.com/cairn-kv/cairn/compaction"
 	"github.com/cairn-kv/cairn/protocol"
 	"github.com/cairn-kv/cairn/store"
@@ -67,29 +69,54 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 		return err
 	}
 	defer sockets.close()
+	var watch *metrics.Server
+	if c.Metrics != "" {
+		if watch, err = metrics.Listen(ctx, c.Metrics, c.Pprof, log); err != nil {
+			return err
+		}
+		defer watch.Close()
+		c.Store.OnSync, c.Server.OnSample = watch.ObserveSync, watch.ObserveCommand
+		sockets.metrics = watch.Addr()
+	}
 	db, err := store.Open(c.DataDir, c.Store)
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(serveStore(ctx, c, db, sockets, log), db.Close()); err != nil {
-		return err
+	// After a failure parts of the store may never return, so nothing is waited for.
+	done := make(chan error, 1)
+	go func() { done <- errors.Join(serveStore(ctx, c, db, sockets, watch, log), db.Close()) }()
+	select {
+	case <-db.Failed():
+		return db.Err()
+	case err = <-done:
 	}
-	log.Info("stopped")
-	return nil
+	if err == nil {
+		log.Info("stopped")
+	}
+	return err
 }
 
-func serveStore(ctx context.Context, c config.Config, db *store.DB, sockets *listeners, log hclog.Logger) error {
-	server, err := protocol.NewServer(db, c.Server)
-	if err != nil {
-		return err
-	}
+func serveStore(ctx context.Context, c config.Config, db *store.DB, sockets *listeners, watch *metrics.Server, log hclog.Logger) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	defer stop(nil)
 
-	announce(c, sockets, log)
-	workers.Go(func() { compaction.NewCrawler(db, log).Run(ctx) })
+	// The crawler starts first and stops last: a range change may need it to make room.
+	crawler := compaction.NewCrawler(db, log)
+	crawling, stopCrawling := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopCrawling()
+	workers.Go(func() { crawler.Run(crawling) })
+	c.Server.Compact, c.Server.Checkpoint = crawler.Compact, db.TrimLogs
+	server, err := protocol.NewServer(db, c.Server)
+	if err != nil {
+		return err
+	}
+	if owner, err := control.Listen(ctx, c.DataDir, db, log); err != nil {
+		c.Warnings = append(c.Warnings, "cannot back up while running: "+err.Error())
+	} else {
+		defer owner.Close()
+	}
 	serveAll := func(sockets *listeners, stream func(net.Listener) error, packet func(net.PacketConn) error) {
 		for _, l := range sockets.streams {
 			workers.Go(func() { stop(listenerError{stream(l)}) })
@@ -100,19 +127,18 @@ func serveStore(ctx context.Context, c config.Config, db *store.DB, sockets *lis
 	}
 	serveAll(sockets, server.Serve, server.ServePacket)
 	serveAll(sockets.draft, server.ServeDraft, server.ServeDraftPacket)
+	watch.SetReady(server)
+	announce(c, sockets, log)
 
-	select {
-	case <-ctx.Done():
-	case <-db.Failed(): // Close reports why
-	}
-	cause := context.Cause(ctx)
+	<-ctx.Done()
+	watch.SetReady(nil)
 	log.Info("shutting down")
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
 	defer cancel()
 	if server.Shutdown(grace) != nil {
 		log.Warn("closed the connections that were still busy", "after", shutdownGrace.String())
 	}
-	if errors.As(cause, new(listenerError)) {
+	if cause := context.Cause(ctx); errors.As(cause, new(listenerError)) {
 		return fmt.Errorf("a listener failed: %w", cause)
 	}
 	return nil
@@ -130,7 +156,7 @@ func announce(c config.Config, sockets *listeners, log hclog.Logger) {
 	for _, warning := range c.Warnings {
 		log.Warn(warning)
 	}
-	if exposed := sockets.names(beyondLoopback); len(exposed) > 0 {
+	if exposed := sockets.names(func(a net.Addr) bool { return beyondLoopback(a) && a != sockets.metrics }); len(exposed) > 0 {
 		log.Warn("listening beyond loopback with no authentication: whoever can connect can read and change every item",
 			"listen", strings.Join(exposed, ","))
 	}

@@ -182,6 +182,8 @@ func (d *Dialect) outcome(err error, r response) {
 		d.refuse(packet.Invalid, err.Error())
 	case errors.Is(err, command.ErrFlushDisabled):
 		d.refuse(packet.Denied, err.Error())
+	case errors.Is(err, store.ErrNoSpace):
+		d.refuse(packet.NoSpace, err.Error())
 	case errors.Is(err, store.ErrNotSupported):
 		d.refuse(packet.NotSupported, err.Error())
 	default:

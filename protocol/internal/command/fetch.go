@@ -35,6 +35,7 @@ type Fetched struct {
 // Fetch carries out f. Most fetches are plain reads. One that must write does
 // so on condition that the item is still the one it read, and else starts over.
 func (s *Session) Fetch(f Fetch) (result Fetched, err error) {
+	s.sample("get")
 	for again := true; again; {
 		result, again, err = s.tryFetch(&f)
 	}

@@ -1,7 +1,9 @@
 package command
 
 import (
+	"errors"
 	"fmt"
+	"time"
 
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
@@ -16,6 +18,7 @@ func (s *Session) RangeGet(q rangeops.Query, list Printer) error {
 		return err
 	}
 	s.count(cmdRangeGet)
+	s.sample("range_get")
 	return s.Dump(q, func(key []byte, it *store.Item) {
 		s.count(rangeRead)
 		list(key, it)
@@ -37,6 +40,7 @@ func (s *Session) RangeChange(r rangeops.Request, list Printer) (rangeops.Result
 		return rangeops.Result{}, err
 	}
 	s.count(cmdRangeChange)
+	s.sample("range_change")
 	r.Change.MaxSize = s.MaxItemSize
 	var visit rangeops.Visitor
 	if list != nil {
@@ -46,6 +50,10 @@ func (s *Session) RangeChange(r rangeops.Request, list Printer) (rangeops.Result
 		}
 	}
 	result, err := rangeops.Apply(s.engine, r, visit)
+	if paused := new(rangeops.Paused); errors.As(err, &paused) {
+		err = errors.New(paused.Error()) // a copy, since paused is about to change
+		s.continueLater(paused)
+	}
 	s.Changed = s.Changed || err == nil
 	s.Count(rangeChanged, int(result.Changed))
 	s.Count(rangeSkipped, int(result.Skipped))
@@ -57,4 +65,41 @@ func (s *Session) checkRangeLimit(limit uint64) error {
 		return fmt.Errorf("%w: max must be 1 to %d", ErrRangeLimit, s.RangeLimit)
 	}
 	return nil
+}
+
+// Resume finishes the range changes that a crash interrupted. Those that cannot
+// be finished now, as on a full disk, go on in the background.
+func (s *Service) Resume() {
+	done, paused := rangeops.Resume(s.engine)
+	if done > 0 {
+		s.Logger.Info("finished interrupted range changes", "count", done)
+	}
+	for _, p := range paused {
+		s.Logger.Warn("cannot finish an interrupted range change yet", "error", p.Err.Error())
+		s.continueLater(p)
+	}
+}
+
+func (s *Service) continueLater(p *rangeops.Paused) {
+	ordered, ok := s.engine.(store.Ordered)
+	if !ok {
+		return
+	}
+	s.background.Go(func() {
+		for {
+			pause := time.Minute
+			if errors.Is(p.Err, store.ErrNoSpace) {
+				pause = time.Second
+			}
+			select {
+			case <-s.life.Done():
+				return
+			case <-time.After(pause):
+			}
+			if p.Continue(ordered) == nil {
+				s.Logger.Info("finished a paused range change")
+				return
+			}
+		}
+	})
 }

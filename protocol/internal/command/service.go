@@ -5,9 +5,12 @@
 package command
 
 import (
+	"context"
 	"errors"
 	"iter"
+	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -33,6 +36,9 @@ type Settings struct {
 	DisableFlush bool
 	Version      string
 	Logger       hclog.Logger
+
+	Compact, Checkpoint func(context.Context) error
+	OnSample            func(command string, took time.Duration)
 }
 
 // Service is the state that a server's sessions share.
@@ -44,11 +50,17 @@ type Service struct {
 	counters  counterSet
 	prefixes  prefixTable
 	verbosity atomic.Uint32
+
+	// Work that outlives a request ends with life.
+	life       context.Context
+	stop       context.CancelFunc
+	background sync.WaitGroup
 }
 
 // NewService returns a Service on engine. endpoints lists the server's open sockets.
 func NewService(engine store.Engine, settings Settings, endpoints func() iter.Seq[Endpoint]) *Service {
 	s := &Service{Settings: settings, engine: engine, endpoints: endpoints, started: engine.Now()}
+	s.life, s.stop = context.WithCancel(context.Background())
 	switch {
 	case settings.Logger.IsTrace():
 		s.verbosity.Store(2)
@@ -57,6 +69,12 @@ func NewService(engine store.Engine, settings Settings, endpoints func() iter.Se
 	}
 	return s
 }
+
+// Interrupt ends the long work that can be left unfinished.
+func (s *Service) Interrupt() { s.stop() }
+
+// Wait returns once interrupted work has ended. No session may be running.
+func (s *Service) Wait() { s.background.Wait() }
 
 // Now is the engine's time.
 func (s *Service) Now() store.Time { return s.engine.Now() }

@@ -1,7 +1,9 @@
 package command
 
 import (
+	"context"
 	"errors"
+	"math/rand/v2"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -22,13 +24,14 @@ type Session struct {
 	// Changed is set by each write that succeeds.
 	Changed bool
 
-	counts *counterBlock
-	change store.Change // here so that passing it to the engine allocates nothing
+	counts      *counterBlock
+	untilSample int
+	change      store.Change // here so that passing it to the engine allocates nothing
 }
 
 // NewSession returns a Session for the client on link.
 func (s *Service) NewSession(link stream.Link, pool *stream.Pool, client string) *Session {
-	return &Session{Service: s, Stream: stream.New(link, s.engine, pool), Client: client, counts: s.counters.pick()}
+	return &Session{Service: s, Stream: stream.New(link, s.engine, pool), Client: client, counts: s.counters.pick(), untilSample: rand.IntN(SampleEvery)}
 }
 
 // Trace logs a request.
@@ -39,6 +42,7 @@ func (s *Session) Trace(request []byte) {
 
 // Get reads an item.
 func (s *Session) Get(key []byte) (*store.Item, error) {
+	s.sample("get")
 	it, err := s.read(key, true)
 	s.countGet(key, err)
 	return it, err
@@ -49,6 +53,7 @@ func (s *Session) Peek(key []byte) (*store.Item, error) { return s.read(key, fal
 
 // Write applies a change, and returns the resulting item.
 func (s *Session) Write(c store.Change) (*store.Item, error) {
+	s.sample(opName(c.Op))
 	it, err := s.write(c)
 	s.countWrite(&c, it, err)
 	return it, err
@@ -110,11 +115,19 @@ func (s *Session) checked(err error) error {
 func isOutcome(err error) bool {
 	for _, outcome := range [...]error{
 		store.ErrNotFound, store.ErrNotStored, store.ErrExists, store.ErrNotNumber,
-		store.ErrTooLarge, store.ErrInvalid, store.ErrNotSupported,
+		store.ErrTooLarge, store.ErrInvalid, store.ErrNotSupported, store.ErrNoSpace,
 	} {
 		if errors.Is(err, outcome) {
 			return true
 		}
 	}
 	return false
+}
+
+// Maintain runs Settings.Compact or Settings.Checkpoint.
+func (s *Session) Maintain(task func(context.Context) error) error {
+	if task == nil {
+		return store.ErrNotSupported
+	}
+	return s.checked(task(s.life))
 }

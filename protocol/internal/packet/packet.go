@@ -81,11 +81,12 @@ const (
 	NotNumber      Status = 0x06
 	Denied         Status = 0x20
 	UnknownCommand Status = 0x81
+	NoSpace        Status = 0x82
 	NotSupported   Status = 0x83
 	Internal       Status = 0x84
 )
 
-// NoCreate, as the expiry of an increment, means that a missing item stays missing.
+// NoCreate is the expiry of an increment that leaves a missing item missing.
 const NoCreate = 0xffffffff
 
 // Header begins every packet.

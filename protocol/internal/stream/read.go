@@ -141,6 +141,7 @@ func (s *Stream) read(phase Phase) error {
 	if err := s.Flush(); err != nil {
 		return err
 	}
+	s.stopTiming()
 	n, err := s.link.Read(s.in.bytes[s.end:], phase)
 	s.end += n
 	s.saturated = s.end == len(s.in.bytes)

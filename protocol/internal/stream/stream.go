@@ -12,6 +12,7 @@ package stream
 
 import (
 	"errors"
+	"time"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -61,6 +62,12 @@ type Stream struct {
 	err    error // the first failure to send
 
 	item *store.Item
+
+	timed struct {
+		label  string
+		start  time.Time
+		report func(string, time.Duration)
+	}
 }
 
 // New returns a Stream that waits for engine's commits.
@@ -90,6 +97,7 @@ func (s *Stream) releaseItem() {
 // Reset drops whatever is buffered and gives back what is borrowed. The Stream
 // is then as new.
 func (s *Stream) Reset() {
+	s.stopTiming()
 	s.releaseItem()
 	s.in.release(s.pool)
 	s.out.release(s.pool)

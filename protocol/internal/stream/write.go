@@ -2,6 +2,7 @@ package stream
 
 import (
 	"strconv"
+	"time"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -65,6 +66,21 @@ func (s *Stream) Flush() error {
 		s.out.release(s.pool)
 	}
 	return s.err
+}
+
+// Time reports the time from now until the replies so far have been sent and
+// the Stream is ready for more input. It times one thing at once.
+func (s *Stream) Time(label string, report func(string, time.Duration)) {
+	if s.timed.report == nil {
+		s.timed.label, s.timed.start, s.timed.report = label, time.Now(), report
+	}
+}
+
+func (s *Stream) stopTiming() {
+	if t := &s.timed; t.report != nil {
+		t.report(t.label, time.Since(t.start))
+		t.report = nil
+	}
 }
 
 func (s *Stream) send(p []byte) {

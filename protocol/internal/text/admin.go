@@ -23,6 +23,10 @@ func (d *Dialect) administer(name []byte, args [][]byte) error {
 		d.slabs(args)
 	case "lru_crawler":
 		d.crawler(args)
+	case "db_compact":
+		d.outcome(d.session.Maintain(d.session.Compact), replyOK)
+	case "db_checkpoint", "db_archive":
+		d.outcome(d.session.Maintain(d.session.Checkpoint), replyOK)
 	case "quit":
 		return command.ErrQuit
 	default:

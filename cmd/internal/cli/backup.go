@@ -1,0 +1,99 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cairn-kv/cairn/cmd/internal/control"
+	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/backup"
+)
+
+func newBackup() *cobra.Command {
+	return withTask(&cobra.Command{
+		Use: "backup DEST", Short: "Back a data directory up, while its server runs or not", Args: argumentCount(1, 1),
+		Long: `Back a data directory up, while its server runs or not. The backup holds every
+write acknowledged before it began, and is verified.
+
+DEST is a directory that is new, empty or an earlier backup, in which case only
+what is new is copied. "-" writes a tar to standard output.`,
+		Example: `  cairn backup -H /var/lib/cairn /backup/cairn
+  cairn backup -H /var/lib/cairn - > cairn.tar`,
+	}, runBackup)
+}
+
+func runBackup(t *task) (_ string, err error) {
+	dest := t.args[0]
+	if t.streams = dest == "-"; t.streams && isTerminal(t.stdout) || dest == "" {
+		return "", usagef("give a directory, or send the tar to a file or a pipe")
+	}
+	snapshot, err := control.Take(t.ctx, t.config.DataDir)
+	if err != nil {
+		return "", err
+	}
+	defer func() { err = errors.Join(err, snapshot.Close()) }()
+	var r backup.Result
+	if t.streams {
+		r, err = backup.ToTar(t.ctx, snapshot.Image, t.stdout, t.progress.add)
+	} else {
+		r, err = backup.ToDir(t.ctx, snapshot.Image, dest, t.progress.add)
+	}
+	if err != nil {
+		return "", err
+	}
+	snapshot.NoteBackup(t.ctx)
+	return fmt.Sprintf("backed up %s; copied %s of %s", describeItems(r.Items, r.Bytes), formatBytes(r.Copied), formatBytes(r.Size)), nil
+}
+
+func newRestore() *cobra.Command {
+	return withTask(&cobra.Command{
+		Use: "restore SOURCE", Short: "Make a data directory from a backup", Args: argumentCount(1, 1),
+		Long: `Make a data directory, which must be new or empty, from a backup. It is verified
+first, and a failure leaves nothing behind.
+
+SOURCE is a backup directory, a copy of a stopped data directory, a tar file
+(gzipped or not), or "-" for a tar on standard input.`,
+		Example: "  cairn restore -H /var/lib/cairn /backup/cairn",
+	}, runRestore)
+}
+
+func runRestore(t *task) (string, error) {
+	source, dir := t.args[0], t.config.DataDir
+	var contents store.Contents
+	err := keepOwner(dir, func() (err error) {
+		in := t.stdin
+		if source != "-" {
+			f, err := os.Open(source)
+			if err != nil {
+				return err
+			}
+			defer func() { _ = f.Close() }() // it was only read
+			if info, err := f.Stat(); err == nil && info.IsDir() {
+				contents, err = backup.Restore(t.ctx, source, dir, t.progress.add)
+				return err
+			}
+			in = f
+		}
+		contents, err = backup.RestoreTar(t.ctx, in, dir, t.progress.add)
+		return err
+	})
+	return "restored " + describeItems(contents.Items, contents.Bytes), err
+}
+
+func newCheck() *cobra.Command {
+	return withTask(&cobra.Command{
+		Use: "check DIR", Short: "Read a backup or a stopped data directory in full, and name any damage", Args: argumentCount(1, 1),
+	}, func(t *task) (string, error) {
+		if info, err := os.Stat(t.args[0]); err == nil && !info.IsDir() {
+			return "", fmt.Errorf("%q is not a directory: to check a tar, unpack it or restore it", t.args[0])
+		}
+		contents, err := backup.Check(t.ctx, t.args[0], t.progress.add)
+		if errors.Is(err, store.ErrLocked) {
+			err = fmt.Errorf("%w: stop it first, or take a backup, which is checked too", err)
+		}
+		return "ok: " + describeItems(contents.Items, contents.Bytes), err
+	})
+}

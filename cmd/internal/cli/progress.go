@@ -1,0 +1,65 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"sync"
+	"time"
+)
+
+const progressEvery = 200 * time.Millisecond
+
+// progress keeps one line up to date on a terminal, and is silent elsewhere.
+type progress struct {
+	terminal io.Writer // nil if there is none
+
+	mu      sync.Mutex
+	bytes   map[string]int64
+	shownAt time.Time
+}
+
+func newProgress(w io.Writer) *progress {
+	p := &progress{bytes: map[string]int64{}}
+	if isTerminal(w) {
+		p.terminal = w
+	}
+	return p
+}
+
+func (p *progress) add(phase string, bytes int64) {
+	if p.terminal == nil {
+		return
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.bytes[phase] += bytes; time.Since(p.shownAt) >= progressEvery {
+		p.shownAt = time.Now()
+		p.show(phase + ": " + formatBytes(p.bytes[phase]))
+	}
+}
+
+func (p *progress) in(phase string) func(int64) { return func(bytes int64) { p.add(phase, bytes) } }
+
+// clear makes way for the result.
+func (p *progress) clear() {
+	if p.terminal != nil {
+		p.show("")
+	}
+}
+
+func (p *progress) show(line string) { _, _ = fmt.Fprint(p.terminal, "\r\x1b[K", line) }
+
+func formatBytes(n int64) string {
+	if n < 1024 {
+		return plural(uint64(n), "byte")
+	}
+	size, unit := float64(n)/1024, 0
+	for ; size >= 1024; size /= 1024 {
+		unit++
+	}
+	return fmt.Sprintf("%.1f %ciB", size, "KMGTPE"[unit])
+}
+
+func describeItems(items, bytes uint64) string {
+	return plural(items, "item") + ", " + plural(bytes, "byte")
+}

@@ -1,0 +1,112 @@
+package control
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"net/http"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// startPatience is how long a server may hold its directory without answering,
+// as it does while it starts or stops.
+const startPatience = 30 * time.Second
+
+var errNoServer = errors.New("no server answers")
+
+func post(ctx context.Context, dataDir, path string) (body io.ReadCloser, err error) {
+	transport := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (c net.Conn, err error) {
+		err = withSocketPath(dataDir, func(path string) error {
+			c, err = new(net.Dialer).DialContext(ctx, "unix", path)
+			return err
+		})
+		if errors.Is(err, fs.ErrPermission) {
+			return nil, fmt.Errorf("only the owner of %q can reach its server: %w", dataDir, fs.ErrPermission)
+		}
+		if err != nil {
+			return nil, errNoServer
+		}
+		return c, nil
+	}}
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://cairn"+path, nil)
+	if err != nil {
+		return nil, err
+	}
+	response, err := transport.RoundTrip(request)
+	if err != nil {
+		return nil, err
+	}
+	if response.StatusCode != http.StatusOK {
+		message, err := io.ReadAll(response.Body)
+		return nil, errors.Join(fmt.Errorf("the server says: %s", message), err, response.Body.Close())
+	}
+	return response.Body, nil
+}
+
+// Snapshot is the content of a data directory at one moment.
+type Snapshot struct {
+	Image store.Image
+
+	dataDir string
+	lock    io.Closer
+	server  io.Closer // keeps the checkpoint; nil if no server is running
+}
+
+// Take returns a snapshot with every write acknowledged so far, whether or not
+// a server has the directory open. If none has, none can until Close.
+func Take(ctx context.Context, dataDir string) (*Snapshot, error) {
+	s := &Snapshot{dataDir: dataDir}
+	for start := time.Now(); ; time.Sleep(100 * time.Millisecond) {
+		var err error
+		if s.Image, s.lock, err = store.OpenImage(dataDir); !errors.Is(err, store.ErrLocked) {
+			return s, err
+		}
+		body, postErr := post(ctx, dataDir, checkpointPath)
+		switch {
+		case postErr == nil:
+			return s, s.open(body)
+		case !errors.Is(postErr, errNoServer):
+			return nil, postErr
+		case time.Since(start) > startPatience || ctx.Err() != nil:
+			return nil, fmt.Errorf("%w, which does not answer on its control socket", err)
+		}
+	}
+}
+
+func (s *Snapshot) open(body io.ReadCloser) error {
+	path, err := bufio.NewReader(body).ReadString('\n')
+	if err == nil {
+		s.Image, s.lock, err = store.OpenImage(filepath.Join(s.dataDir, strings.TrimSuffix(path, "\n")))
+	}
+	if err != nil {
+		return errors.Join(err, body.Close())
+	}
+	s.server = body
+	return nil
+}
+
+// NoteBackup tells a running server that it has been backed up. One that has
+// stopped meanwhile does not hear of it.
+func (s *Snapshot) NoteBackup(ctx context.Context) {
+	if s.server != nil {
+		if body, err := post(ctx, s.dataDir, backupDonePath); err == nil {
+			_ = body.Close() // it is empty
+		}
+	}
+}
+
+// Close releases the snapshot.
+func (s *Snapshot) Close() error {
+	if s.server != nil {
+		_ = s.server.Close() // hanging up is the message
+	}
+	return s.lock.Close()
+}

@@ -1,0 +1,40 @@
+// Package control is how commands on the same machine reach a running server:
+// HTTP over a socket in its data directory, which only its owner can open.
+// Nothing here is reachable from the network, and no request names a path.
+package control
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"syscall"
+)
+
+const (
+	// socketDir keeps the socket private whatever the mode of the data directory,
+	// and from the moment that it exists.
+	socketDir  = "control"
+	socketName = "socket"
+
+	checkpointPath = "/checkpoint"
+	backupDonePath = "/backup-done"
+)
+
+// withSocketPath calls fn with a path to the socket that is short enough to bind
+// or dial, however long the directory's.
+func withSocketPath(dataDir string, fn func(path string) error) error {
+	dir := filepath.Join(dataDir, socketDir)
+	path := filepath.Join(dir, socketName)
+	if path[0] == '@' {
+		path = "./" + path // not an abstract socket
+	}
+	if len(path) < len(syscall.RawSockaddrUnix{}.Path) {
+		return fn(path)
+	}
+	f, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(fn(fmt.Sprintf("/proc/self/fd/%d/%s", f.Fd(), socketName)), f.Close())
+}

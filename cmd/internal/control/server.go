@@ -1,0 +1,94 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// Server answers on a data directory's socket.
+type Server struct {
+	http     http.Server
+	dataDir  string
+	db       *store.DB
+	log      hclog.Logger
+	handling sync.RWMutex // held shared by each request
+}
+
+// Listen serves db, which has dataDir open.
+func Listen(ctx context.Context, dataDir string, db *store.DB, log hclog.Logger) (*Server, error) {
+	dir := filepath.Join(dataDir, socketDir)
+	// What a killed server left is reused, since a full disk has no room for a new one.
+	err := errors.Join(os.MkdirAll(dir, 0o700), os.Chmod(dir, 0o700), os.RemoveAll(filepath.Join(dir, socketName)))
+	if err != nil {
+		return nil, err
+	}
+	var l *net.UnixListener
+	if err := withSocketPath(dataDir, func(path string) (err error) {
+		if l, err = net.ListenUnix("unix", &net.UnixAddr{Name: path}); err != nil {
+			return err
+		}
+		l.SetUnlinkOnClose(false) // the path may mean something else by then
+		return os.Chmod(path, 0o600)
+	}); err != nil {
+		return nil, err
+	}
+	s := &Server{dataDir: dataDir, db: db, log: log}
+	mux := http.NewServeMux()
+	mux.HandleFunc("POST "+checkpointPath, s.handle(s.checkpoint))
+	mux.HandleFunc("POST "+backupDonePath, s.handle(func(http.ResponseWriter, *http.Request) error { return db.NoteBackup() }))
+	s.http.Handler, s.http.ErrorLog = mux, log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn})
+	s.http.BaseContext = func(net.Listener) context.Context { return context.WithoutCancel(ctx) }
+	go func() { _ = s.http.Serve(l) }() // it retries what can be retried, and ends at Close
+	return s, nil
+}
+
+// Close ends the requests in progress, and removes the socket.
+func (s *Server) Close() {
+	err := s.http.Close()
+	s.handling.Lock()
+	defer s.handling.Unlock()
+	if err := errors.Join(err, os.Remove(filepath.Join(s.dataDir, socketDir, socketName))); err != nil {
+		s.log.Warn("cannot close the control socket", "error", err.Error())
+	}
+}
+
+func (s *Server) handle(fn func(http.ResponseWriter, *http.Request) error) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		s.handling.RLock()
+		defer s.handling.RUnlock()
+		if err := fn(w, r); err != nil {
+			http.Error(w, err.Error(), http.StatusInternalServerError)
+		}
+	}
+}
+
+// checkpoint answers with a line that names a checkpoint within the data
+// directory, and keeps it until the client hangs up.
+func (s *Server) checkpoint(w http.ResponseWriter, r *http.Request) error {
+	path, remove, err := s.db.Checkpoint(r.Context())
+	if err != nil {
+		return err
+	}
+	defer func() {
+		if err := remove(); err != nil {
+			s.log.Warn("cannot remove a checkpoint", "error", err.Error())
+		}
+	}()
+	if path, err = filepath.Rel(s.dataDir, path); err != nil {
+		return err
+	}
+	if _, err = fmt.Fprintln(w, path); err == nil && http.NewResponseController(w).Flush() == nil {
+		<-r.Context().Done()
+	}
+	return nil
+}

@@ -1,0 +1,107 @@
+// Package metrics serves a server's statistics to Prometheus, and its health to
+// whatever supervises it. docs/operations.md lists the metrics.
+package metrics
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/pprof"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/cairn-kv/cairn/protocol"
+)
+
+// Server is the HTTP listener.
+type Server struct {
+	http     http.Server
+	listener net.Listener
+	ready    atomic.Pointer[protocol.Server]
+
+	commands       *prometheus.HistogramVec
+	syncs, batches prometheus.Histogram
+}
+
+// Listen starts serving. The server is not ready until SetReady.
+func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logger) (*Server, error) {
+	l, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("--metrics-listen: %w", err)
+	}
+	seconds := prometheus.ExponentialBuckets(16e-6, 2, 19) // to 4 s
+	s := &Server{
+		listener: l,
+		commands: prometheus.NewHistogramVec(prometheus.HistogramOpts{
+			Name: "cairn_command_duration_seconds", Buckets: seconds,
+			Help: "Time from starting a command to sending its reply, for about one command in 64.",
+		}, []string{"command"}),
+		syncs: prometheus.NewHistogram(prometheus.HistogramOpts{
+			Name: "cairn_fsync_duration_seconds", Help: "Time of each fsync of the write-ahead log.", Buckets: seconds,
+		}),
+		batches: prometheus.NewHistogram(prometheus.HistogramOpts{
+			Name: "cairn_commit_batch_size", Help: "Writes made durable by each fsync.", Buckets: prometheus.ExponentialBuckets(1, 2, 15),
+		}),
+	}
+	for _, command := range []string{"get", "set", "delete", "incr", "decr", "touch", "range_get", "range_change"} {
+		s.commands.WithLabelValues(command) // so that each is there from the start
+	}
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(s.commands, s.syncs, s.batches, statsCollector{&s.ready},
+		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { answer(w, true) })
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) { answer(w, s.ready.Load() != nil) })
+	if withPprof {
+		mux.HandleFunc("/debug/pprof/", pprof.Index)
+		mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
+		mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
+		mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
+	}
+	s.http.Handler, s.http.ErrorLog = mux, log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn})
+	s.http.ReadHeaderTimeout, s.http.IdleTimeout, s.http.MaxHeaderBytes = 10*time.Second, 2*time.Minute, 16<<10
+	go func() { _ = s.http.Serve(l) }() // it retries what can be retried, and ends at Close
+	return s, nil
+}
+
+func answer(w http.ResponseWriter, ok bool) {
+	if !ok {
+		http.Error(w, "starting or stopping", http.StatusServiceUnavailable)
+		return
+	}
+	_, _ = io.WriteString(w, "ok\n") // the status is the answer
+}
+
+// Addr is where the server listens.
+func (s *Server) Addr() net.Addr { return s.listener.Addr() }
+
+// Close stops serving.
+func (s *Server) Close() { _ = s.http.Close() }
+
+// SetReady says which server is taking clients, or nil for none. It may be
+// called on a nil Server.
+func (s *Server) SetReady(server *protocol.Server) {
+	if s != nil {
+		s.ready.Store(server)
+	}
+}
+
+// ObserveCommand is a protocol.Config.OnSample.
+func (s *Server) ObserveCommand(command string, took time.Duration) {
+	s.commands.WithLabelValues(command).Observe(took.Seconds())
+}
+
+// ObserveSync is a store.Options.OnSync.
+func (s *Server) ObserveSync(took time.Duration, effects int) {
+	s.syncs.Observe(took.Seconds())
+	s.batches.Observe(float64(effects))
+}

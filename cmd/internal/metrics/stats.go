@@ -1,0 +1,88 @@
+package metrics
+
+import (
+	"maps"
+	"strconv"
+	"strings"
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/cairn-kv/cairn/protocol"
+)
+
+// metric is a statistic under its Prometheus name. One whose name ends in
+// _total is a counter. With a label, stats holds "value=statistic" pairs.
+type metric struct{ name, label, stats, help string }
+
+func exported() []metric {
+	return []metric{
+		{"commands_total", "command", "get=cmd_get set=cmd_set touch=cmd_touch flush=cmd_flush delete=delete_hits+delete_misses " +
+			"incr=incr_hits+incr_misses decr=decr_hits+decr_misses range_get=cmd_range_get range_change=cmd_range_change", "Commands served. A get counts once for each key."},
+		{"gets_total", "result", "hit=get_hits miss=get_misses", "Keys asked for."},
+		{"range_items_total", "result", "read=range_read changed=range_changed skipped=range_skipped", "Items that range commands met."},
+		{"hot_lookups_total", "result", "hit=hot_hits miss=hot_misses", "Lookups in the hot tier."},
+		{"network_bytes_total", "direction", "in=bytes_read out=bytes_written", "Bytes from and to clients."},
+		{"hot_bytes", "", "hot_bytes", "Bytes in the hot tier."},
+		{"items", "", "curr_items", "Live items, at the latest count."},
+		{"item_bytes", "", "bytes", "Bytes of their keys and values."},
+		{"connections", "", "curr_connections", "Open connections."},
+		{"connections_rejected_total", "", "rejected_connections", "Connections refused at the limit."},
+		{"engine_errors_total", "", "engine_errors", "Requests that failed in storage."},
+		{"disk_bytes", "", "disk_bytes", "Bytes in tables and logs."},
+		{"disk_free_bytes", "", "disk_free_bytes", "Bytes free on the file system."},
+		{"disk_full", "", "disk_full", "1 while writes are refused or held back for lack of space."},
+		{"writes_refused_total", "", "store_no_space", "Writes refused for lack of space."},
+		{"evictions_total", "", "evictions", "Live items removed to stay within the disk cap."},
+		{"expired_total", "", "crawler_reclaimed", "Expired items removed by the crawler."},
+		{"compaction_debt_bytes", "", "pebble_compaction_debt_bytes", "Estimated bytes still to be compacted."},
+		{"write_stalls_total", "", "write_stalls", "Times that writes waited for a flush or compaction."},
+		{"write_stall_seconds_total", "", "write_stall_us", "Time that they waited."},
+		{"last_backup_timestamp_seconds", "", "last_backup_time", "When the latest backup of the running server succeeded, or 0."},
+	}
+}
+
+// statsCollector reads the statistics at each scrape, so they cost nothing between.
+type statsCollector struct {
+	server *atomic.Pointer[protocol.Server]
+}
+
+func (statsCollector) Describe(chan<- *prometheus.Desc) {}
+
+func (c statsCollector) Collect(out chan<- prometheus.Metric) {
+	server := c.server.Load()
+	if server == nil {
+		return
+	}
+	stats := maps.Collect(server.Stats(""))
+	sum := func(names string) (total float64) {
+		for name := range strings.SplitSeq(names, "+") {
+			n, _ := strconv.ParseFloat(stats[name], 64) // 0 if the engine lacks it
+			if strings.HasSuffix(name, "_us") {
+				n /= 1e6
+			}
+			total += n
+		}
+		return total
+	}
+	emit := func(m metric, value float64, labels prometheus.Labels) {
+		kind := prometheus.GaugeValue
+		if strings.HasSuffix(m.name, "_total") {
+			kind = prometheus.CounterValue
+		}
+		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("cairn_"+m.name, m.help, nil, labels), kind, value)
+	}
+	for _, m := range exported() {
+		if m.label == "" {
+			emit(m, sum(m.stats), nil)
+			continue
+		}
+		for pair := range strings.FieldsSeq(m.stats) {
+			value, names, _ := strings.Cut(pair, "=")
+			emit(m, sum(names), prometheus.Labels{m.label: value})
+		}
+	}
+	emit(metric{name: "hot_hit_ratio", help: "Share of lookups that the hot tier answered, since the start."},
+		sum("hot_hits")/max(1, sum("hot_hits+hot_misses")), nil)
+	emit(metric{name: "build_info", help: "The release."}, 1, prometheus.Labels{"version": stats["cairn_version"]})
+}

@@ -1,0 +1,55 @@
+package transfer
+
+import (
+	"context"
+	"errors"
+
+	"github.com/cairn-kv/cairn/rangeops"
+	"github.com/cairn-kv/cairn/store"
+)
+
+// Rehearse reads a source to its end, to find any damage before anything is changed.
+func Rehearse(ctx context.Context, source Source, report func(int64)) error {
+	return source(func(c *store.Change) error {
+		report(int64(len(c.Key) + len(c.Value)))
+		return ctx.Err()
+	})
+}
+
+// Load stores a source's items in a data directory, over any with the same keys.
+// So it can be run again after an interruption. expired counts those that it
+// left out because their time has passed.
+func Load(ctx context.Context, dir string, options store.Options, source Source, report func(int64)) (totals Totals, expired uint64, err error) {
+	// Close makes the writes durable, and nothing will read them from memory.
+	options.NoSync, options.HotMemory, options.Evict = true, 4<<10, false
+	db, err := store.Open(dir, options)
+	if err != nil {
+		return totals, 0, err
+	}
+	done := make(chan error, 1)
+	go func() {
+		// A change that is under way must not reach the new items.
+		if _, paused := rangeops.Resume(db); len(paused) > 0 {
+			done <- errors.Join(paused[0].Err, db.Close())
+			return
+		}
+		var it store.Item
+		done <- errors.Join(source(func(c *store.Change) error {
+			if c.Expiry != store.Never && c.Expiry <= db.Now() {
+				expired++
+				return ctx.Err()
+			}
+			if _, err := db.Write(c, &it); err != nil {
+				return err
+			}
+			report(totals.add(c.Key, c.Value))
+			return ctx.Err()
+		}), db.Close())
+	}()
+	select {
+	case <-db.Failed():
+		return Totals{}, 0, db.Err()
+	case err := <-done:
+		return totals, expired, err
+	}
+}

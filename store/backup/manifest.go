@@ -1,0 +1,130 @@
+package backup
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"path"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/disk"
+)
+
+const (
+	manifestVersion = 1
+	manifestPrefix  = "cairn backup "
+	maxManifestSize = 64 << 20
+	filesDir        = "files"
+)
+
+type manifest struct {
+	created time.Time
+	entries []entry
+}
+
+type entry struct {
+	name   string // in a data directory
+	size   int64
+	digest string
+}
+
+// object is where a backup keeps the entry.
+func (e entry) object() string { return path.Join(filesDir, e.digest[:16]+"-"+path.Base(e.name)) }
+
+// describe reads an image to make its manifest.
+func describe(ctx context.Context, image store.Image, progress Progress) (manifest, error) {
+	m := manifest{created: time.Now()}
+	for _, name := range slices.Sorted(maps.Keys(image)) {
+		e, err := copyFile(ctx, io.Discard, image[name], progress.in("reading"))
+		if err != nil {
+			return m, err
+		}
+		e.name = name
+		m.entries = append(m.entries, e)
+	}
+	_, err := parseManifest(m.encode()) // a stray file may have a name that a manifest cannot hold
+	return m, err
+}
+
+// image returns the manifest's files, in the backup at dir.
+func (m manifest) image(dir string) store.Image {
+	image := store.Image{}
+	for _, e := range m.entries {
+		image[e.name] = filepath.Join(dir, e.object())
+	}
+	return image
+}
+
+func (m manifest) size() (size int64) {
+	for _, e := range m.entries {
+		size += e.size
+	}
+	return size
+}
+
+func (m manifest) encode() []byte {
+	text := fmt.Appendf(nil, "%s%d\ncreated %s\n", manifestPrefix, manifestVersion, m.created.UTC().Format(time.RFC3339))
+	for _, e := range m.entries {
+		text = fmt.Appendf(text, "%s %d %s\n", e.digest, e.size, e.name)
+	}
+	return seal(text)
+}
+
+func seal(text []byte) []byte { return fmt.Appendf(text, "end %x\n", sha256.Sum256(text)) }
+
+func readManifest(dir string) (manifest, error) {
+	name := filepath.Join(dir, disk.ManifestFile)
+	f, err := os.Open(name)
+	if err != nil {
+		return manifest{}, err
+	}
+	text, err := io.ReadAll(io.LimitReader(f, maxManifestSize))
+	if err := errors.Join(err, f.Close()); err != nil {
+		return manifest{}, err
+	}
+	m, err := parseManifest(text)
+	if err != nil && !errors.Is(err, store.ErrNewerFormat) {
+		err = fmt.Errorf("damaged file %s: %w", name, err)
+	}
+	return m, err
+}
+
+func parseManifest(text []byte) (m manifest, err error) {
+	text = bytes.ReplaceAll(bytes.TrimPrefix(text, []byte("\ufeff")), []byte("\r\n"), []byte("\n"))
+	lines := strings.Split(strings.TrimSuffix(string(text), "\n"), "\n")
+	version, err := strconv.Atoi(strings.TrimPrefix(lines[0], manifestPrefix))
+	if err == nil && version > manifestVersion {
+		return m, fmt.Errorf("%s was %w (backup format %d)", disk.ManifestFile, store.ErrNewerFormat, version)
+	}
+	last := len(lines) - 1
+	if err != nil || last < 2 || lines[last] != fmt.Sprintf("end %x", sha256.Sum256([]byte(strings.Join(lines[:last], "\n")+"\n"))) {
+		return m, errors.New("its checksum does not match")
+	}
+	if m.created, err = time.Parse("created "+time.RFC3339, lines[1]); err != nil {
+		return m, errors.New("line 2 is not its time")
+	}
+	// The names are all that keeps a restore inside its directory.
+	form := regexp.MustCompile(`^([0-9a-f]{64}) ([0-9]{1,18}) (` + disk.FormatFile + `|` + disk.PebbleDir + `/\w[\w.-]{0,200})$`)
+	seen := map[string]bool{}
+	for _, line := range lines[2:last] {
+		match := form.FindStringSubmatch(line)
+		if match == nil || seen[match[3]] {
+			return m, fmt.Errorf("%q does not describe a file of a data directory", line)
+		}
+		seen[match[3]] = true
+		size, _ := strconv.ParseInt(match[2], 10, 64) // 18 digits fit
+		m.entries = append(m.entries, entry{name: match[3], size: size, digest: match[1]})
+	}
+	return m, nil
+}

@@ -1,0 +1,127 @@
+package backup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/disk"
+)
+
+// Restore makes a data directory at dir, which must be missing or empty, from a
+// backup directory or a copy of a stopped data directory.
+func Restore(ctx context.Context, source, dir string, progress Progress) (store.Contents, error) {
+	if err := checkEmpty(dir); err != nil {
+		return store.Contents{}, err
+	}
+	image, lock, err := Open(ctx, source, progress)
+	if err != nil {
+		return store.Contents{}, err
+	}
+	contents, err := build(ctx, dir, progress, func(staging string) error {
+		for name, file := range image {
+			err := create(filepath.Join(staging, name), func(w io.Writer) error {
+				_, err := copyFile(ctx, w, file, progress.in("copying"))
+				return err
+			})
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return contents, errors.Join(err, lock.Close())
+}
+
+// RestoreTar is Restore from a tar of a backup, which may be gzipped.
+func RestoreTar(ctx context.Context, r io.Reader, dir string, progress Progress) (store.Contents, error) {
+	if err := checkEmpty(dir); err != nil {
+		return store.Contents{}, err
+	}
+	return build(ctx, dir, progress, func(staging string) error { return unpack(ctx, r, staging, progress) })
+}
+
+func checkEmpty(dir string) error {
+	var leftovers []string
+	if exists(filepath.Join(dir, disk.RestoreDir)) {
+		leftovers = []string{disk.RestoreDir, disk.PebbleDir, disk.FormatFile}
+	}
+	others, err := strangers(dir, leftovers...)
+	if len(others) > 0 {
+		return fmt.Errorf("%q is not empty (it holds %q): restore into a new directory", dir, others[0])
+	}
+	return err
+}
+
+// build has fill make a data directory inside dir, checks it, and moves it up.
+// A DB refuses dir for as long as the inner directory exists, so not even a kill
+// leaves something that looks whole. On a failure dir is left as it was found.
+func build(ctx context.Context, dir string, progress Progress, fill func(staging string) error) (contents store.Contents, err error) {
+	var made string // the outermost directory that did not exist
+	for path := filepath.Clean(dir); !exists(path); path = filepath.Dir(path) {
+		made = path
+	}
+	staging := filepath.Join(dir, disk.RestoreDir)
+	if err := disk.MakeDir(vfs.Default, staging); err != nil {
+		return contents, err
+	}
+	lock, err := disk.LockExclusive(filepath.Join(staging, lockFile))
+	if err != nil {
+		return contents, fmt.Errorf("%q: %w", dir, err)
+	}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, clean(dir))
+		}
+		err = errors.Join(err, os.RemoveAll(staging), lock.Close(), syncDir(dir))
+		if err != nil && made != "" {
+			removeUpTo(dir, made)
+		}
+	}()
+
+	if err := errors.Join(clean(dir), clean(staging), os.Mkdir(filepath.Join(staging, disk.PebbleDir), disk.DirMode)); err != nil {
+		return contents, err
+	}
+	if err := fill(staging); err != nil {
+		return contents, err
+	}
+	if contents, err = checkStaged(ctx, staging, progress); err != nil {
+		return contents, err
+	}
+	for _, name := range []string{disk.PebbleDir, disk.FormatFile} {
+		if err := os.Rename(filepath.Join(staging, name), filepath.Join(dir, name)); err != nil {
+			return contents, err
+		}
+	}
+	return contents, errors.Join(syncDir(filepath.Join(dir, disk.PebbleDir)), syncDir(dir))
+}
+
+func checkStaged(ctx context.Context, staging string, progress Progress) (store.Contents, error) {
+	image, lock, err := store.OpenImage(staging)
+	if err != nil {
+		return store.Contents{}, err
+	}
+	contents, err := store.Verify(ctx, image, progress.in("verifying"))
+	return contents, errors.Join(err, lock.Close())
+}
+
+// clean removes what a restore puts into a directory.
+func clean(dir string) (err error) {
+	for _, name := range []string{disk.FormatFile, disk.PebbleDir, disk.ManifestFile, filesDir} {
+		err = errors.Join(err, os.RemoveAll(filepath.Join(dir, name)))
+	}
+	return err
+}
+
+// removeUpTo removes dir and its parents as far as outermost, while they are empty.
+func removeUpTo(dir, outermost string) {
+	for path := filepath.Clean(dir); os.Remove(path) == nil && path != outermost; {
+		path = filepath.Dir(path)
+	}
+}

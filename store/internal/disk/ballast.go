@@ -1,0 +1,69 @@
+package disk
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+const (
+	firstPiece = 64 << 10
+	maxPiece   = 4 << 20
+)
+
+// ballast is a folder of empty files with disk blocks reserved for them. Having
+// no length, they cost a copy of the directory nothing.
+//
+// It is given up a piece at a time, smallest first, because whatever filled the
+// disk may well take all that Cairn frees and does not use at once.
+type ballast struct {
+	fs  vfs.FS
+	dir string
+
+	mu   sync.Mutex
+	size int64 // known to be reserved
+}
+
+// release frees a piece, which an earlier process may have reserved. It reports
+// whether there was one.
+func (b *ballast) release() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.size = 0
+	names, err := b.fs.List(b.dir)
+	return err == nil && len(names) > 0 && b.fs.Remove(b.fs.PathJoin(b.dir, slices.Min(names))) == nil
+}
+
+// DropBallast frees all the reserved blocks.
+func (g *Guard) DropBallast() {
+	for more := true; more; {
+		more = g.ballast.release()
+	}
+}
+
+// KeepBallast reserves at least size bytes. It reports false if the disk has no
+// room for them. Where blocks cannot be reserved at all, there is no ballast.
+func (g *Guard) KeepBallast(size int64) bool {
+	b := &g.ballast
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if size <= b.size {
+		return true
+	}
+	err := b.fs.MkdirAll(b.dir, DirMode)
+	for i, piece, left := 0, int64(firstPiece), size; left > 0 && err == nil; i++ {
+		var f vfs.File
+		if f, err = b.fs.OpenReadWrite(b.fs.PathJoin(b.dir, fmt.Sprintf("%03d", i)), vfs.WriteCategoryUnspecified); err == nil {
+			err = errors.Join(f.Preallocate(0, min(piece, left)), f.Close())
+		}
+		left, piece = left-piece, min(2*piece, maxPiece)
+	}
+	if IsFull(err) {
+		return false
+	}
+	b.size = size
+	return true
+}

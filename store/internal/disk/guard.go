@@ -1,0 +1,237 @@
+// Package disk stands between Pebble and the file system.
+//
+// Pebble treats a failed write to its log or manifest as the end of the process,
+// and a full disk is such a failure. A [Guard] keeps both from reaching it:
+//
+//   - A write that finds the disk full frees some ballast and tries again. If
+//     that is not enough it waits for room. Only a compaction, which can be
+//     redone, is allowed to fail.
+//   - After any other failure of the write-ahead log, the Guard records the
+//     cause and swallows all later writes to the log. Its owner must check
+//     [Guard.Err] after each sync, and acknowledges nothing more.
+package disk
+
+import (
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+const (
+	retryPause      = 100 * time.Millisecond
+	compactionPause = time.Second
+)
+
+// Guard is the file system of one Pebble directory.
+type Guard struct {
+	vfs.FS
+	dir    string
+	onFull func()
+
+	fault    atomic.Pointer[error]
+	failed   chan struct{}
+	fullAt   atomic.Int64 // when a write last found the disk full, in Unix nanoseconds
+	patience atomic.Int64 // when writes stop waiting for room; 0 for never
+
+	ballast ballast
+
+	logsMu sync.Mutex
+	logs   map[string]bool // whether each is closed
+}
+
+// NewGuard guards the files directly in dir, with its ballast at ballastPath.
+// It calls onFull, which must not block, whenever a write finds the disk full.
+func NewGuard(fs vfs.FS, dir, ballastPath string, onFull func()) *Guard {
+	return &Guard{
+		FS: fs, dir: filepath.Clean(dir), onFull: onFull, failed: make(chan struct{}),
+		ballast: ballast{fs: fs, dir: ballastPath}, logs: map[string]bool{},
+	}
+}
+
+// Fail records the first failure, and returns it.
+func (g *Guard) Fail(err error) error {
+	if g.fault.CompareAndSwap(nil, &err) {
+		close(g.failed)
+	}
+	return g.Err()
+}
+
+// Err returns the first failure, or nil.
+func (g *Guard) Err() error {
+	if err := g.fault.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// Failed is closed by the first failure.
+func (g *Guard) Failed() <-chan struct{} { return g.failed }
+
+// WaitAtMost bounds the wait for room, from now. Zero removes the bound.
+func (g *Guard) WaitAtMost(d time.Duration) {
+	if d == 0 {
+		g.patience.Store(0)
+		return
+	}
+	g.patience.Store(time.Now().Add(d).UnixNano())
+}
+
+// RecentlyFull reports whether a write has found the disk full in the last second.
+func (g *Guard) RecentlyFull() bool {
+	return time.Since(time.Unix(0, g.fullAt.Load())) < compactionPause
+}
+
+// IsFull reports whether err says that the disk, or the user's share of it, is full.
+func IsFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
+
+// persist runs op, and while it finds the disk full and is vital, runs it again.
+func (g *Guard) persist(vital bool, op func() error) error {
+	for {
+		err := op()
+		if !IsFull(err) {
+			return err
+		}
+		g.fullAt.Store(time.Now().UnixNano())
+		g.onFull()
+		if vital && g.ballast.release() {
+			continue
+		}
+		if limit := g.patience.Load(); !vital || limit != 0 && time.Now().UnixNano() > limit {
+			return err
+		}
+		time.Sleep(retryPause)
+	}
+}
+
+func isLog(name string) bool { return strings.HasSuffix(name, ".log") }
+
+func (g *Guard) owns(name string) bool { return filepath.Dir(name) == g.dir }
+
+// Create implements vfs.FS.
+func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	if !g.owns(name) {
+		if isLog(name) {
+			return nullFile(), nil // a checkpoint is taken after a flush, and needs no log
+		}
+		return g.FS.Create(name, category)
+	}
+	vital := category != "pebble-compaction"
+	if !vital && g.RecentlyFull() {
+		time.Sleep(compactionPause) // Pebble would try again at once, for ever
+	}
+	return g.open(name, vital, func() (vfs.File, error) { return g.FS.Create(name, category) })
+}
+
+// ReuseForWrite implements vfs.FS.
+func (g *Guard) ReuseForWrite(oldname, newname string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	g.logsMu.Lock()
+	delete(g.logs, oldname)
+	g.logsMu.Unlock()
+	return g.open(newname, true, func() (vfs.File, error) { return g.FS.ReuseForWrite(oldname, newname, category) })
+}
+
+func (g *Guard) open(name string, vital bool, open func() (vfs.File, error)) (vfs.File, error) {
+	if isLog(name) && g.Err() != nil {
+		return nullFile(), nil
+	}
+	var f vfs.File
+	err := g.persist(vital, func() (err error) {
+		f, err = open()
+		return err
+	})
+	switch {
+	case isLog(name) && err != nil:
+		_ = g.Fail(err) // the owner reads it from Err
+		return nullFile(), nil
+	case isLog(name):
+		g.logsMu.Lock()
+		defer g.logsMu.Unlock()
+		g.logs[name] = false
+		return &logFile{file: file{f, g, true}, name: name}, nil
+	case err != nil:
+		return nil, err
+	case strings.HasSuffix(name, ".sst"):
+		return newTableFile(&file{f, g, vital}), nil
+	}
+	return &file{f, g, vital}, nil
+}
+
+// Rename implements vfs.FS.
+func (g *Guard) Rename(oldname, newname string) error {
+	return g.persist(g.owns(newname), func() error { return g.FS.Rename(oldname, newname) })
+}
+
+// Remove implements vfs.FS.
+func (g *Guard) Remove(name string) error {
+	g.logsMu.Lock()
+	defer g.logsMu.Unlock()
+	delete(g.logs, name)
+	return g.FS.Remove(name)
+}
+
+// Unwrap implements vfs.FS.
+func (g *Guard) Unwrap() vfs.FS { return g.FS }
+
+// Lock implements vfs.FS.
+func (g *Guard) Lock(name string) (io.Closer, error) {
+	if g.FS != vfs.Default {
+		return g.FS.Lock(name)
+	}
+	return LockExclusive(name)
+}
+
+// ClosedLogs returns the write-ahead logs that are no longer written to.
+func (g *Guard) ClosedLogs() (names []string) {
+	g.logsMu.Lock()
+	defer g.logsMu.Unlock()
+	for name, closed := range g.logs {
+		if closed {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// LogBytes returns the size of all the write-ahead logs.
+func (g *Guard) LogBytes() (size int64) {
+	g.logsMu.Lock()
+	defer g.logsMu.Unlock()
+	for name := range g.logs {
+		if info, err := g.Stat(name); err == nil {
+			size += info.Size()
+		}
+	}
+	return size
+}
+
+// EmptyLogs empties closed logs whose writes have all been flushed. Pebble keeps
+// such files to reuse them, so they must go on existing.
+func (g *Guard) EmptyLogs(names []string) (err error) {
+	g.logsMu.Lock()
+	defer g.logsMu.Unlock()
+	for _, name := range names {
+		if g.logs[name] {
+			err = errors.Join(err, empty(g.FS, name))
+		}
+	}
+	return err
+}
+
+func empty(fs vfs.FS, name string) error {
+	if fs == vfs.Default {
+		return os.Truncate(name, 0) // Create would remove the file first
+	}
+	f, err := fs.Create(name, vfs.WriteCategoryUnspecified)
+	if err != nil {
+		return err
+	}
+	return f.Close()
+}

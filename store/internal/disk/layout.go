@@ -1,0 +1,71 @@
+package disk
+
+import (
+	"errors"
+	"io/fs"
+	"path/filepath"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+// The names in a data directory. Anything else in it is left alone.
+const (
+	// FormatFile holds the format's version. It is outside the database so that
+	// a newer directory can be refused without opening it, and it is written
+	// last, so it also says that the database must exist.
+	FormatFile = "FORMAT"
+
+	PebbleDir      = "pebble"
+	BallastDir     = "ballast"
+	CheckpointsDir = "checkpoints"
+
+	// RestoreDir exists only during a restore, or after one that was killed.
+	RestoreDir = "restoring"
+
+	// ManifestFile marks a directory as a backup, which is not a data directory.
+	ManifestFile = "BACKUP"
+
+	DirMode = 0o700
+)
+
+// MakeDir creates path and any missing parents, so that they survive a power cut.
+func MakeDir(fsys vfs.FS, path string) error {
+	if _, err := fsys.Stat(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	parent := filepath.Dir(filepath.Clean(path))
+	if parent != path {
+		if err := MakeDir(fsys, parent); err != nil {
+			return err
+		}
+	}
+	if err := fsys.MkdirAll(path, DirMode); err != nil {
+		return err
+	}
+	return SyncDir(fsys, parent)
+}
+
+// SyncDir makes a directory's entries durable.
+func SyncDir(fsys vfs.FS, path string) error {
+	dir, err := fsys.OpenDir(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// Replace gives a file new content, durably, and all at once.
+func Replace(fsys vfs.FS, path string, content []byte) error {
+	f, err := fsys.Create(path+".tmp", vfs.WriteCategoryUnspecified)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(content)
+	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+		return err
+	}
+	if err := fsys.Rename(path+".tmp", path); err != nil {
+		return err
+	}
+	return SyncDir(fsys, filepath.Dir(path))
+}
