@@ -4,7 +4,10 @@ PREFIX ?= /usr/local
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT         := bin/tools/golangci-lint-$(GOLANGCI_LINT_VERSION)
 
-.PHONY: build run test lint compat microbench install uninstall clean
+NFPM_VERSION          := v2.45.2
+NFPM                  := bin/tools/nfpm-$(NFPM_VERSION)
+
+.PHONY: dist build run test lint compat microbench install uninstall clean
 
 # Builds bin/cairn.
 build:
@@ -31,12 +34,34 @@ compat:
 microbench:
 	$(GO) test -run '^$$' -bench . -benchmem $(BENCHFLAGS) ./...
 
+ROOT  = $(DESTDIR)$(PREFIX)
+EXTRA = man/man1/cairn.1 bash-completion/completions/cairn zsh/site-functions/_cairn fish/vendor_completions.d/cairn.fish
+
 install: build
-	install -d "$(DESTDIR)$(PREFIX)/bin"
-	install -m 0755 bin/cairn "$(DESTDIR)$(PREFIX)/bin/cairn"
+	install -d "$(ROOT)/bin" "$(ROOT)/share/doc/cairn/docs" $(foreach file,$(EXTRA),"$(ROOT)/share/$(dir $(file))")
+	install -m 0755 bin/cairn "$(ROOT)/bin/cairn"
+	install -m 0644 README.md "$(ROOT)/share/doc/cairn"
+	install -m 0644 docs/*.md "$(ROOT)/share/doc/cairn/docs"
+	umask 022; cd "$(ROOT)/share"; cairn="$(CURDIR)/bin/cairn"; \
+		"$$cairn" man >$(word 1,$(EXTRA)) && "$$cairn" completion bash >$(word 2,$(EXTRA)) && \
+		"$$cairn" completion zsh >$(word 3,$(EXTRA)) && "$$cairn" completion fish >$(word 4,$(EXTRA))
 
 uninstall:
-	rm -f "$(DESTDIR)$(PREFIX)/bin/cairn"
+	rm -rf "$(ROOT)/bin/cairn" "$(ROOT)/share/doc/cairn" $(foreach file,$(EXTRA),"$(ROOT)/share/$(file)")
+
+# Builds a tarball and a .deb for this machine's architecture, in bin/dist.
+dist: $(NFPM)
+	rm -rf bin/dist
+	$(MAKE) install DESTDIR=bin/dist/root PREFIX=/usr
+	set -e; export VERSION=$$(bin/cairn --version | cut -d' ' -f2) GOARCH=$$($(GO) env GOARCH); \
+		name=cairn-$$VERSION-$$($(GO) env GOOS)-$$GOARCH; \
+		cp -R bin/dist/root/usr bin/dist/$$name; \
+		cp cmd/packaging/cairn.service cmd/packaging/cairn.yaml bin/dist/$$name; \
+		tar -C bin/dist --owner=0 --group=0 -czf bin/dist/$$name.tar.gz $$name; \
+		gzip -9n bin/dist/root/usr/share/man/man1/cairn.1; \
+		mv bin/dist/root/usr/share/zsh/site-functions bin/dist/root/usr/share/zsh/vendor-completions; \
+		$(NFPM) package --config cmd/packaging/nfpm.yaml --packager deb --target bin/dist; \
+		rm -r bin/dist/root bin/dist/$$name
 
 # Leaves ./cairn-data alone.
 clean:
@@ -45,3 +70,7 @@ clean:
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/bin/tools" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 	mv bin/tools/golangci-lint $@
+
+$(NFPM):
+	GOBIN="$(CURDIR)/bin/tools" $(GO) install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
+	mv bin/tools/nfpm $@

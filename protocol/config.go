@@ -35,6 +35,11 @@ type Config struct {
 	// DisableFlush refuses flush_all.
 	DisableFlush bool
 
+	// Memcachedb keeps the habits that memcachedb's applications lean on: expiry
+	// times are ignored, flush_all is an unknown command, delete takes a time,
+	// and an rget that fits both forms is read as memcachedb's.
+	Memcachedb bool
+
 	// Compact serves db_compact, and Checkpoint serves db_checkpoint and
 	// db_archive. Without them those commands are refused. Their context ends at
 	// Shutdown. For a store.DB they are Crawler.Compact and DB.TrimLogs.
@@ -67,7 +72,8 @@ func (c Config) settings() (command.Settings, error) {
 		MaxItemSize:  cmp.Or(c.MaxItemSize, DefaultMaxItemSize),
 		MaxConns:     cmp.Or(c.MaxConns, DefaultMaxConns),
 		RangeLimit:   c.RangeLimit,
-		DisableFlush: c.DisableFlush,
+		DisableFlush: c.DisableFlush || c.Memcachedb,
+		Memcachedb:   c.Memcachedb,
 		Version:      cmp.Or(c.Version, "unknown"),
 		Logger:       c.Logger,
 		Compact:      c.Compact,

@@ -75,14 +75,12 @@ func (db *DB) flushMemtables(ctx context.Context, pdb *pebble.DB) error {
 	}
 }
 
-// flushForClose spares the next start a replay, and the room for one.
-func (db *DB) flushForClose() error {
+// flushForClose spares the next start a replay, and the room for one. If it
+// cannot, the log has every write.
+func (db *DB) flushForClose() (flushed bool) {
 	ctx, cancel := context.WithTimeout(context.Background(), closePatience)
 	defer cancel()
-	if db.flushMemtables(ctx, db.dir.db) != nil {
-		return db.dir.guard.Err() // otherwise the log has it all
-	}
-	return db.dir.guard.EmptyLogs(db.dir.guard.ClosedLogs())
+	return db.flushMemtables(ctx, db.dir.db) == nil && db.dir.guard.EmptyLogs(db.dir.guard.ClosedLogs()) == nil
 }
 
 // closePatience is how long Close waits for a full disk to have room.

@@ -122,10 +122,10 @@ func (db *DB) Close() error {
 	db.closed = true
 	err := db.log.close()
 	if err == nil {
-		err = db.flushForClose()
-	}
-	if err == nil {
-		err = db.dir.close()
+		flushed := db.flushForClose()
+		if err = db.Err(); err == nil {
+			err = db.dir.close(flushed)
+		}
 	}
 	return errors.Join(err, db.tier.close())
 }

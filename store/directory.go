@@ -12,6 +12,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/wal"
 
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
@@ -27,6 +28,7 @@ type directory struct {
 	db    *pebble.DB
 	lock  *pebble.Lock
 	guard *disk.Guard
+	logs  outsideLogs
 }
 
 // openDirectory fits o to the size of the file system. listen may add to
@@ -46,13 +48,19 @@ func openDirectory(path string, o *Options, onFull func(), listen func(*pebble.E
 		o.room = min(o.room, int64(usage.TotalBytes))
 	}
 	d = directory{path: path, guard: disk.NewGuard(o.fs, dbPath, o.fs.PathJoin(path, disk.BallastDir), onFull)}
+	d.guard.WorkingRoom = o.MaxDisk / 5
 	if d.lock, err = pebble.LockDirectory(dbPath, d.guard); err != nil {
 		return d, lockError(err)
 	}
 	options := pebbleOptions(*o, d.guard, func(err error) { _ = d.guard.Fail(err) }) // Err reports it
 	options.Lock, options.ErrorIfNotExists, options.ErrorIfNotPristine = d.lock, formatted, !formatted
 	listen(options.EventListener)
-	if err := o.fs.RemoveAll(o.fs.PathJoin(path, disk.CheckpointsDir)); err != nil {
+	err = errors.Join(o.fs.RemoveAll(o.fs.PathJoin(path, disk.CheckpointsDir)), bringLogsHome(o.fs, path))
+	if err == nil && o.LogDir != "" {
+		d.logs, err = newOutsideLogs(o.fs, path, o.LogDir)
+		options.WALDir, options.WALRecoveryDirs = d.logs.folder, []wal.Dir{{FS: d.guard, Dirname: dbPath}}
+	}
+	if err != nil {
 		return d, errors.Join(err, d.lock.Close())
 	}
 	if d.db, err = d.openPebble(dbPath, options); err != nil {
@@ -60,7 +68,7 @@ func openDirectory(path string, o *Options, onFull func(), listen func(*pebble.E
 	}
 	if !formatted {
 		if err := writeFormat(o.fs, path); err != nil {
-			return d, errors.Join(err, d.close())
+			return d, errors.Join(err, d.close(false))
 		}
 	}
 	return d, nil
@@ -106,7 +114,14 @@ func tee[T any](first, second func(T)) func(T) {
 	}
 }
 
-func (d directory) close() error { return errors.Join(d.db.Close(), d.lock.Close(), d.guard.Err()) }
+// close is told whether every write is in a table.
+func (d directory) close(flushed bool) error {
+	err := errors.Join(d.db.Close(), d.guard.Err())
+	if err == nil && flushed {
+		err = d.logs.forget(d.guard.FS, d.path)
+	}
+	return errors.Join(err, d.lock.Close())
+}
 
 var errNoDatabase = fmt.Errorf("its database, %s/, is missing or incomplete: restore it from a backup", disk.PebbleDir)
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -41,7 +42,9 @@ func OpenImage(dir string) (image Image, lock io.Closer, err error) {
 		return nil, nil, err
 	}
 	entries, err := os.ReadDir(filepath.Join(dir, disk.PebbleDir))
-	if err != nil {
+	logs, logsErr := readOutsideLogs(vfs.Default, dir)
+	outside, filesErr := logs.files(vfs.Default)
+	if err := errors.Join(err, logsErr, filesErr); err != nil {
 		return nil, nil, errors.Join(err, lock.Close())
 	}
 	image = Image{disk.FormatFile: filepath.Join(dir, disk.FormatFile)}
@@ -50,6 +53,7 @@ func OpenImage(dir string) (image Image, lock io.Closer, err error) {
 			image[name] = filepath.Join(dir, name)
 		}
 	}
+	maps.Copy(image, outside)
 	return image, lock, nil
 }
 

@@ -38,6 +38,10 @@ type Options struct {
 	// loses at most the last 100 ms of writes, and only from the end.
 	NoSync bool
 
+	// LogDir, if set, is where the write-ahead logs are kept while the DB is open,
+	// such as on a faster disk. It may differ from one Open to the next.
+	LogDir string
+
 	// MaxDisk, if not zero, bounds the data directory in bytes. Near it, writes
 	// fail with ErrNoSpace. Compactions may take a quarter more for a while.
 	MaxDisk int64

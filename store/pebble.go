@@ -34,6 +34,7 @@ func pebbleOptions(o Options, fs vfs.FS, fatal func(error)) *pebble.Options {
 			},
 		},
 	}
+	p.Unsafe.AllowMissingWALDirs = true // logdir.go keeps track of the logs
 	for i := range p.Levels {
 		p.Levels[i].FilterPolicy = bloom.FilterPolicy(10)
 		// A compaction's output lies beside its input until it ends, so with

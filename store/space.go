@@ -164,6 +164,11 @@ func (db *DB) keepReserve(unflushed int64) bool {
 			return false
 		}
 	}
+	if folder := db.dir.logs.folder; folder != "" {
+		if disk, err := db.options.fs.GetDiskUsage(folder); err == nil && int64(disk.AvailBytes) < reserve {
+			return false
+		}
+	}
 	return !db.dir.guard.RecentlyFull() && db.dir.guard.KeepBallast(ballast)
 }
 

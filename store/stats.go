@@ -1,9 +1,11 @@
 package store
 
 import (
+	"cmp"
 	"iter"
 	"maps"
 	"math/bits"
+	"path/filepath"
 	"slices"
 	"strconv"
 
@@ -47,6 +49,8 @@ func (db *DB) Stats(group StatGroup) iter.Seq2[string, string] {
 			l.size("maxbytes", db.options.Memory)
 			l.age("oldest", Time(db.flushedAt.Load()), db.Now())
 			l.choice("sync", !db.options.NoSync, "on", "off")
+			l.text("data_dir", absolute(db.dir.path))
+			l.text("log_dir", absolute(cmp.Or(db.options.LogDir, db.dir.path)))
 			l.size("max_disk", db.options.MaxDisk)
 			l.choice("evictions", db.options.Evict, "on", "off")
 			l.size("format_version", formatVersion)
@@ -151,4 +155,11 @@ func (db *DB) pebbleStats(l *statList) {
 		l.size("pebble_snapshots", int64(m.Snapshots.Count))
 		return nil
 	})
+}
+
+func absolute(path string) string {
+	if abs, err := filepath.Abs(path); err == nil {
+		return abs
+	}
+	return path
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path/filepath"
 	"strconv"
 	"strings"
 
@@ -19,6 +20,9 @@ const (
 	exitFailure = 1
 	exitUsage   = 2
 )
+
+// programName is the root command's annotation for the name that it was run under.
+const programName = "program"
 
 // usageError is a mistake in the command line or the configuration.
 type usageError struct{ error }
@@ -51,7 +55,7 @@ func group(use, short string) *cobra.Command {
 // Main runs the command line and returns the exit status. A failure is one
 // line on stderr.
 func Main(version string, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	root := newRoot(version)
+	root := newRoot(version, filepath.Base(args[0]))
 	root.SetArgs(args[1:])
 	root.SetIn(stdin)
 	root.SetOut(stdout)
@@ -60,33 +64,38 @@ func Main(version string, args []string, stdin io.Reader, stdout, stderr io.Writ
 	if err == nil {
 		return 0
 	}
-	if !errors.Is(err, serve.ErrLogged) {
-		_, _ = fmt.Fprintln(stderr, "cairn:", oneLine(err.Error())) // there is nowhere else to say it
+	if status := serve.Reported(0); errors.As(err, &status) {
+		return int(status)
 	}
+	_, _ = fmt.Fprintln(stderr, "cairn:", oneLine(err.Error())) // there is nowhere else to say it
 	if errors.As(err, new(usageError)) {
 		return exitUsage
 	}
 	return exitFailure
 }
 
-func newRoot(version string) *cobra.Command {
+func newRoot(version, program string) *cobra.Command {
 	root := &cobra.Command{
 		Use:           "cairn",
 		Version:       version,
+		Annotations:   map[string]string{programName: program},
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		Args:          argumentCount(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			c, err := config.Load(cmd.Flags())
+			if asked, _ := cmd.Flags().GetBool("license"); asked {
+				return printModules(cmd)
+			}
+			c, err := config.Load(cmd.Flags(), program)
 			if err != nil {
 				return usageError{err}
 			}
 			return serve.Run(c, version, cmd.ErrOrStderr())
 		},
 	}
-	root.CompletionOptions.DisableDefaultCmd = true
 	config.AddFlags(root.Flags())
 	root.Flags().BoolP("version", "V", false, "print the version and exit")
+	root.Flags().BoolP("license", "i", false, "list the modules built in and exit")
 	root.SetVersionTemplate("cairn {{.Version}}\n")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		if strings.Contains(cmd.Use, "VALUE") && strings.Contains(err.Error(), "shorthand") {
@@ -97,7 +106,7 @@ func newRoot(version string) *cobra.Command {
 		}
 		return usagef("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(newRangeCommand(), newBackup(), newRestore(), newCheck(), newDump(), newImport())
+	root.AddCommand(newRangeCommand(), newBackup(), newRestore(), newCheck(), newDump(), newImport(), newManual())
 	setHelp(root)
 	return root
 }

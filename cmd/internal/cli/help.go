@@ -1,6 +1,10 @@
 package cli
 
 import (
+	"errors"
+	"runtime/debug"
+	"strings"
+
 	"github.com/spf13/cobra"
 
 	"github.com/cairn-kv/cairn/cmd/internal/config"
@@ -16,6 +20,7 @@ Commands:
 `
 
 const helpTail = `  -V, --version               print the version and exit
+  -i, --license               list the modules built in and exit
   -h, --help                  print this help and exit
 
 Each setting can also be a variable (--data-dir is CAIRN_DATA_DIR) or a key in
@@ -43,6 +48,27 @@ func setHelp(root *cobra.Command) {
 				cmd.Printf("  %-18s %s\n", sub.Name(), sub.Short)
 			}
 		}
-		cmd.Print(config.Help(), helpTail)
+		for _, f := range config.Flags() {
+			if f.Group != "" {
+				cmd.Printf("\n%s:\n", f.Group)
+			}
+			if strings.HasPrefix(f.Usage, "--") {
+				f.Usage = "    " + f.Usage
+			}
+			cmd.Printf("  %-27s %s\n", f.Usage, f.Help)
+		}
+		cmd.Print(helpTail)
 	})
+}
+
+func printModules(cmd *cobra.Command) error {
+	info, ok := debug.ReadBuildInfo()
+	if !ok {
+		return errors.New("this binary does not list its modules")
+	}
+	cmd.Printf("cairn %s, built with %s and these modules, each under its own licence:\n", cmd.Version, info.GoVersion)
+	for _, module := range info.Deps {
+		cmd.Println(module.Path, module.Version)
+	}
+	return nil
 }

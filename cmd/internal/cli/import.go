@@ -1,10 +1,12 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -12,21 +14,61 @@ import (
 )
 
 func newImport() *cobra.Command {
-	return withTask(&cobra.Command{
-		Use: "import SOURCE", Short: "Load items into a data directory whose server is stopped", Args: argumentCount(1, 1),
+	var from string
+	cmd := withTask(&cobra.Command{
+		Use: "import SOURCE", Short: "Load items from a dump, a memcachedb or a memcached", Args: argumentCount(0, 1),
 		Long: `Load items into a data directory whose server is stopped. They replace any items
 with the same keys, so an import can be run again.
 
-SOURCE is the output of cairn dump, gzipped or not, or "-" for standard input.`,
-		Example: "  cairn import -H /var/lib/cairn users.dump.gz",
-	}, runImport)
+SOURCE is recognised by its content:
+  - the output of cairn dump or db_dump, gzipped or not; "-" is standard input
+  - a memcachedb home directory or database file, which is never changed
+
+With --from there is no SOURCE, and the items come from a running server.`,
+		Example: `  cairn import -H /var/lib/cairn users.dump.gz
+  cairn import -H /data1/memcachedb /data1/memcachedb
+  cairn import -H /var/lib/cairn --from 127.0.0.1:21201`,
+	}, func(t *task) (result string, err error) {
+		if (from == "") == (len(t.args) == 0) {
+			return "", usagef("give either SOURCE or --from; see cairn import --help")
+		}
+		err = keepOwner(t.config.DataDir, func() error {
+			result, err = runImport(t, from)
+			return err
+		})
+		return result, err
+	}, "log-dir", "db-file", "memory-limit")
+	cmd.Flags().StringVar(&from, "from", "", "`HOST:PORT` of a running memcachedb, memcached or Cairn")
+	cmd.Flags().Lookup("log-dir").Usage = "`DIR` of memcachedb's logs, if it had -G"
+	cmd.Flags().Lookup("db-file").Usage = "`NAME` of memcachedb's database, if it had -f"
+	return cmd
 }
 
-func runImport(t *task) (_ string, err error) {
-	if t.args[0] == "-" {
-		return load(t, transfer.FromStream(t.stdin))
+func runImport(t *task, from string) (string, error) {
+	if from != "" {
+		ctx, hangUp := context.WithCancel(t.ctx)
+		defer hangUp()
+		source, err := transfer.FromServer(ctx, withPort(from))
+		if err != nil {
+			return "", err
+		}
+		return load(t, source, "--from", from)
 	}
-	f, err := os.Open(t.args[0])
+	if t.args[0] == "-" {
+		return load(t, transfer.FromStream(t.stdin), "-")
+	}
+	path, err := filepath.Abs(t.args[0])
+	if err != nil {
+		return "", err
+	}
+	if info, err := os.Stat(path); err == nil && info.IsDir() || transfer.IsDatabase(path) {
+		return importHome(t, path)
+	}
+	return importFile(t, path)
+}
+
+func importFile(t *task, path string) (_ string, err error) {
+	f, err := os.Open(path)
 	if err != nil {
 		return "", err
 	}
@@ -40,18 +82,38 @@ func runImport(t *task) (_ string, err error) {
 			return "", err
 		}
 	}
-	return load(t, transfer.FromStream(f))
+	return load(t, transfer.FromStream(f), path)
 }
 
-func load(t *task, source transfer.Source) (string, error) {
-	var totals transfer.Totals
-	var expired uint64
-	err := keepOwner(t.config.DataDir, func() (err error) {
-		totals, expired, err = transfer.Load(t.ctx, t.config.DataDir, t.config.Store, source, t.progress.in("importing"))
-		return err
-	})
+func importHome(t *task, path string) (_ string, err error) {
+	home, err := transfer.FindHome(path, t.config.DBFile, t.config.Store.LogDir)
+	if err != nil {
+		return "", err
+	}
+	// The copy is as large as the data, so it goes on the disk meant for that.
+	scratch := filepath.Join(t.config.DataDir, "import-copy")
+	if err := os.RemoveAll(scratch); err != nil {
+		return "", err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(scratch)) }()
+	source, err := transfer.FromHome(t.ctx, home, scratch, t.progress.in("copying"))
+	if err != nil {
+		return "", err
+	}
+	result, err := load(t, source, home.Database)
+	if len(home.Logs) == 0 {
+		result += "; there were no log.* files to replay"
+	}
+	return result, err
+}
+
+// load imports from source, which args name on a command line.
+func load(t *task, source transfer.Source, args ...string) (string, error) {
+	c := t.config
+	again := transfer.Command(c.DataDir, c.Store.LogDir, args...)
+	totals, expired, err := transfer.Load(t.ctx, c.DataDir, c.Store, source, again, t.progress.in("importing"))
 	if err != nil && totals.Items > 0 {
-		err = fmt.Errorf("%w; the %s before it stay imported", err, plural(totals.Items, "item"))
+		err = fmt.Errorf("%w; imported before that: %s", err, plural(totals.Items, "item"))
 	}
 	result := "imported " + describeItems(totals.Items, totals.Bytes)
 	if expired > 0 {

@@ -14,16 +14,17 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cairn-kv/cairn/cmd/internal/config"
+	"github.com/cairn-kv/cairn/cmd/internal/transfer"
 )
 
 // task is one run of a command that works on a data directory.
 type task struct {
-	ctx      context.Context // ends at SIGINT or SIGTERM, so that the task can tidy up
-	config   config.Config
-	args     []string
-	stdin    io.Reader
-	stdout   io.Writer
-	progress *progress
+	ctx            context.Context // ends at SIGINT or SIGTERM, so that the task can tidy up
+	config         config.Config
+	args           []string
+	stdin          io.Reader
+	stdout, stderr io.Writer
+	progress       *progress
 
 	// streams is set by a task whose standard output is data. Its result is then
 	// shown only on a terminal.
@@ -31,19 +32,19 @@ type task struct {
 }
 
 // withTask completes cmd. run returns the line that says what it did.
-func withTask(cmd *cobra.Command, run func(*task) (string, error)) *cobra.Command {
+func withTask(cmd *cobra.Command, run func(*task) (string, error), settings ...string) *cobra.Command {
 	if cmd.Name() != "check" {
-		config.AddStoreFlags(cmd.Flags())
+		config.AddStoreFlags(cmd.Flags(), settings...)
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		c, err := config.Load(cmd.Flags())
+		c, err := config.Load(cmd.Flags(), cmd.Root().Annotations[programName])
 		if err != nil {
 			return usageError{err}
 		}
 		ctx, restoreSignals := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
 		defer restoreSignals()
 		context.AfterFunc(ctx, restoreSignals) // a second signal ends the process
-		t := &task{ctx: ctx, config: c, args: args, stdout: cmd.OutOrStdout(), progress: newProgress(cmd.ErrOrStderr())}
+		t := &task{ctx: ctx, config: c, args: args, stdout: cmd.OutOrStdout(), stderr: cmd.ErrOrStderr(), progress: newProgress(cmd.ErrOrStderr())}
 		t.stdin = &interruptible{ctx: ctx, from: cmd.InOrStdin()}
 		result, err := run(t)
 		t.progress.clear()
@@ -109,5 +110,5 @@ func keepOwner(dir string, write func() error) error {
 // isCairns reports whether a path within a data directory is one that Cairn makes.
 func isCairns(path string) bool {
 	top, _, _ := strings.Cut(path, "/")
-	return top == "FORMAT" || top == "pebble" || top == "ballast"
+	return top == "FORMAT" || top == "pebble" || top == "ballast" || top == transfer.ImportedFile || top == transfer.ImportingFile
 }

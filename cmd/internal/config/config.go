@@ -32,6 +32,9 @@ const (
 // ServerVariable is the default of --server, in the commands that are clients.
 const ServerVariable = envPrefix + "SERVER"
 
+// AllInterfaces is a host that stands for every address of the machine.
+const AllInterfaces = "*"
+
 // Ports with a special meaning.
 const (
 	PortOff = 0
@@ -52,6 +55,12 @@ type Config struct {
 	Server  protocol.Config
 	Threads int
 
+	Daemon, CoreDumps bool
+	PIDFile, User     string
+
+	DBFile  string   // of a memcachedb
+	ignored []string // its tuning flags
+
 	Verbosity int
 	JSONLogs  bool
 	Metrics   string // HOST:PORT, or empty
@@ -69,18 +78,29 @@ type Address struct {
 
 // Load reads the configuration. flags must have been given to AddFlags or
 // AddStoreFlags, and parsed.
-func Load(flags *pflag.FlagSet) (Config, error) {
+// program is the name that the binary was run under.
+func Load(flags *pflag.FlagSet, program string) (Config, error) {
 	src, err := newSources(flags)
 	if err != nil {
 		return Config{}, err
 	}
+	if program == "memcachedb" && !src.given(compatFlag) {
+		src.viper.Set(compatFlag, program)
+	}
+	memcachedb := strings.EqualFold(strings.TrimSpace(src.viper.GetString(compatFlag)), "memcachedb")
 	var c Config
 	for _, s := range settings() {
 		text := strings.TrimSpace(src.viper.GetString(s.name))
+		if memcachedb && s.memcachedb != "" && !src.given(s.name) {
+			text = s.memcachedb
+		}
 		if text == "" && !src.given(s.name) {
 			continue
 		}
 		if err := s.parse(&c, text); err != nil {
+			if s.help == "" {
+				return Config{}, fmt.Errorf("%s %w", src.origin(s), err)
+			}
 			return Config{}, fmt.Errorf("%s: %q %w", src.origin(s), text, err)
 		}
 	}
@@ -89,7 +109,13 @@ func Load(flags *pflag.FlagSet) (Config, error) {
 	if c.Socket != "" && !src.given("port") && !src.given("listen") {
 		c.Port = PortOff
 	}
+	if c.Socket != "" && memcachedb {
+		c.Listen, c.Port, c.UDPPort = nil, PortOff, PortOff // whatever else is given
+	}
 	c.Warnings = unknownVariables()
+	if len(c.ignored) > 0 {
+		c.Warnings = append(c.Warnings, "Berkeley DB tuning flags have no effect: "+strings.Join(c.ignored, " "))
+	}
 	return c, c.check()
 }
 

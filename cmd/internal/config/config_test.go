@@ -21,7 +21,7 @@ func load(args ...string) (Config, error) {
 	if err := flags.Parse(args); err != nil {
 		return Config{}, err
 	}
-	return Load(flags)
+	return Load(flags, "cairn")
 }
 
 func expect(t *testing.T, want Config, args ...string) {
@@ -44,7 +44,7 @@ func file(t *testing.T, name, content string) string {
 
 func defaults() Config {
 	return Config{
-		Listen: []Address{{Host: "127.0.0.1"}}, Port: 11211, SocketMode: 0o700, DataDir: "./cairn-data",
+		Listen: []Address{{Host: "127.0.0.1"}}, Port: 11211, SocketMode: 0o700, DataDir: "./cairn-data", DBFile: "data.db",
 		Store:  store.Options{Memory: 256 << 20},
 		Server: protocol.Config{MaxItemSize: 1 << 20, MaxConns: 4096},
 	}
@@ -188,6 +188,27 @@ func TestMistakesAreNamed(t *testing.T) {
 	}
 }
 
+func TestMemcachedbsCommandLine(t *testing.T) {
+	want := defaults()
+	want.Listen, want.Port, want.DataDir = []Address{{Host: AllInterfaces}}, 21201, "/data1/memcachedb"
+	want.Server.Memcachedb, want.Server.MaxItemSize = true, 128<<20
+	expect(t, want, "--compat", "memcachedb")
+
+	// With a socket there is no network, whatever else is given.
+	want.Listen, want.Port, want.Socket, want.SocketMode = nil, PortOff, "/run/s", 0o770
+	want.Daemon, want.CoreDumps, want.PIDFile, want.User, want.Verbosity, want.Threads = true, true, "/run/p", "nobody", 2, 4
+	want.DataDir, want.DBFile, want.Store = "/h", "x.db", store.Options{Memory: 64 << 20, NoSync: true, LogDir: "/g"}
+	want.ignored = strings.Fields("-b -A -B -L -C -T -e -D -E -X")
+	expect(t, want, strings.Fields(`--compat=MemcacheDB -p21202 -U 21202 -l 127.0.0.1 -s/run/s -a770 -drunobody -P /run/p -vv -t4 -c 4096
+		-H/h -f x.db -G /g -Nm64 -b 512 -A4096 -B hash -L 32 -C300 -T 30 -e60 -D 100 -EX`)...)
+
+	for _, flag := range []string{"-R127.0.0.1:1", "-O127.0.0.1:1", "-M", "-S", "-n2"} {
+		if _, err := load(flag); err == nil || !strings.HasPrefix(err.Error(), flag[:2]) || !strings.Contains(err.Error(), "replication") {
+			t.Errorf("%s gave %v", flag, err)
+		}
+	}
+}
+
 func TestUnknownVariableIsAWarning(t *testing.T) {
 	t.Setenv("CAIRN_PROT", "1")
 	c, err := load()
@@ -202,7 +223,7 @@ func TestEverySettingIsDocumented(t *testing.T) {
 		t.Fatal(err)
 	}
 	for _, s := range settings() {
-		if !strings.Contains(string(page), "`--"+s.name) {
+		if s.help != "" && !strings.Contains(string(page), "`--"+s.name) {
 			t.Errorf("docs/configuration.md lacks --%s", s.name)
 		}
 	}

@@ -1,7 +1,7 @@
 package config
 
 import (
-	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -38,6 +38,7 @@ func (f *flagText) Set(text string) error {
 func AddFlags(flags *pflag.FlagSet) {
 	for _, s := range settings() {
 		flag := flags.VarPF(&flagText{kind: s.kind, text: s.standard}, s.name, s.short, s.help)
+		flag.Hidden = s.help == ""
 		switch s.kind {
 		case kindSwitch:
 			flag.NoOptDefVal = "true"
@@ -48,31 +49,36 @@ func AddFlags(flags *pflag.FlagSet) {
 	}
 }
 
-// Help lists the flags in groups.
-func Help() string {
-	var help strings.Builder
+// Flag describes a flag for the help or the manual.
+type Flag struct {
+	Group string // begins a group, if it is set
+	Usage string // such as "-p, --port PORT"
+	Help  string
+}
+
+// Flags describes the server's flags.
+func Flags() (flags []Flag) {
 	for _, s := range settings() {
-		if s.group != "" {
-			fmt.Fprintf(&help, "\n%s:\n", s.group)
-		}
-		short := ""
+		f := Flag{Group: s.group, Usage: strings.TrimSpace("--" + s.name + " " + s.argument), Help: s.help}
 		if s.short != "" {
-			short = "-" + s.short + ","
+			f.Usage = "-" + s.short + ", " + f.Usage
 		}
-		fmt.Fprintf(&help, "  %3s %-23s %s", short, "--"+s.name+" "+s.argument, s.help)
 		if s.standard != "" {
-			fmt.Fprintf(&help, " (default %s)", s.standard)
+			f.Help += " (default " + s.standard + ")"
 		}
-		help.WriteByte('\n')
+		if s.help != "" {
+			flags = append(flags, f)
+		}
 	}
-	return help.String()
+	return flags
 }
 
 // AddStoreFlags defines the flags by which other commands find the server's data
-// directory. Load reads the other settings from the variables and the file.
-func AddStoreFlags(flags *pflag.FlagSet) {
+// directory, and any more that are named.
+// Load reads the other settings from the variables and the file.
+func AddStoreFlags(flags *pflag.FlagSet, more ...string) {
 	for _, s := range settings() {
-		if s.name == "data-dir" || s.name == configFlag {
+		if s.name == "data-dir" || s.name == configFlag || slices.Contains(more, s.name) {
 			flags.VarP(&flagText{text: s.standard}, s.name, s.short, "`"+s.argument+"`: the server's --"+s.name)
 		}
 	}

@@ -2,6 +2,7 @@ package config
 
 import (
 	"math"
+	"slices"
 	"strconv"
 
 	"github.com/cairn-kv/cairn/protocol"
@@ -24,6 +25,7 @@ type setting struct {
 	argument    string
 	standard    string
 	help        string
+	memcachedb  string // the default under --compat memcachedb, if it differs
 	parse       func(c *Config, text string) error
 }
 
@@ -36,10 +38,14 @@ func into[T any](field func(*Config) *T, parse func(string) (T, error)) func(*Co
 }
 
 func settings() []setting {
+	return slices.Concat(serverSettings(), processSettings(), berkeleySettings(), generalSettings())
+}
+
+func serverSettings() []setting {
 	return []setting{
 		{
 			group: "Network",
-			name:  "port", short: "p", argument: "PORT", standard: "11211",
+			name:  "port", short: "p", argument: "PORT", standard: "11211", memcachedb: "21201",
 			help:  "TCP port; 0 is off, -1 any free port",
 			parse: into(func(c *Config) *int { return &c.Port }, parsePort),
 		},
@@ -54,7 +60,7 @@ func settings() []setting {
 			parse: into(func(c *Config) *int { return &c.DraftPort }, parsePort),
 		},
 		{
-			name: "listen", short: "l", kind: kindList, argument: "HOSTS", standard: "127.0.0.1",
+			name: "listen", short: "l", kind: kindList, argument: "HOSTS", standard: "127.0.0.1", memcachedb: AllInterfaces,
 			help:  "addresses or names, separated by commas",
 			parse: into(func(c *Config) *[]Address { return &c.Listen }, parseAddresses),
 		},
@@ -73,9 +79,14 @@ func settings() []setting {
 		},
 		{
 			group: "Storage",
-			name:  "data-dir", short: "H", argument: "DIR", standard: "./cairn-data",
+			name:  "data-dir", short: "H", argument: "DIR", standard: "./cairn-data", memcachedb: "/data1/memcachedb",
 			help:  "data directory, created if missing",
 			parse: into(func(c *Config) *string { return &c.DataDir }, parsePath),
+		},
+		{
+			name: "log-dir", short: "G", argument: "DIR",
+			help:  "keep the write-ahead logs here, such as on a faster disk",
+			parse: into(func(c *Config) *string { return &c.Store.LogDir }, parseOptional),
 		},
 		{
 			name: "memory-limit", short: "m", argument: "MB", standard: strconv.Itoa(store.DefaultMemory >> 20),
@@ -99,7 +110,7 @@ func settings() []setting {
 		},
 		{
 			group: "Limits",
-			name:  "max-item-size", short: "I", argument: "SIZE", standard: formatSize(protocol.DefaultMaxItemSize),
+			name:  "max-item-size", short: "I", argument: "SIZE", standard: formatSize(protocol.DefaultMaxItemSize), memcachedb: "128m",
 			help:  "largest value, from 1k to 1g",
 			parse: into(func(c *Config) *int { return &c.Server.MaxItemSize }, sizeParser[int](1, 1<<10, store.MaxValueSize)),
 		},
@@ -144,6 +155,37 @@ func settings() []setting {
 			help:  "serve /debug/pprof there too",
 			parse: into(func(c *Config) *bool { return &c.Pprof }, parseSwitch),
 		},
+	}
+}
+
+func processSettings() []setting {
+	return []setting{
+		{
+			group: "Process",
+			name:  "daemon", short: "d", kind: kindSwitch,
+			help:  "go into the background once serving",
+			parse: into(func(c *Config) *bool { return &c.Daemon }, parseSwitch),
+		},
+		{
+			name: "pidfile", short: "P", argument: "FILE",
+			help:  "write the process ID here",
+			parse: into(func(c *Config) *string { return &c.PIDFile }, parseOptional),
+		},
+		{
+			name: "user", short: "u", argument: "NAME",
+			help:  "when started as root, become this user",
+			parse: into(func(c *Config) *string { return &c.User }, parseOptional),
+		},
+		{
+			name: "enable-coredumps", short: "r", kind: kindSwitch,
+			help:  "leave a core file after a crash",
+			parse: into(func(c *Config) *bool { return &c.CoreDumps }, parseSwitch),
+		},
+	}
+}
+
+func generalSettings() []setting {
+	return []setting{
 		{
 			group: "General",
 			name:  configFlag, argument: "FILE",

@@ -77,9 +77,12 @@ func resolve(ctx context.Context, host string) ([]netip.Addr, error) {
 	if ip, err := netip.ParseAddr(host); err == nil {
 		return []netip.Addr{ip.Unmap()}, nil
 	}
-	all, err := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
-	if err != nil {
-		return nil, err
+	all := []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()}
+	if host != config.AllInterfaces {
+		var err error
+		if all, err = net.DefaultResolver.LookupNetIP(ctx, "ip", host); err != nil {
+			return nil, err
+		}
 	}
 	var usable []netip.Addr
 	for _, ip := range all {

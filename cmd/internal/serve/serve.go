@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"os"
 	"os/signal"
 	"path/filepath"
 	"runtime"
@@ -21,6 +22,7 @@ import (
 	"github.com/cairn-kv/cairn/cmd/internal/config"
 	"github.com/cairn-kv/cairn/cmd/internal/control"
 	"github.com/cairn-kv/cairn/cmd/internal/metrics"
+	"github.com/cairn-kv/cairn/cmd/internal/transfer"
 	"github.com/cairn-kv/cairn/compaction"
 	"github.com/cairn-kv/cairn/protocol"
 	"github.com/cairn-kv/cairn/store"
@@ -30,11 +32,17 @@ import (
 // request or a reply can delay a shutdown.
 const shutdownGrace = 5 * time.Second
 
-// ErrLogged is returned for a failure that is already in the log.
-var ErrLogged = errors.New("see the log")
+// Reported is the exit status of a failure that has been explained already.
+type Reported int
 
-// Run serves until SIGTERM or SIGINT, or until the disk fails.
+func (r Reported) Error() string { return fmt.Sprint("exit status ", int(r)) }
+
+// Run serves until SIGTERM or SIGINT, or until the disk fails. With c.Daemon it
+// starts another process to do that, and returns once that one is serving.
 func Run(c config.Config, version string, logTo io.Writer) error {
+	if c.Daemon && os.Getenv(daemonVariable) == "" {
+		return startDaemon(c.Verbosity > 0, logTo)
+	}
 	levels := [...]hclog.Level{hclog.Info, hclog.Debug, hclog.Trace}
 	log := hclog.New(&hclog.LoggerOptions{
 		Name:       "cairn",
@@ -57,13 +65,20 @@ func Run(c config.Config, version string, logTo io.Writer) error {
 	err := run(ctx, c, log)
 	if err != nil && c.JSONLogs {
 		log.Error("stopped", "error", err.Error())
-		return ErrLogged
+		return Reported(1)
 	}
 	return err
 }
 
 func run(ctx context.Context, c config.Config, log hclog.Logger) error {
-	// Listening comes first, so that a port in use leaves no directory behind.
+	warning, err := transfer.CheckImported(c.DataDir, c.DBFile, c.Store.LogDir)
+	if err != nil {
+		return err
+	}
+	if warning != "" {
+		c.Warnings = append(c.Warnings, warning)
+	}
+	// Listening comes before opening, so that a port in use leaves no directory behind.
 	sockets, err := listen(ctx, c)
 	if err != nil {
 		return err
@@ -78,13 +93,21 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 		c.Store.OnSync, c.Server.OnSample = watch.ObserveSync, watch.ObserveCommand
 		sockets.metrics = watch.Addr()
 	}
+	pid, err := openPIDFile(c.PIDFile)
+	if err != nil {
+		return err
+	}
+	defer pid.remove()
+	if err := settle(&c); err != nil {
+		return err
+	}
 	db, err := store.Open(c.DataDir, c.Store)
 	if err != nil {
 		return err
 	}
 	// After a failure parts of the store may never return, so nothing is waited for.
 	done := make(chan error, 1)
-	go func() { done <- errors.Join(serveStore(ctx, c, db, sockets, watch, log), db.Close()) }()
+	go func() { done <- errors.Join(serveStore(ctx, c, db, sockets, watch, pid, log), db.Close()) }()
 	select {
 	case <-db.Failed():
 		return db.Err()
@@ -96,7 +119,7 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 	return err
 }
 
-func serveStore(ctx context.Context, c config.Config, db *store.DB, sockets *listeners, watch *metrics.Server, log hclog.Logger) error {
+func serveStore(ctx context.Context, c config.Config, db *store.DB, sockets *listeners, watch *metrics.Server, pid *pidFile, log hclog.Logger) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	var workers sync.WaitGroup
 	defer workers.Wait()
@@ -117,6 +140,9 @@ func serveStore(ctx context.Context, c config.Config, db *store.DB, sockets *lis
 	} else {
 		defer owner.Close()
 	}
+	if err := pid.write(); err != nil {
+		return errors.Join(err, server.Shutdown(ctx))
+	}
 	serveAll := func(sockets *listeners, stream func(net.Listener) error, packet func(net.PacketConn) error) {
 		for _, l := range sockets.streams {
 			workers.Go(func() { stop(listenerError{stream(l)}) })
@@ -129,8 +155,11 @@ func serveStore(ctx context.Context, c config.Config, db *store.DB, sockets *lis
 	serveAll(sockets.draft, server.ServeDraft, server.ServeDraftPacket)
 	watch.SetReady(server)
 	announce(c, sockets, log)
+	notifySystemd("READY=1", log)
+	leaveParent(c.Verbosity > 0)
 
 	<-ctx.Done()
+	notifySystemd("STOPPING=1", log)
 	watch.SetReady(nil)
 	log.Info("shutting down")
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)

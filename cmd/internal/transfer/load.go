@@ -3,6 +3,9 @@ package transfer
 import (
 	"context"
 	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
 
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
@@ -19,11 +22,24 @@ func Rehearse(ctx context.Context, source Source, report func(int64)) error {
 // Load stores a source's items in a data directory, over any with the same keys.
 // So it can be run again after an interruption. expired counts those that it
 // left out because their time has passed.
-func Load(ctx context.Context, dir string, options store.Options, source Source, report func(int64)) (totals Totals, expired uint64, err error) {
+//
+// A directory that it makes is marked until the import has finished, with again,
+// the command that finishes it.
+func Load(ctx context.Context, dir string, options store.Options, source Source, again string, report func(int64)) (totals Totals, expired uint64, err error) {
+	_, err = os.Stat(filepath.Join(dir, "FORMAT"))
+	fresh := errors.Is(err, fs.ErrNotExist)
+	if fresh {
+		if err := mark(dir, ImportingFile, again); err != nil {
+			return totals, 0, err
+		}
+	}
 	// Close makes the writes durable, and nothing will read them from memory.
-	options.NoSync, options.HotMemory, options.Evict = true, 4<<10, false
+	options.NoSync, options.HotMemory, options.Evict, options.LogDir = true, 4<<10, false, ""
 	db, err := store.Open(dir, options)
 	if err != nil {
+		if fresh {
+			err = errors.Join(err, os.Remove(filepath.Join(dir, ImportingFile)))
+		}
 		return totals, 0, err
 	}
 	done := make(chan error, 1)
@@ -50,6 +66,9 @@ func Load(ctx context.Context, dir string, options store.Options, source Source,
 	case <-db.Failed():
 		return Totals{}, 0, db.Err()
 	case err := <-done:
+		if err == nil {
+			err = errors.Join(mark(dir, ImportedFile, again), os.RemoveAll(filepath.Join(dir, ImportingFile)))
+		}
 		return totals, expired, err
 	}
 }

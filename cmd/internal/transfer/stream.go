@@ -22,12 +22,14 @@ func FromStream(r io.Reader) Source {
 		switch {
 		case bytes.HasPrefix(head, []byte(dumpPrefix)):
 			read = readDump
+		case bytes.HasPrefix(head, []byte("VERSION=")):
+			read = readBerkeleyDump
 		case err != nil && !errors.Is(err, io.EOF):
 			return err
 		case len(head) == 0:
 			return errors.New("the source is empty")
 		default:
-			return fmt.Errorf("the source begins with %q, which is no format that Cairn imports", head)
+			return fmt.Errorf("the source begins with %q, which is neither cairn dump's output nor db_dump's", head)
 		}
 		first, err := lines.next()
 		if err != nil {

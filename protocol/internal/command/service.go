@@ -34,6 +34,7 @@ type Settings struct {
 	MaxConns     int
 	RangeLimit   uint64
 	DisableFlush bool
+	Memcachedb   bool
 	Version      string
 	Logger       hclog.Logger
 
@@ -91,14 +92,15 @@ func (s *Service) SetVerbosity(level uint32) {
 func (s *Service) Tracing() bool { return s.verbosity.Load() >= 2 }
 
 // Expiry converts a request's exptime: 0 is never, a negative one has passed,
-// up to 30 days is seconds from now, and more is Unix time.
+// up to 30 days is seconds from now, and more is Unix time. To memcachedb they
+// all mean never.
 func (s *Service) Expiry(exptime int64) store.Time {
 	const (
 		maxRelative = 30 * 24 * 60 * 60
 		maxAbsolute = 1 << 40 // far beyond any clock, and far from overflow
 	)
 	switch {
-	case exptime == 0:
+	case exptime == 0, s.Memcachedb:
 		return store.Never
 	case exptime < 0:
 		return store.Expired

@@ -32,6 +32,8 @@ func (s *Service) Stats(group string) ([]Stat, bool) {
 		return s.connStats(), true
 	case "sizes_enable", "sizes_disable": // the histogram comes with the item count
 		return statList{{"sizes_status", "enabled"}}, true
+	case "bdb":
+		return s.berkeleyStats(), true
 	case "extstore":
 		return nil, true
 	case "reset":
@@ -131,8 +133,24 @@ func (s *Service) settingsStats() statList {
 	l.all("no", "auth_enabled_sasl slab_reassign lru_maintainer_thread")
 	l.all("yes", "cas_enabled maxconns_fast dump_enabled lru_crawler")
 	l.text("flush_enabled", choose(s.DisableFlush, "no", "yes"))
+	l.text("compat", choose(s.Memcachedb, "memcachedb", "memcached"))
 	l.count("range_limit", s.RangeLimit)
 	l.merge(s.engine.Stats(store.StatsSettings))
+	return l
+}
+
+// berkeleyStats answers memcachedb's "stats bdb" with what is so here.
+func (s *Service) berkeleyStats() (l statList) {
+	settings := s.settingsStats()
+	memory, _ := strconv.ParseInt(settings.value("maxbytes"), 10, 64) // 0 if the engine does not say
+	l.text("env_home", settings.value("data_dir"))
+	l.text("log_home", settings.value("log_dir"))
+	l.text("db_type", s.engine.Info())
+	l.text("cache_size", fmt.Sprintf("%d/%d/1", memory>>30, memory%(1<<30)))
+	l.text("txn_nosync", choose(settings.value("sync") == "on", "0", "1"))
+	l.text("log_auto_remove", "1")
+	l.text("db_ver", "0.0.0")
+	l.all("0", "page_size txn_lg_bsize dldetect_val chkpoint_val memp_trickle_val memp_trickle_percent")
 	return l
 }
 

@@ -41,6 +41,10 @@ func (d *Dialect) administer(name []byte, args [][]byte) error {
 
 // flush serves "flush_all [delay] [noreply]".
 func (d *Dialect) flush(args [][]byte) {
+	if d.session.Memcachedb && (len(args) == 0 || string(args[len(args)-1]) != "noreply") {
+		d.reply(line.Unknown)
+		return
+	}
 	args, ok := d.accept(args, 0, 1)
 	if !ok {
 		return

@@ -75,9 +75,16 @@ func (d *Dialect) refuseRange(op store.Op) {
 }
 
 func (d *Dialect) rangeGet(args [][]byte) {
-	r, ok := d.parseRange(args, 0)
+	var r rangeops.Request
+	var ok bool
+	if !d.session.Memcachedb {
+		r, ok = d.parseRange(args, 0)
+	}
 	if !ok {
 		r, ok = d.parseOpenRange(args)
+	}
+	if !ok {
+		r, ok = d.parseRange(args, 0)
 	}
 	if !ok {
 		d.refuseRange(0)

@@ -66,7 +66,7 @@ func (d *Dialect) delete(args [][]byte) {
 	if !ok {
 		return
 	}
-	if len(args) > 2 || len(args) == 2 && string(args[1]) != "0" {
+	if len(args) > 2 || len(args) == 2 && string(args[1]) != "0" && !d.session.Memcachedb {
 		d.reply("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n")
 		return
 	}

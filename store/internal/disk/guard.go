@@ -33,6 +33,10 @@ const (
 // Guard is the file system of one Pebble directory.
 type Guard struct {
 	vfs.FS
+
+	// WorkingRoom, if not zero, is the most free space that Pebble is told of.
+	WorkingRoom int64
+
 	dir    string
 	onFull func()
 
@@ -117,10 +121,11 @@ func (g *Guard) owns(name string) bool { return filepath.Dir(name) == g.dir }
 
 // Create implements vfs.FS.
 func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	if !g.owns(name) {
-		if isLog(name) {
-			return nullFile(), nil // a checkpoint is taken after a flush, and needs no log
-		}
+	switch {
+	case g.owns(name), category == "pebble-wal":
+	case isLog(name):
+		return nullFile(), nil // a checkpoint is taken after a flush, and needs no log
+	default:
 		return g.FS.Create(name, category)
 	}
 	vital := category != "pebble-compaction"
@@ -175,6 +180,16 @@ func (g *Guard) Remove(name string) error {
 	defer g.logsMu.Unlock()
 	delete(g.logs, name)
 	return g.FS.Remove(name)
+}
+
+// GetDiskUsage implements vfs.FS. Pebble keeps a compaction within half of the
+// room that this reports.
+func (g *Guard) GetDiskUsage(path string) (vfs.DiskUsage, error) {
+	usage, err := g.FS.GetDiskUsage(path)
+	if g.WorkingRoom > 0 {
+		usage.AvailBytes = min(usage.AvailBytes, uint64(g.WorkingRoom))
+	}
+	return usage, err
 }
 
 // Unwrap implements vfs.FS.

@@ -19,6 +19,9 @@ const (
 	BallastDir     = "ballast"
 	CheckpointsDir = "checkpoints"
 
+	// LogsFile names a folder elsewhere that holds the write-ahead logs.
+	LogsFile = "LOGS"
+
 	// RestoreDir exists only during a restore, or after one that was killed.
 	RestoreDir = "restoring"
 

@@ -1,0 +1,88 @@
+package serve
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/exec"
+	"syscall"
+
+	"github.com/hashicorp/go-hclog"
+	"golang.org/x/sys/unix"
+)
+
+// Go cannot fork, so a daemon is the same command run again with daemonVariable
+// set. It writes a byte to readyFD once it is serving.
+const (
+	daemonVariable = "_CAIRN_DAEMON"
+	readyFD        = 3
+)
+
+// startDaemon shows what the daemon logs while it starts, so that a failure and
+// any warnings reach whoever started it.
+func startDaemon(keepLog bool, stderr io.Writer) error {
+	self, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	ready, readyEnd, err := os.Pipe()
+	if err != nil {
+		return err
+	}
+	cmd := &exec.Cmd{
+		Path: self, Args: os.Args, Env: append(os.Environ(), daemonVariable+"=1"),
+		ExtraFiles: []*os.File{readyEnd}, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+	}
+	var log io.Reader
+	if keepLog {
+		cmd.Stderr = os.Stderr
+	} else if log, err = cmd.StderrPipe(); err != nil {
+		return err
+	}
+	if err := errors.Join(cmd.Start(), readyEnd.Close()); err != nil {
+		return err
+	}
+	if log != nil {
+		_, _ = io.Copy(stderr, log) // whether it serves does not depend on this
+	}
+	if n, _ := ready.Read(make([]byte, 1)); n == 1 {
+		return nil
+	}
+	err = cmd.Wait()
+	if status := cmd.ProcessState.ExitCode(); status > 0 {
+		return Reported(status)
+	}
+	return errors.Join(fmt.Errorf("the server ended before it was ready (%v)", cmd.ProcessState), err)
+}
+
+// leaveParent tells startDaemon that the server is serving, if it started this process.
+func leaveParent(keepLog bool) {
+	if os.Getenv(daemonVariable) == "" {
+		return
+	}
+	// Nothing can be done about a failure here, and there is nowhere left to report one.
+	ready := os.NewFile(readyFD, "ready")
+	_, _ = ready.Write([]byte{1})
+	_ = ready.Close()
+	if !keepLog {
+		_ = unix.Dup2(syscall.Stdout, syscall.Stderr) // which is /dev/null
+	}
+}
+
+// notifySystemd is sd_notify.
+func notifySystemd(state string, log hclog.Logger) {
+	socket := os.Getenv("NOTIFY_SOCKET")
+	if socket == "" {
+		return
+	}
+	conn, err := net.DialUnix("unixgram", nil, &net.UnixAddr{Name: socket})
+	if err == nil {
+		_, err = io.WriteString(conn, state)
+		err = errors.Join(err, conn.Close())
+	}
+	if err != nil {
+		log.Warn("cannot notify systemd", "error", err.Error())
+	}
+}

@@ -1,0 +1,127 @@
+package transfer
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// FromHome recovers a private copy of a memcachedb's files in scratch, which it
+// makes, and returns the copy's items. The caller removes scratch.
+//
+// The database file alone is not enough: after a kill, whatever was written
+// since the last checkpoint is only in the logs, and db_dump does not miss it.
+func FromHome(ctx context.Context, h Home, scratch string, report func(int64)) (Source, error) {
+	dump, err := findTool("dump")
+	if err != nil {
+		return nil, err
+	}
+	name, err := h.copyTo(ctx, scratch, report)
+	if err != nil {
+		return nil, err
+	}
+	if len(h.Logs) > 0 {
+		tool, err := findTool("recover")
+		if err != nil {
+			return nil, err
+		}
+		if output, err := toolCommand(ctx, scratch, tool, "-h", ".").CombinedOutput(); err != nil {
+			return nil, fmt.Errorf("%s could not replay the logs (%w): %.1000s", tool, err, output)
+		}
+	}
+	return func(emit func(*store.Change) error) error {
+		ctx, stop := context.WithCancel(ctx)
+		defer stop()
+		cmd := toolCommand(ctx, scratch, dump, "./"+name)
+		var complaint bytes.Buffer
+		cmd.Stderr = &complaint
+		out, err := cmd.StdoutPipe()
+		if err := errors.Join(err, cmd.Start()); err != nil {
+			return err
+		}
+		if err = FromStream(out)(emit); err != nil {
+			stop()
+		}
+		if waitErr := cmd.Wait(); waitErr != nil && (err == nil || complaint.Len() > 0) {
+			err = errors.Join(err, fmt.Errorf("%s failed (%w): %.1000s", dump, waitErr, complaint.String()))
+		}
+		return err
+	}, nil
+}
+
+func findTool(job string) (string, error) {
+	for _, name := range []string{"db5.3_" + job, "db_" + job, "db53_" + job} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path, nil
+		}
+	}
+	return "", fmt.Errorf("db_%s is not installed: install the package db5.3-util (Debian, Ubuntu) or libdb-utils (Fedora, RHEL)", job)
+}
+
+func toolCommand(ctx context.Context, dir, tool string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, tool, args...)
+	// DB_HOME would lead it to the original.
+	cmd.Dir, cmd.Env = dir, slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, "DB_HOME=") })
+	return cmd
+}
+
+// copyTo returns the database's path within scratch.
+func (h Home) copyTo(ctx context.Context, scratch string, report func(int64)) (name string, err error) {
+	before := h.fingerprint()
+	name = filepath.Base(h.Database)
+	for _, log := range h.Logs {
+		f, err := os.Open(log)
+		if err != nil {
+			return "", err
+		}
+		paths, err := loggedPaths(f, filepath.Base(h.Database))
+		if err := errors.Join(err, f.Close()); err != nil {
+			return "", err
+		}
+		for _, name = range paths {
+			if !filepath.IsLocal(name) {
+				return "", fmt.Errorf("the logs name the database as %q, so replaying them would write to that file and not to a copy: "+
+					"import from the running server with --from, or run db_recover yourself and import db_dump's output", name)
+			}
+		}
+	}
+	err = copyFile(ctx, h.Database, filepath.Join(scratch, name), report)
+	for i := 0; i < len(h.Logs) && err == nil; i++ {
+		err = copyFile(ctx, h.Logs[i], filepath.Join(scratch, filepath.Base(h.Logs[i])), report)
+	}
+	if err == nil && h.fingerprint() != before {
+		err = errors.New("the files changed while they were copied: stop memcachedb first, or import from it with --from")
+	}
+	return name, err
+}
+
+func copyFile(ctx context.Context, from, to string, report func(int64)) error {
+	if err := os.MkdirAll(filepath.Dir(to), 0o700); err != nil {
+		return err
+	}
+	source, err := os.Open(from)
+	if err != nil {
+		return err
+	}
+	copied, err := os.Create(to)
+	for err == nil {
+		var n int64
+		if n, err = io.CopyN(copied, source, 8<<20); err == nil {
+			err = ctx.Err()
+		}
+		report(n)
+	}
+	if errors.Is(err, io.EOF) {
+		err = copied.Close()
+	}
+	return errors.Join(err, source.Close())
+}

@@ -1,0 +1,157 @@
+package transfer
+
+import (
+	"bufio"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// berkeleyDump writes items as db_dump would for a memcachedb of the given byte order.
+func (all items) berkeleyDump(order binary.AppendByteOrder, printable bool) string {
+	var out strings.Builder
+	format := map[bool]string{false: "bytevalue", true: "print"}[printable]
+	fmt.Fprintf(&out, "VERSION=3\nformat=%s\ntype=btree\nHEADER=END\n", format)
+	for _, c := range all {
+		suffix := fmt.Sprintf(" %d %d\r\n", int32(c.Flags), len(c.Value))
+		record := append(order.AppendUint32(nil, uint32(len(c.Value)+2)), byte(len(suffix)), byte(len(c.Key)), 0, 0)
+		for _, field := range [][]byte{c.Key, fmt.Appendf(record, "%s\x00%s%s\r\n", c.Key, suffix, c.Value)} {
+			if !printable {
+				fmt.Fprintf(&out, " %x\n", field)
+				continue
+			}
+			out.WriteByte(' ')
+			for _, b := range field {
+				switch {
+				case b == '\\':
+					out.WriteString(`\\`)
+				case b >= ' ' && b < 0x7f:
+					out.WriteByte(b)
+				default:
+					fmt.Fprintf(&out, `\%02x`, b)
+				}
+			}
+			out.WriteByte('\n')
+		}
+	}
+	return out.String() + "DATA=END\n"
+}
+
+func berkeleyFixture() items {
+	return items{{Key: []byte(`a\b`), Value: []byte("\\00 \r\n\xff "), Flags: 1 << 31}, {Key: []byte("DATA=END")}}
+}
+
+func TestBerkeleyDumpHoweverItWasMadeAndSaved(t *testing.T) {
+	for _, order := range []binary.AppendByteOrder{binary.LittleEndian, binary.BigEndian} {
+		for _, printable := range []bool{false, true} {
+			for i, text := range variants(t, berkeleyFixture().berkeleyDump(order, printable)) {
+				if got, err := read(text); err != nil || got.String() != berkeleyFixture().String() {
+					t.Errorf("%v, variant %d gave %v and\n%s", order, i, err, got)
+				}
+			}
+		}
+	}
+}
+
+func TestDamagedBerkeleyDumpNamesTheRecord(t *testing.T) {
+	whole := berkeleyFixture().berkeleyDump(binary.LittleEndian, true)
+	for i := range len(whole) - 1 {
+		if got, err := read(whole[:i]); err == nil || !strings.HasPrefix(berkeleyFixture().String(), got.String()) {
+			t.Errorf("%q gave %v and\n%s", whole[:i], err, got)
+		}
+	}
+	for _, test := range [][3]string{
+		{" 0 0", " 0 1", `record 2 (line 8) with the key "DATA=END" is damaged`},
+		{`\02\00`, `\03\00`, "record 2"},
+		{`\ff`, `\fg`, "record 1"},
+		{"\nDATA=END\n", "\n", "truncated at record 3"},
+		{"\nDATA=END\n", "\nDATA=END\nVERSION=3\n", "more after the end marker"},
+		{"btree", "recno", `type is "recno"`},
+	} {
+		if _, err := read(strings.Replace(whole, test[0], test[1], 1)); err == nil || !strings.Contains(err.Error(), test[2]) {
+			t.Errorf("%q gave %v", test, err)
+		}
+	}
+}
+
+func FuzzBerkeleyDump(f *testing.F) {
+	f.Add(berkeleyFixture().berkeleyDump(binary.LittleEndian, true))
+	f.Add(berkeleyFixture().berkeleyDump(binary.BigEndian, false))
+	f.Fuzz(func(t *testing.T, text string) {
+		got, _ := read(text) // whatever came before an error must be sound too
+		for i := range got {
+			got[i].Expiry = store.Never
+		}
+		if again, err := read(got.berkeleyDump(binary.BigEndian, true)); err != nil || again.String() != got.String() {
+			t.Errorf("read\n%sand then %v and\n%s", got, err, again)
+		}
+	})
+}
+
+// mockMemcachedb answers as memcachedb does: with signed flags, and at most 100 items.
+func mockMemcachedb(t *testing.T, kind string, all items) string {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	t.Cleanup(func() { must(t, l.Close()) })
+	go func() {
+		conn, err := l.Accept()
+		if err != nil {
+			return
+		}
+		for lines := bufio.NewScanner(conn); lines.Scan(); {
+			reply, words := "ERROR\r\n", strings.Split(lines.Text(), " ")
+			if lines.Text() == "stats bdb" {
+				reply = "STAT db_type " + kind + "\r\nEND\r\n"
+			} else if len(words) == 6 && words[0] == "rget" && words[5] == "100" {
+				page := slices.DeleteFunc(slices.Clone(all), func(c store.Change) bool {
+					return string(c.Key) < words[1] || string(c.Key) == words[1] && words[3] == "1" || string(c.Key) > words[2]
+				})
+				reply = ""
+				for _, c := range page[:min(100, len(page))] {
+					reply += fmt.Sprintf("VALUE %s %d %d\r\n%s\r\n", c.Key, int32(c.Flags), len(c.Value), c.Value)
+				}
+				reply += "END\r\n"
+			}
+			_, _ = io.WriteString(conn, reply) // the importer reports a failure
+		}
+	}()
+	return l.Addr().String()
+}
+
+func TestLiveMemcachedbIsReadInPages(t *testing.T) {
+	all := items{{Key: []byte{1}, Value: []byte("END\r\n"), Flags: 1<<32 - 1}}
+	for i := range 298 {
+		all = append(all, store.Change{Key: fmt.Appendf(nil, "k%03d", i)})
+	}
+	all = append(all, store.Change{Key: []byte(strings.Repeat("\xff", 250))})
+	source, err := FromServer(t.Context(), mockMemcachedb(t, "btree", all))
+	must(t, err)
+	if got, err := collect(source); err != nil || got.String() != all.String() {
+		t.Errorf("got %d items and %v", len(got), err)
+	}
+	if _, err := FromServer(t.Context(), mockMemcachedb(t, "hash", all)); err == nil || !strings.Contains(err.Error(), "cannot list") {
+		t.Errorf("a hash database gave %v", err)
+	}
+}
+
+// BenchmarkImport is what "cairn import" does with a file: it reads it twice.
+func BenchmarkImport(b *testing.B) {
+	const n = 200_000
+	all := make(items, n)
+	for i := range all {
+		all[i] = store.Change{Key: fmt.Appendf(nil, "key:%08d", i), Value: fmt.Appendf(nil, "%0100d", i*7919)}
+	}
+	text, quiet := all.berkeleyDump(binary.LittleEndian, false), func(int64) {}
+	for b.Loop() {
+		must(b, Rehearse(b.Context(), FromStream(strings.NewReader(text)), quiet))
+		_, _, err := Load(b.Context(), b.TempDir(), store.Options{}, FromStream(strings.NewReader(text)), "", quiet)
+		must(b, err)
+	}
+	b.ReportMetric(float64(b.N*n)/b.Elapsed().Seconds(), "items/s")
+}

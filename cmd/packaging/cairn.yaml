@@ -1,0 +1,32 @@
+# Cairn's settings. The keys are the long flag names in "man cairn". A line that
+# is commented out shows the default, or an example where there is none.
+
+data-dir: /var/lib/cairn
+
+# Where to listen. Anyone who can connect can read and change every item.
+#listen: [127.0.0.1]
+#port: 11211
+#udp-port: 0
+#unix-socket: /run/cairn/cairn.sock
+#unix-mask: "0700"
+
+# Memory for all caches. It does not limit the data.
+#memory-limit: 256m
+
+# A bound on the data directory, and what happens there: refuse or evict.
+#max-disk: 10g
+#when-full: refuse
+
+# With true, replies do not wait for the disk, and a crash may lose the last 100 ms.
+#no-sync: false
+
+#max-item-size: 1m
+#conn-limit: 4096
+#disable-flush-all: false
+
+# With memcachedb, Cairn takes on that server's defaults and habits.
+#compat: memcached
+
+# Prometheus metrics, /healthz and /readyz.
+#metrics-listen: 127.0.0.1:9150
+#log-format: text
