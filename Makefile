@@ -7,7 +7,7 @@ GOLANGCI_LINT         := bin/tools/golangci-lint-$(GOLANGCI_LINT_VERSION)
 NFPM_VERSION          := v2.45.2
 NFPM                  := bin/tools/nfpm-$(NFPM_VERSION)
 
-.PHONY: dist build run test lint compat microbench install uninstall clean
+.PHONY: torture dist build run test lint compat microbench install uninstall clean
 
 # Builds bin/cairn.
 build:
@@ -30,9 +30,28 @@ lint: $(GOLANGCI_LINT)
 compat:
 	$(GO) test -count=1 -tags compat -run Compat ./cmd/cairn ./protocol
 
+# Runs the fault tests at length. The defaults are the short form.
+SEED     ?= 1
+CUTS     ?= 200
+KILLS    ?= 10
+ROUNDS   ?= 50
+FUZZTIME ?= 2000x
+ITEMS    ?= 500000
+TORTURE  := $(GO) test -count=1 -timeout 0
+torture:
+	$(TORTURE) ./store -run 'PowerCuts|Error|Fail|Descriptors|Clock' -torture.cuts $(CUTS) -torture.seed $(SEED)
+	$(TORTURE) ./protocol -run 'Linearizable|Stall|Silent|Stops|Limit|Login|Descriptors' -torture.rounds $(ROUNDS) -torture.seed $(SEED)
+	$(TORTURE) ./cmd/cairn -run 'Kill|Damaged|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
+	set -e; for package in ./protocol ./store/backup ./cmd/internal/transfer; do \
+		for target in $$($(GO) test -list '^Fuzz' $$package | grep '^Fuzz'); do \
+			$(GO) test $$package -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s; \
+		done; \
+	done
+	$(TORTURE) ./cmd/cairn -run '^$$' -bench 'Memory|Connections' -benchtime 1x -memory.items $(ITEMS) -patience 1h
+
 # Runs the Go benchmarks.
 microbench:
-	$(GO) test -run '^$$' -bench . -benchmem $(BENCHFLAGS) ./...
+	$(GO) test -run '^$$' -bench . -benchmem $(BENCHFLAGS) $$($(GO) list ./... | grep -v /cmd/cairn)
 
 ROOT  = $(DESTDIR)$(PREFIX)
 EXTRA = man/man1/cairn.1 bash-completion/completions/cairn zsh/site-functions/_cairn fish/vendor_completions.d/cairn.fish

@@ -3,6 +3,8 @@ package protocol
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
+	"errors"
 	"fmt"
 	"time"
 
@@ -14,8 +16,9 @@ import (
 
 // The defaults of a Config.
 const (
-	DefaultMaxItemSize = 1 << 20
-	DefaultMaxConns    = 4096
+	DefaultMaxItemSize  = 1 << 20
+	DefaultMaxConns     = 4096
+	DefaultStallTimeout = time.Minute
 )
 
 // Config configures a Server. The zero value has the defaults.
@@ -27,6 +30,25 @@ type Config struct {
 	// MaxConns is the most connections open at once. One more is told why and
 	// closed.
 	MaxConns int
+
+	// IdleTimeout, if not zero, closes a connection that has sent no request for
+	// this long, or up to half as long again.
+	IdleTimeout time.Duration
+
+	// StallTimeout does the same in the middle of a request, and to a client
+	// that is not reading its replies. Either may be holding a large buffer, a
+	// snapshot or a range change.
+	StallTimeout time.Duration
+
+	// TLS, if set, secures the TCP connections of Serve.
+	TLS *tls.Config
+
+	// Authenticate, if set, must accept a connection's user and password before
+	// it can do anything else. It should take constant time.
+	//
+	// UDP and the draft cannot authenticate, so they cannot be served with this,
+	// nor with a TLS that asks for client certificates.
+	Authenticate func(user, password []byte) bool
 
 	// RangeLimit, if not zero, refuses a range command unless it limits itself
 	// to at most this many items.
@@ -65,12 +87,18 @@ func (c Config) settings() (command.Settings, error) {
 	if c.MaxConns < 0 {
 		return command.Settings{}, fmt.Errorf("connection limit of %d is negative", c.MaxConns)
 	}
+	if c.IdleTimeout < 0 || c.StallTimeout < 0 {
+		return command.Settings{}, errors.New("a timeout is negative")
+	}
 	if c.Logger == nil {
 		c.Logger = hclog.NewNullLogger()
 	}
 	return command.Settings{
 		MaxItemSize:  cmp.Or(c.MaxItemSize, DefaultMaxItemSize),
 		MaxConns:     cmp.Or(c.MaxConns, DefaultMaxConns),
+		IdleTimeout:  c.IdleTimeout,
+		TLS:          c.TLS != nil,
+		Passwords:    c.Authenticate != nil,
 		RangeLimit:   c.RangeLimit,
 		DisableFlush: c.DisableFlush || c.Memcachedb,
 		Memcachedb:   c.Memcachedb,
@@ -80,4 +108,10 @@ func (c Config) settings() (command.Settings, error) {
 		Checkpoint:   c.Checkpoint,
 		OnSample:     c.OnSample,
 	}, nil
+}
+
+var errCannotAuthenticate = errors.New("UDP and the draft protocol cannot authenticate their clients")
+
+func (c Config) authenticates() bool {
+	return c.Authenticate != nil || c.TLS != nil && c.TLS.ClientAuth >= tls.RequireAnyClientCert
 }

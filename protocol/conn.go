@@ -1,7 +1,7 @@
 package protocol
 
 import (
-	"cmp"
+	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -14,10 +14,12 @@ import (
 )
 
 const (
-	// A client that takes no writePiece of its replies in writeTimeout is
-	// dropped, since it may be holding a snapshot or a range change.
-	writeTimeout = time.Minute
-	writePiece   = 256 << 10
+	// A client must take this much of its replies in each StallTimeout.
+	writePiece = 256 << 10
+
+	// holdingGrace is how long a large value may take to arrive and still count
+	// against the budget that others wait for.
+	holdingGrace = 100 * time.Millisecond
 
 	// bufferLinger is how long a connection keeps a borrowed read buffer.
 	bufferLinger = time.Second
@@ -38,38 +40,14 @@ type conn struct {
 	raw        syscall.RawConn // nil unless the connection is TCP
 	unanswered bool            // nothing has been written since the latest read
 
-	readTimed    bool          // a read deadline is set
+	readTimer    time.Duration // how far off the read deadline was when it was set; 0 if there is none
 	writeTimedAt time.Duration // when the write deadline was set
-}
-
-func (s *Server) admit(nc net.Conn, draft bool) {
-	c := &conn{server: s, net: nc}
-	c.local, c.closer, c.draft = nc.LocalAddr(), nc, draft
-	c.remote = cmp.Or(nc.RemoteAddr(), c.local)
-	if sc, ok := nc.(syscall.Conn); ok && c.local.Network() == "tcp" {
-		c.raw, _ = sc.SyscallConn() // without it, acknowledgements are merely slower
-	}
-	c.interrupt = func() { _ = nc.SetReadDeadline(time.Now()) } // fails only once closed
-	err := s.sockets.add(&c.socket)
-	if err == nil {
-		s.service.Count(command.TotalConnections, 1)
-		go c.serve()
-		return
-	}
-	if errors.Is(err, errTooManyConns) {
-		s.service.Count(command.RejectedConnections, 1)
-		s.log.Debug("connection refused", "client", c.remote.String(), "reason", err)
-		// A courtesy: the connection is closed whether or not it arrives.
-		_ = nc.SetDeadline(time.Now().Add(drainQuiet))
-		_, _ = io.WriteString(nc, "ERROR Too many open connections\r\n")
-	}
-	closeQuietly(nc)
 }
 
 func (c *conn) serve() {
 	s := c.server
 	defer s.sockets.finish(&c.socket)
-	c.session = s.service.NewSession(c, &s.pool, c.remote.String())
+	c.session = s.service.NewSession(c, s.pool, c.remote.String())
 	s.log.Debug("connection opened", "client", c.session.Client)
 	reason := c.converse()
 	sent := c.session.Stream.Flush() == nil
@@ -77,22 +55,25 @@ func (c *conn) serve() {
 	s.log.Debug("connection closed", "client", c.session.Client, "reason", reason)
 
 	s.sockets.remove(&c.socket)
-	if sent && !errors.Is(reason, io.EOF) {
-		c.linger()
+	if !sent || errors.Is(reason, io.EOF) || errors.Is(reason, errSilent) || !s.tryLeave(c.linger) {
+		if _, secure := c.net.(*tls.Conn); secure && sent {
+			_ = c.net.SetWriteDeadline(time.Now().Add(drainQuiet)) // for its closing message
+			closeQuietly(c.net)
+		}
+		closeQuietly(c.closer)
 	}
-	closeQuietly(c.net)
 }
 
 // converse serves requests, and returns why it stopped.
 func (c *conn) converse() error {
-	var d dialect
+	first, err := c.enter()
+	if err != nil {
+		return err
+	}
+	d := (&speaker{session: c.session, draft: c.draft}).dialectFor(first)
 	for !c.server.sockets.stoppingFor(drainLimit) {
-		first, err := c.session.Stream.Next()
-		if err != nil {
+		if _, err := c.session.Stream.Next(); err != nil {
 			return err
-		}
-		if d == nil {
-			d = (&speaker{session: c.session, draft: c.draft}).dialectFor(first)
 		}
 		if err := d.Serve(); err != nil {
 			return err
@@ -101,34 +82,38 @@ func (c *conn) converse() error {
 	return ErrServerClosed
 }
 
-// linger lets the client read its last replies. Closing with input unread
-// would reset the connection, which may discard them.
-func (c *conn) linger() {
-	half, ok := c.net.(interface{ CloseWrite() error })
-	if ok && half.CloseWrite() == nil && c.net.SetReadDeadline(time.Now().Add(drainLimit)) == nil {
-		_, _ = io.Copy(io.Discard, c.net) // however it ends, the connection is closed next
-	}
-}
+var errSilent = errors.New("silent for too long")
 
 // Read implements stream.Link. Deadlines are costly, so an ordinary read sets
-// none, and a lingering one sets one for all the reads of the next second.
+// none, and one that needs a deadline keeps any that is already set.
 func (c *conn) Read(p []byte, phase stream.Phase) (int, error) {
 	sockets := &c.server.sockets
 	if c.unanswered && c.raw != nil {
 		quickAck(c.raw)
 	}
+	limit := c.server.config.IdleTimeout
+	if phase == stream.Within || phase == stream.Holding {
+		limit = c.server.config.StallTimeout
+	}
+	var silentSince time.Time
 	for {
-		if phase == stream.Lingering && !c.readTimed {
-			c.timeRead(time.Now().Add(bufferLinger))
+		switch {
+		case phase == stream.Holding:
+			c.wakeWithin(holdingGrace)
+		case phase == stream.Lingering:
+			c.wakeWithin(bufferLinger)
+		case limit > 0:
+			c.wakeWithin(limit / 4)
 		}
 		// Checked after every change of deadline, which may undo an interrupt.
-		draining := phase != stream.Within && sockets.stopping()
+		between := phase == stream.Between || phase == stream.Lingering
+		draining := between && sockets.stopping()
 		var quietAt time.Time
 		if draining {
 			quietAt = time.Now().Add(drainQuiet)
-			c.timeRead(quietAt)
+			c.timeRead(drainQuiet)
 		}
-		c.waiting.Store(phase != stream.Within)
+		c.waiting.Store(between)
 		n, err := c.net.Read(p)
 		c.waiting.Store(false)
 		if n > 0 {
@@ -140,28 +125,45 @@ func (c *conn) Read(p []byte, phase stream.Phase) (int, error) {
 		if !errors.Is(err, os.ErrDeadlineExceeded) {
 			return 0, err
 		}
-		c.timeRead(time.Time{})
+		c.timeRead(0)
 		if draining && !time.Now().Before(quietAt) {
 			return 0, io.EOF
 		}
-		if phase == stream.Lingering {
+		if phase == stream.Lingering || phase == stream.Holding {
 			return 0, stream.ErrIdle
+		}
+		if silentSince.IsZero() {
+			silentSince = time.Now()
+		} else if limit > 0 && time.Since(silentSince) >= limit {
+			c.session.Count(command.IdleKicks, 1)
+			return 0, errSilent
 		}
 	}
 }
 
-func (c *conn) timeRead(deadline time.Time) {
-	c.readTimed = !deadline.IsZero()
+func (c *conn) wakeWithin(d time.Duration) {
+	if c.readTimer == 0 || c.readTimer > d {
+		c.timeRead(d)
+	}
+}
+
+// timeRead sets the read deadline, or with 0 removes it.
+func (c *conn) timeRead(d time.Duration) {
+	var deadline time.Time
+	if c.readTimer = d; d != 0 {
+		deadline = time.Now().Add(d)
+	}
 	_ = c.net.SetReadDeadline(deadline) // fails only once closed, which the read reports
 }
 
 // Write implements stream.Link.
 func (c *conn) Write(p []byte) error {
 	c.unanswered = false
+	timeout := c.server.config.StallTimeout
 	for len(p) > 0 {
-		if now := c.server.sockets.clock(); c.writeTimedAt == 0 || now-c.writeTimedAt > time.Second {
+		if now := c.server.sockets.clock(); c.writeTimedAt == 0 || now-c.writeTimedAt > timeout/16 {
 			c.writeTimedAt = now
-			if err := c.net.SetWriteDeadline(time.Now().Add(writeTimeout)); err != nil {
+			if err := c.net.SetWriteDeadline(time.Now().Add(timeout)); err != nil {
 				return err
 			}
 		}

@@ -19,7 +19,7 @@ type draftExchange struct {
 
 func (s *Server) newDraftExchange(pc net.PacketConn) *draftExchange {
 	x := &draftExchange{conn: pc}
-	x.session = s.service.NewSession(x, &s.pool, "udp")
+	x.session = s.service.NewSession(x, s.pool, "udp")
 	x.dialect = draft.New(x.session)
 	return x
 }

@@ -30,7 +30,7 @@ type exchange struct {
 
 func (s *Server) newExchange(pc net.PacketConn) *exchange {
 	x := &exchange{conn: pc, limit: min(s.service.MaxItemSize+udpReplySlack, maxFramed-errorReserve)}
-	x.session = s.service.NewSession(x, &s.pool, "udp")
+	x.session = s.service.NewSession(x, s.pool, "udp")
 	return x
 }
 

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"bytes"
 	"encoding/binary"
 	"math"
 )
@@ -22,7 +23,19 @@ func parseFrame(datagram []byte) (id uint16, request []byte, ok bool) {
 		return 0, nil, false
 	}
 	sequence, count := binary.BigEndian.Uint16(datagram[2:]), binary.BigEndian.Uint16(datagram[4:])
-	return binary.BigEndian.Uint16(datagram), datagram[frameHeaderSize:], sequence == 0 && count == 1
+	request = datagram[frameHeaderSize:]
+	return binary.BigEndian.Uint16(datagram), request, sequence == 0 && count == 1 && !isErrorReply(request)
+}
+
+// isErrorReply spots what another server answers to one of ours. Answering that
+// too would let one forged datagram bounce between the two for ever.
+func isErrorReply(payload []byte) bool {
+	for _, start := range [...]string{"ERROR", "CLIENT_ERROR", "SERVER_ERROR", "\x81"} {
+		if bytes.HasPrefix(payload, []byte(start)) {
+			return true
+		}
+	}
+	return false
 }
 
 // sendFrames cuts a message of at most maxFramed bytes into datagrams.

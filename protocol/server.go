@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"iter"
@@ -19,9 +20,11 @@ var ErrServerClosed = errors.New("server is shut down")
 
 // Server answers memcache clients. Its methods may be called concurrently.
 type Server struct {
+	config  Config
+	leaving chan struct{} // a token for each connection being seen off
 	service *command.Service
 	log     hclog.Logger
-	pool    stream.Pool
+	pool    *stream.Pool
 	sockets registry
 }
 
@@ -32,7 +35,8 @@ func NewServer(engine store.Engine, config Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{log: settings.Logger}
+	config.StallTimeout = cmp.Or(config.StallTimeout, DefaultStallTimeout)
+	s := &Server{config: config, leaving: make(chan struct{}, maxLeaving), log: settings.Logger, pool: stream.NewPool()}
 	s.sockets.init(settings.MaxConns)
 	s.service = command.NewService(engine, settings, s.sockets.endpoints)
 	s.service.Resume()
@@ -49,6 +53,9 @@ func (s *Server) ServeDraft(l net.Listener) error { return s.serve(l, true) }
 
 func (s *Server) serve(l net.Listener, draft bool) error {
 	defer closeQuietly(l)
+	if draft && s.config.authenticates() {
+		return errCannotAuthenticate
+	}
 	entry := &socket{draft: draft, local: l.Addr(), closer: l, interrupt: func() { closeQuietly(l) }}
 	if err := s.sockets.add(entry); err != nil {
 		return err

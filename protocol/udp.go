@@ -59,6 +59,9 @@ func (s *Server) ServeDraftPacket(pc net.PacketConn) error { return s.servePacke
 
 func (s *Server) servePacket(pc net.PacketConn, draft bool) error {
 	defer closeQuietly(pc)
+	if s.config.authenticates() {
+		return errCannotAuthenticate
+	}
 	entry := &socket{draft: draft, local: pc.LocalAddr(), closer: pc, interrupt: func() {
 		_ = pc.SetReadDeadline(time.Now()) // fails only once closed
 	}}

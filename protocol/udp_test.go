@@ -88,12 +88,12 @@ func TestUDPReplyIsCapped(t *testing.T) {
 func TestUDPDropsBadFrames(t *testing.T) {
 	c := newRig(t).dialOn("udp")
 	request := setRequest("k", "v")
-	for _, datagram := range [][]byte{{}, []byte("get k\r\n"), frame(1, 0, 1, ""), frame(1, 0, 2, request), frame(1, 1, 1, request), frame(1, 0, 0, request)} {
+	for _, datagram := range [][]byte{{}, []byte("get k\r\n"), frame(1, 0, 1, ""), frame(1, 0, 2, request), frame(1, 1, 1, request), frame(1, 0, 0, request), frame(1, 0, 1, "ERROR\r\n")} {
 		_, err := c.Conn.(*framedConn).UDPConn.Write(datagram)
 		must(t, err)
 	}
 	c.do("get k\r\n", "END\r\n")
-	c.expectStats("", "udp_dropped=6")
+	c.expectStats("", "udp_dropped=7")
 }
 
 func TestUDPKeepsOneSendersOrder(t *testing.T) {

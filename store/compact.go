@@ -18,7 +18,7 @@ func (db *DB) Compact(ctx context.Context, span Span) error {
 		if string(lower) >= string(upper) {
 			return nil
 		}
-		return pdb.Compact(ctx, lower, upper, false)
+		return db.dir.guard.Reclaiming(func() error { return pdb.Compact(ctx, lower, upper, false) })
 	})
 }
 

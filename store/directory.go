@@ -45,6 +45,9 @@ func openDirectory(path string, o *Options, onFull func(), listen func(*pebble.E
 		}
 	}
 	if usage, err := o.fs.GetDiskUsage(path); err == nil && usage.TotalBytes > 0 {
+		if o.MaxDisk > int64(usage.TotalBytes) {
+			o.Logger.Warn("the disk cap is larger than the file system, so the disk will fill first, and nothing will be evicted")
+		}
 		o.room = min(o.room, int64(usage.TotalBytes))
 	}
 	d = directory{path: path, guard: disk.NewGuard(o.fs, dbPath, o.fs.PathJoin(path, disk.BallastDir), onFull)}

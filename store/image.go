@@ -8,6 +8,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -127,6 +128,16 @@ func (r *Reader) explain(err error) error {
 		if strings.Contains(err.Error(), name) || strings.HasSuffix(name, ".log") && strings.Contains(err.Error(), "wal "+number) {
 			return damaged(actual, err)
 		}
+	}
+	if strings.Contains(err.Error(), "replaying WAL") { // Pebble does not always say which
+		var logs []string
+		for name, actual := range r.image {
+			if info, err := os.Stat(actual); err == nil && info.Size() > 0 && strings.HasSuffix(name, ".log") {
+				logs = append(logs, actual)
+			}
+		}
+		slices.Sort(logs)
+		return damaged(strings.Join(logs, " or "), err)
 	}
 	return err
 }

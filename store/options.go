@@ -50,6 +50,9 @@ type Options struct {
 	// remove the oldest items.
 	Evict bool
 
+	// MaxOpenFiles bounds the tables kept open. The default is 1,000.
+	MaxOpenFiles int
+
 	// OnSync, if set, is told of each fsync of the log: how long it took, and
 	// how many effects it made durable. It must not block.
 	OnSync func(took time.Duration, effects int)

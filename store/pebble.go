@@ -4,11 +4,13 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
+	"golang.org/x/time/rate"
 )
 
 // pebbleFormat is part of the directory's format: raising it cannot be undone.
@@ -17,8 +19,11 @@ const pebbleFormat = pebble.FormatTableFormatV6
 // pebbleOptions calls fatal for a failure that Pebble cannot survive.
 func pebbleOptions(o Options, fs vfs.FS, fatal func(error)) *pebble.Options {
 	log := o.Logger.Named("pebble")
+	// The same trouble tends to come back at once, and for a long time.
+	background, reads := &rate.Sometimes{First: 10, Interval: time.Second}, &rate.Sometimes{First: 10, Interval: time.Second}
 	p := &pebble.Options{
 		FS:                          fs,
+		MaxOpenFiles:                o.MaxOpenFiles,
 		FormatMajorVersion:          pebbleFormat,
 		CacheSize:                   o.cacheSize(),
 		MemTableSize:                uint64(o.memtableSize()),
@@ -26,11 +31,11 @@ func pebbleOptions(o Options, fs vfs.FS, fatal func(error)) *pebble.Options {
 		L0StopWritesThreshold:       24,
 		Logger:                      pebbleLogger{log, fatal},
 		EventListener: &pebble.EventListener{
-			BackgroundError: func(err error) { log.Error("background work failed", "error", err) },
+			BackgroundError: func(err error) { background.Do(func() { log.Error("background work failed", "error", err.Error()) }) },
 			// Pebble's default ends the process. The read that met the damage
 			// fails, and other items are still served.
 			DataCorruption: func(info pebble.DataCorruptionInfo) {
-				log.Error("damaged file", "path", info.Path, "error", info.Details)
+				reads.Do(func() { log.Error("damaged file", "path", info.Path, "error", info.Details.Error()) })
 			},
 		},
 	}

@@ -48,6 +48,7 @@ func (db *DB) Stats(group StatGroup) iter.Seq2[string, string] {
 		case StatsSettings:
 			l.size("maxbytes", db.options.Memory)
 			l.age("oldest", Time(db.flushedAt.Load()), db.Now())
+			l.size("flush_in", max(0, Time(db.flushAt.Load())-db.Now()+Second-1).Unix())
 			l.choice("sync", !db.options.NoSync, "on", "off")
 			l.text("data_dir", absolute(db.dir.path))
 			l.text("log_dir", absolute(cmp.Or(db.options.LogDir, db.dir.path)))

@@ -241,6 +241,9 @@ func TestDumpAndImport(t *testing.T) {
 		}
 	}
 	start(t, dir, "-H", "new").dial().do("mg AP8KIA== b f v R4102444801\r\n", "VA 4 f4294967295 W", "\x00\xff", "")
+	s.dial().do("flush_all 1000\r\n", "OK")
+	s.stop()
+	run(t, dir, "import", "whole").expectFailure(t, 1, "a delayed flush_all would remove")
 	if again := succeed(t, dir, "dump", "-H", "new"); again != whole {
 		t.Errorf("dumped %q, and after an import %q", whole, again)
 	}

@@ -1,12 +1,15 @@
 package main
 
 import (
+	"flag"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"strconv"
 	"strings"
 	"sync"
 	"testing"
+	"time"
 )
 
 // loadWriter stores new keys and counts in one of its own, until its
@@ -49,7 +52,7 @@ func (w *loadWriter) run(c *client, warm func()) {
 				return
 			}
 		}
-		if round == 50 {
+		if round == 20 {
 			warm()
 		}
 	}
@@ -69,7 +72,7 @@ func (w *loadWriter) check(t *testing.T, items map[string]string) {
 }
 
 // killUnderLoad returns once every writer has lost its connection.
-func killUnderLoad(s *server, writers []*loadWriter) {
+func killUnderLoad(s *server, writers []*loadWriter, after time.Duration) {
 	var warm, done sync.WaitGroup
 	for _, w := range writers {
 		c := s.dial()
@@ -77,24 +80,81 @@ func killUnderLoad(s *server, writers []*loadWriter) {
 		done.Go(func() { w.run(c, sync.OnceFunc(warm.Done)) })
 	}
 	warm.Wait()
+	time.Sleep(after)
 	s.kill()
 	done.Wait()
 }
 
+// countUntilKilled increments a range again and again, and returns how many
+// times it was told of that.
+func countUntilKilled(c *client) (begun int) {
+	for first := true; ; {
+		if first {
+			if _, err := io.WriteString(c.Conn, "rincr 1 1 0 1 n o\r\n"); err != nil {
+				return begun
+			}
+		}
+		line, err := c.ReadString('\n')
+		if err != nil {
+			return begun
+		}
+		if first {
+			begun++
+		}
+		first = line == "END\r\n"
+	}
+}
+
+var (
+	tortureKills = flag.Int("torture.kills", 3, "how many times to kill the server")
+	tortureSeed  = flag.Uint64("torture.seed", 1, "seed of the moments of the kills")
+)
+
 func TestKillUnderLoadLosesNoAcknowledgedWrite(t *testing.T) {
+	const killsPerStore = 5
+	random := rand.New(rand.NewPCG(*tortureSeed, 0))
+	for left := *tortureKills; left > 0; left -= killsPerStore {
+		t.Run(fmt.Sprint(left), func(t *testing.T) { killRepeatedly(t, random, min(left, killsPerStore)) })
+	}
+}
+
+func killRepeatedly(t *testing.T, random *rand.Rand, kills int) {
+	const counters = 2500 // a change of three steps
 	dir := t.TempDir()
 	var writers []*loadWriter
-	for i := range 8 {
+	for i := range 6 {
 		writers = append(writers, &loadWriter{name: fmt.Sprint("w", i), depth: 1 + i*i})
 	}
 	s := start(t, dir, "-m", "8") // small, so that Pebble flushes and compacts
-	for range 3 {
-		killUnderLoad(s, writers)
+	s.dial().fill("n", counters, "0")
+	count := 0
+	for range kills {
+		begun, c := make(chan int), s.dial()
+		go func() { begun <- countUntilKilled(c) }()
+		killUnderLoad(s, writers, time.Duration(random.IntN(50_000))*time.Microsecond)
+		count += <-begun
+
+		// Another start is killed at some point of its recovery.
+		recovering := command(t, dir, binary, "-p", "-1", "-m", "8")
+		must(t, recovering.Start())
+		time.Sleep(time.Duration(random.IntN(40_000)) * time.Microsecond)
+		must(t, recovering.Process.Kill())
+		_ = recovering.Wait() // it reports the kill
+
 		s = start(t, dir, "-m", "8")
 		items := s.dial().items()
 		for _, w := range writers {
 			if w.check(t, items); w.stored == 0 {
 				t.Fatal("there was no load")
+			}
+		}
+		// One change may have begun that its client had not heard of.
+		if items["n0000000"] == fmt.Sprint(count+1) {
+			count++
+		}
+		for i := range counters {
+			if value := items[fmt.Sprintf("n%07d", i)]; value != fmt.Sprint(count) {
+				t.Fatalf("counter %d is %q after %d changes", i, value, count)
 			}
 		}
 	}

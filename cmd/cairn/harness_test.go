@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"io/fs"
@@ -25,13 +26,14 @@ import (
 
 // patience ends a process or a connection that would hang a test. No test
 // depends on its length.
-const patience = 2 * time.Minute
+var patience = 2 * time.Minute
 
 // binary is the real cairn, built by TestMain.
 var binary string
 
 func TestMain(m *testing.M) {
 	holdSmallDisk()
+	flag.DurationVar(&patience, "patience", patience, "how long a process may run")
 	dir, err := os.MkdirTemp("", "cairn")
 	if err != nil {
 		panic(err)

@@ -125,6 +125,9 @@ func TestMissingToolsAreNamed(t *testing.T) {
 	if left, err := os.ReadDir(home); err != nil || len(left) != 1 {
 		t.Errorf("the home holds %v: %v", left, err)
 	}
+	// Importing something else is not the migration.
+	runWithInput(t, "", "cairn dump 1\nend 0\n", "import", "-H", home, "-")
+	run(t, "", "-p", "-1", "-H", home, "-G", "logs").expectFailure(t, 1, " -G logs ")
 }
 
 func TestImportFromALiveCairn(t *testing.T) {

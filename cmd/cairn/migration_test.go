@@ -3,6 +3,7 @@
 package main
 
 import (
+	"bytes"
 	"compress/gzip"
 	"io"
 	"maps"
@@ -31,7 +32,7 @@ func TestCompatImportIntoTheMemcachedbHome(t *testing.T) {
 	expectSampleItems(t, other)
 
 	must(t, os.Truncate(home+"/data.db", 10_000))
-	run(t, "", "import", "-H", t.TempDir(), home).expectFailure(t, 1, "dump")
+	run(t, "", "import", "-H", t.TempDir(), home).expectFailure(t, 1, "damaged file")
 }
 
 // unzipHome returns a copy of a recorded home directory.
@@ -61,9 +62,23 @@ func TestCompatImportReplaysTheLogs(t *testing.T) {
 		}
 	}
 	expect()
+	expect("-G", logs) // which has none
+	open, err := os.Open(home + "/data.db")
+	must(t, err)
+	run(t, "", "import", "-H", t.TempDir(), home).expectFailure(t, 1, "stop memcachedb first")
+	must(t, open.Close())
+
 	must(t, os.Rename(home+"/log.0000000001", logs+"/log.0000000001"))
 	run(t, "", "import", "-H", t.TempDir(), home).expectFailure(t, 1, "give their directory with -G")
 	expect("-G", logs)
+
+	renamed, holed := unzipHome(t, "killed"), unzipHome(t, "killed")
+	must(t, os.Rename(renamed+"/data.db", renamed+"/other.db"))
+	run(t, "", "import", "-H", t.TempDir(), renamed).expectFailure(t, 1, `never name "other.db"`)
+	log := []byte(readFile(t, holed+"/log.0000000001"))
+	clear(log[len(bytes.TrimRight(log, "\x00"))-250:][:30])
+	writeFile(t, holed+"/log.0000000001", string(log))
+	run(t, "", "import", "-H", t.TempDir(), holed).expectFailure(t, 1, "recovery stopped at byte")
 
 	run(t, "", "import", "-H", t.TempDir(), unzipHome(t, "absolute")).expectFailure(t, 1, `name the database as "/tmp/memcachedb/data.db"`)
 }

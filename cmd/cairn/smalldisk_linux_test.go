@@ -109,6 +109,17 @@ func TestDiskThatSomethingElseFills(t *testing.T) {
 	s.stop()
 }
 
+func TestDeletingFreesADiskWithNoBlockLeft(t *testing.T) {
+	t.Parallel()
+	disk := smallDisk(t)
+	c := start(t, t.TempDir(), "-H", disk+"/data").dial()
+	c.pour(0, 15_000, 1000, 0)
+	fillDisk(t, disk+"/hog")
+	c.awaitWrites(false)
+	c.do("flush_all\r\n", "OK")
+	c.awaitWrites(true)
+}
+
 func TestRangeChangeThatRunsOutOfRoomGoesOnLater(t *testing.T) {
 	t.Parallel()
 	disk, dir := smallDisk(t), t.TempDir()

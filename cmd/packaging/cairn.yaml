@@ -3,12 +3,19 @@
 
 data-dir: /var/lib/cairn
 
-# Where to listen. Anyone who can connect can read and change every item.
+# Where to listen. Without auth-file or tls-client-ca, anyone who can connect can
+# read and change every item.
 #listen: [127.0.0.1]
 #port: 11211
 #udp-port: 0
 #unix-socket: /run/cairn/cairn.sock
 #unix-mask: "0700"
+
+# Who gets in. "systemctl reload cairn" reads these files again.
+#auth-file: /etc/cairn/users
+#tls-cert: /etc/cairn/cert.pem
+#tls-key: /etc/cairn/key.pem
+#tls-client-ca: /etc/cairn/clients.pem
 
 # Memory for all caches. It does not limit the data.
 #memory-limit: 256m

@@ -12,6 +12,7 @@ package client
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -41,6 +42,9 @@ var (
 	// ErrBadKey means that a key or a bound is empty or longer than 250 bytes.
 	ErrBadKey = errors.New("key must be 1 to 250 bytes")
 
+	// ErrDenied means that the server wants a password, or another one.
+	ErrDenied = errors.New("the server needs a valid user and password")
+
 	// ErrNotCairn is wrapped by a range command on a server that has none.
 	ErrNotCairn = errors.New("not a Cairn server, so it has no range commands")
 
@@ -58,10 +62,19 @@ func (e *ServerError) Error() string {
 	return fmt.Sprintf("server refused the request: %q (status %#04x)", e.Message, e.Status)
 }
 
+const defaultDialTimeout = 10 * time.Second
+
 // Options configure a Client. The zero value has the defaults.
 type Options struct {
 	// DialTimeout bounds the making of a connection. The default is 10 s.
 	DialTimeout time.Duration
+
+	// TLS, if set, secures each connection. Its ServerName defaults to the
+	// address's host.
+	TLS *tls.Config
+
+	// User, if set, logs in with Password on each connection.
+	User, Password string
 
 	// MaxIdle is the most connections kept for later calls. The default is 8.
 	MaxIdle int
@@ -81,7 +94,7 @@ type Client struct {
 // New returns a client for HOST:PORT, or for a Unix socket if the address has
 // a slash. It connects when it is first used.
 func New(address string, options Options) *Client {
-	options.DialTimeout = cmp.Or(options.DialTimeout, 10*time.Second)
+	options.DialTimeout = cmp.Or(options.DialTimeout, defaultDialTimeout)
 	options.MaxIdle = cmp.Or(options.MaxIdle, 8)
 	return &Client{address: address, options: options}
 }
@@ -157,15 +170,35 @@ func (c *Client) release(cn *conn) (kept bool) {
 	return kept
 }
 
-func (c *Client) dial(ctx context.Context) (*conn, error) {
-	network := "tcp"
-	if strings.Contains(c.address, "/") {
-		network = "unix"
+// Dial connects as a Client does, TLS included, and goes no further. It is for
+// programs that speak the protocol themselves.
+func Dial(ctx context.Context, address string, options Options) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, cmp.Or(options.DialTimeout, defaultDialTimeout))
+	defer cancel()
+	if strings.Contains(address, "/") {
+		return new(net.Dialer).DialContext(ctx, "unix", address)
 	}
-	dialer := net.Dialer{Timeout: c.options.DialTimeout}
-	socket, err := dialer.DialContext(ctx, network, c.address)
+	if options.TLS != nil {
+		return (&tls.Dialer{Config: options.TLS}).DialContext(ctx, "tcp", address)
+	}
+	return new(net.Dialer).DialContext(ctx, "tcp", address)
+}
+
+func (c *Client) dial(ctx context.Context) (*conn, error) {
+	nc, err := Dial(ctx, c.address, c.options)
 	if err != nil {
 		return nil, cmp.Or(ctx.Err(), err)
 	}
-	return newConn(socket), nil
+	cn := newConn(nc)
+	if c.options.User == "" {
+		return cn, nil
+	}
+	brief, cancel := context.WithTimeout(ctx, c.options.DialTimeout)
+	defer cancel()
+	stop := context.AfterFunc(brief, func() { _ = cn.Close() }) // login sees the result
+	if err = cn.login(c.options.User, c.options.Password); stop() && err == nil {
+		return cn, nil
+	}
+	_ = cn.Close() // it is being thrown away
+	return nil, cmp.Or(ctx.Err(), fmt.Errorf("server %s: %w", c.address, cmp.Or(brief.Err(), err)))
 }

@@ -2,6 +2,7 @@ package client
 
 import (
 	"bufio"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -23,8 +24,24 @@ type conn struct {
 	clean  bool // no response is outstanding
 }
 
-func newConn(socket net.Conn) *conn {
-	return &conn{Conn: socket, socket: socket, reader: bufio.NewReaderSize(socket, 32<<10), writer: bufio.NewWriter(socket)}
+func newConn(nc net.Conn) *conn {
+	c := &conn{Conn: nc, socket: nc, reader: bufio.NewReaderSize(nc, 32<<10), writer: bufio.NewWriter(nc)}
+	if secure, ok := nc.(*tls.Conn); ok {
+		c.socket = secure.NetConn()
+	}
+	return c
+}
+
+// login succeeds too on a server that wants no password.
+func (c *conn) login(user, password string) error {
+	if err := c.send(request{opcode: packet.SASLAuth, key: "PLAIN", value: []byte("\x00" + user + "\x00" + password)}); err != nil {
+		return err
+	}
+	r, err := c.receive()
+	if err != nil || r.Status == packet.UnknownCommand {
+		return err
+	}
+	return r.err()
 }
 
 type request struct {
@@ -107,6 +124,9 @@ func (c *conn) series(visit func(response) bool) (last response, err error) {
 }
 
 func (r response) err() error {
+	if r.Status == packet.Denied && string(r.value) == "Auth failure." {
+		return ErrDenied
+	}
 	switch r.Status {
 	case packet.OK:
 		return nil

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/cairn-kv/cairn/store"
@@ -109,6 +110,19 @@ func TestInterruptedRestoreLeavesNothing(t *testing.T) {
 			t.Fatalf("%v is left: %v", left, err)
 		}
 	})
+}
+
+func TestRestoreSparesAStoreThatAppearsMeanwhile(t *testing.T) {
+	source, dir := t.TempDir(), t.TempDir()
+	_, err := ToDir(t.Context(), grow(t, t.TempDir(), "a", 5), source, nil)
+	must(t, err)
+	appear := sync.OnceFunc(func() { grow(t, dir, "b", 2) })
+	if _, err := Restore(t.Context(), source, dir, func(string, int64) { appear() }); err == nil || !strings.Contains(err.Error(), "not empty") {
+		t.Errorf("got %v", err)
+	}
+	if contents, err := Check(t.Context(), dir, nil); err != nil || contents.Items != 2 {
+		t.Errorf("the store holds %+v: %v", contents, err)
+	}
 }
 
 func TestKilledRestoreIsNotServedAndCanBeRunAgain(t *testing.T) {

@@ -53,10 +53,14 @@ func checkEmpty(dir string) error {
 		leftovers = []string{disk.RestoreDir, disk.PebbleDir, disk.FormatFile}
 	}
 	others, err := strangers(dir, leftovers...)
-	if len(others) > 0 {
-		return fmt.Errorf("%q is not empty (it holds %q): restore into a new directory", dir, others[0])
+	return errors.Join(err, notEmpty(dir, others))
+}
+
+func notEmpty(dir string, names []string) error {
+	if len(names) == 0 {
+		return nil
 	}
-	return err
+	return fmt.Errorf("%q is not empty (it holds %q): restore into a new directory", dir, names[0])
 }
 
 // build has fill make a data directory inside dir, checks it, and moves it up.
@@ -68,6 +72,7 @@ func build(ctx context.Context, dir string, progress Progress, fill func(staging
 		made = path
 	}
 	staging := filepath.Join(dir, disk.RestoreDir)
+	killed := exists(staging)
 	if err := disk.MakeDir(vfs.Default, staging); err != nil {
 		return contents, err
 	}
@@ -75,17 +80,25 @@ func build(ctx context.Context, dir string, progress Progress, fill func(staging
 	if err != nil {
 		return contents, fmt.Errorf("%q: %w", dir, err)
 	}
+	var moved []string
 	defer func() {
-		if err != nil {
-			err = errors.Join(err, clean(dir))
+		for i := 0; i < len(moved) && err != nil; i++ {
+			err = errors.Join(err, os.RemoveAll(moved[i]))
 		}
 		err = errors.Join(err, os.RemoveAll(staging), lock.Close(), syncDir(dir))
 		if err != nil && made != "" {
 			removeUpTo(dir, made)
 		}
 	}()
-
-	if err := errors.Join(clean(dir), clean(staging), os.Mkdir(filepath.Join(staging, disk.PebbleDir), disk.DirMode)); err != nil {
+	if killed {
+		err = errors.Join(clean(dir), clean(staging))
+	}
+	// Something may have come since the first look, but from now on nothing will.
+	if others, listErr := strangers(dir, disk.RestoreDir); len(others) > 0 || listErr != nil || err != nil {
+		return contents, errors.Join(err, listErr, notEmpty(dir, others))
+	}
+	pebbleDir := filepath.Join(staging, disk.PebbleDir)
+	if err := errors.Join(os.Mkdir(pebbleDir, disk.DirMode), os.WriteFile(filepath.Join(pebbleDir, lockFile), nil, 0o600)); err != nil {
 		return contents, err
 	}
 	if err := fill(staging); err != nil {
@@ -98,6 +111,7 @@ func build(ctx context.Context, dir string, progress Progress, fill func(staging
 		if err := os.Rename(filepath.Join(staging, name), filepath.Join(dir, name)); err != nil {
 			return contents, err
 		}
+		moved = append(moved, filepath.Join(dir, name))
 	}
 	return contents, errors.Join(syncDir(filepath.Join(dir, disk.PebbleDir)), syncDir(dir))
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cairn-kv/cairn/cmd/internal/control"
+	"github.com/cairn-kv/cairn/cmd/internal/transfer"
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/backup"
 )
@@ -29,6 +30,9 @@ func runBackup(t *task) (_ string, err error) {
 	dest := t.args[0]
 	if t.streams = dest == "-"; t.streams && isTerminal(t.stdout) || dest == "" {
 		return "", usagef("give a directory, or send the tar to a file or a pipe")
+	}
+	if err := transfer.CheckFinished(t.config.DataDir); err != nil {
+		return "", err
 	}
 	snapshot, err := control.Take(t.ctx, t.config.DataDir)
 	if err != nil {
@@ -57,13 +61,13 @@ first, and a failure leaves nothing behind.
 SOURCE is a backup directory, a copy of a stopped data directory, a tar file
 (gzipped or not), or "-" for a tar on standard input.`,
 		Example: "  cairn restore -H /var/lib/cairn /backup/cairn",
-	}, runRestore)
+	}, runRestore, "user")
 }
 
 func runRestore(t *task) (string, error) {
 	source, dir := t.args[0], t.config.DataDir
 	var contents store.Contents
-	err := keepOwner(dir, func() (err error) {
+	err := t.keepOwner(func() (err error) {
 		in := t.stdin
 		if source != "-" {
 			f, err := os.Open(source)
@@ -89,6 +93,9 @@ func newCheck() *cobra.Command {
 	}, func(t *task) (string, error) {
 		if info, err := os.Stat(t.args[0]); err == nil && !info.IsDir() {
 			return "", fmt.Errorf("%q is not a directory: to check a tar, unpack it or restore it", t.args[0])
+		}
+		if err := transfer.CheckFinished(t.args[0]); err != nil {
+			return "", err
 		}
 		contents, err := backup.Check(t.ctx, t.args[0], t.progress.add)
 		if errors.Is(err, store.ErrLocked) {

@@ -15,6 +15,7 @@ import (
 
 func newImport() *cobra.Command {
 	var from string
+	var login credentials
 	cmd := withTask(&cobra.Command{
 		Use: "import SOURCE", Short: "Load items from a dump, a memcachedb or a memcached", Args: argumentCount(0, 1),
 		Long: `Load items into a data directory whose server is stopped. They replace any items
@@ -32,30 +33,38 @@ With --from there is no SOURCE, and the items come from a running server.`,
 		if (from == "") == (len(t.args) == 0) {
 			return "", usagef("give either SOURCE or --from; see cairn import --help")
 		}
-		err = keepOwner(t.config.DataDir, func() error {
-			result, err = runImport(t, from)
+		if !t.flags.Changed("log-dir") {
+			t.config.Store.LogDir = "" // the server's own is not memcachedb's
+		}
+		err = t.keepOwner(func() error {
+			result, err = runImport(t, from, &login)
 			return err
 		})
 		return result, err
-	}, "log-dir", "db-file", "memory-limit")
+	}, "log-dir", "db-file", "memory-limit", "user")
 	cmd.Flags().StringVar(&from, "from", "", "`HOST:PORT` of a running memcachedb, memcached or Cairn")
+	login.addFlags(cmd.Flags())
 	cmd.Flags().Lookup("log-dir").Usage = "`DIR` of memcachedb's logs, if it had -G"
 	cmd.Flags().Lookup("db-file").Usage = "`NAME` of memcachedb's database, if it had -f"
 	return cmd
 }
 
-func runImport(t *task, from string) (string, error) {
+func runImport(t *task, from string, login *credentials) (string, error) {
 	if from != "" {
 		ctx, hangUp := context.WithCancel(t.ctx)
 		defer hangUp()
-		source, err := transfer.FromServer(ctx, withPort(from))
+		options, err := login.options()
 		if err != nil {
 			return "", err
 		}
-		return load(t, source, "--from", from)
+		source, err := transfer.FromServer(ctx, withPort(from), options)
+		if err != nil {
+			return "", err
+		}
+		return load(t, transfer.Import{Source: source}, "--from", from)
 	}
 	if t.args[0] == "-" {
-		return load(t, transfer.FromStream(t.stdin), "-")
+		return load(t, transfer.StreamImport(t.stdin), "-")
 	}
 	path, err := filepath.Abs(t.args[0])
 	if err != nil {
@@ -82,7 +91,7 @@ func importFile(t *task, path string) (_ string, err error) {
 			return "", err
 		}
 	}
-	return load(t, transfer.FromStream(f), path)
+	return load(t, transfer.StreamImport(f), path)
 }
 
 func importHome(t *task, path string) (_ string, err error) {
@@ -95,12 +104,17 @@ func importHome(t *task, path string) (_ string, err error) {
 	if err := os.RemoveAll(scratch); err != nil {
 		return "", err
 	}
-	defer func() { err = errors.Join(err, os.RemoveAll(scratch)) }()
+	_, statErr := os.Stat(t.config.DataDir)
+	defer func() {
+		if err = errors.Join(err, os.RemoveAll(scratch)); statErr != nil {
+			_ = os.Remove(t.config.DataDir) // it goes only if nothing was imported
+		}
+	}()
 	source, err := transfer.FromHome(t.ctx, home, scratch, t.progress.in("copying"))
 	if err != nil {
 		return "", err
 	}
-	result, err := load(t, source, home.Database)
+	result, err := load(t, transfer.Import{Source: source}, path)
 	if len(home.Logs) == 0 {
 		result += "; there were no log.* files to replay"
 	}
@@ -108,10 +122,10 @@ func importHome(t *task, path string) (_ string, err error) {
 }
 
 // load imports from source, which args name on a command line.
-func load(t *task, source transfer.Source, args ...string) (string, error) {
+func load(t *task, i transfer.Import, args ...string) (string, error) {
 	c := t.config
-	again := transfer.Command(c.DataDir, c.Store.LogDir, args...)
-	totals, expired, err := transfer.Load(t.ctx, c.DataDir, c.Store, source, again, t.progress.in("importing"))
+	i.Again, i.Report = transfer.Command(c.DataDir, c.DBFile, c.Store.LogDir, args...), t.progress.in("importing")
+	totals, expired, err := i.Load(t.ctx, c.DataDir, c.Store)
 	if err != nil && totals.Items > 0 {
 		err = fmt.Errorf("%w; imported before that: %s", err, plural(totals.Items, "item"))
 	}

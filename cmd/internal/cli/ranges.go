@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/cairn-kv/cairn/cmd/internal/config"
 	"github.com/cairn-kv/cairn/protocol/client"
 	"github.com/cairn-kv/cairn/store"
 )
@@ -94,13 +95,8 @@ func newRangeChange(op store.Op, use, short, long string) *cobra.Command {
 }
 
 func (rc *rangeChange) parseTTL(text string) (err error) {
-	if _, err := strconv.ParseUint(text, 10, 64); err == nil {
-		text += "s"
-	}
-	if rc.ttl, err = time.ParseDuration(text); err != nil || rc.ttl < 0 {
-		return errors.New("not a duration such as 90, 15m or 48h")
-	}
-	return nil
+	rc.ttl, err = config.ParseDuration(text)
+	return err
 }
 
 func (rc *rangeChange) runE(cmd *cobra.Command, args []string) (err error) {

@@ -5,22 +5,20 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"os"
 	"os/signal"
-	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/cairn-kv/cairn/cmd/internal/config"
-	"github.com/cairn-kv/cairn/cmd/internal/transfer"
 )
 
 // task is one run of a command that works on a data directory.
 type task struct {
 	ctx            context.Context // ends at SIGINT or SIGTERM, so that the task can tidy up
 	config         config.Config
+	flags          *pflag.FlagSet
 	args           []string
 	stdin          io.Reader
 	stdout, stderr io.Writer
@@ -44,7 +42,7 @@ func withTask(cmd *cobra.Command, run func(*task) (string, error), settings ...s
 		ctx, restoreSignals := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
 		defer restoreSignals()
 		context.AfterFunc(ctx, restoreSignals) // a second signal ends the process
-		t := &task{ctx: ctx, config: c, args: args, stdout: cmd.OutOrStdout(), stderr: cmd.ErrOrStderr(), progress: newProgress(cmd.ErrOrStderr())}
+		t := &task{ctx: ctx, config: c, flags: cmd.Flags(), args: args, stdout: cmd.OutOrStdout(), stderr: cmd.ErrOrStderr(), progress: newProgress(cmd.ErrOrStderr())}
 		t.stdin = &interruptible{ctx: ctx, from: cmd.InOrStdin()}
 		result, err := run(t)
 		t.progress.clear()
@@ -81,34 +79,4 @@ func (r *interruptible) Read(p []byte) (int, error) {
 		}()
 	}
 	return r.pipe.Read(p)
-}
-
-// keepOwner runs write, and if root has so written in another user's directory,
-// gives that user what is there. The server would otherwise fail to start.
-func keepOwner(dir string, write func() error) error {
-	info, statErr := os.Stat(dir)
-	err := write()
-	if statErr != nil || os.Geteuid() != 0 {
-		return err
-	}
-	owner, ok := info.Sys().(*syscall.Stat_t)
-	if !ok || owner.Uid == 0 {
-		return err
-	}
-	root, openErr := os.OpenRoot(dir)
-	if openErr != nil {
-		return errors.Join(err, openErr)
-	}
-	return errors.Join(err, fs.WalkDir(root.FS(), ".", func(path string, _ fs.DirEntry, err error) error {
-		if err != nil || !isCairns(path) {
-			return err
-		}
-		return root.Lchown(path, int(owner.Uid), int(owner.Gid))
-	}), root.Close())
-}
-
-// isCairns reports whether a path within a data directory is one that Cairn makes.
-func isCairns(path string) bool {
-	top, _, _ := strings.Cut(path, "/")
-	return top == "FORMAT" || top == "pebble" || top == "ballast" || top == transfer.ImportedFile || top == transfer.ImportingFile
 }

@@ -29,8 +29,11 @@ const (
 	itemsPerCap = 32
 )
 
-// ServerVariable is the default of --server, in the commands that are clients.
-const ServerVariable = envPrefix + "SERVER"
+// The variables of the commands that are clients.
+const (
+	ServerVariable = envPrefix + "SERVER"
+	AuthVariable   = envPrefix + "AUTH"
+)
 
 // AllInterfaces is a host that stands for every address of the machine.
 const AllInterfaces = "*"
@@ -49,6 +52,8 @@ type Config struct {
 	DraftPort  int
 	Socket     string
 	SocketMode fs.FileMode
+
+	Access Access
 
 	DataDir string
 	Store   store.Options
@@ -69,6 +74,14 @@ type Config struct {
 	// Warnings are about things that were ignored.
 	Warnings []string
 }
+
+// Access names the files that decide who gets in.
+type Access struct {
+	Cert, Key, ClientCA, Passwords string
+}
+
+// Authenticates reports whether clients must prove who they are.
+func (a Access) Authenticates() bool { return a.ClientCA != "" || a.Passwords != "" }
 
 // Address is a host to listen on. Port is PortOff unless the host has its own.
 type Address struct {
@@ -130,6 +143,12 @@ func (c *Config) check() error {
 	case c.Store.MaxDisk != 0 && c.Store.MaxDisk < least:
 		return fmt.Errorf("--max-disk %s is too small for items of %s: give at least %s, or lower -I",
 			formatSize(c.Store.MaxDisk), formatSize(int64(c.Server.MaxItemSize)), formatSize(least))
+	case (c.Access.Cert == "") != (c.Access.Key == ""):
+		return errors.New("--tls-cert and --tls-key go together")
+	case c.Access.ClientCA != "" && c.Access.Cert == "":
+		return errors.New("--tls-client-ca needs --tls-cert and --tls-key")
+	case c.Access.Authenticates() && (c.UDPPort != PortOff || c.DraftPort != PortOff):
+		return errors.New("UDP and the draft port cannot authenticate, so -U and --draft-port cannot go with -Y or --tls-client-ca")
 	case c.Pprof && c.Metrics == "":
 		return errors.New("--pprof needs --metrics-listen")
 	}
@@ -147,7 +166,7 @@ func newSources(flags *pflag.FlagSet) (sources, error) {
 	v := viper.New()
 	for _, s := range settings() {
 		flag := flags.Lookup(s.name)
-		if flag == nil {
+		if flag == nil || flag.Value.Type() != textType { // a command may have its own flag of that name
 			flag = &pflag.Flag{Name: s.name, Value: &flagText{text: s.standard}}
 		}
 		if err := errors.Join(v.BindPFlag(s.name, flag), v.BindEnv(s.name, variable(s.name))); err != nil {
@@ -187,7 +206,7 @@ func unknownVariables() (warnings []string) {
 	for _, entry := range os.Environ() {
 		name, _, _ := strings.Cut(entry, "=")
 		known := slices.ContainsFunc(settings(), func(s setting) bool { return variable(s.name) == name })
-		if strings.HasPrefix(name, envPrefix) && !known && name != ServerVariable {
+		if strings.HasPrefix(name, envPrefix) && !known && name != ServerVariable && name != AuthVariable {
 			warnings = append(warnings, fmt.Sprintf("ignoring the variable %q, which is not a setting", name))
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/spf13/pflag"
 	"golang.org/x/text/encoding/unicode"
@@ -46,7 +47,7 @@ func defaults() Config {
 	return Config{
 		Listen: []Address{{Host: "127.0.0.1"}}, Port: 11211, SocketMode: 0o700, DataDir: "./cairn-data", DBFile: "data.db",
 		Store:  store.Options{Memory: 256 << 20},
-		Server: protocol.Config{MaxItemSize: 1 << 20, MaxConns: 4096},
+		Server: protocol.Config{MaxItemSize: 1 << 20, MaxConns: 4096, StallTimeout: time.Minute},
 	}
 }
 
@@ -57,7 +58,7 @@ func TestEverySourceSetsEverything(t *testing.T) {
 	want.Listen = []Address{{Host: "::1"}, {Host: "localhost", Port: 9}}
 	want.Port, want.UDPPort, want.Socket, want.SocketMode, want.DataDir = 1, 2, "s", 0o660, "007"
 	want.Store = store.Options{Memory: 64 << 20, NoSync: true}
-	want.Server = protocol.Config{MaxItemSize: 2 << 20, MaxConns: 5, RangeLimit: 7, DisableFlush: true}
+	want.Server = protocol.Config{MaxItemSize: 2 << 20, MaxConns: 5, StallTimeout: time.Minute, RangeLimit: 7, DisableFlush: true}
 	want.Threads, want.Verbosity, want.JSONLogs = 3, 2, true
 
 	expect(t, want, strings.Fields("-p1 -U 2 -l ::1 -l localhost:9 -s s -a 660 -H 007 -m64 -NF -I 2m -c5 -t3 -vv --range-limit=7 --log-format JSON")...)
@@ -155,6 +156,12 @@ func TestMistakesAreNamed(t *testing.T) {
 		{[]string{"--max-disk", "64m", "-I", "4m"}, "too small for items of 4m: give at least 128m"},
 		{[]string{"--when-full", "evict"}, "needs --max-disk"},
 		{[]string{"--metrics-listen", ":9150"}, "is not HOST:PORT"},
+		{[]string{"-Y", ""}, "is not a path"},
+		{[]string{"-Y", "f", "-U", "1"}, "cannot authenticate"},
+		{strings.Fields("--tls-cert c --tls-key k --tls-client-ca a --draft-port 1"), "cannot authenticate"},
+		{[]string{"--tls-cert", "c"}, "go together"},
+		{[]string{"--tls-client-ca", "a"}, "needs --tls-cert"},
+		{[]string{"--idle-timeout", "long"}, "is not a duration"},
 		{[]string{"--pprof"}, "needs --metrics-listen"},
 		{[]string{"-c", "0"}, "is not a whole number from 1 to"},
 		{[]string{"-a", "778"}, "is not an octal mode"},

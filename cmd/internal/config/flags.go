@@ -8,7 +8,10 @@ import (
 	"github.com/spf13/pflag"
 )
 
-const oneMore = "+1"
+const (
+	oneMore  = "+1"
+	textType = "text"
+)
 
 // flagText keeps a flag's text, for the setting to parse.
 type flagText struct {
@@ -18,7 +21,7 @@ type flagText struct {
 }
 
 func (f *flagText) String() string { return f.text }
-func (f *flagText) Type() string   { return "text" }
+func (f *flagText) Type() string   { return textType }
 
 func (f *flagText) Set(text string) error {
 	switch {

@@ -4,6 +4,7 @@ import (
 	"math"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/cairn-kv/cairn/protocol"
 	"github.com/cairn-kv/cairn/store"
@@ -38,7 +39,7 @@ func into[T any](field func(*Config) *T, parse func(string) (T, error)) func(*Co
 }
 
 func settings() []setting {
-	return slices.Concat(serverSettings(), processSettings(), berkeleySettings(), generalSettings())
+	return slices.Concat(serverSettings(), accessSettings(), processSettings(), berkeleySettings(), generalSettings())
 }
 
 func serverSettings() []setting {
@@ -120,6 +121,16 @@ func serverSettings() []setting {
 			parse: into(func(c *Config) *int { return &c.Server.MaxConns }, numberParser[int](1, 1<<24)),
 		},
 		{
+			name: "idle-timeout", argument: "TIME", standard: "0",
+			help:  "close a connection with no request for this long; 0 is never",
+			parse: into(func(c *Config) *time.Duration { return &c.Server.IdleTimeout }, durationParser(0)),
+		},
+		{
+			name: "stall-timeout", argument: "TIME", standard: "60s",
+			help:  "close one that stops sending a request or reading replies",
+			parse: into(func(c *Config) *time.Duration { return &c.Server.StallTimeout }, durationParser(10*time.Millisecond)),
+		},
+		{
 			name: "threads", short: "t", argument: "N", standard: "0",
 			help:  "threads that run at once; 0 is one per core",
 			parse: into(func(c *Config) *int { return &c.Threads }, numberParser[int](0, 1024)),
@@ -154,6 +165,33 @@ func serverSettings() []setting {
 			name: "pprof", kind: kindSwitch,
 			help:  "serve /debug/pprof there too",
 			parse: into(func(c *Config) *bool { return &c.Pprof }, parseSwitch),
+		},
+	}
+}
+
+// An empty path is refused, since an unset shell variable would leave the server open.
+func accessSettings() []setting {
+	return []setting{
+		{
+			group: "Access (files are read again on SIGHUP)",
+			name:  "auth-file", short: "Y", argument: "FILE",
+			help:  "clients must log in with one of its user:password lines",
+			parse: into(func(c *Config) *string { return &c.Access.Passwords }, parsePath),
+		},
+		{
+			name: "tls-cert", argument: "FILE",
+			help:  "serve TCP with TLS, using this certificate chain",
+			parse: into(func(c *Config) *string { return &c.Access.Cert }, parsePath),
+		},
+		{
+			name: "tls-key", argument: "FILE",
+			help:  "its private key",
+			parse: into(func(c *Config) *string { return &c.Access.Key }, parsePath),
+		},
+		{
+			name: "tls-client-ca", argument: "FILE",
+			help:  "clients need a certificate from one of these authorities",
+			parse: into(func(c *Config) *string { return &c.Access.ClientCA }, parsePath),
 		},
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -162,4 +163,26 @@ func parseHostPort(text string) (string, error) {
 		return "", errors.New("is not HOST:PORT, such as 127.0.0.1:9150")
 	}
 	return net.JoinHostPort(a.Host, strconv.Itoa(max(a.Port, 0))), nil
+}
+
+// ParseDuration reads a time such as 15m, or a bare number of seconds.
+func ParseDuration(text string) (time.Duration, error) {
+	if _, err := strconv.ParseUint(text, 10, 64); err == nil {
+		text += "s"
+	}
+	d, err := time.ParseDuration(strings.ToLower(strings.ReplaceAll(text, " ", "")))
+	if err != nil || d < 0 {
+		return 0, errors.New("is not a duration such as 90, 15m or 48h")
+	}
+	return d, nil
+}
+
+func durationParser(least time.Duration) func(string) (time.Duration, error) {
+	return func(text string) (time.Duration, error) {
+		d, err := ParseDuration(text)
+		if err == nil && d < least {
+			err = fmt.Errorf("is less than %v", least)
+		}
+		return d, err
+	}
 }

@@ -16,9 +16,13 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/net/netutil"
 
 	"github.com/cairn-kv/cairn/protocol"
 )
+
+// maxConns keeps this listener from using up the file descriptors.
+const maxConns = 24
 
 // Server is the HTTP listener.
 type Server struct {
@@ -68,8 +72,8 @@ func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logge
 		mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	}
 	s.http.Handler, s.http.ErrorLog = mux, log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn})
-	s.http.ReadHeaderTimeout, s.http.IdleTimeout, s.http.MaxHeaderBytes = 10*time.Second, 2*time.Minute, 16<<10
-	go func() { _ = s.http.Serve(l) }() // it retries what can be retried, and ends at Close
+	s.http.ReadHeaderTimeout, s.http.IdleTimeout, s.http.MaxHeaderBytes = 5*time.Second, 5*time.Second, 16<<10
+	go func() { _ = s.http.Serve(netutil.LimitListener(l, maxConns)) }() // it retries what can be retried, and ends at Close
 	return s, nil
 }
 

@@ -78,6 +78,10 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 	if warning != "" {
 		c.Warnings = append(c.Warnings, warning)
 	}
+	if err := errors.Join(shareFiles(&c), secure(ctx, &c, log)); err != nil {
+		return err
+	}
+	paceCollector(c.Store.Memory)
 	// Listening comes before opening, so that a port in use leaves no directory behind.
 	sockets, err := listen(ctx, c)
 	if err != nil {
@@ -185,8 +189,19 @@ func announce(c config.Config, sockets *listeners, log hclog.Logger) {
 	for _, warning := range c.Warnings {
 		log.Warn(warning)
 	}
-	if exposed := sockets.names(func(a net.Addr) bool { return beyondLoopback(a) && a != sockets.metrics }); len(exposed) > 0 {
-		log.Warn("listening beyond loopback with no authentication: whoever can connect can read and change every item",
-			"listen", strings.Join(exposed, ","))
+	if warning := exposure(c, sockets); warning != "" {
+		log.Warn(warning, "listen", strings.Join(sockets.names(beyondLoopback), ","))
 	}
+}
+
+func exposure(c config.Config, sockets *listeners) (warning string) {
+	switch exposed := sockets.names(func(a net.Addr) bool { return beyondLoopback(a) && a != sockets.metrics }); {
+	case len(exposed) > 0 && !c.Access.Authenticates():
+		return "listening beyond loopback with no authentication: whoever can connect can read and change every item"
+	case len(exposed) > 0 && c.Access.Cert == "":
+		return "listening beyond loopback with no TLS: passwords and items cross the network in the clear"
+	case sockets.metrics != nil && beyondLoopback(sockets.metrics) && c.Pprof:
+		return "serving profiles beyond loopback with no authentication"
+	}
+	return ""
 }

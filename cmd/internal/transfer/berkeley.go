@@ -30,13 +30,18 @@ func FromHome(ctx context.Context, h Home, scratch string, report func(int64)) (
 		return nil, err
 	}
 	if len(h.Logs) > 0 {
-		tool, err := findTool("recover")
-		if err != nil {
+		if err := runTool(ctx, scratch, "recover", "-h", "."); err != nil {
+			return nil, fmt.Errorf("cannot replay the logs: %w", err)
+		}
+	}
+	for _, log := range h.Logs {
+		if err := checkReplayed(log, filepath.Join(scratch, filepath.Base(log))); err != nil {
 			return nil, err
 		}
-		if output, err := toolCommand(ctx, scratch, tool, "-h", ".").CombinedOutput(); err != nil {
-			return nil, fmt.Errorf("%s could not replay the logs (%w): %.1000s", tool, err, output)
-		}
+	}
+	// db_dump takes a damaged page for the end of the database.
+	if err := runTool(ctx, scratch, "verify", "./"+name); err != nil {
+		return nil, fmt.Errorf("damaged file %s: %w", h.Database, err)
 	}
 	return func(emit func(*store.Change) error) error {
 		ctx, stop := context.WithCancel(ctx)
@@ -67,6 +72,17 @@ func findTool(job string) (string, error) {
 	return "", fmt.Errorf("db_%s is not installed: install the package db5.3-util (Debian, Ubuntu) or libdb-utils (Fedora, RHEL)", job)
 }
 
+func runTool(ctx context.Context, dir, job string, args ...string) error {
+	tool, err := findTool(job)
+	if err != nil {
+		return err
+	}
+	if output, err := toolCommand(ctx, dir, tool, args...).CombinedOutput(); err != nil {
+		return fmt.Errorf("%s failed (%w): %.500s", tool, err, output)
+	}
+	return nil
+}
+
 func toolCommand(ctx context.Context, dir, tool string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, tool, args...)
 	// DB_HOME would lead it to the original.
@@ -77,22 +93,11 @@ func toolCommand(ctx context.Context, dir, tool string, args ...string) *exec.Cm
 // copyTo returns the database's path within scratch.
 func (h Home) copyTo(ctx context.Context, scratch string, report func(int64)) (name string, err error) {
 	before := h.fingerprint()
-	name = filepath.Base(h.Database)
-	for _, log := range h.Logs {
-		f, err := os.Open(log)
-		if err != nil {
-			return "", err
-		}
-		paths, err := loggedPaths(f, filepath.Base(h.Database))
-		if err := errors.Join(err, f.Close()); err != nil {
-			return "", err
-		}
-		for _, name = range paths {
-			if !filepath.IsLocal(name) {
-				return "", fmt.Errorf("the logs name the database as %q, so replaying them would write to that file and not to a copy: "+
-					"import from the running server with --from, or run db_recover yourself and import db_dump's output", name)
-			}
-		}
+	if pid := openElsewhere(h.Database); pid != "" {
+		return "", fmt.Errorf("process %s has %q open: stop memcachedb first, or import from it with --from", pid, h.Database)
+	}
+	if name, err = h.loggedName(); err != nil {
+		return "", err
 	}
 	err = copyFile(ctx, h.Database, filepath.Join(scratch, name), report)
 	for i := 0; i < len(h.Logs) && err == nil; i++ {

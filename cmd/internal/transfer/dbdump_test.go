@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cairn-kv/cairn/protocol/client"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -130,12 +131,12 @@ func TestLiveMemcachedbIsReadInPages(t *testing.T) {
 		all = append(all, store.Change{Key: fmt.Appendf(nil, "k%03d", i)})
 	}
 	all = append(all, store.Change{Key: []byte(strings.Repeat("\xff", 250))})
-	source, err := FromServer(t.Context(), mockMemcachedb(t, "btree", all))
+	source, err := FromServer(t.Context(), mockMemcachedb(t, "btree", all), client.Options{})
 	must(t, err)
 	if got, err := collect(source); err != nil || got.String() != all.String() {
 		t.Errorf("got %d items and %v", len(got), err)
 	}
-	if _, err := FromServer(t.Context(), mockMemcachedb(t, "hash", all)); err == nil || !strings.Contains(err.Error(), "cannot list") {
+	if _, err := FromServer(t.Context(), mockMemcachedb(t, "hash", all), client.Options{}); err == nil || !strings.Contains(err.Error(), "cannot list") {
 		t.Errorf("a hash database gave %v", err)
 	}
 }
@@ -150,7 +151,7 @@ func BenchmarkImport(b *testing.B) {
 	text, quiet := all.berkeleyDump(binary.LittleEndian, false), func(int64) {}
 	for b.Loop() {
 		must(b, Rehearse(b.Context(), FromStream(strings.NewReader(text)), quiet))
-		_, _, err := Load(b.Context(), b.TempDir(), store.Options{}, FromStream(strings.NewReader(text)), "", quiet)
+		_, _, err := Import{Source: FromStream(strings.NewReader(text)), Report: quiet}.Load(b.Context(), b.TempDir(), store.Options{})
 		must(b, err)
 	}
 	b.ReportMetric(float64(b.N*n)/b.Elapsed().Seconds(), "items/s")

@@ -1,12 +1,9 @@
 package transfer
 
 import (
-	"bufio"
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -73,35 +70,37 @@ func FindHome(source, dbFile, logDir string) (h Home, err error) {
 	} else if h.Database, err = findDatabase(source, dbFile); err != nil {
 		return h, err
 	}
-	told := logDir != ""
-	if settings, err := os.ReadFile(filepath.Join(dir, "DB_CONFIG")); err == nil && !told {
+	// The logs are wherever some are found. Berkeley DB takes a relative log
+	// directory from the home directory.
+	places := []string{logDir}
+	if settings, err := os.ReadFile(filepath.Join(dir, "DB_CONFIG")); err == nil {
 		if match := regexp.MustCompile(`(?m)^\s*set_lg_dir\s+(.*\S)`).FindSubmatch(settings); match != nil {
-			logDir = string(match[1])
+			places = append(places, string(match[1]))
 		}
 	}
-	// Berkeley DB takes a relative log directory from the home directory.
-	if inHome := filepath.Join(dir, logDir); !filepath.IsAbs(logDir) && (!told || isDir(inHome)) {
-		logDir = inHome
-	}
-	entries, err := os.ReadDir(logDir)
-	if err != nil {
-		return h, err
-	}
-	isLog := regexp.MustCompile(`^log\.\d{10}$`)
-	for _, e := range entries {
-		if isLog.MatchString(e.Name()) {
-			h.Logs = append(h.Logs, filepath.Join(logDir, e.Name()))
+	for _, place := range append(places, ".") {
+		if !filepath.IsAbs(place) {
+			place = filepath.Join(dir, place)
+		}
+		if h.Logs = logsIn(place); len(h.Logs) > 0 {
+			return h, nil
 		}
 	}
-	if _, err := os.Stat(filepath.Join(dir, "__db.001")); err == nil && len(h.Logs) == 0 && !told {
-		return h, fmt.Errorf("%q has no log.* files, which may hold the latest items: give their directory with -G", dir)
+	if _, err := os.Stat(filepath.Join(dir, "__db.001")); err == nil || logDir != "" {
+		return h, fmt.Errorf("found no log.* files for %q, and they may hold the latest items: give their directory with -G", dir)
 	}
 	return h, nil
 }
 
-func isDir(path string) bool {
-	info, err := os.Stat(path)
-	return err == nil && info.IsDir()
+func logsIn(dir string) (logs []string) {
+	entries, _ := os.ReadDir(dir) // the caller says that there are none
+	isLog := regexp.MustCompile(`^log\.\d{10}$`)
+	for _, e := range entries {
+		if isLog.MatchString(e.Name()) {
+			logs = append(logs, filepath.Join(dir, e.Name()))
+		}
+	}
+	return logs
 }
 
 // fingerprint changes when any of the files does.
@@ -112,38 +111,4 @@ func (h Home) fingerprint() (state string) {
 		}
 	}
 	return state
-}
-
-// loggedPaths returns the paths ending in a name that a log mentions with a
-// directory. A log names a file as a 4-byte length, the path and a NUL, and
-// recovery writes to whatever that path leads to.
-func loggedPaths(log io.Reader, name string) (paths []string, err error) {
-	const maxPath = 4096
-	needle := []byte("/" + name + "\x00")
-	in := bufio.NewReaderSize(log, 1<<20)
-	for {
-		window, err := in.Peek(in.Size())
-		for at := 0; ; {
-			i := bytes.Index(window[at:], needle)
-			if i < 0 {
-				break
-			}
-			at += i + len(needle)
-			for start := at - len(needle); start >= 4 && at-start < maxPath; start-- {
-				if size, word := uint32(at-start), window[start-4:]; binary.LittleEndian.Uint32(word) == size || binary.BigEndian.Uint32(word) == size {
-					paths = append(paths, string(window[start:at-1]))
-				}
-				if window[start-1] == 0 {
-					break
-				}
-			}
-		}
-		if errors.Is(err, io.EOF) {
-			return paths, nil
-		}
-		if err != nil {
-			return nil, err
-		}
-		_, _ = in.Discard(len(window) - 2*maxPath) // they are buffered
-	}
 }

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/cairn-kv/cairn/protocol/client"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -69,6 +70,25 @@ func (p *peer) stats(group string) (map[string]string, error) {
 	}
 }
 
+// login asks first, because a server that wants no password would store it as an item.
+func (p *peer) login(user, password string) error {
+	ask := func(request []byte) (string, error) {
+		if err := p.send(request); err != nil {
+			return "", err
+		}
+		line, err := p.line()
+		return string(line), err
+	}
+	reply, err := ask([]byte("version"))
+	if err != nil || reply != "CLIENT_ERROR unauthenticated" {
+		return err
+	}
+	if reply, err = ask(fmt.Appendf(nil, "set auth 0 0 %d\r\n%s %s", len(user)+1+len(password), user, password)); err == nil && reply != "STORED" {
+		return client.ErrDenied
+	}
+	return err
+}
+
 // readValue reads a data block into c.
 func (p *peer) readValue(c *store.Change, flagsWord, sizeWord []byte) error {
 	size, err := strconv.Atoi(string(sizeWord))
@@ -109,18 +129,17 @@ func (p *peer) values(request []byte, c *store.Change, visit func() error) error
 
 // FromServer connects to a live memcachedb, memcached or Cairn, and returns its
 // items. The connection lasts until ctx ends.
-func FromServer(ctx context.Context, address string) (Source, error) {
-	network := "tcp"
-	if strings.Contains(address, "/") {
-		network = "unix"
-	}
-	conn, err := (&net.Dialer{Timeout: 10 * time.Second}).DialContext(ctx, network, address)
+func FromServer(ctx context.Context, address string, options client.Options) (Source, error) {
+	conn, err := client.Dial(ctx, address, options)
 	if err != nil {
 		return nil, err
 	}
 	context.AfterFunc(ctx, func() { _ = conn.Close() }) // a read in progress reports it
 	p := &peer{conn: conn}
 	p.in = bufio.NewReaderSize(p, 64<<10)
+	if err := p.login(options.User, options.Password); err != nil {
+		return nil, fmt.Errorf("server %s: %w", address, err)
+	}
 	berkeley, err := p.stats("bdb")
 	switch kind := berkeley["db_type"]; {
 	case err != nil:

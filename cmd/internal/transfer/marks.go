@@ -38,13 +38,23 @@ func syncPath(path string) error {
 	return errors.Join(f.Sync(), f.Close())
 }
 
+// CheckFinished fails for a directory that an import has left half-full.
+func CheckFinished(dir string) error {
+	content, err := os.ReadFile(filepath.Join(dir, ImportingFile))
+	if err != nil {
+		return nil
+	}
+	command := strings.TrimSuffix(strings.TrimSuffix(string(content), "\n"), migrationNote)
+	return fmt.Errorf("an import into %q has not finished; run it again: %s", dir, command)
+}
+
 // CheckImported keeps a server from coming up empty or half-full: beside a
 // memcachedb database that has not been imported, or in an unfinished import.
 func CheckImported(dir, dbFile, logDir string) (warning string, err error) {
-	if command, err := os.ReadFile(filepath.Join(dir, ImportingFile)); err == nil {
-		return "", fmt.Errorf("an import into %q has not finished; run it again: %s", dir, strings.TrimSpace(string(command)))
+	if err := CheckFinished(dir); err != nil {
+		return "", err
 	}
-	database, err := findDatabase(dir, dbFile)
+	database, _ := findDatabase(dir, dbFile) // of several, the first will do
 	if database == "" {
 		return "", nil
 	}
@@ -55,23 +65,25 @@ func CheckImported(dir, dbFile, logDir string) (warning string, err error) {
 		}
 		return "", nil
 	}
-	source := dir
-	if err != nil || database != filepath.Join(dir, "data.db") {
-		source = database
+	if filepath.Dir(database) == filepath.Clean(dir) && !filepath.IsAbs(dbFile) {
+		dbFile = filepath.Base(database)
 	}
 	return "", fmt.Errorf("%q holds a memcachedb database that has not been imported; stop memcachedb and run: %s",
-		dir, Command(dir, logDir, absolute(source)))
+		dir, Command(dir, dbFile, logDir, absolute(dir)))
 }
 
 // Command returns an import's command line, as a shell would take it from anywhere.
-func Command(dir, logDir string, source ...string) string {
+func Command(dir, dbFile, logDir string, source ...string) string {
 	program := "cairn"
 	if self, err := os.Executable(); err == nil && !onPath(self) {
 		program = self
 	}
 	words := []string{program, "import", "-H", absolute(dir)}
 	if logDir != "" {
-		words = append(words, "-G", absolute(logDir))
+		words = append(words, "-G", logDir) // a relative one starts from the home directory
+	}
+	if dbFile != "data.db" {
+		words = append(words, "-f", dbFile)
 	}
 	plain := regexp.MustCompile(`^[\w@%+=:,./-]+$`)
 	words = append(words, source...)

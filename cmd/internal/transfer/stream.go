@@ -10,8 +10,12 @@ import (
 )
 
 // FromStream reads a dump, and tells its format by its content.
-func FromStream(r io.Reader) Source {
-	return func(emit func(*store.Change) error) error {
+func FromStream(r io.Reader) Source { return StreamImport(r).Source }
+
+// StreamImport is an Import of FromStream.
+func StreamImport(r io.Reader) Import {
+	native := new(bool)
+	return Import{native: native, Source: func(emit func(*store.Change) error) error {
 		lines, err := newLineReader(r)
 		if err != nil {
 			return err
@@ -21,7 +25,7 @@ func FromStream(r io.Reader) Source {
 		var read func(*lineReader, []byte, func(*store.Change) error) error
 		switch {
 		case bytes.HasPrefix(head, []byte(dumpPrefix)):
-			read = readDump
+			read, *native = readDump, true
 		case bytes.HasPrefix(head, []byte("VERSION=")):
 			read = readBerkeleyDump
 		case err != nil && !errors.Is(err, io.EOF):
@@ -36,5 +40,5 @@ func FromStream(r io.Reader) Source {
 			return err
 		}
 		return read(lines, first, emit)
-	}
+	}}
 }

@@ -17,6 +17,9 @@ const (
 	BytesRead
 	BytesWritten
 	UDPDropped
+	IdleKicks
+	AuthCommands
+	AuthErrors
 	CmdMeta
 	cmdSet
 	cmdFlush

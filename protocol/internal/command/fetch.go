@@ -62,7 +62,7 @@ func (s *Session) tryFetch(f *Fetch) (result Fetched, again bool, err error) {
 	if f.Retime && f.RefreshRetimed {
 		expiry = f.Expiry
 	}
-	won := !it.Claimed && (it.Stale || expiry != store.Never && expiry < f.Refresh)
+	won := !it.Claimed && (it.Stale || expiry != store.Never && f.Refresh != 0 && expiry < f.Refresh)
 	if won || f.Retime && f.Expiry != it.Expiry {
 		found := *it
 		it, err = s.write(store.Change{Op: store.OpAmend, Key: f.Key, CAS: it.CAS, Claim: won, Retime: f.Retime, Expiry: f.Expiry})

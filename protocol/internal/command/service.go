@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/hashicorp/go-hclog"
+	"golang.org/x/time/rate"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -30,13 +31,15 @@ var (
 
 // Settings are the parts of a server's configuration that commands obey or report.
 type Settings struct {
-	MaxItemSize  int
-	MaxConns     int
-	RangeLimit   uint64
-	DisableFlush bool
-	Memcachedb   bool
-	Version      string
-	Logger       hclog.Logger
+	MaxItemSize    int
+	MaxConns       int
+	RangeLimit     uint64
+	DisableFlush   bool
+	IdleTimeout    time.Duration
+	TLS, Passwords bool
+	Memcachedb     bool
+	Version        string
+	Logger         hclog.Logger
 
 	Compact, Checkpoint func(context.Context) error
 	OnSample            func(command string, took time.Duration)
@@ -51,6 +54,7 @@ type Service struct {
 	counters  counterSet
 	prefixes  prefixTable
 	verbosity atomic.Uint32
+	failures  rate.Sometimes // a damaged table may fail every request
 
 	// Work that outlives a request ends with life.
 	life       context.Context
@@ -61,6 +65,7 @@ type Service struct {
 // NewService returns a Service on engine. endpoints lists the server's open sockets.
 func NewService(engine store.Engine, settings Settings, endpoints func() iter.Seq[Endpoint]) *Service {
 	s := &Service{Settings: settings, engine: engine, endpoints: endpoints, started: engine.Now()}
+	s.failures.First, s.failures.Interval = 10, time.Second
 	s.life, s.stop = context.WithCancel(context.Background())
 	switch {
 	case settings.Logger.IsTrace():

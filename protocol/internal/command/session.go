@@ -107,7 +107,7 @@ func (s *Session) Flush(delay int64) error {
 func (s *Session) checked(err error) error {
 	if err != nil && !isOutcome(err) {
 		s.count(engineErrors)
-		s.Logger.Error("request failed", "client", s.Client, "error", hclog.Quote(err.Error()))
+		s.failures.Do(func() { s.Logger.Error("request failed", "client", s.Client, "error", hclog.Quote(err.Error())) })
 	}
 	return err
 }

@@ -74,7 +74,7 @@ func (s *Service) generalStats() statList {
 	l.text("accepting_conns", "1")
 	s.counterStats(&l)
 
-	l.all("0", `reserved_fds listen_disabled_num conn_yields auth_cmds auth_errors
+	l.all("0", `reserved_fds listen_disabled_num conn_yields
 		curr_items bytes limit_maxbytes evictions reclaimed expired_unfetched evicted_unfetched
 		hash_power_level hash_bytes hash_is_expanding slab_reassign_running slabs_moved`)
 	l.merge(s.engine.Stats(store.StatsGeneral))
@@ -85,6 +85,9 @@ func (s *Service) counterStats(l *statList) {
 	n := s.counters.totals()
 	l.count("total_connections", n[TotalConnections])
 	l.count("rejected_connections", n[RejectedConnections])
+	l.count("idle_kicks", n[IdleKicks])
+	l.count("auth_cmds", n[AuthCommands])
+	l.count("auth_errors", n[AuthErrors])
 	l.count("cmd_get", n[getHits]+n[getMisses])
 	l.count("cmd_set", n[cmdSet])
 	l.count("cmd_flush", n[cmdFlush])
@@ -130,7 +133,10 @@ func (s *Service) settingsStats() statList {
 	l.all("0", "chunk_size reqs_per_event hashpower_init slab_automove lru_crawler_sleep lru_crawler_tocrawl")
 	l.text("detail_enabled", choose(s.prefixes.enabled.Load(), "yes", "no"))
 	l.text("binding_protocol", "auto-negotiate")
-	l.all("no", "auth_enabled_sasl slab_reassign lru_maintainer_thread")
+	l.all(choose(s.Passwords, "yes", "no"), "auth_enabled_sasl auth_enabled_ascii")
+	l.text("ssl_enabled", choose(s.TLS, "yes", "no"))
+	l.number("idle_timeout", int(s.IdleTimeout.Seconds()))
+	l.all("no", "slab_reassign lru_maintainer_thread")
 	l.all("yes", "cas_enabled maxconns_fast dump_enabled lru_crawler")
 	l.text("flush_enabled", choose(s.DisableFlush, "no", "yes"))
 	l.text("compat", choose(s.Memcachedb, "memcachedb", "memcached"))

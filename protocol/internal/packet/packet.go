@@ -49,6 +49,8 @@ const (
 	Touch      Opcode = 0x1c
 	GAT        Opcode = 0x1d
 	GATQ       Opcode = 0x1e
+	SASLList   Opcode = 0x20
+	SASLAuth   Opcode = 0x21
 	GATK       Opcode = 0x23
 	GATKQ      Opcode = 0x24
 

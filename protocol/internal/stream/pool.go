@@ -1,8 +1,11 @@
 package stream
 
 import (
+	"context"
 	"math/bits"
 	"sync"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -14,11 +17,26 @@ const (
 	maxPooled     = 1 << maxPooledBits
 )
 
-// Pool lends buffers and scratch items to the Streams of one server. The zero
-// value is ready to use.
+// largeBudget is the bytes of large requests that are received and run at once.
+// The others wait in the kernel's buffers, and their senders behind those.
+const largeBudget = 12 << 20
+
+// Pool lends buffers and scratch items to the Streams of one server.
 type Pool struct {
 	buffers [maxPooledBits + 1]sync.Pool // of *[]byte, by the log of their size
 	items   sync.Pool
+	budget  *semaphore.Weighted
+}
+
+// NewPool returns an empty Pool.
+func NewPool() *Pool { return &Pool{budget: semaphore.NewWeighted(largeBudget)} }
+
+// takeShare waits for a turn. Every holder is either running its request or about
+// to give its share up.
+func (p *Pool) takeShare(size int) int64 {
+	share := min(int64(size), largeBudget/2)
+	_ = p.budget.Acquire(context.Background(), share) // only its context can fail it
+	return share
 }
 
 func (p *Pool) getBytes(size int) *[]byte {

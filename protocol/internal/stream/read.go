@@ -6,7 +6,7 @@ import (
 	"io"
 )
 
-// growth is how much larger than the bytes received the input buffer may get.
+// growth bounds an input buffer beyond maxPooled to this many times the bytes received.
 const growth = 8
 
 // ErrLongLine means that no line ends within the limit given to Line.
@@ -19,6 +19,11 @@ var ErrOutOfStep = errors.New("cannot find the next request")
 // Next waits for a request and returns its first byte, without consuming it.
 // It returns io.EOF when no more will come.
 func (s *Stream) Next() (byte, error) {
+	s.giveShare()
+	if unread := s.Buffered(); len(s.in.bytes) > burstSize && len(unread) > 0 && len(unread) <= burstSize {
+		s.in.borrow(s.pool, burstSize, unread)
+		s.start, s.end = 0, len(unread)
+	}
 	for s.start == s.end {
 		s.start, s.end = 0, 0
 		if len(s.in.bytes) > burstSize {
@@ -30,7 +35,7 @@ func (s *Stream) Next() (byte, error) {
 		if s.in.loan != nil {
 			phase = Lingering
 		}
-		if err := s.read(phase); errors.Is(err, ErrIdle) {
+		if err := s.read(phase, burstSize); errors.Is(err, ErrIdle) {
 			s.in.release(s.pool)
 		} else if err != nil {
 			return 0, err
@@ -119,6 +124,12 @@ func (s *Stream) DiscardLine() error {
 func (s *Stream) fill(want int) error {
 	unread := s.Buffered()
 	switch size := len(s.in.bytes); {
+	case len(unread) == size && size == burstSize:
+		if err := s.Flush(); err != nil { // before what may be a wait
+			return err
+		}
+		s.share = s.pool.takeShare(want)
+		s.in.borrow(s.pool, min(want, maxPooled), unread)
 	case len(unread) == size:
 		s.in.borrow(s.pool, max(burstSize, min(want, growth*size)), unread)
 	case s.saturated && size < burstSize:
@@ -127,7 +138,8 @@ func (s *Stream) fill(want int) error {
 		copy(s.in.bytes, unread)
 	}
 	s.start, s.end = 0, len(unread)
-	err := s.read(Within)
+	// Reading no further than is wanted leaves little to move to a smaller buffer.
+	err := s.read(Within, max(want, s.end+burstSize))
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
 	}
@@ -136,17 +148,31 @@ func (s *Stream) fill(want int) error {
 
 // read sends the replies so far, since the client may be waiting for them, and
 // then reads.
-func (s *Stream) read(phase Phase) error {
+func (s *Stream) read(phase Phase, upTo int) error {
 	s.releaseItem()
 	if err := s.Flush(); err != nil {
 		return err
 	}
 	s.stopTiming()
-	n, err := s.link.Read(s.in.bytes[s.end:], phase)
+	if s.share > 0 {
+		phase = Holding
+	}
+	n, err := s.link.Read(s.in.bytes[s.end:min(upTo, len(s.in.bytes))], phase)
 	s.end += n
-	s.saturated = s.end == len(s.in.bytes)
+	s.saturated = s.end == len(s.in.bytes) && !s.frugal
+	if phase == Holding && errors.Is(err, ErrIdle) {
+		s.giveShare()
+		return nil
+	}
 	if n > 0 {
 		return nil
 	}
 	return err
+}
+
+func (s *Stream) giveShare() {
+	if s.share > 0 {
+		s.pool.budget.Release(s.share)
+		s.share = 0
+	}
 }

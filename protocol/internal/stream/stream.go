@@ -7,7 +7,8 @@
 // dialect can reveal an outcome too early.
 //
 // An idle Stream holds two small buffers. Larger ones are borrowed from a Pool
-// and grow with the bytes that really arrive, not with what a request declares.
+// once the bytes really arrive, whatever a request declares, and requests larger
+// than 64 KiB take turns within a budget.
 package stream
 
 import (
@@ -34,9 +35,13 @@ const (
 	Lingering
 	// Within a request.
 	Within
+	// Holding is Within with a share of the Pool's budget. The Link should return
+	// ErrIdle soon if the request has not arrived, and the Stream then gives the
+	// share up, so that a slow client keeps nobody waiting.
+	Holding
 )
 
-// ErrIdle ends a Lingering read.
+// ErrIdle ends a Lingering or Holding read.
 var ErrIdle = errors.New("link is idle")
 
 // Link is a socket, or a datagram and its answer.
@@ -56,6 +61,8 @@ type Stream struct {
 	in         buffer
 	start, end int  // in.bytes[start:end] is unread
 	saturated  bool // the latest read filled the buffer
+	frugal     bool
+	share      int64 // of the pool's budget
 
 	out    buffer // out.bytes is unsent
 	commit store.Commit
@@ -78,6 +85,10 @@ func New(link Link, engine store.Engine, pool *Pool) *Stream {
 	return s
 }
 
+// SetFrugal keeps the Stream from borrowing a larger buffer merely because more
+// input is waiting.
+func (s *Stream) SetFrugal(frugal bool) { s.frugal = frugal }
+
 // Item returns a scratch item for the request at hand. It is valid until the
 // next call that may read from the Link.
 func (s *Stream) Item() *store.Item {
@@ -98,6 +109,7 @@ func (s *Stream) releaseItem() {
 // is then as new.
 func (s *Stream) Reset() {
 	s.stopTiming()
+	s.giveShare()
 	s.releaseItem()
 	s.in.release(s.pool)
 	s.out.release(s.pool)

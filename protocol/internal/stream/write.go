@@ -84,6 +84,7 @@ func (s *Stream) stopTiming() {
 }
 
 func (s *Stream) send(p []byte) {
+	s.giveShare() // the client decides how long this takes
 	if s.err == nil && s.commit != 0 {
 		s.err = s.engine.Wait(s.commit)
 		s.commit = 0

@@ -28,19 +28,19 @@ type ballast struct {
 }
 
 // release frees a piece, which an earlier process may have reserved. It reports
-// whether there was one.
-func (b *ballast) release() bool {
+// whether there was one beyond the number to keep.
+func (b *ballast) release(keep int) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.size = 0
 	names, err := b.fs.List(b.dir)
-	return err == nil && len(names) > 0 && b.fs.Remove(b.fs.PathJoin(b.dir, slices.Min(names))) == nil
+	return err == nil && len(names) > keep && b.fs.Remove(b.fs.PathJoin(b.dir, slices.Min(names))) == nil
 }
 
 // DropBallast frees all the reserved blocks.
 func (g *Guard) DropBallast() {
 	for more := true; more; {
-		more = g.ballast.release()
+		more = g.ballast.release(0)
 	}
 }
 

@@ -42,10 +42,11 @@ type Guard struct {
 
 	fault    atomic.Pointer[error]
 	failed   chan struct{}
-	fullAt   atomic.Int64 // when a write last found the disk full, in Unix nanoseconds
-	patience atomic.Int64 // when writes stop waiting for room; 0 for never
+	fullAt   atomic.Pointer[time.Time] // when a write last found the disk full
+	patience atomic.Pointer[time.Time] // when writes stop waiting for room; nil for never
 
-	ballast ballast
+	ballast    ballast
+	reclaiming atomic.Int32
 
 	logsMu sync.Mutex
 	logs   map[string]bool // whether each is closed
@@ -81,34 +82,48 @@ func (g *Guard) Failed() <-chan struct{} { return g.failed }
 
 // WaitAtMost bounds the wait for room, from now. Zero removes the bound.
 func (g *Guard) WaitAtMost(d time.Duration) {
-	if d == 0 {
-		g.patience.Store(0)
-		return
+	if limit := time.Now().Add(d); d == 0 {
+		g.patience.Store(nil)
+	} else {
+		g.patience.Store(&limit)
 	}
-	g.patience.Store(time.Now().Add(d).UnixNano())
+}
+
+// Reclaiming runs work that gives back more room than it takes, and so lets
+// compactions spend ballast, all but the last piece.
+func (g *Guard) Reclaiming(work func() error) error {
+	g.reclaiming.Add(1)
+	defer g.reclaiming.Add(-1)
+	return work()
 }
 
 // RecentlyFull reports whether a write has found the disk full in the last second.
 func (g *Guard) RecentlyFull() bool {
-	return time.Since(time.Unix(0, g.fullAt.Load())) < compactionPause
+	at := g.fullAt.Load()
+	return at != nil && time.Since(*at) < compactionPause
 }
 
 // IsFull reports whether err says that the disk, or the user's share of it, is full.
 func IsFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
-// persist runs op, and while it finds the disk full and is vital, runs it again.
+// persist runs op, and if it is vital, runs it again while it lacks room or a
+// file descriptor.
 func (g *Guard) persist(vital bool, op func() error) error {
 	for {
 		err := op()
-		if !IsFull(err) {
+		switch {
+		case IsFull(err):
+			g.fullAt.Store(new(time.Now()))
+			g.onFull()
+			if vital && g.ballast.release(0) || g.reclaiming.Load() > 0 && g.ballast.release(1) {
+				continue
+			}
+		case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):
+			vital = true // Pebble would retry a compaction without a pause
+		default:
 			return err
 		}
-		g.fullAt.Store(time.Now().UnixNano())
-		g.onFull()
-		if vital && g.ballast.release() {
-			continue
-		}
-		if limit := g.patience.Load(); !vital || limit != 0 && time.Now().UnixNano() > limit {
+		if limit := g.patience.Load(); !vital || limit != nil && time.Now().After(*limit) {
 			return err
 		}
 		time.Sleep(retryPause)
@@ -127,6 +142,13 @@ func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, e
 		return nullFile(), nil // a checkpoint is taken after a flush, and needs no log
 	default:
 		return g.FS.Create(name, category)
+	}
+	// Pebble points a marker at a new manifest without first making that one's
+	// name durable, and not every file system keeps the two in order.
+	if strings.HasPrefix(filepath.Base(name), "marker.") {
+		if err := g.persist(true, func() error { return SyncDir(g.FS, g.dir) }); err != nil {
+			return nil, err
+		}
 	}
 	vital := category != "pebble-compaction"
 	if !vital && g.RecentlyFull() {

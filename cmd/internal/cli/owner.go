@@ -1,0 +1,67 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/user"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/cairn-kv/cairn/cmd/internal/transfer"
+)
+
+// keepOwner runs write, and if root has so written a store for another user,
+// gives that user its files. The server would otherwise fail to start.
+func (t *task) keepOwner(write func() error) error {
+	dir := t.config.DataDir
+	_, statErr := os.Stat(dir)
+	uid, gid, err := t.owner()
+	if err != nil {
+		return err
+	}
+	if err = write(); uid == 0 || os.Geteuid() != 0 {
+		return err
+	}
+	root, openErr := os.OpenRoot(dir)
+	if openErr != nil {
+		return err // nothing was made
+	}
+	return errors.Join(err, fs.WalkDir(root.FS(), ".", func(path string, _ fs.DirEntry, err error) error {
+		if made := statErr != nil && path == "."; err != nil || !made && !isCairns(path) {
+			return err
+		}
+		return root.Lchown(path, uid, gid)
+	}), root.Close())
+}
+
+// owner is the user given with -u, or else whoever owns the directory, or else
+// the memcachedb database in it.
+func (t *task) owner() (uid, gid int, err error) {
+	if t.config.User != "" {
+		account, err := user.Lookup(t.config.User)
+		if err != nil {
+			return 0, 0, fmt.Errorf("-u: %w", err)
+		}
+		uid, uidErr := strconv.Atoi(account.Uid)
+		gid, gidErr := strconv.Atoi(account.Gid)
+		return uid, gid, errors.Join(uidErr, gidErr)
+	}
+	for _, path := range []string{t.config.DataDir, filepath.Join(t.config.DataDir, t.config.DBFile)} {
+		if info, err := os.Stat(path); err == nil {
+			if s, ok := info.Sys().(*syscall.Stat_t); ok && s.Uid != 0 {
+				return int(s.Uid), int(s.Gid), nil
+			}
+		}
+	}
+	return 0, 0, nil
+}
+
+// isCairns reports whether a path within a data directory is one that Cairn makes.
+func isCairns(path string) bool {
+	top, _, _ := strings.Cut(path, "/")
+	return top == "FORMAT" || top == "pebble" || top == "ballast" || top == transfer.ImportedFile || top == transfer.ImportingFile
+}

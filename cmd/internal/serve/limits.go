@@ -1,0 +1,57 @@
+package serve
+
+import (
+	"fmt"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
+	"syscall"
+
+	"github.com/cairn-kv/cairn/cmd/internal/config"
+)
+
+// spareFiles is the descriptors kept for logs, compactions, listeners, metrics
+// and connections that are being closed.
+const spareFiles = 96
+
+// shareFiles divides the process's file descriptors, so that no number of
+// clients can leave the store without any.
+func shareFiles(c *config.Config) error {
+	var limit syscall.Rlimit // Go has raised it as far as it may
+	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
+		return err
+	}
+	files := int(min(limit.Cur, 1<<30))
+	c.Store.MaxOpenFiles = min(max(files/8, files-spareFiles-c.Server.MaxConns), files/2, 10_000)
+	room := files - spareFiles - c.Store.MaxOpenFiles
+	if files < 2*spareFiles+64 {
+		return fmt.Errorf("the limit of %d open files is too low: raise it with ulimit -n, to at least %d", files, 2*spareFiles+64)
+	}
+	if room < c.Server.MaxConns {
+		c.Warnings = append(c.Warnings, fmt.Sprintf("taking %d connections, not %d, because of the limit of %d open files: raise it with ulimit -n",
+			room, c.Server.MaxConns, files))
+		c.Server.MaxConns = room
+	}
+	return nil
+}
+
+// paceCollector allows the heap a fixed amount of garbage. By default Go allows
+// as much as is live, which is too little for speed while the heap is small, and
+// too much for the memory budget once many clients have made it large.
+func paceCollector(budget int64) {
+	if os.Getenv("GOGC") != "" || os.Getenv("GOMEMLIMIT") != "" {
+		return
+	}
+	allowance := uint64(12<<20 + min(budget/16, 256<<20))
+	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/stack:bytes"}}
+	var adjust func(struct{})
+	adjust = func(struct{}) {
+		metrics.Read(samples)
+		// Go never aims below 4 MiB times the ratio.
+		live := max(4<<20, samples[0].Value.Uint64()+samples[1].Value.Uint64())
+		debug.SetGCPercent(int(max(20, 100*allowance/live)))
+		runtime.AddCleanup(new([32]byte), adjust, struct{}{}) // again after the next collection
+	}
+	adjust(struct{}{})
+}

@@ -1,0 +1,47 @@
+package serve
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/cairn-kv/cairn/cmd/internal/access"
+	"github.com/cairn-kv/cairn/cmd/internal/config"
+)
+
+// secure gives the server its certificates and passwords, and reads them again
+// at each SIGHUP until ctx ends.
+func secure(ctx context.Context, c *config.Config, log hclog.Logger) error {
+	keeper, err := access.Load(c.Access)
+	if err != nil {
+		return err
+	}
+	c.Server.TLS, c.Server.Authenticate = keeper.TLS(), keeper.Authenticator()
+	if info, err := os.Stat(c.Access.Passwords); err == nil && info.Mode()&0o004 != 0 {
+		c.Warnings = append(c.Warnings, "every user of this machine can read the password file")
+	}
+	if c.Access.Cert != "" && (c.UDPPort != config.PortOff || c.DraftPort != config.PortOff) {
+		c.Warnings = append(c.Warnings, "UDP and the draft port are not encrypted")
+	}
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	files := c.Access
+	go func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-hangups:
+			}
+			if err := keeper.Reload(); err != nil {
+				log.Error("cannot reload, so keeping what was loaded before", "error", err.Error())
+			} else if files != (config.Access{}) {
+				log.Info("reloaded certificates and passwords")
+			}
+		}
+	}()
+	return nil
+}
