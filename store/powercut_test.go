@@ -82,7 +82,7 @@ type simulation struct {
 	changed  map[string]int // the state in which each key was last written
 	shown    atomic.Int64   // the latest state that a client has seen a part of
 	doing    atomic.Value
-	lastCAS  uint64
+	lastCAS  atomic.Uint64
 	sequence int
 
 	mu  sync.Mutex
@@ -90,8 +90,9 @@ type simulation struct {
 }
 
 type powerCut struct {
-	disk  *vfs.MemFS
-	shown int
+	disk    *vfs.MemFS
+	shown   int
+	lastCAS uint64
 }
 
 func newSimulation(t *testing.T, random *rand.Rand, noSync bool, met map[string]int) *simulation {
@@ -117,7 +118,7 @@ func (s *simulation) arm(within int) {
 		defer s.mu.Unlock()
 		if op.Kind.ReadOrWrite() == errorfs.OpIsWrite {
 			if left--; left == 0 {
-				s.cut = &powerCut{shown: int(s.shown.Load())}
+				s.cut = &powerCut{shown: int(s.shown.Load()), lastCAS: s.lastCAS.Load()}
 				s.cut.disk = disk.CrashClone(config)
 				s.met[fmt.Sprint(s.doing.Load())]++
 			}
@@ -154,6 +155,7 @@ func (s *simulation) cycle() {
 		s.hook.Store(nil)
 	}
 
+	s.lastCAS.Store(cut.lastCAS) // later ones were issued after the power had gone
 	found := s.read()
 	for i := len(s.states) - 1; i >= cut.shown; i-- {
 		if want := s.states[i].at(s.Now()); want.counters == found.counters && maps.Equal(want.items, found.items) {
@@ -274,10 +276,9 @@ func (s *simulation) writeOne() {
 }
 
 func (s *simulation) seeCAS(cas uint64) {
-	if cas <= s.lastCAS {
-		s.t.Fatalf("CAS %d follows %d", cas, s.lastCAS)
+	if last := s.lastCAS.Swap(cas); cas <= last {
+		s.t.Fatalf("CAS %d follows %d", cas, last)
 	}
-	s.lastCAS = cas
 }
 
 // changeRange counts as one state, because once begun it must end.
