@@ -7,7 +7,7 @@ GOLANGCI_LINT         := bin/tools/golangci-lint-$(GOLANGCI_LINT_VERSION)
 NFPM_VERSION          := v2.45.2
 NFPM                  := bin/tools/nfpm-$(NFPM_VERSION)
 
-.PHONY: torture dist build run test lint compat microbench install uninstall clean
+.PHONY: bench torture dist build run test lint compat microbench install uninstall clean
 
 # Builds bin/cairn.
 build:
@@ -48,6 +48,12 @@ torture:
 		done; \
 	done
 	$(TORTURE) ./cmd/cairn -run '^$$' -bench 'Memory|Connections' -benchtime 1x -memory.items $(ITEMS) -patience 1h
+
+# Runs Cairn beside memcached. Give other peers as PEERS="NAME=HOST:PORT ...", and
+# flags as BENCH="-only get".
+bench: build
+	$(GO) build -o bin/bench ./bench
+	bin/bench compare $(BENCH) $(PEERS)
 
 # Runs the Go benchmarks.
 microbench:

@@ -1,0 +1,78 @@
+package compare
+
+import (
+	"strings"
+
+	"github.com/cairn-kv/cairn/bench/internal/load"
+)
+
+// A peer's name says what it can do. It is a kind, and may go on with a dash and
+// a version. One that ends in noSync does not wait for its disk.
+const (
+	cairn      = "Cairn"
+	memcached  = "memcached"
+	memcachedb = "memcachedb"
+	noSync     = "-N"
+)
+
+// row is one kind of work.
+type row struct {
+	name    string
+	spec    load.Spec
+	against string // the kind of peer that the chart shows
+
+	unsynced bool   // it is for the servers with -N
+	only     string // the one kind of peer that can do it, if not all can
+}
+
+func (r row) includes(name string) bool {
+	kind := kindOf(name)
+	if kind != cairn && r.only != "" && kind != r.only {
+		return false
+	}
+	return r.unsynced == strings.HasSuffix(name, noSync) || kind != cairn && kind != memcachedb
+}
+
+func spec(work load.Work, inFlight int, change ...func(*load.Spec)) load.Spec {
+	s := load.Spec{Dialect: "text", Work: work, Conns: 50, InFlight: inFlight, Batch: 1, Keys: 100_000, ValueSize: 100}
+	for _, f := range change {
+		f(&s)
+	}
+	return s
+}
+
+func conns(n int) func(*load.Spec)      { return func(s *load.Spec) { s.Conns = n } }
+func batch(n int) func(*load.Spec)      { return func(s *load.Spec) { s.Batch = n } }
+func dialect(d string) func(*load.Spec) { return func(s *load.Spec) { s.Dialect = d } }
+func data(keys, size int) func(*load.Spec) {
+	return func(s *load.Spec) { s.Keys, s.ValueSize = keys, size }
+}
+
+func rows() []row {
+	return []row{
+		{name: "get", spec: spec(load.Get, 1), against: memcached},
+		{name: "get at 20,000 a second", spec: spec(load.Get, 1, func(s *load.Spec) { s.Rate = 20_000 })},
+		{name: "get, 16 in flight", spec: spec(load.Get, 16), against: memcached},
+		{name: "get of 100 keys", spec: spec(load.Get, 1, batch(100)), against: memcached},
+		{name: "set", spec: spec(load.Set, 1), against: memcachedb},
+		{name: "set, 16 in flight", spec: spec(load.Set, 16), against: memcachedb},
+		{name: "set, one connection", spec: spec(load.Set, 1, conns(1)), against: memcachedb},
+		{name: "90% get, 10% set", spec: spec(load.Mixed, 1), against: memcachedb},
+		{name: "set with -N", spec: spec(load.Set, 1), against: memcachedb, unsynced: true, only: memcachedb},
+		{name: "set with -N, 16 in flight", spec: spec(load.Set, 16), against: memcachedb, unsynced: true, only: memcachedb},
+		{name: "rget of 100, 8 connections", spec: spec(load.RangeGet, 1, conns(8), batch(100)), against: memcachedb, only: memcachedb},
+
+		{name: "get, 1,000 connections", spec: spec(load.Get, 1, conns(1000)), only: memcached},
+		{name: "set, 1,000 connections", spec: spec(load.Set, 1, conns(1000)), only: memcached},
+		{name: "get over UDP", spec: spec(load.Get, 1, dialect("udp")), only: memcached},
+		{name: "binary get, 16 in flight", spec: spec(load.Get, 16, dialect("binary")), only: memcached},
+		{name: "meta get, 16 in flight", spec: spec(load.Get, 16, dialect("meta")), only: memcached},
+		{name: "get of 10 KiB", spec: spec(load.Get, 1, data(5000, 10<<10))},
+		{name: "set of 10 KiB", spec: spec(load.Set, 1, data(5000, 10<<10)), only: memcachedb},
+		{name: "get of 500 KiB", spec: spec(load.Get, 1, data(100, 500<<10))},
+		{name: "set of 500 KiB", spec: spec(load.Set, 1, data(100, 500<<10)), only: memcachedb},
+
+		{name: "get, 16 in flight, 5M keys", spec: spec(load.Get, 16, data(5_000_000, 100)), against: memcachedb, only: memcachedb},
+		{name: "get, 16 in flight, 5M keys, Zipf", spec: spec(load.Get, 16, data(5_000_000, 100), func(s *load.Spec) { s.Zipf = 1.01 }), only: memcachedb},
+	}
+}

@@ -1,0 +1,189 @@
+package load
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+)
+
+// replies checks what a server sends against what it should.
+type replies struct {
+	in      *bufio.Reader
+	values  data
+	scratch []byte
+}
+
+func (r *replies) expect(want []byte) error {
+	for len(want) > 0 {
+		if _, err := r.in.Peek(1); err != nil {
+			return err
+		}
+		got, _ := r.in.Peek(min(len(want), r.in.Buffered())) // they are there
+		if !bytes.Equal(got, want[:len(got)]) {
+			return fmt.Errorf("got %.60q, want %.60q", got, want)
+		}
+		want = want[len(got):]
+		_, _ = r.in.Discard(len(got))
+	}
+	return nil
+}
+
+func (r *replies) expectText(want string) error {
+	r.scratch = append(r.scratch[:0], want...)
+	return r.expect(r.scratch)
+}
+
+// expectValue checks the line that head begins, and the key's value.
+func (r *replies) expectValue(head []byte, key int) error {
+	value := r.values.value(key)
+	r.scratch = append(strconv.AppendInt(head, int64(len(value)), 10), "\r\n"...)
+	if err := r.expect(r.scratch); err != nil {
+		return err
+	}
+	if err := r.expect(value); err != nil {
+		return err
+	}
+	return r.expectText("\r\n")
+}
+
+func appendData(out, value []byte) []byte {
+	out = append(strconv.AppendInt(out, int64(len(value)), 10), "\r\n"...)
+	return append(append(out, value...), "\r\n"...)
+}
+
+var errUnsupported = errors.New("this dialect is driven only with gets and sets of one key")
+
+type text struct{ *replies }
+
+func (t text) encode(out []byte, r request) ([]byte, error) {
+	out = appendKey(append(append(out, r.work...), ' '), r.keys[0])
+	switch r.work {
+	case Set:
+		return appendData(append(out, " 0 0 "...), t.values.value(r.keys[0])), nil
+	case Get:
+		for _, key := range r.keys[1:] {
+			out = appendKey(append(out, ' '), key)
+		}
+	case RangeGet:
+		out = strconv.AppendInt(append(out, " key; 0 0 "...), int64(len(r.keys)), 10)
+	case Increment:
+		out = append(out, " 1"...)
+	case Delete:
+	default:
+		return nil, fmt.Errorf("unknown work %q", r.work)
+	}
+	return append(out, "\r\n"...), nil
+}
+
+func (t text) check(r request) error {
+	switch r.work {
+	case Set:
+		return t.expectText("STORED\r\n")
+	case Delete:
+		return t.expectText("DELETED\r\n")
+	case Increment:
+		line, err := t.in.ReadSlice('\n')
+		if err == nil && (line[0] < '1' || line[0] > '9') {
+			err = fmt.Errorf("got %q, want a number", line)
+		}
+		return err
+	default:
+		for _, key := range r.keys {
+			if err := t.expectValue(append(appendKey(append(t.scratch[:0], "VALUE "...), key), " 0 "...), key); err != nil {
+				return err
+			}
+		}
+		return t.expectText("END\r\n")
+	}
+}
+
+type meta struct{ *replies }
+
+func (m meta) encode(out []byte, r request) ([]byte, error) {
+	switch {
+	case r.work == Set:
+		return appendData(append(appendKey(append(out, "ms "...), r.keys[0]), ' '), m.values.value(r.keys[0])), nil
+	case r.work == Get && len(r.keys) == 1:
+		return append(appendKey(append(out, "mg "...), r.keys[0]), " v\r\n"...), nil
+	}
+	return nil, errUnsupported
+}
+
+func (m meta) check(r request) error {
+	if r.work == Set {
+		return m.expectText("HD\r\n")
+	}
+	return m.expectValue(append(m.scratch[:0], "VA "...), r.keys[0])
+}
+
+type binaryDialect struct{ *replies }
+
+// appendHeader appends the 16 bytes before a header's CAS value.
+func appendHeader(out []byte, magic, opcode byte, key, extras, value int) []byte {
+	out = append(out, magic, opcode, 0, byte(key), byte(extras), 0, 0, 0)
+	return append(binary.BigEndian.AppendUint32(out, uint32(key+extras+value)), 0, 0, 0, 0)
+}
+
+func (b binaryDialect) encode(out []byte, r request) ([]byte, error) {
+	const keySize = len(KeyPrefix) + 9
+	switch value := b.values.value(r.keys[0]); {
+	case r.work == Set:
+		out = append(appendHeader(out, 0x80, 1, keySize, 8, len(value)), make([]byte, 16)...)
+		return append(appendKey(out, r.keys[0]), value...), nil
+	case r.work == Get && len(r.keys) == 1:
+		return appendKey(append(appendHeader(out, 0x80, 0, keySize, 0, 0), make([]byte, 8)...), r.keys[0]), nil
+	}
+	return nil, errUnsupported
+}
+
+func (b binaryDialect) check(r request) error {
+	value := b.values.value(r.keys[0])
+	if b.scratch = appendHeader(b.scratch[:0], 0x81, 0, 0, 4, len(value)); r.work == Set {
+		b.scratch = appendHeader(b.scratch[:0], 0x81, 1, 0, 0, 0)
+	}
+	if err := b.expect(b.scratch); err != nil {
+		return err
+	}
+	if _, err := b.in.Discard(8); err != nil || r.work == Set {
+		return err
+	}
+	if err := b.expectText("\x00\x00\x00\x00"); err != nil {
+		return err
+	}
+	return b.expect(value)
+}
+
+// framed makes a UDP socket a stream, with each Write a request.
+type framed struct {
+	net.Conn
+	id, sequence uint16
+	datagram     [1500]byte
+	out, unread  []byte
+}
+
+func (f *framed) Write(p []byte) (int, error) {
+	f.id, f.sequence = f.id+1, 0
+	f.out = append(append(binary.BigEndian.AppendUint16(f.out[:0], f.id), 0, 0, 0, 1, 0, 0), p...)
+	_, err := f.Conn.Write(f.out)
+	return len(p), err
+}
+
+func (f *framed) Read(p []byte) (int, error) {
+	if len(f.unread) == 0 {
+		n, err := f.Conn.Read(f.datagram[:])
+		if err != nil {
+			return 0, err
+		}
+		if n <= 8 || binary.BigEndian.Uint16(f.datagram[:]) != f.id || binary.BigEndian.Uint16(f.datagram[2:]) != f.sequence {
+			return 0, errors.New("a datagram was lost or came out of order")
+		}
+		f.unread, f.sequence = f.datagram[8:n], f.sequence+1
+	}
+	n := copy(p, f.unread)
+	f.unread = f.unread[n:]
+	return n, nil
+}
