@@ -41,6 +41,7 @@ type conn struct {
 	unanswered bool            // nothing has been written since the latest read
 
 	readTimer    time.Duration // how far off the read deadline was when it was set; 0 if there is none
+	holding      bool          // whether the latest read was in the Holding phase
 	writeTimedAt time.Duration // when the write deadline was set
 }
 
@@ -95,6 +96,10 @@ func (c *conn) Read(p []byte, phase stream.Phase) (int, error) {
 	if phase == stream.Within || phase == stream.Holding {
 		limit = c.server.config.StallTimeout
 	}
+	if phase == stream.Holding && !c.holding {
+		c.timeRead(holdingGrace) // an older deadline may have passed during the wait for a turn
+	}
+	c.holding = phase == stream.Holding
 	var silentSince time.Time
 	for {
 		switch {

@@ -31,7 +31,7 @@ type Options struct {
 	Memory int64
 
 	// HotMemory is the hot tier's part of Memory: at least 512 bytes and at
-	// most three quarters. The default is half.
+	// most three quarters. The default is a little under half.
 	HotMemory int64
 
 	// NoSync lets Wait return before the disk has the write. A crash then
@@ -76,7 +76,7 @@ func (o Options) withDefaults() (Options, error) {
 		return o, fmt.Errorf("memory budget of %d bytes is outside %d MiB to %d GiB", o.Memory, MinMemory>>20, MaxMemory>>30)
 	}
 	if o.HotMemory == 0 {
-		o.HotMemory = o.Memory / 2
+		o.HotMemory = o.Memory/2 - o.buffers()
 	}
 	if most := o.Memory / 4 * 3; o.HotMemory < hot.MinSize || o.HotMemory > most {
 		return o, fmt.Errorf("hot tier of %d bytes is outside %d to %d", o.HotMemory, hot.MinSize, most)
@@ -97,8 +97,12 @@ func (o Options) withDefaults() (Options, error) {
 	return o, nil
 }
 
+// buffers is the part of the budget left for the large values that compactions
+// and requests have in hand.
+func (o Options) buffers() int64 { return min(o.Memory/6, 12<<20) }
+
 // cacheSize is Pebble's part of the budget. Pebble charges its memtables to it.
-func (o Options) cacheSize() int64 { return o.Memory - o.HotMemory }
+func (o Options) cacheSize() int64 { return o.Memory - o.HotMemory - o.buffers() }
 
 // memtableSize is also about the size of a log file, of which there are several.
 func (o Options) memtableSize() int64 { return max(256<<10, min(o.cacheSize()/8, 64<<20, o.room/96)) }

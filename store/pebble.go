@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/cockroachdb/crlib/fifo"
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -39,6 +40,8 @@ func pebbleOptions(o Options, fs vfs.FS, fatal func(error)) *pebble.Options {
 			},
 		},
 	}
+	// A block that is being read is outside the cache, and may hold a large value.
+	p.LoadBlockSema = fifo.NewSemaphore(max(2, o.Memory/(16<<20)))
 	p.Unsafe.AllowMissingWALDirs = true // logdir.go keeps track of the logs
 	for i := range p.Levels {
 		p.Levels[i].FilterPolicy = bloom.FilterPolicy(10)

@@ -43,15 +43,31 @@ func paceCollector(budget int64) {
 	if os.Getenv("GOGC") != "" || os.Getenv("GOMEMLIMIT") != "" {
 		return
 	}
-	allowance := uint64(12<<20 + min(budget/16, 256<<20))
-	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/stack:bytes"}}
+	allowance := 12<<20 + min(budget/16, 256<<20)
 	var adjust func(struct{})
 	adjust = func(struct{}) {
-		metrics.Read(samples)
 		// Go never aims below 4 MiB times the ratio.
-		live := max(4<<20, samples[0].Value.Uint64()+samples[1].Value.Uint64())
+		live := max(4<<20, runtimeBytes("/gc/heap/live", "/gc/scan/stack"))
 		debug.SetGCPercent(int(max(20, 100*allowance/live)))
+		// Large values leave holes in the heap, which only a limit makes Go hand back in time.
+		overhead := runtimeBytes("/memory/classes/heap/unused", "/memory/classes/heap/stacks", "/memory/classes/other",
+			"/memory/classes/metadata/other", "/memory/classes/metadata/mspan/inuse", "/memory/classes/metadata/mspan/free",
+			"/memory/classes/profiling/buckets")
+		debug.SetMemoryLimit(overhead + live + max(allowance, live/5) + 4<<20)
 		runtime.AddCleanup(new([32]byte), adjust, struct{}{}) // again after the next collection
 	}
 	adjust(struct{}{})
+}
+
+// runtimeBytes adds up some of the runtime's metrics.
+func runtimeBytes(names ...string) (sum int64) {
+	samples := make([]metrics.Sample, len(names))
+	for i, name := range names {
+		samples[i].Name = name + ":bytes"
+	}
+	metrics.Read(samples)
+	for _, s := range samples {
+		sum += int64(s.Value.Uint64())
+	}
+	return sum
 }

@@ -18,18 +18,25 @@ const (
 )
 
 // largeBudget is the bytes of large requests that are received and run at once.
-// The others wait in the kernel's buffers, and their senders behind those.
-const largeBudget = 12 << 20
+// The others wait in the kernel's buffers, and their senders behind those. A
+// request that follows a large reply counts as large too.
+const largeBudget = 4 << 20
+
+// largeKept is how many scratch items for large values are kept for reuse.
+const largeKept = 4
 
 // Pool lends buffers and scratch items to the Streams of one server.
 type Pool struct {
 	buffers [maxPooledBits + 1]sync.Pool // of *[]byte, by the log of their size
 	items   sync.Pool
+	large   chan *store.Item // those with room for more than burstSize
 	budget  *semaphore.Weighted
 }
 
 // NewPool returns an empty Pool.
-func NewPool() *Pool { return &Pool{budget: semaphore.NewWeighted(largeBudget)} }
+func NewPool() *Pool {
+	return &Pool{budget: semaphore.NewWeighted(largeBudget), large: make(chan *store.Item, largeKept)}
+}
 
 // takeShare waits for a turn. Every holder is either running its request or about
 // to give its share up.
@@ -57,7 +64,16 @@ func (p *Pool) putBytes(b *[]byte) {
 	}
 }
 
-func (p *Pool) getItem() *store.Item {
+// getItem lends a large item only on request. Otherwise every client that waits
+// for the disk would come to hold one.
+func (p *Pool) getItem(large bool) *store.Item {
+	if large {
+		select {
+		case it := <-p.large:
+			return it
+		default:
+		}
+	}
 	if it, ok := p.items.Get().(*store.Item); ok {
 		return it
 	}
@@ -65,8 +81,14 @@ func (p *Pool) getItem() *store.Item {
 }
 
 func (p *Pool) putItem(it *store.Item) {
-	if cap(it.Value) <= maxPooled {
+	switch size := cap(it.Value); {
+	case size <= burstSize:
 		p.items.Put(it)
+	case size <= maxPooled:
+		select {
+		case p.large <- it:
+		default:
+		}
 	}
 }
 

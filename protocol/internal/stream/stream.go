@@ -68,7 +68,8 @@ type Stream struct {
 	commit store.Commit
 	err    error // the first failure to send
 
-	item *store.Item
+	item      *store.Item
+	lastValue int // the length of what item held when it was last given back
 
 	timed struct {
 		label  string
@@ -93,13 +94,18 @@ func (s *Stream) SetFrugal(frugal bool) { s.frugal = frugal }
 // next call that may read from the Link.
 func (s *Stream) Item() *store.Item {
 	if s.item == nil {
-		s.item = s.pool.getItem()
+		large := s.lastValue > burstSize
+		if large && s.share == 0 {
+			s.share = s.pool.takeShare(s.lastValue)
+		}
+		s.item = s.pool.getItem(large)
 	}
 	return s.item
 }
 
 func (s *Stream) releaseItem() {
 	if s.item != nil {
+		s.lastValue = len(s.item.Value)
 		s.pool.putItem(s.item)
 		s.item = nil
 	}
@@ -113,5 +119,5 @@ func (s *Stream) Reset() {
 	s.releaseItem()
 	s.in.release(s.pool)
 	s.out.release(s.pool)
-	s.start, s.end, s.saturated, s.commit, s.err = 0, 0, false, 0, nil
+	s.start, s.end, s.saturated, s.commit, s.err, s.lastValue = 0, 0, false, 0, nil, 0
 }
