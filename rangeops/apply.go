@@ -57,15 +57,22 @@ func Apply(engine store.Engine, r Request, visit Visitor) (Result, error) {
 // run takes the job's steps. saved is its record, if it has one.
 func (j *job) run(engine store.Ordered, visit Visitor, saved store.Job) (total Result, err error) {
 	s := stepper{job: j}
+	var latest store.Commit
 	for more := true; more; more = s.more {
 		s.list = visit != nil
 		commit, err := engine.Step(s.step)
+		if err == nil {
+			latest = commit
+		}
+		// Steps become durable in order, so only what is about to be told needs a
+		// wait. After a failed one only a restart can tell what was done.
+		if latest != 0 && (err != nil || s.list || !s.more) {
+			if err := engine.Wait(latest); err != nil {
+				return total, err
+			}
+		}
 		if err != nil && saved.ID != 0 {
 			return total, &Paused{Changed: total.Changed, Err: err, record: saved}
-		}
-		if err == nil {
-			// After a failed wait only a restart can tell what was done.
-			err = engine.Wait(commit)
 		}
 		if err != nil {
 			return total, err

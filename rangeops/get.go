@@ -44,7 +44,8 @@ func Get(engine store.Engine, q Query, visit Visitor) (err error) {
 		return err
 	}
 
-	var page listing
+	page := pages.Get().(*listing)
+	defer page.recycle()
 	var count uint64
 	span := q.span()
 	for more := true; more; {

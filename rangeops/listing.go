@@ -1,6 +1,10 @@
 package rangeops
 
-import "github.com/cairn-kv/cairn/store"
+import (
+	"sync"
+
+	"github.com/cairn-kv/cairn/store"
+)
 
 // listing holds copies of the items that a scan met, so that they can be
 // reported after the scan has let go of the engine.
@@ -12,6 +16,15 @@ type listing struct {
 type listed struct {
 	keySize, valueSize int
 	item               store.Item // without its value
+}
+
+var pages = sync.Pool{New: func() any { return new(listing) }}
+
+// recycle gives l to pages, unless a large value has made it large.
+func (l *listing) recycle() {
+	if cap(l.data) <= 2*pageBytes {
+		pages.Put(l)
+	}
 }
 
 func (l *listing) reset() { l.data, l.entries = l.data[:0], l.entries[:0] }

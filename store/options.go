@@ -31,7 +31,8 @@ type Options struct {
 	Memory int64
 
 	// HotMemory is the hot tier's part of Memory: at least 512 bytes and at
-	// most three quarters. The default is a little under half.
+	// most three quarters. The default is nearly two thirds: the system caches
+	// the tables too, so a byte saves more reads here than in the block cache.
 	HotMemory int64
 
 	// NoSync lets Wait return before the disk has the write. A crash then
@@ -76,7 +77,7 @@ func (o Options) withDefaults() (Options, error) {
 		return o, fmt.Errorf("memory budget of %d bytes is outside %d MiB to %d GiB", o.Memory, MinMemory>>20, MaxMemory>>30)
 	}
 	if o.HotMemory == 0 {
-		o.HotMemory = o.Memory/2 - o.buffers()
+		o.HotMemory = o.Memory/3*2 - o.buffers()
 	}
 	if most := o.Memory / 4 * 3; o.HotMemory < hot.MinSize || o.HotMemory > most {
 		return o, fmt.Errorf("hot tier of %d bytes is outside %d to %d", o.HotMemory, hot.MinSize, most)
@@ -105,4 +106,6 @@ func (o Options) buffers() int64 { return min(o.Memory/6, 12<<20) }
 func (o Options) cacheSize() int64 { return o.Memory - o.HotMemory - o.buffers() }
 
 // memtableSize is also about the size of a log file, of which there are several.
-func (o Options) memtableSize() int64 { return max(256<<10, min(o.cacheSize()/8, 64<<20, o.room/96)) }
+func (o Options) memtableSize() int64 {
+	return max(256<<10, min(o.Memory/16, o.cacheSize()/4, 64<<20, o.room/96))
+}

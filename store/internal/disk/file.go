@@ -48,7 +48,30 @@ func (f *tableFile) SyncTo(length int64) (fullSync bool, err error) {
 // logFile is a write-ahead log. It never reports an error to Pebble.
 type logFile struct {
 	file
-	name string
+	name    string
+	written int64
+	size    int64 // the file is known to be at least this long
+}
+
+// A small write extends the log by a stretch of zeros. The writes that follow
+// then change no metadata, and their fsyncs do not wait for the file system's
+// journal. Recovery takes zeros for the end of the log.
+const (
+	smallWrite = 16 << 10
+	stretch    = 128 << 10
+)
+
+var zeros [stretch]byte
+
+func (f *logFile) extend() {
+	info, err := f.Stat()
+	if err != nil {
+		return
+	}
+	if f.size = info.Size(); f.size <= f.written { // a reused log is longer
+		f.size = f.written + stretch
+		_, _ = f.WriteAt(zeros[:], f.written) // without it the log is only slower
+	}
 }
 
 // attempt runs op unless the log has failed: a write after a lost one would
@@ -64,7 +87,10 @@ func (f *logFile) attempt(op func() error) error {
 
 func (f *logFile) Write(p []byte) (int, error) {
 	return len(p), f.attempt(func() error {
-		_, err := f.file.Write(p)
+		n, err := f.file.Write(p)
+		if f.written += int64(n); err == nil && n <= smallWrite && f.written >= f.size {
+			f.extend()
+		}
 		return err
 	})
 }

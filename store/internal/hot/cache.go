@@ -68,13 +68,13 @@ func New(size int64) (*Cache, error) {
 	if size < MinSize || size > MaxSize {
 		return nil, fmt.Errorf("hot tier shard of %d bytes is outside %d to %d", size, MinSize, int64(MaxSize))
 	}
-	mapping, err := unix.Mmap(-1, 0, int(size), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
+	mapping, memory, err := allocate(int(size))
 	if err != nil {
 		return nil, fmt.Errorf("map %d bytes for the hot tier: %w", size, err)
 	}
-	split := align(len(mapping) / indexShare)
-	end := len(mapping) &^ (alignment - 1)
-	c := &Cache{mapping: mapping, ring: mapping[split:end], index: index{memory: mapping[:split]}}
+	split := align(len(memory) / indexShare)
+	end := len(memory) &^ (alignment - 1)
+	c := &Cache{mapping: mapping, ring: memory[split:end], index: index{memory: memory[:split]}}
 	c.Clear()
 	return c, nil
 }

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package hot
+
+func preferHugePages([]byte) {}
