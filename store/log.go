@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -62,6 +63,7 @@ type commitLog struct {
 	number  Commit // of the open batch
 	syncing bool
 	covered uint64 // effects that the latest sync covered
+	crowded bool   // whether that sync had more than one new effect
 	timer   *time.Timer
 	armed   bool
 	// exposed is the time of the oldest effect that is not durable, and fresh
@@ -225,6 +227,9 @@ func (l *commitLog) sync(c Commit) error {
 func (l *commitLog) leadSync() {
 	l.syncing, l.fresh = true, time.Time{}
 	l.mu.Unlock()
+	if l.crowded {
+		runtime.Gosched() // lets clients that are ready to run join this fsync
+	}
 	_, err := l.applyAll()
 	covered, written := l.applied.Load(), l.written.Load()
 	if err == nil {
@@ -237,7 +242,7 @@ func (l *commitLog) leadSync() {
 		if l.onSync != nil {
 			l.onSync(took, int(written-l.covered))
 		}
-		l.covered = written
+		l.covered, l.crowded = written, written-l.covered > 1
 	}
 	l.mu.Lock()
 	l.syncing = false
