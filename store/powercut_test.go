@@ -303,11 +303,20 @@ func (s *simulation) changeRange() {
 			state.counters = -1
 		}
 	})
-	listed := 0
-	_, err := rangeops.Apply(s.DB, request, func(_ []byte, it *store.Item) bool {
+	told := func() {
 		if !s.options.NoSync {
 			s.shown.Store(max(s.shown.Load(), int64(begun)))
 		}
+	}
+	if s.random.IntN(4) == 0 { // a quiet change is told of only at its end
+		_, err := rangeops.Apply(s.DB, request, nil)
+		must(s.t, err)
+		told()
+		return
+	}
+	listed := 0
+	_, err := rangeops.Apply(s.DB, request, func(_ []byte, it *store.Item) bool {
+		told()
 		if listed++; listed%1000 == 0 { // between steps
 			if request.Change.Op == store.OpIncr {
 				s.seeCAS(it.CAS)

@@ -18,8 +18,7 @@ import (
 )
 
 func TestDaemon(t *testing.T) {
-	// Another user must be able to reach the directory.
-	dir, err := os.MkdirTemp("", "cairn")
+	dir, err := os.MkdirTemp("", "cairn") //nolint:usetesting // another user must be able to reach it
 	must(t, err)
 	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
 	must(t, os.Chmod(dir, 0o755))

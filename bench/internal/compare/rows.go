@@ -72,7 +72,8 @@ func rows() []row {
 		{name: "get of 500 KiB", spec: spec(load.Get, 1, data(100, 500<<10))},
 		{name: "set of 500 KiB", spec: spec(load.Set, 1, data(100, 500<<10)), only: memcachedb},
 
-		{name: "get, 16 in flight, 5M keys", spec: spec(load.Get, 16, data(5_000_000, 100)), against: memcachedb, only: memcachedb},
-		{name: "get, 16 in flight, 5M keys, Zipf", spec: spec(load.Get, 16, data(5_000_000, 100), func(s *load.Spec) { s.Zipf = 1.01 }), only: memcachedb},
+		// -N changes nothing about reads, and without it memcachedb takes a quarter of an hour to fill.
+		{name: "get, 16 in flight, 5M keys", spec: spec(load.Get, 16, data(5_000_000, 100)), against: memcachedb, unsynced: true, only: memcachedb},
+		{name: "get, 16 in flight, 5M keys, Zipf", spec: spec(load.Get, 16, data(5_000_000, 100), func(s *load.Spec) { s.Zipf = 1.01 }), unsynced: true, only: memcachedb},
 	}
 }
