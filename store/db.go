@@ -32,7 +32,8 @@ type DB struct {
 	backupAt    atomic.Int64 // the Time of the latest backup, or 0
 	checkpoints atomic.Uint64
 
-	unfinished atomic.Pointer[[]Job]
+	unfinished  atomic.Pointer[[]Job]
+	readsAtStep atomic.Uint64 // tier.reads after the latest step of a job
 }
 
 var _ Ordered = (*DB)(nil)

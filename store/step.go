@@ -6,15 +6,35 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 )
 
+// While clients are reading, a step that has more to follow rests for stepRest
+// times as long as it took, up to maxStepRest. Without that a long job, and the
+// flushes and compactions that it causes, leave them no processor.
+const (
+	stepRest    = 4
+	maxStepRest = 20 * time.Millisecond
+)
+
 // Step implements Ordered. Reads go on while fn runs.
 func (db *DB) Step(fn func(Step) error) (Commit, error) {
-	noRoom := db.space.awaitRoom() // which matters only if fn puts
-	now, err := db.enterAlone()
-	if err != nil {
+	s := &step{db: db, noRoom: db.space.awaitRoom()} // which matters only if fn puts
+	start := time.Now()
+	c, err := s.run(fn)
+	if s.unfinished && err == nil {
+		if reads := db.tier.reads(); db.readsAtStep.Swap(reads) != reads {
+			time.Sleep(min(stepRest*time.Since(start), maxStepRest))
+		}
+	}
+	return c, err
+}
+
+func (s *step) run(fn func(Step) error) (_ Commit, err error) {
+	db := s.db
+	if s.now, err = db.enterAlone(); err != nil {
 		return 0, err
 	}
 	defer db.gate.Unlock()
@@ -22,7 +42,7 @@ func (db *DB) Step(fn func(Step) error) (Commit, error) {
 	if err != nil {
 		return 0, err
 	}
-	s := &step{db: db, now: now, noRoom: noRoom, effects: db.dir.db.NewBatch()}
+	s.effects = db.dir.db.NewBatch()
 	if err = fn(s); err == nil && !s.effects.Empty() {
 		seen, err = s.publish()
 	}
@@ -47,6 +67,8 @@ type step struct {
 	effects *pebble.Batch
 	keys    []byte // of the items written, back to back
 	written []writtenKey
+
+	unfinished bool // whether it saved a job
 }
 
 type writtenKey struct {
@@ -103,6 +125,7 @@ func (s *step) SaveJob(j *Job) (err error) {
 			return err
 		}
 	}
+	s.unfinished = true
 	return s.effects.Set(jobKey(j.ID), j.State, nil)
 }
 

@@ -131,6 +131,12 @@ func (t *tier) each(fn func(*shard)) {
 	}
 }
 
+// reads counts the lookups so far.
+func (t *tier) reads() (n uint64) {
+	t.each(func(s *shard) { n += s.hits + s.misses })
+	return n
+}
+
 func (t *tier) close() (err error) {
 	t.each(func(s *shard) { err = errors.Join(err, s.cache.Close()) })
 	return err
