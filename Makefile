@@ -66,7 +66,7 @@ install: build
 	install -d "$(ROOT)/bin" "$(ROOT)/share/doc/cairn/docs" $(foreach file,$(EXTRA),"$(ROOT)/share/$(dir $(file))")
 	install -m 0755 bin/cairn "$(ROOT)/bin/cairn"
 	install -m 0644 README.md "$(ROOT)/share/doc/cairn"
-	install -m 0644 docs/*.md "$(ROOT)/share/doc/cairn/docs"
+	install -m 0644 docs/*.md docs/*.svg "$(ROOT)/share/doc/cairn/docs"
 	umask 022; cd "$(ROOT)/share"; cairn="$(CURDIR)/bin/cairn"; \
 		"$$cairn" man >$(word 1,$(EXTRA)) && "$$cairn" completion bash >$(word 2,$(EXTRA)) && \
 		"$$cairn" completion zsh >$(word 3,$(EXTRA)) && "$$cairn" completion fish >$(word 4,$(EXTRA))
