@@ -55,7 +55,8 @@ type logFile struct {
 
 // A small write extends the log by a stretch of zeros. The writes that follow
 // then change no metadata, and their fsyncs do not wait for the file system's
-// journal. Recovery takes zeros for the end of the log.
+// journal. Recovery takes zeros for the end of the log. A log that has hardly been
+// used is left short.
 const (
 	smallWrite = 16 << 10
 	stretch    = 128 << 10
@@ -88,7 +89,7 @@ func (f *logFile) attempt(op func() error) error {
 func (f *logFile) Write(p []byte) (int, error) {
 	return len(p), f.attempt(func() error {
 		n, err := f.file.Write(p)
-		if f.written += int64(n); err == nil && n <= smallWrite && f.written >= f.size {
+		if f.written += int64(n); err == nil && n <= smallWrite && f.written >= max(f.size, smallWrite) {
 			f.extend()
 		}
 		return err
