@@ -29,7 +29,9 @@ type peer struct{ text, binary *client }
 
 func startMemcached(t *testing.T, dir string) peer {
 	socket := filepath.Join(dir, "memcached")
-	args := []string{"-s", socket}
+	// memcached takes another path if some other thread of its own holds the item,
+	// and its answers would then depend on timing.
+	args := []string{"-s", socket, "-t", "1", "-o", "no_lru_maintainer,no_lru_crawler"}
 	if os.Geteuid() == 0 {
 		args = append(args, "-u", "root")
 	}
