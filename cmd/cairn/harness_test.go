@@ -170,6 +170,7 @@ type client struct {
 	t testing.TB
 	net.Conn
 	*bufio.Reader
+	noise string // what pour cuts its values from
 }
 
 func dial(t testing.TB, network, address string) *client {
@@ -178,7 +179,7 @@ func dial(t testing.TB, network, address string) *client {
 	must(t, err)
 	must(t, conn.SetDeadline(time.Now().Add(patience)))
 	t.Cleanup(func() { _ = conn.Close() }) // the server may be gone
-	return &client{t, conn, bufio.NewReaderSize(conn, 64<<10)}
+	return &client{t: t, Conn: conn, Reader: bufio.NewReaderSize(conn, 64<<10)}
 }
 
 func (c *client) send(request string) {

@@ -21,11 +21,13 @@ func scatteredKey(i int) string { return fmt.Sprintf("k%08x", uint32(i)*26544357
 // first refusal and how many keys were stored before it.
 func (c *client) pour(from, to, size, exptime int) (next int, refusal string) {
 	c.t.Helper()
-	pool := noise(rand.New(rand.NewPCG(1, 2)), mib+size)
+	if len(c.noise) < mib+size {
+		c.noise = noise(rand.New(rand.NewPCG(1, 2)), mib+size)
+	}
 	for depth := max(1, 256<<10/size); from < to && refusal == ""; {
 		w, n := bufio.NewWriter(c.Conn), min(depth, to-from)
 		for i := from; i < from+n; i++ {
-			_, err := fmt.Fprintf(w, "set %s 0 %d %d\r\n%s\r\n", scatteredKey(i), exptime, size, pool[i*7919%mib:][:size])
+			_, err := fmt.Fprintf(w, "set %s 0 %d %d\r\n%s\r\n", scatteredKey(i), exptime, size, c.noise[i*7919%mib:][:size])
 			must(c.t, err)
 		}
 		must(c.t, w.Flush())
