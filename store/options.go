@@ -31,7 +31,7 @@ type Options struct {
 	Memory int64
 
 	// HotMemory is the hot tier's part of Memory: at least 512 bytes and at
-	// most three quarters. The default is nearly two thirds: the system caches
+	// most three quarters. The default is half to two thirds: the system caches
 	// the tables too, so a byte saves more reads here than in the block cache.
 	HotMemory int64
 
@@ -99,8 +99,9 @@ func (o Options) withDefaults() (Options, error) {
 }
 
 // buffers is the part of the budget left for the large values that compactions
-// and requests have in hand.
-func (o Options) buffers() int64 { return min(o.Memory/6, 12<<20) }
+// and requests have in hand, and for the holes in malloc's heaps. Fewer heaps
+// would have fewer holes, but cost cold reads a tenth of their speed.
+func (o Options) buffers() int64 { return min(o.Memory/5, 32<<20) }
 
 // cacheSize is Pebble's part of the budget. Pebble charges its memtables to it.
 func (o Options) cacheSize() int64 { return o.Memory - o.HotMemory - o.buffers() }

@@ -6,20 +6,17 @@ package serve
 #include <stdlib.h>
 #ifdef __GLIBC__
 #include <malloc.h>
-static void tune(int arenas) {
-	mallopt(M_ARENA_MAX, arenas);
+static void tune(void) {
 	mallopt(M_MMAP_THRESHOLD, 256 << 10);
 	mallopt(M_TRIM_THRESHOLD, 1 << 20);
 }
 #else
-static void tune(int arenas) {}
+static void tune(void) {}
 #endif
 */
 import "C"
 
-import "runtime"
-
-// tuneMalloc keeps what Pebble frees from piling up outside the budget. Left
-// alone, glibc has eight heaps a processor, none of which can use another's free
-// space, and it learns to keep even large blocks in them.
-func tuneMalloc() { C.tune(C.int(max(1, runtime.GOMAXPROCS(0)/2))) }
+// tuneMalloc has large blocks of Pebble's go back to the system when they are
+// freed. Left alone, glibc learns to keep them, in a separate heap for each of
+// many threads, and that is memory outside the budget.
+func tuneMalloc() { C.tune() }
