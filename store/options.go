@@ -99,8 +99,7 @@ func (o Options) withDefaults() (Options, error) {
 }
 
 // buffers is the part of the budget left for the large values that compactions
-// and requests have in hand, and for the holes in malloc's heaps. Fewer heaps
-// would have fewer holes, but cost cold reads a tenth of their speed.
+// and requests have in hand, and for the holes in malloc's heaps.
 func (o Options) buffers() int64 { return min(o.Memory/5, 32<<20) }
 
 // cacheSize is Pebble's part of the budget. Pebble charges its memtables to it.
