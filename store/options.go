@@ -106,6 +106,8 @@ func (o Options) buffers() int64 { return min(o.Memory/5, 32<<20) }
 func (o Options) cacheSize() int64 { return o.Memory - o.HotMemory - o.buffers() }
 
 // memtableSize is also about the size of a log file, of which there are several.
+// Memory that the block cache gives up to memtables stays with malloc, so five of
+// them must fit in the quarter by which the process may pass its budget.
 func (o Options) memtableSize() int64 {
-	return max(256<<10, min(o.Memory/16, o.cacheSize()/4, 64<<20, o.room/96))
+	return max(256<<10, min(o.Memory/24, o.cacheSize()/4, 64<<20, o.room/96))
 }

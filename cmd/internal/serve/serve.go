@@ -82,7 +82,6 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 		return err
 	}
 	paceCollector(c.Store.Memory)
-	tuneMalloc()
 	// Listening comes before opening, so that a port in use leaves no directory behind.
 	sockets, err := listen(ctx, c)
 	if err != nil {
