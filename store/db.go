@@ -150,7 +150,12 @@ func (db *DB) Failed() <-chan struct{} { return db.dir.guard.Failed() }
 func (db *DB) Err() error { return db.log.failure() }
 
 // Now implements Engine.
-func (db *DB) Now() Time { return TimeOf(db.options.Clock()) }
+func (db *DB) Now() Time {
+	if db.options.Clock != nil {
+		return TimeOf(db.options.Clock())
+	}
+	return systemTime()
+}
 
 // Info implements Engine.
 func (db *DB) Info() string { return "pebble" }

@@ -85,7 +85,7 @@ func NewReader(image Image) (*Reader, error) {
 		return nil, err
 	}
 	// Pebble has no fatal errors but those of writing.
-	r := &Reader{image: image, options: pebbleOptions(o, fs, func(err error) { panic(err) }), now: TimeOf(o.Clock())}
+	r := &Reader{image: image, options: pebbleOptions(o, fs, func(err error) { panic(err) }), now: systemTime()}
 	r.options.ReadOnly = true
 	r.options.EnsureDefaults()
 	if r.db, err = pebble.Open(disk.PebbleDir, r.options); err != nil {

@@ -89,9 +89,6 @@ func (o Options) withDefaults() (Options, error) {
 	if o.Logger == nil {
 		o.Logger = hclog.NewNullLogger()
 	}
-	if o.Clock == nil {
-		o.Clock = time.Now
-	}
 	if o.fs == nil {
 		o.fs = vfs.Default
 	}

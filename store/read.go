@@ -14,6 +14,25 @@ func (db *DB) Get(key []byte, dst *Item) (Commit, error) { return db.read(key, d
 // Peek implements Engine.
 func (db *DB) Peek(key []byte, dst *Item) (Commit, error) { return db.read(key, dst, false) }
 
+// Prefetch hints that keys are about to be read, which makes those reads faster.
+// A server calls it on any engine that has it.
+func (db *DB) Prefetch(keys [][]byte) {
+	if !db.life.TryRLock() {
+		return
+	}
+	defer db.life.RUnlock()
+	var buffer [16]hot.Probe
+	for len(keys) > 0 && !db.closed {
+		probes := buffer[:min(len(keys), len(buffer))]
+		for i := range probes {
+			p := db.tier.placeOf(keys[i])
+			probes[i] = hot.Probe{Cache: p.shard.cache, Hash: p.hash}
+		}
+		hot.Prefetch(probes)
+		keys = keys[len(probes):]
+	}
+}
+
 func (db *DB) read(key []byte, dst *Item, use bool) (Commit, error) {
 	if !ValidKey(key) {
 		return 0, ErrInvalid

@@ -17,6 +17,7 @@ func (d *Dialect) get() error {
 	if d.form.op == store.OpTouch {
 		it, err = d.session.Write(store.Change{Op: store.OpTouch, Key: d.key, Expiry: d.session.ExpiryAt(d.extras)})
 	} else {
+		d.lookAhead()
 		it, err = d.session.Get(d.key)
 	}
 	var r response
@@ -38,6 +39,23 @@ func (d *Dialect) get() error {
 		d.outcome(err, r)
 	}
 	return nil
+}
+
+// lookAhead hints at the keys of this request and of those that follow with only a key.
+func (d *Dialect) lookAhead() {
+	l := &d.session.Lookahead
+	if !l.Due() {
+		return
+	}
+	for key, input := d.key, d.stream.Buffered(); l.Add(key) && len(input) > packet.HeaderSize; {
+		h := packet.ParseHeader(input)
+		end := packet.HeaderSize + int(h.KeySize)
+		if h.BodySize != uint32(h.KeySize) || end > len(input) {
+			break
+		}
+		key, input = input[packet.HeaderSize:end], input[end:]
+	}
+	l.Send()
 }
 
 // parseItem reads the flags and the expiry of a set.

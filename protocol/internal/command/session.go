@@ -24,6 +24,8 @@ type Session struct {
 	// Changed is set by each write that succeeds.
 	Changed bool
 
+	Lookahead Lookahead
+
 	counts      *counterBlock
 	untilSample int
 	change      store.Change // here so that passing it to the engine allocates nothing
@@ -31,7 +33,9 @@ type Session struct {
 
 // NewSession returns a Session for the client on link.
 func (s *Service) NewSession(link stream.Link, pool *stream.Pool, client string) *Session {
-	return &Session{Service: s, Stream: stream.New(link, s.engine, pool), Client: client, counts: s.counters.pick(), untilSample: rand.IntN(SampleEvery)}
+	session := &Session{Service: s, Stream: stream.New(link, s.engine, pool), Client: client, counts: s.counters.pick(), untilSample: rand.IntN(SampleEvery)}
+	session.Lookahead.engine, _ = s.engine.(prefetcher)
+	return session
 }
 
 // Trace logs a request.

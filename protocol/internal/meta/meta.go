@@ -63,6 +63,7 @@ func (d *Dialect) get() {
 		Create: r.has('N'), CreateExpiry: r.lifeOfNew(),
 		Refresh: r.refresh, RefreshRetimed: r.before('T', 'R'),
 	}
+	line.LookAhead(d.session, f.Key, nil)
 	result, err := d.session.Fetch(f)
 	if errors.Is(err, store.ErrNotFound) {
 		if !r.has('q') {

@@ -71,6 +71,7 @@ func (d *Dialect) printItems(r retrieval, keys []byte) bool {
 		if r.touch {
 			it, err = d.session.Write(store.Change{Op: store.OpTouch, Key: key, Expiry: r.expiry})
 		} else {
+			line.LookAhead(d.session, key, rest)
 			it, err = d.session.Get(key)
 		}
 		if err == nil {

@@ -1,6 +1,9 @@
 package hot
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"sync/atomic"
+)
 
 const (
 	slotSize     = 8
@@ -21,17 +24,21 @@ type index struct {
 	memory []byte
 	slots  int
 	count  int
+	shared atomic.Int64 // slots, for Prefetch
 }
 
 func (x *index) reset(slots int) {
 	x.slots, x.count = min(slots, len(x.memory)/slotSize), 0
+	x.shared.Store(int64(x.slots))
 	clear(x.memory[:x.slots*slotSize])
 }
 
 func (x *index) full() bool    { return x.count >= x.slots/4*3 }
 func (x *index) canGrow() bool { return x.slots < len(x.memory)/slotSize }
 
-func (x *index) home(hash uint32) int { return int(uint64(hash) * uint64(x.slots) >> 32) }
+func home(hash uint32, slots int) int { return int(uint64(hash) * uint64(slots) >> 32) }
+
+func (x *index) home(hash uint32) int { return home(hash, x.slots) }
 
 func (x *index) next(slot int) int {
 	if slot++; slot == x.slots {
