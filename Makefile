@@ -7,11 +7,13 @@ GOLANGCI_LINT         := bin/tools/golangci-lint-$(GOLANGCI_LINT_VERSION)
 NFPM_VERSION          := v2.45.2
 NFPM                  := bin/tools/nfpm-$(NFPM_VERSION)
 
-.PHONY: bench torture dist build run test lint compat microbench install uninstall clean
+PROFILE := cmd/packaging/cairn.pgo
+
+.PHONY: profile bench torture dist build run test lint compat microbench install uninstall clean
 
 # Builds bin/cairn.
 build:
-	$(GO) build -o bin/cairn ./cmd/cairn
+	$(GO) build -pgo $(PROFILE) -o bin/cairn ./cmd/cairn
 
 # Serves 127.0.0.1:11211 from ./cairn-data. Pass flags as ARGS="-p 11311".
 run: build
@@ -54,6 +56,12 @@ torture:
 bench: build
 	$(GO) build -o bin/bench ./bench
 	bin/bench compare $(BENCH) $(PEERS)
+
+# Renews the profile that guides the compiler.
+profile:
+	$(GO) build -trimpath -o bin/ ./cmd/cairn ./bench
+	bin/bench profile >bin/cpu.pprof
+	$(GO) tool pprof -proto -symbolize none -output $(PROFILE) bin/cairn bin/cpu.pprof
 
 # Runs the Go benchmarks.
 microbench:

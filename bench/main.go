@@ -2,6 +2,7 @@
 //
 //	bench load [flags]                      one load on any server
 //	bench compare [flags] [NAME=HOST:PORT]  Cairn beside memcached and other peers
+//	bench profile [flags]                   a CPU profile of Cairn, for the compiler
 package main
 
 import (
@@ -28,6 +29,8 @@ func run(args []string) error {
 		return runLoad(ctx, args[1:])
 	case len(args) > 0 && args[0] == "compare":
 		return runCompare(ctx, args[1:])
+	case len(args) > 0 && args[0] == "profile":
+		return runProfile(ctx, args[1:])
 	}
-	return errors.New(`say "load" or "compare", with -h for their flags`)
+	return errors.New(`say "load", "compare" or "profile", with -h for their flags`)
 }

@@ -18,6 +18,8 @@ func (db *DB) Compact(ctx context.Context, span Span) error {
 		if string(lower) >= string(upper) {
 			return nil
 		}
+		db.pace.compacting.Add(1)
+		defer db.pace.compacting.Add(-1)
 		return db.dir.guard.Reclaiming(func() error { return pdb.Compact(ctx, lower, upper, false) })
 	})
 }

@@ -18,6 +18,7 @@ type DB struct {
 	cas     casSource
 	tier    *tier
 	space   *space
+	pace    pacer
 	counts  counts
 	events  events
 
@@ -32,8 +33,7 @@ type DB struct {
 	backupAt    atomic.Int64 // the Time of the latest backup, or 0
 	checkpoints atomic.Uint64
 
-	unfinished  atomic.Pointer[[]Job]
-	readsAtStep atomic.Uint64 // tier.reads after the latest step of a job
+	unfinished atomic.Pointer[[]Job]
 }
 
 var _ Ordered = (*DB)(nil)
@@ -59,6 +59,9 @@ func Open(path string, options Options) (*DB, error) {
 	db.counts.turn = make(chan struct{}, 1)
 	if db.dir, err = openDirectory(path, &db.options, func() { signal(db.space.wake) }, db.listen); err != nil {
 		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), tier.close())
+	}
+	if options.MaxDisk == 0 { // under a cap, room may not wait
+		db.dir.guard.Pace(db.restFromTables)
 	}
 	db.log = newCommitLog(db.dir, db.options)
 	db.cas.log = db.log

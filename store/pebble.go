@@ -49,6 +49,9 @@ func pebbleOptions(o Options, fs vfs.FS, fatal func(error)) *pebble.Options {
 		// little room the tables and the first level must be small.
 		p.TargetFileSizes[i] = min(2<<20<<i, max(o.room/128, 128<<10))
 	}
+	// Pebble would cut a flush of scattered keys into a hundred small tables, and
+	// sync each. A start after a crash waits for one such flush.
+	p.TargetFileSizes[0] = min(32<<20, max(o.room/128, 128<<10))
 	p.LBaseMaxBytes = min(64<<20, o.room/12)
 	if o.MaxDisk > 0 {
 		p.Experimental.MultiLevelCompactionHeuristic = pebble.NoMultiLevel{}

@@ -112,6 +112,7 @@ func (db *DB) Usage() Usage {
 	defer s.mu.Unlock()
 	_ = db.reading(func(pdb *pebble.DB) error { // a closed DB keeps its last figures
 		m := pdb.Metrics()
+		db.pace.behind.Store(m.Levels[0].Sublevels > maxPacedSublevels || m.MemTable.Count > 2)
 		before := s.usage
 		s.usage.Tables, s.usage.Logs = int64(m.Table.Local.LiveSize), db.dir.guard.LogBytes()
 		db.setShortage(db.judgeSpace(m))

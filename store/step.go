@@ -11,23 +11,13 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// While clients are reading, a step that has more to follow rests for stepRest
-// times as long as it took, up to maxStepRest. Without that a long job, and the
-// flushes and compactions that it causes, leave them no processor.
-const (
-	stepRest    = 4
-	maxStepRest = 20 * time.Millisecond
-)
-
 // Step implements Ordered. Reads go on while fn runs.
 func (db *DB) Step(fn func(Step) error) (Commit, error) {
 	s := &step{db: db, noRoom: db.space.awaitRoom()} // which matters only if fn puts
 	start := time.Now()
 	c, err := s.run(fn)
 	if s.unfinished && err == nil {
-		if reads := db.tier.reads(); db.readsAtStep.Swap(reads) != reads {
-			time.Sleep(min(stepRest*time.Since(start), maxStepRest))
-		}
+		db.rest(time.Since(start))
 	}
 	return c, err
 }
@@ -112,6 +102,9 @@ func (s *step) Delete(key []byte) error {
 func (s *step) note(key []byte) error {
 	if !ValidKey(key) {
 		return ErrInvalid
+	}
+	if len(s.written)%itemsPerTurn == itemsPerTurn-1 {
+		s.db.giveWay()
 	}
 	s.keys = append(s.keys, key...)
 	s.written = append(s.written, writtenKey{s.db.tier.placeOf(key), len(key)})

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -61,12 +62,13 @@ type doomedItem struct {
 // NewSweep begins a pass.
 func (db *DB) NewSweep() *Sweep { return &Sweep{db: db} }
 
-// Next sweeps the next piece.
+// Next sweeps the next piece. Unless it evicts, it then rests while clients are reading.
 func (s *Sweep) Next() (Piece, error) {
 	now, err := s.db.begin()
 	if err != nil {
 		return Piece{}, err
 	}
+	start := time.Now()
 	var piece Piece
 	var seen Commit
 	s.doomed = s.doomed[:0]
@@ -91,6 +93,8 @@ func (s *Sweep) Next() (Piece, error) {
 		s.db.counts.offer(s.census)
 		s.db.counts.swept.Store(s.census)
 		s.census = nil
+	} else if s.Evict == nil {
+		s.db.rest(time.Since(start))
 	}
 	return piece, nil
 }

@@ -141,3 +141,28 @@ func TestFailedStepChangesNothing(t *testing.T) {
 		t.Errorf("the step left the jobs %v", jobs)
 	}
 }
+
+// Prefetch reads the tier with no lock, while entries move and the index grows.
+func TestPrefetchDisturbsNothing(t *testing.T) {
+	r := newRig(t, store.Options{HotMemory: 256 << 10})
+	keys := [][]byte{nil, make([]byte, 1000)}
+	for i := range 3000 {
+		keys = append(keys, strconv.AppendInt(nil, int64(i), 10))
+	}
+	var stop atomic.Bool
+	var hints sync.WaitGroup
+	defer hints.Wait()
+	defer stop.Store(true)
+	hints.Go(func() {
+		for !stop.Load() {
+			r.Prefetch(keys)
+		}
+	})
+	for _, key := range keys[2:] {
+		r.set(string(key), strings.Repeat(string(key), 30))
+	}
+	r.expectStats(store.StatsGeneral, map[string]string{"hot_hits": "0", "hot_misses": "0"})
+	r.expect("7", strings.Repeat("7", 30))
+	must(t, r.Close())
+	r.Prefetch(keys)
+}

@@ -89,20 +89,30 @@ func (r *Reader) verifyTables(ctx context.Context, progress func(int64)) error {
 			return ctx.Err()
 		}
 		file := r.image[path.Join(disk.PebbleDir, table.BackingSSTNum.String()+".sst")]
-		if cause := r.verifyTable(ctx, file); cause != nil {
+		if cause := r.verifyTable(ctx, file, progress); cause != nil {
 			err = errors.Join(err, damaged(file, cause))
 		}
-		progress(int64(table.Size))
 	}
 	return err
 }
 
-func (r *Reader) verifyTable(ctx context.Context, file string) error {
+// meteredFile reports what is read from it.
+type meteredFile struct {
+	vfs.File
+	report func(int64)
+}
+
+func (f meteredFile) ReadAt(p []byte, offset int64) (int, error) {
+	f.report(int64(len(p)))
+	return f.File.ReadAt(p, offset)
+}
+
+func (r *Reader) verifyTable(ctx context.Context, file string, progress func(int64)) error {
 	f, err := vfs.Default.Open(file)
 	if err != nil {
 		return err
 	}
-	readable, err := sstable.NewSimpleReadable(f)
+	readable, err := sstable.NewSimpleReadable(meteredFile{f, progress})
 	if err != nil {
 		return errors.Join(err, f.Close())
 	}

@@ -85,7 +85,7 @@ func copyNew(ctx context.Context, m manifest, image store.Image, dest string, pr
 			err = create(partial, func(w io.Writer) error { return e.copyTo(ctx, w, image[e.name], progress.in("copying")) })
 		}
 		if err == nil {
-			err = e.copyTo(ctx, io.Discard, partial, func(int64) {})
+			err = e.copyTo(ctx, io.Discard, partial, progress.in("comparing"))
 		}
 		if err == nil {
 			err = os.Rename(partial, target)

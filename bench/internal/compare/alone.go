@@ -31,8 +31,8 @@ func (s *session) cairnAlone() error {
 }
 
 // withCairn runs fn on a new server that holds the given keys.
-func (s *session) withCairn(keys, size int, fn func(*process, *client.Client) error) error {
-	p, err := s.startCairn("alone")
+func (s *session) withCairn(keys, size int, fn func(*process, *client.Client) error, flags ...string) error {
+	p, err := s.startCairn("alone", flags...)
 	if err != nil {
 		return err
 	}
@@ -149,7 +149,11 @@ func (s *session) p99Beside(gets load.Spec, job func() error) (float64, error) {
 // growth shows what depends on the number of items. Each kill falls in the middle
 // of writes, so that there is a log to replay.
 func (s *session) growth() error {
-	s.printf("\n| Items | Disk once settled | Peak memory | Ready after kill -9 |\n|---|--:|--:|--:|\n")
+	s.printf("\n| -m | Items | Disk once settled | Peak memory | Ready after kill -9 |\n|--:|--:|--:|--:|--:|\n")
+	return cmp.Or(s.growthWithin("256"), s.growthWithin("64"))
+}
+
+func (s *session) growthWithin(budget string) error {
 	for _, keys := range []int{s.scaled(500_000), s.scaled(5_000_000)} {
 		err := s.withCairn(keys, 100, func(p *process, _ *client.Client) (err error) {
 			disk, _ := strconv.Atoi(load.Stats(p.address)["disk_bytes"])
@@ -163,15 +167,15 @@ func (s *session) growth() error {
 				if p.kill(); err != nil {
 					return err
 				}
-				if p, err = s.startCairn("alone"); err != nil {
+				if p, err = s.startCairn("alone", "-m", budget); err != nil {
 					return err
 				}
 				starts[i] = p.ready
 			}
 			p.kill()
-			s.printf("| %d | %d MiB | %d MiB | %.0f ms |\n", keys, disk>>20, memory, median(starts, func(_ int, d time.Duration) float64 { return d.Seconds() * 1000 }))
+			s.printf("| %s | %d | %d MiB | %d MiB | %.0f ms |\n", budget, keys, disk>>20, memory, median(starts, func(_ int, d time.Duration) float64 { return d.Seconds() * 1000 }))
 			return nil
-		})
+		}, "-m", budget)
 		if err != nil {
 			return err
 		}

@@ -1,7 +1,6 @@
 package compare
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -24,16 +23,21 @@ type process struct {
 	exited  chan struct{}
 }
 
-func (s *session) start(program string, args ...string) (*process, error) {
+func freeAddress() (string, error) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return "", err
+	}
+	return l.Addr().String(), l.Close()
+}
+
+func (s *session) start(program string, args ...string) (*process, error) {
+	address, err := freeAddress()
 	if err != nil {
 		return nil, err
 	}
-	p := &process{address: l.Addr().String(), exited: make(chan struct{})}
-	_, port, err := net.SplitHostPort(p.address)
-	if err := errors.Join(err, l.Close()); err != nil {
-		return nil, err
-	}
+	p := &process{address: address, exited: make(chan struct{})}
+	_, port, _ := strings.Cut(address, ":")
 	p.cmd = exec.CommandContext(s.ctx, program, append(args, "-l", "127.0.0.1", "-p", port, "-U", port)...)
 	var log strings.Builder
 	p.cmd.Stderr = &log

@@ -10,6 +10,9 @@ import (
 	"strconv"
 )
 
+// A value up to smallValue is cheaper to copy than to check by itself.
+const smallValue = 512
+
 // replies checks what a server sends against what it should.
 type replies struct {
 	in      *bufio.Reader
@@ -41,6 +44,10 @@ func (r *replies) expectText(want string) error {
 func (r *replies) expectValue(head []byte, key int) error {
 	value := r.values.value(key)
 	r.scratch = append(strconv.AppendInt(head, int64(len(value)), 10), "\r\n"...)
+	if len(value) <= smallValue {
+		r.scratch = append(append(r.scratch, value...), "\r\n"...)
+		return r.expect(r.scratch)
+	}
 	if err := r.expect(r.scratch); err != nil {
 		return err
 	}

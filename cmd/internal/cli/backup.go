@@ -39,11 +39,15 @@ func runBackup(t *task) (_ string, err error) {
 		return "", err
 	}
 	defer func() { err = errors.Join(err, snapshot.Close()) }()
+	progress := func(phase string, bytes int64) {
+		t.progress.add(phase, bytes)
+		snapshot.MakeWay()
+	}
 	var r backup.Result
 	if t.streams {
-		r, err = backup.ToTar(t.ctx, snapshot.Image, t.stdout, t.progress.add)
+		r, err = backup.ToTar(t.ctx, snapshot.Image, t.stdout, progress)
 	} else {
-		r, err = backup.ToDir(t.ctx, snapshot.Image, dest, t.progress.add)
+		r, err = backup.ToDir(t.ctx, snapshot.Image, dest, progress)
 	}
 	if err != nil {
 		return "", err

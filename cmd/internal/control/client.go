@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/cairn-kv/cairn/store"
@@ -58,6 +59,8 @@ type Snapshot struct {
 	dataDir string
 	lock    io.Closer
 	server  io.Closer // keeps the checkpoint; nil if no server is running
+	busy    atomic.Bool
+	resumed time.Time
 }
 
 // Take returns a snapshot with every write acknowledged so far, whether or not
@@ -82,15 +85,42 @@ func Take(ctx context.Context, dataDir string) (*Snapshot, error) {
 }
 
 func (s *Snapshot) open(body io.ReadCloser) error {
-	path, err := bufio.NewReader(body).ReadString('\n')
+	lines := bufio.NewReader(body)
+	path, err := lines.ReadString('\n')
 	if err == nil {
 		s.Image, s.lock, err = store.OpenImage(filepath.Join(s.dataDir, strings.TrimSuffix(path, "\n")))
 	}
 	if err != nil {
 		return errors.Join(err, body.Close())
 	}
-	s.server = body
+	s.server, s.resumed = body, time.Now()
+	go func() {
+		defer s.busy.Store(false)
+		for states := bufio.NewScanner(lines); states.Scan(); {
+			s.busy.Store(states.Text() == "true")
+		}
+	}()
 	return nil
+}
+
+// While the server is busy, a reader of its snapshot rests restFactor times as
+// long as it works, after each piece of work.
+const (
+	restFactor = 5
+	piece      = 250 * time.Microsecond
+	maxRest    = 10 * time.Millisecond
+)
+
+// MakeWay is for one goroutine to call as it works through the snapshot. It rests
+// if the server's clients need the processors.
+func (s *Snapshot) MakeWay() {
+	if !s.busy.Load() {
+		return
+	}
+	if worked := time.Since(s.resumed); worked >= piece {
+		time.Sleep(min(restFactor*worked, maxRest))
+		s.resumed = time.Now()
+	}
 }
 
 // NoteBackup tells a running server that it has been backed up. One that has

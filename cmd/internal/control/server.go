@@ -8,12 +8,16 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"strconv"
 	"sync"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/cairn-kv/cairn/store"
 )
+
+const busyEvery = 25 * time.Millisecond
 
 // Server answers on a data directory's socket.
 type Server struct {
@@ -73,7 +77,8 @@ func (s *Server) handle(fn func(http.ResponseWriter, *http.Request) error) http.
 }
 
 // checkpoint answers with a line that names a checkpoint within the data
-// directory, and keeps it until the client hangs up.
+// directory, and keeps it until the client hangs up. Each later line says whether
+// the server is busy.
 func (s *Server) checkpoint(w http.ResponseWriter, r *http.Request) error {
 	path, remove, err := s.db.Checkpoint(r.Context())
 	if err != nil {
@@ -87,8 +92,17 @@ func (s *Server) checkpoint(w http.ResponseWriter, r *http.Request) error {
 	if path, err = filepath.Rel(s.dataDir, path); err != nil {
 		return err
 	}
-	if _, err = fmt.Fprintln(w, path); err == nil && http.NewResponseController(w).Flush() == nil {
-		<-r.Context().Done()
+	tick := time.NewTicker(busyEvery)
+	defer tick.Stop()
+	s.db.Busy() // it judges the time since it was last asked
+	for line := path; ; line = strconv.FormatBool(s.db.Busy()) {
+		if _, err := fmt.Fprintln(w, line); err != nil || http.NewResponseController(w).Flush() != nil {
+			return nil //nolint:nilerr // the client has hung up
+		}
+		select {
+		case <-tick.C:
+		case <-r.Context().Done():
+			return nil
+		}
 	}
-	return nil
 }

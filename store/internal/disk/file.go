@@ -3,6 +3,7 @@ package disk
 import (
 	"bufio"
 	"cmp"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -27,12 +28,25 @@ func (f *file) Write(p []byte) (written int, err error) {
 // otherwise be a third of the cost of a compaction.
 type tableFile struct {
 	vfs.File
-	buffer *bufio.Writer
+	buffer  *bufio.Writer
+	guard   *Guard
+	resumed time.Time
 }
 
-func newTableFile(f vfs.File) *tableFile { return &tableFile{f, bufio.NewWriterSize(f, 128<<10)} }
+// tablePiece is how much of a table is written between rests.
+const tablePiece = 32 << 10
 
-func (f *tableFile) Write(p []byte) (int, error) { return f.buffer.Write(p) }
+func newTableFile(f vfs.File, g *Guard) *tableFile {
+	return &tableFile{f, bufio.NewWriterSize(f, 128<<10), g, time.Now()}
+}
+
+func (f *tableFile) Write(p []byte) (int, error) {
+	if rest := f.guard.rest.Load(); rest != nil && f.buffer.Buffered()%tablePiece+len(p) >= tablePiece {
+		(*rest)(time.Since(f.resumed))
+		f.resumed = time.Now()
+	}
+	return f.buffer.Write(p)
+}
 
 func (f *tableFile) Sync() error     { return cmp.Or(f.buffer.Flush(), f.File.Sync()) }
 func (f *tableFile) SyncData() error { return cmp.Or(f.buffer.Flush(), f.File.SyncData()) }

@@ -45,6 +45,8 @@ type Guard struct {
 	fullAt   atomic.Pointer[time.Time] // when a write last found the disk full
 	patience atomic.Pointer[time.Time] // when writes stop waiting for room; nil for never
 
+	rest atomic.Pointer[func(time.Duration)]
+
 	ballast    ballast
 	reclaiming atomic.Int32
 
@@ -88,6 +90,10 @@ func (g *Guard) WaitAtMost(d time.Duration) {
 		g.patience.Store(&limit)
 	}
 }
+
+// Pace has whoever writes a table call rest after each piece, with the time that
+// the piece took to make.
+func (g *Guard) Pace(rest func(worked time.Duration)) { g.rest.Store(&rest) }
 
 // Reclaiming runs work that gives back more room than it takes, and so lets
 // compactions spend ballast, all but the last piece.
@@ -186,7 +192,7 @@ func (g *Guard) open(name string, vital bool, open func() (vfs.File, error)) (vf
 	case err != nil:
 		return nil, err
 	case strings.HasSuffix(name, ".sst"):
-		return newTableFile(&file{f, g, vital}), nil
+		return newTableFile(&file{f, g, vital}, g), nil
 	}
 	return &file{f, g, vital}, nil
 }

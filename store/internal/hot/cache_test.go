@@ -157,3 +157,24 @@ func BenchmarkCache(b *testing.B) {
 		}
 	})
 }
+
+func BenchmarkPrefetch(b *testing.B) {
+	const n, group = 1 << 19, 16
+	c := newCache(b, 128<<20)
+	keys, probes := make([][]byte, n), make([]Probe, n)
+	for i, k := range rand.Perm(n) {
+		put(c, i, 100)
+		probes[i].Cache = c
+		keys[i], probes[i].Hash = keyOf(k)
+	}
+	for name, prefetch := range map[string]bool{"with": true, "without": false} {
+		b.Run(name, func(b *testing.B) {
+			for i := 0; b.Loop(); i = (i + 1) % n {
+				if prefetch && i%group == 0 {
+					Prefetch(probes[i : i+group])
+				}
+				c.Get(keys[i], probes[i].Hash).Fetch(0)
+			}
+		})
+	}
+}
