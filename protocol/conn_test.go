@@ -181,3 +181,29 @@ func TestStalledClientsDelayNeitherOthersNorShutdown(t *testing.T) {
 		t.Error("the reader was never stalled")
 	}
 }
+
+// changingLeaders is an engine whose first write is lost with its leader, as a group's can be.
+type changingLeaders struct {
+	store.Engine
+	writes store.Commit
+}
+
+func (e *changingLeaders) Write(*store.Change, *store.Item) (store.Commit, error) {
+	e.writes++
+	return e.writes<<42 + 1, nil
+}
+
+func (e *changingLeaders) Wait(c store.Commit) error {
+	if c == 1<<42+1 {
+		return store.ErrUnconfirmed
+	}
+	return nil
+}
+
+func TestLaterWriteDoesNotAcknowledgeALostOne(t *testing.T) {
+	c := newRig(t, func(r *rig) { r.wrap = func(db *store.DB) store.Engine { return &changingLeaders{Engine: db} } }).dial()
+	c.send(setRequest("lost", "v") + setRequest("made", "v") + "quit\r\n")
+	if reply, _ := io.ReadAll(c.Conn); len(reply) > 0 {
+		t.Errorf("the reply is %q", reply)
+	}
+}

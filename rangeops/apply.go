@@ -51,6 +51,9 @@ func Apply(engine store.Engine, r Request, visit Visitor) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
+	if d, ok := engine.(delegator); ok {
+		return delegate(d, j, visit)
+	}
 	return j.run(ordered, visit, store.Job{})
 }
 

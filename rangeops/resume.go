@@ -1,8 +1,10 @@
 package rangeops
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -42,6 +44,24 @@ func (p *Paused) Continue(engine store.Ordered) error {
 		return p
 	}
 	return nil
+}
+
+// Finish calls Continue from time to time, until it succeeds or ctx ends.
+func (p *Paused) Finish(ctx context.Context, engine store.Ordered) error {
+	for {
+		pause := time.Minute
+		if errors.Is(p.Err, store.ErrNoSpace) {
+			pause = time.Second
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(pause):
+		}
+		if p.Continue(engine) == nil {
+			return nil
+		}
+	}
 }
 
 // Resume finishes the changes that were under way when the engine was last

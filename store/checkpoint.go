@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"strconv"
@@ -16,6 +17,10 @@ import (
 // tables are hard links, so it takes room only as the DB moves on from them.
 // The caller must call remove; the next Open removes what a crash left.
 func (db *DB) Checkpoint(ctx context.Context) (path string, remove func() error, err error) {
+	return db.checkpoint(ctx, db.flushMemtables)
+}
+
+func (db *DB) checkpoint(ctx context.Context, flush func(context.Context, *pebble.DB) error) (path string, remove func() error, err error) {
 	fs := db.options.fs
 	// The clock keeps a reader of an earlier process's checkpoint from finding this one.
 	name := strconv.FormatInt(int64(db.Now()), 10) + "-" + strconv.FormatUint(db.checkpoints.Add(1), 10)
@@ -24,7 +29,7 @@ func (db *DB) Checkpoint(ctx context.Context) (path string, remove func() error,
 	err = db.reading(func(pdb *pebble.DB) error {
 		// With the writes in tables, the log can be left out: a copy of a file
 		// that is being written cannot be trusted.
-		if err := db.flushMemtables(ctx, pdb); err != nil {
+		if err := flush(ctx, pdb); err != nil {
 			return err
 		}
 		if err := disk.MakeDir(fs, path); err != nil {
@@ -50,6 +55,9 @@ func (db *DB) NoteBackup() error {
 	}
 	defer db.gate.RUnlock()
 	db.backupAt.Store(int64(now))
+	if db.log.ledger != nil { // each site has its own backups
+		return db.dir.db.Set([]byte(backupAtKey), binary.BigEndian.AppendUint64(nil, uint64(now)), pebble.Sync)
+	}
 	_, err = db.log.add(func(b *pebble.Batch) error { return putNumber(b, backupAtKey, uint64(now)) })
 	return err
 }

@@ -63,6 +63,10 @@ func (db *DB) flushMemtables(ctx context.Context, pdb *pebble.DB) error {
 	if _, err := db.log.applyAll(); err != nil {
 		return err
 	}
+	return db.flushApplied(ctx, pdb)
+}
+
+func (db *DB) flushApplied(ctx context.Context, pdb *pebble.DB) error {
 	flushed, err := pdb.AsyncFlush()
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"sync"
@@ -13,6 +14,7 @@ import (
 // DB is the Ordered engine on Pebble.
 type DB struct {
 	options Options
+	id      string // tells this DB from any other
 	dir     directory
 	log     *commitLog
 	cas     casSource
@@ -43,7 +45,10 @@ var _ Ordered = (*DB)(nil)
 //
 // A range change that a crash interrupted is still to be finished: either
 // protocol.NewServer or rangeops.Resume does that.
-func Open(path string, options Options) (*DB, error) {
+func Open(path string, options Options) (*DB, error) { return open(path, options, nil) }
+
+// open calls attach, if it is set, before anything else can use the DB.
+func open(path string, options Options, attach func(*DB) error) (*DB, error) {
 	options, err := options.withDefaults()
 	if err != nil {
 		return nil, err
@@ -55,7 +60,7 @@ func Open(path string, options Options) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db := &DB{options: options, tier: tier, space: newSpace()}
+	db := &DB{options: options, id: rand.Text(), tier: tier, space: newSpace()}
 	db.counts.turn = make(chan struct{}, 1)
 	if db.dir, err = openDirectory(path, &db.options, func() { signal(db.space.wake) }, db.listen); err != nil {
 		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), tier.close())
@@ -65,7 +70,10 @@ func Open(path string, options Options) (*DB, error) {
 	}
 	db.log = newCommitLog(db.dir, db.options)
 	db.cas.log = db.log
-	if err := db.loadMetadata(); err != nil {
+	if err = errors.Join(db.loadBackupTime(), db.loadMetadata()); err == nil && attach != nil {
+		err = attach(db)
+	}
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), db.Close())
 	}
 	db.Usage()
@@ -84,6 +92,13 @@ func (db *DB) listen(l *pebble.EventListener) {
 	l.WriteStallEnd = func() { db.events.stallMicros.Add(uint64(max(0, time.Now().UnixMicro()-db.events.stalledAt.Load()))) }
 }
 
+func (db *DB) loadBackupTime() error {
+	at, err := readNumber(db.dir.db, backupAtKey)
+	db.backupAt.Store(int64(at))
+	return err
+}
+
+// loadMetadata reads what a writer must know.
 func (db *DB) loadMetadata() error {
 	limit, err := readNumber(db.dir.db, casLimitKey)
 	if err != nil {
@@ -95,11 +110,6 @@ func (db *DB) loadMetadata() error {
 		return err
 	}
 	db.flushAt.Store(int64(flushAt))
-	backupAt, err := readNumber(db.dir.db, backupAtKey)
-	if err != nil {
-		return err
-	}
-	db.backupAt.Store(int64(backupAt))
 	jobs, err := readJobs(db.dir.db)
 	db.unfinished.Store(&jobs)
 	return err

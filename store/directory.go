@@ -38,6 +38,9 @@ func openDirectory(path string, o *Options, onFull func(), listen func(*pebble.E
 	if err != nil {
 		return d, err
 	}
+	if _, err := o.fs.Stat(o.fs.PathJoin(path, disk.MemberFile)); err == nil && !o.member {
+		return d, errors.New("it belongs to a site of a replicated group: start it with its -R, or make a single server of it with cairn restore")
+	}
 	dbPath := o.fs.PathJoin(path, disk.PebbleDir)
 	if !formatted {
 		if err := disk.MakeDir(o.fs, dbPath); err != nil {

@@ -5,7 +5,19 @@ import "iter"
 // Commit names a point in an engine's sequence of writes. Waiting for one
 // covers every smaller one, so a caller needs to keep only the largest it has
 // been given. Zero means that there is nothing to wait for.
+//
+// The exception is a Member, whose writes can be lost with a leader while later
+// ones are made. Its caller must wait for each Commit that another does not cover.
 type Commit uint64
+
+// reignSize divides a Member's commits by leader. It lasts 14 years at 10,000 batches a second.
+const reignSize = 1 << 42
+
+// reign returns the first Commit of c's reign.
+func (c Commit) reign() Commit { return c &^ (reignSize - 1) }
+
+// Covers reports whether waiting for c does for other too, on any engine.
+func (c Commit) Covers(other Commit) bool { return other == 0 || other <= c && other >= c.reign() }
 
 // Engine is the storage behind a server. Its methods may be called
 // concurrently.
@@ -63,6 +75,14 @@ const (
 	StatsSettings StatGroup = "settings"
 	StatsItems    StatGroup = "items" // names without the "items:1:" prefix
 	StatsSizes    StatGroup = "sizes" // size and count, in order of size
+)
+
+// The groups that only a Member has, under memcachedb's names.
+const (
+	StatsReplication   StatGroup = "rep"
+	StatsSites         StatGroup = "repms"
+	StatsLinks         StatGroup = "repmgr"
+	StatsGroupSettings StatGroup = "repcfg"
 )
 
 // Ordered is an Engine that keeps its keys in byte order. Range commands on

@@ -41,6 +41,17 @@ var (
 	ErrNotSupported = errors.New("not supported by this storage engine")
 )
 
+// The failures of a Member.
+var (
+	// ErrNoLeader means that the request was not carried out, because no leader is
+	// in touch with both this site and a majority.
+	ErrNoLeader = errors.New("this site is not in touch with a leader that has a majority")
+
+	// ErrUnconfirmed means that the leader was lost in the middle of a write. It
+	// comes wrapped. The write is made once or not at all.
+	ErrUnconfirmed = errors.New("the write may or may not have been made")
+)
+
 var (
 	// ErrClosed is returned by a DB after Close.
 	ErrClosed = errors.New("store is closed")

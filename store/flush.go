@@ -78,24 +78,28 @@ func (db *DB) removeAll(now Time) (c Commit, err error) {
 		c, err = db.log.add(func(b *pebble.Batch) error {
 			return errors.Join(b.DeleteRange(lower, upper, nil), b.Delete([]byte(flushAtKey), nil))
 		})
-		if err != nil {
-			return
-		}
-		db.tier.flushed = c
-		for i := range db.tier.shards {
-			db.tier.shards[i].cache.Clear()
+		if err == nil {
+			db.tier.empty(c)
 		}
 	})
 	if err != nil {
 		return 0, err
 	}
 	db.flushAt.Store(0)
+	return c, db.noteFlush(now, c)
+}
+
+func (db *DB) noteFlush(now Time, c Commit) error {
 	db.flushedAt.Store(int64(now))
 	db.counts.restart(now, c)
-	if db.events.flushes.Add(1)%flushesPerMemtable == 0 {
-		if err = db.log.apply(c); err == nil {
-			_, err = db.dir.db.AsyncFlush()
+	if db.events.flushes.Add(1)%flushesPerMemtable != 0 {
+		return nil
+	}
+	if db.log.ledger == nil { // a group's batch comes in its own time
+		if err := db.log.apply(c); err != nil {
+			return err
 		}
 	}
-	return c, err
+	_, err := db.dir.db.AsyncFlush()
+	return err
 }

@@ -43,10 +43,13 @@ const (
 // which takes no I/O. What such a read sees may not be durable, so it returns a
 // Commit like any write.
 //
+// On a member of a group the stages are one, which type ledger explains.
+//
 // A failure is final: nothing becomes durable after it.
 type commitLog struct {
 	db        *pebble.DB
 	guard     *disk.Guard // knows of failures
+	ledger    *ledger     // nil on a single server
 	onSync    func(time.Duration, int)
 	batchSize int // a writer that finds the open batch this large applies it
 
@@ -112,11 +115,18 @@ func (l *commitLog) addLocked(write func(*pebble.Batch) error) (Commit, error) {
 	if err := l.failure(); err != nil {
 		return 0, err
 	}
+	if l.ledger != nil && !l.ledger.leading {
+		return 0, ErrNoLeader
+	}
 	if err := write(l.open); err != nil {
 		return 0, l.fail(err) // the batch may hold half of the effects
 	}
 	if l.open.Len() >= l.batchSize {
 		l.full.Store(true)
+	}
+	if l.ledger != nil {
+		signal(l.ledger.wake)
+		return l.number, nil
 	}
 	if l.fresh.IsZero() {
 		l.fresh = time.Now()
@@ -166,6 +176,9 @@ func (l *commitLog) apply(c Commit) error {
 	if uint64(c) <= l.applied.Load() {
 		return nil
 	}
+	if l.ledger != nil {
+		return l.ledger.settle(c)
+	}
 	l.applyMu.Lock()
 	defer l.applyMu.Unlock()
 	if uint64(c) <= l.applied.Load() {
@@ -175,9 +188,7 @@ func (l *commitLog) apply(c Commit) error {
 	if err != nil {
 		return err
 	}
-	l.batches.Add(1)
-	l.effects.Add(uint64(batch.Count()))
-	l.written.Add(uint64(batch.Count()))
+	l.count(batch.Count())
 	if err := batch.Commit(pebble.NoSync); err != nil {
 		return l.fail(err)
 	}
@@ -192,16 +203,38 @@ func (l *commitLog) seal() (*pebble.Batch, Commit, error) {
 	if err := l.failure(); err != nil {
 		return nil, 0, err
 	}
+	batch, number := l.sealLocked()
+	return batch, number, nil
+}
+
+func (l *commitLog) sealLocked() (*pebble.Batch, Commit) {
 	batch, number := l.open, l.number
 	l.open, l.number = l.db.NewBatch(), number+1
 	l.full.Store(false)
-	return batch, number, nil
+	return batch, number
+}
+
+func (l *commitLog) count(effects uint32) {
+	l.batches.Add(1)
+	l.effects.Add(uint64(effects))
+	l.written.Add(uint64(effects))
+}
+
+func (l *commitLog) countSync(took time.Duration, effects int) {
+	l.syncs.Add(1)
+	l.syncMicros.Add(uint64(took.Microseconds()))
+	if l.onSync != nil {
+		l.onSync(took, effects)
+	}
 }
 
 func (l *commitLog) isDurable(c Commit) bool { return uint64(c) <= l.durable.Load() }
 
 // sync returns once c is durable.
 func (l *commitLog) sync(c Commit) error {
+	if l.ledger != nil {
+		return l.ledger.confirm(c)
+	}
 	if l.isDurable(c) {
 		return nil
 	}
@@ -236,12 +269,7 @@ func (l *commitLog) leadSync() {
 		start := time.Now()
 		// Pebble is not told of a failure, so that it does not end the process.
 		err = cmp.Or(l.db.LogData(nil, pebble.Sync), l.guard.Err())
-		took := time.Since(start)
-		l.syncs.Add(1)
-		l.syncMicros.Add(uint64(took.Microseconds()))
-		if l.onSync != nil {
-			l.onSync(took, int(written-l.covered))
-		}
+		l.countSync(time.Since(start), int(written-l.covered))
 		l.covered, l.crowded = written, written-l.covered > 1
 	}
 	l.mu.Lock()

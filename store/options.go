@@ -66,6 +66,8 @@ type Options struct {
 
 	fs vfs.FS // tests replace it to cut the power
 
+	member bool // of a group
+
 	room int64 // the lesser of MaxDisk and the size of the file system
 }
 

@@ -10,8 +10,9 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/vfs"
-	"github.com/hashicorp/go-hclog"
 	"golang.org/x/time/rate"
+
+	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
 // pebbleFormat is part of the directory's format: raising it cannot be undone.
@@ -30,7 +31,7 @@ func pebbleOptions(o Options, fs vfs.FS, fatal func(error)) *pebble.Options {
 		MemTableSize:                uint64(o.memtableSize()),
 		MemTableStopWritesThreshold: 4,
 		L0StopWritesThreshold:       24,
-		Logger:                      pebbleLogger{log, fatal},
+		Logger:                      disk.Logger{Log: log, Fatal: fatal},
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { background.Do(func() { log.Error("background work failed", "error", err.Error()) }) },
 			// Pebble's default ends the process. The read that met the damage
@@ -57,21 +58,6 @@ func pebbleOptions(o Options, fs vfs.FS, fatal func(error)) *pebble.Options {
 		p.Experimental.MultiLevelCompactionHeuristic = pebble.NoMultiLevel{}
 	}
 	return p
-}
-
-type pebbleLogger struct {
-	log   hclog.Logger
-	fatal func(error)
-}
-
-func (l pebbleLogger) Infof(format string, args ...any)  { l.log.Debug(fmt.Sprintf(format, args...)) }
-func (l pebbleLogger) Errorf(format string, args ...any) { l.log.Error(fmt.Sprintf(format, args...)) }
-
-// Fatalf must not return, or Pebble would go on as if all were well. Ending the
-// process is for the program to decide, so it stops only the calling goroutine.
-func (l pebbleLogger) Fatalf(format string, args ...any) {
-	l.fatal(fmt.Errorf(format, args...))
-	select {}
 }
 
 // readNumber returns a metadata value, or 0 if there is none.

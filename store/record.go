@@ -16,6 +16,7 @@ const (
 	casLimitKey = string(metaSpace) + "cas"    // uint64: no larger CAS value has been issued
 	flushAtKey  = string(metaSpace) + "flush"  // uint64: the Time of a delayed flush
 	backupAtKey = string(metaSpace) + "backup" // uint64: the Time of the latest backup
+	positionKey = string(metaSpace) + "group"  // a position in a group's log
 	jobPrefix   = string(metaSpace) + "job/"   // followed by a uint64 ID
 )
 

@@ -127,8 +127,10 @@ func (db *DB) Usage() Usage {
 // UsageChanged delivers a signal, to one receiver, after Usage has changed.
 func (db *DB) UsageChanged() <-chan struct{} { return db.space.changed }
 
-// Cap returns Options.MaxDisk and Options.Evict.
-func (db *DB) Cap() (maxDisk int64, evict bool) { return db.options.MaxDisk, db.options.Evict }
+// Cap returns Options.MaxDisk and Options.Evict. In a group only the leader evicts.
+func (db *DB) Cap() (maxDisk int64, evict bool) {
+	return db.options.MaxDisk, db.options.Evict && db.leads()
+}
 
 func (db *DB) judgeSpace(m *pebble.Metrics) shortage {
 	if !db.keepReserve(int64(m.WAL.Size)) {

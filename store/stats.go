@@ -12,6 +12,8 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
+const storeIDStat = "store_id"
+
 // statList collects statistics, so that none is yielded under a lock.
 type statList [][2]string
 
@@ -55,6 +57,7 @@ func (db *DB) Stats(group StatGroup) iter.Seq2[string, string] {
 			l.size("max_disk", db.options.MaxDisk)
 			l.choice("evictions", db.options.Evict, "on", "off")
 			l.size("format_version", formatVersion)
+			l.text(storeIDStat, db.id)
 		case StatsItems:
 			c, _ := db.census()
 			l.count("number", c.items)
@@ -70,6 +73,7 @@ func (db *DB) Stats(group StatGroup) iter.Seq2[string, string] {
 			for _, size := range slices.Sorted(maps.Keys(c.sizes)) {
 				l.count(strconv.Itoa(size), c.sizes[size])
 			}
+		default:
 		}
 		for _, stat := range l {
 			if !yield(stat[0], stat[1]) {

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"errors"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -84,7 +85,11 @@ func (s *Sweep) Next() (Piece, error) {
 		return err
 	})
 	for i := 0; i < len(s.doomed) && err == nil; i++ {
-		err = s.db.removeUnchanged(&s.doomed[i], seen)
+		if err = s.db.removeUnchanged(&s.doomed[i], seen); errors.Is(err, ErrNoLeader) {
+			s.db.counts.missed.Store(true) // only a group's leader removes items
+			err = nil
+			break
+		}
 	}
 	if err != nil {
 		return Piece{}, err

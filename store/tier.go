@@ -104,6 +104,14 @@ func (t *tier) invalidate(p place, key []byte, c Commit) {
 	p.shard.cache.Remove(key, p.hash)
 }
 
+// empty records that c may have written any key. It needs every shard's lock.
+func (t *tier) empty(c Commit) {
+	t.flushed = c
+	for i := range t.shards {
+		t.shards[i].cache.Clear()
+	}
+}
+
 // keep caches a record. It needs the shard's lock.
 func (p place) keep(key, header, value []byte, m hot.Meta) {
 	p.shard.evictions += uint64(p.shard.cache.Put(key, p.hash, header, value, m))

@@ -34,6 +34,12 @@ data-dir: /var/lib/cairn
 # With memcachedb, Cairn takes on that server's defaults and habits.
 #compat: memcached
 
+# Replication: this site, and the group that it founds or joins.
+#site: 10.0.0.1:31201
+#site-secret: /etc/cairn/secret
+#master: true
+#join: 10.0.0.2:31201
+
 # Prometheus metrics, /healthz and /readyz.
 #metrics-listen: 127.0.0.1:9150
 #log-format: text

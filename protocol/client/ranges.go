@@ -42,6 +42,12 @@ func (c *Client) checkRanges(ctx context.Context) error {
 	if c.hasRanges.Load() {
 		return nil
 	}
+	_, err := c.storeID(ctx)
+	return err
+}
+
+// storeID returns what tells the server's items from any other's, if it says.
+func (c *Client) storeID(ctx context.Context) (string, error) {
 	brief, cancel := context.WithTimeout(ctx, c.options.DialTimeout)
 	defer cancel()
 	settings, err := c.Stats(brief, "settings")
@@ -51,7 +57,7 @@ func (c *Client) checkRanges(ctx context.Context) error {
 		err = fmt.Errorf("server %s: no answer in %v", c.address, c.options.DialTimeout)
 	}
 	c.hasRanges.Store(err == nil)
-	return err
+	return settings["store_id"], err
 }
 
 func (c *Client) doRange(ctx context.Context, r Range, req request, flags uint8, visit func(response) bool) (response, error) {
@@ -91,6 +97,7 @@ func (c *Client) RangeGet(ctx context.Context, r Range) iter.Seq2[Item, error] {
 // it, it reaches every key exactly once, whatever becomes of the client.
 type Change struct {
 	client  *Client
+	shards  *Shards // in place of client
 	r       Range
 	request request
 	summary Summary
@@ -135,8 +142,12 @@ func (c *Client) RangeDelete(r Range) *Change {
 	return &Change{client: c, r: r, request: request{opcode: packet.RangeDelete}}
 }
 
-// Run makes the change without listing the items.
+// Run makes the change without listing the items. If some of a Shards' servers
+// fail, the Summary counts the others' items.
 func (ch *Change) Run(ctx context.Context) (Summary, error) {
+	if ch.shards != nil {
+		return ch.runOnShards(ctx)
+	}
 	quiet := ch.request
 	quiet.opcode++
 	err := ch.send(ctx, quiet, ignore)
@@ -148,6 +159,10 @@ func (ch *Change) Run(ctx context.Context) (Summary, error) {
 // error is the last thing yielded.
 func (ch *Change) Items(ctx context.Context) iter.Seq2[Item, error] {
 	return func(yield func(Item, error) bool) {
+		if ch.shards != nil {
+			ch.listOnShards(ctx, yield)
+			return
+		}
 		err := ch.send(ctx, ch.request, func(changed response) bool {
 			it := changed.item(string(changed.key))
 			if len(it.Value) == 8 {

@@ -20,7 +20,7 @@ func (s *session) cairnAlone() error {
 	for _, part := range []struct {
 		name string
 		run  func() error
-	}{{"ranges", s.ranges}, {"background", s.background}, {"growth", s.growth}} {
+	}{{"ranges", s.ranges}, {"background", s.background}, {"growth", s.growth}, {"group", s.group}} {
 		if s.Only.MatchString(part.name) {
 			if err := part.run(); err != nil {
 				return fmt.Errorf("%s: %w", part.name, err)

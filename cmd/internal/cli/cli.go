@@ -106,7 +106,7 @@ func newRoot(version, program string) *cobra.Command {
 		}
 		return usagef("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(newRangeCommand(), newBackup(), newRestore(), newCheck(), newDump(), newImport(), newManual())
+	root.AddCommand(newRangeCommand(), newBackup(), newRestore(), newCheck(), newDump(), newImport(), newCluster(), newManual())
 	setHelp(root)
 	return root
 }

@@ -33,6 +33,7 @@ Examples:
   cairn -s /run/cairn.sock -a 0770       only a Unix socket, open to the group
   CAIRN_PORT=11311 cairn --config cairn.yaml
   cairn range set --prefix stats. 0      reset the counters under a prefix
+  cairn -R 127.0.0.1:31201 -M            found a replicated group
 `
 
 func setHelp(root *cobra.Command) {

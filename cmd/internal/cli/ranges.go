@@ -34,10 +34,13 @@ func newRangeCommand() *cobra.Command {
 }
 
 // run checks the flags, and gives fn a client, the range and the output.
-func (f *rangeFlags) run(cmd *cobra.Command, isChange bool, fn func(*client.Client, client.Range, *printer) error) error {
+func (f *rangeFlags) run(cmd *cobra.Command, isChange bool, fn func(ranger, client.Range, *printer) error) error {
 	r, err := f.selection(cmd.Flags(), isChange)
 	if err != nil {
 		return err
+	}
+	if isChange && r.Limit != 0 && len(f.addresses()) > 1 {
+		return usageError{client.ErrShardedLimit}
 	}
 	c, err := f.connect()
 	if err != nil {
@@ -52,7 +55,7 @@ func newRangeGet() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "get", Short: "Print each item's key, a tab and its value", Args: noKeyArgument,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return f.run(cmd, false, func(c *client.Client, r client.Range, p *printer) error {
+			return f.run(cmd, false, func(c ranger, r client.Range, p *printer) error {
 				return p.items(c.RangeGet(cmd.Context(), r))
 			})
 		},
@@ -107,12 +110,15 @@ func (rc *rangeChange) runE(cmd *cobra.Command, args []string) (err error) {
 			return usagef("DELTA %q is not a whole number below 2^64", args[0])
 		}
 	}
-	return rc.run(cmd, true, func(c *client.Client, r client.Range, p *printer) error {
+	return rc.run(cmd, true, func(c ranger, r client.Range, p *printer) error {
 		apply := rc.apply
 		if rc.dryRun {
 			apply = rc.rehearse
 		}
 		summary, err := apply(cmd.Context(), c, r, p)
+		if errors.As(err, new(*client.ShardError)) && !rc.dryRun {
+			return fmt.Errorf("%w; the other servers changed %s, so repeat this only for those named", err, plural(summary.Changed, "item"))
+		}
 		if err != nil {
 			return err
 		}
@@ -127,7 +133,7 @@ func (rc *rangeChange) runE(cmd *cobra.Command, args []string) (err error) {
 	})
 }
 
-func (rc *rangeChange) apply(ctx context.Context, c *client.Client, r client.Range, p *printer) (client.Summary, error) {
+func (rc *rangeChange) apply(ctx context.Context, c ranger, r client.Range, p *printer) (client.Summary, error) {
 	var change *client.Change
 	switch rc.change.Op {
 	case store.OpSet:
@@ -151,14 +157,10 @@ func (rc *rangeChange) apply(ctx context.Context, c *client.Client, r client.Ran
 }
 
 // rehearse reads the range, and decides each item by the server's own rule.
-func (rc *rangeChange) rehearse(ctx context.Context, c *client.Client, r client.Range, p *printer) (s client.Summary, err error) {
-	settings, err := c.Stats(ctx, "settings")
-	if err != nil {
-		return s, err
-	}
+func (rc *rangeChange) rehearse(ctx context.Context, c ranger, r client.Range, p *printer) (s client.Summary, err error) {
 	change := rc.change
-	if change.MaxSize, err = strconv.Atoi(settings["item_size_max"]); err != nil {
-		return s, fmt.Errorf("the server's item size limit: %w", err)
+	if change.MaxSize, err = itemSizeLimit(ctx, c); err != nil {
+		return s, err
 	}
 	if len(change.Value) > change.MaxSize {
 		return s, client.ErrTooLarge
@@ -187,4 +189,28 @@ func (rc *rangeChange) rehearse(ctx context.Context, c *client.Client, r client.
 			return s, nil
 		}
 	}
+}
+
+// itemSizeLimit returns the least of the servers'.
+func itemSizeLimit(ctx context.Context, r ranger) (int, error) {
+	var clients []*client.Client
+	switch r := r.(type) {
+	case *client.Client:
+		clients = append(clients, r)
+	case *client.Shards:
+		clients = r.Clients()
+	}
+	least := store.MaxValueSize
+	for _, c := range clients {
+		settings, err := c.Stats(ctx, "settings")
+		if err != nil {
+			return 0, err
+		}
+		limit, err := strconv.Atoi(settings["item_size_max"])
+		if err != nil {
+			return 0, fmt.Errorf("the server's item size limit: %w", err)
+		}
+		least = min(least, limit)
+	}
+	return least, nil
 }

@@ -2,11 +2,14 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"fmt"
+	"iter"
 	"net"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -61,24 +64,61 @@ func (c *credentials) options() (o client.Options, err error) {
 	return o, nil
 }
 
-// remote is the flags of a command that talks to a server.
+// remote is the flags of a command that talks to servers.
 type remote struct {
 	credentials
-	server string
+	servers []string
 }
 
 func (r *remote) addFlags(flags *pflag.FlagSet) {
-	flags.StringVar(&r.server, "server", cmp.Or(os.Getenv(config.ServerVariable), "127.0.0.1:"+defaultPort),
-		"`HOST:PORT`, or the path of a Unix socket; also "+config.ServerVariable)
+	flags.StringArrayVar(&r.servers, "server", []string{cmp.Or(os.Getenv(config.ServerVariable), "127.0.0.1:"+defaultPort)},
+		"`HOST:PORT`, or the path of a Unix socket; repeat it, or use commas, for shards; also "+config.ServerVariable)
 	r.credentials.addFlags(flags)
 }
 
-func (r *remote) connect() (*client.Client, error) {
-	if r.server == "" {
-		return nil, usagef("--server is empty")
+// ranger is a client.Client or a client.Shards.
+type ranger interface {
+	RangeGet(context.Context, client.Range) iter.Seq2[client.Item, error]
+	RangeSet(r client.Range, value []byte, flags uint32, ttl time.Duration) *client.Change
+	RangeAppend(client.Range, []byte) *client.Change
+	RangePrepend(client.Range, []byte) *client.Change
+	RangeIncrement(client.Range, uint64) *client.Change
+	RangeDecrement(client.Range, uint64) *client.Change
+	RangeDelete(client.Range) *client.Change
+	Close() error
+}
+
+func (r *remote) addresses() (all []string) {
+	for _, list := range r.servers {
+		if strings.Contains(list, "/") && isSocket(list) { // its path may hold a comma
+			all = append(all, list)
+			continue
+		}
+		for address := range strings.SplitSeq(list, ",") {
+			all = append(all, strings.TrimSpace(address))
+		}
+	}
+	return all
+}
+
+func isSocket(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode()&os.ModeSocket != 0
+}
+
+func (r *remote) connect() (ranger, error) {
+	addresses := r.addresses()
+	for i, address := range addresses {
+		if address == "" {
+			return nil, usagef("--server is empty")
+		}
+		addresses[i] = withPort(address)
 	}
 	options, err := r.options()
-	return client.New(withPort(r.server), options), err
+	if len(addresses) == 1 {
+		return client.New(addresses[0], options), err
+	}
+	return client.NewShards(addresses, options), err
 }
 
 func withPort(address string) string {

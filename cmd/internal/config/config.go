@@ -54,6 +54,7 @@ type Config struct {
 	SocketMode fs.FileMode
 
 	Access Access
+	Group  Group
 
 	DataDir string
 	Store   store.Options
@@ -111,9 +112,6 @@ func Load(flags *pflag.FlagSet, program string) (Config, error) {
 			continue
 		}
 		if err := s.parse(&c, text); err != nil {
-			if s.help == "" {
-				return Config{}, fmt.Errorf("%s %w", src.origin(s), err)
-			}
 			return Config{}, fmt.Errorf("%s: %q %w", src.origin(s), text, err)
 		}
 	}
@@ -152,7 +150,7 @@ func (c *Config) check() error {
 	case c.Pprof && c.Metrics == "":
 		return errors.New("--pprof needs --metrics-listen")
 	}
-	return nil
+	return c.checkGroup()
 }
 
 // sources knows each setting's text and where it came from.

@@ -46,7 +46,7 @@ func file(t *testing.T, name, content string) string {
 func defaults() Config {
 	return Config{
 		Listen: []Address{{Host: "127.0.0.1"}}, Port: 11211, SocketMode: 0o700, DataDir: "./cairn-data", DBFile: "data.db",
-		Store:  store.Options{Memory: 256 << 20},
+		Store: store.Options{Memory: 256 << 20}, Group: Group{LogSize: 64 << 20},
 		Server: protocol.Config{MaxItemSize: 1 << 20, MaxConns: 4096, StallTimeout: time.Minute},
 	}
 }
@@ -208,10 +208,34 @@ func TestMemcachedbsCommandLine(t *testing.T) {
 	want.ignored = strings.Fields("-b -A -B -L -C -T -e -D -E -X")
 	expect(t, want, strings.Fields(`--compat=MemcacheDB -p21202 -U 21202 -l 127.0.0.1 -s/run/s -a770 -drunobody -P /run/p -vv -t4 -c 4096
 		-H/h -f x.db -G /g -Nm64 -b 512 -A4096 -B hash -L 32 -C300 -T 30 -e60 -D 100 -EX`)...)
+}
 
-	for _, flag := range []string{"-R127.0.0.1:1", "-O127.0.0.1:1", "-M", "-S", "-n2"} {
-		if _, err := load(flag); err == nil || !strings.HasPrefix(err.Error(), flag[:2]) || !strings.Contains(err.Error(), "replication") {
-			t.Errorf("%s gave %v", flag, err)
+func TestGroupFlags(t *testing.T) {
+	want := defaults()
+	want.Group.Site, want.Group.Join, want.Group.Master, want.Group.sites = "localhost:1", "[::1]:2", true, 2
+	want.Warnings = []string{"-N has no effect in a group: a write is acknowledged once a majority has it on disk"}
+	c, err := load(strings.Fields("-R LocalHost:01 -O [0::1]:2 -MN -n2")...)
+	if err != nil || !reflect.DeepEqual(c, want) {
+		t.Errorf("got %+v and %v", c, err)
+	}
+	for flags, want := range map[string]string{
+		"-M":                                 "need -R",
+		"-O 127.0.0.1:1":                     "need -R",
+		"-R 127.0.0.1":                       "HOST:PORT",
+		"-R 127.0.0.1:0":                     "HOST:PORT",
+		"-R a@b:1":                           "HOST:PORT",
+		"-R 0.0.0.0:1":                       "can dial",
+		"-R [::1]:1 -M -S":                   "cannot go together",
+		"-R [::1]:1 -O [::1]:1":              "itself",
+		"-R 192.0.2.1:1 -M":                  "--site-secret",
+		"-R db.example:1 -M":                 "--site-secret",
+		"-R [::1]:1 -Y users":                "--site-secret",
+		"-R [::1]:1 -I 1g":                   "at most 128m",
+		"-R [::1]:1 --site-cert c":           "go together",
+		"-R [::1]:1 --site-listen 0.0.0.0:1": "--site-secret",
+	} {
+		if _, err := load(strings.Fields(flags)...); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s gave %v, want %q", flags, err, want)
 		}
 	}
 }

@@ -1,9 +1,6 @@
 package config
 
-import (
-	"errors"
-	"strings"
-)
+import "strings"
 
 const compatFlag = "compat"
 
@@ -23,24 +20,18 @@ func berkeleySettings() []setting {
 			parse: into(func(c *Config) *string { return &c.DBFile }, parsePath),
 		},
 	}
-	add := func(flags string, parse func(c *Config, flag string) error) {
-		for spec := range strings.FieldsSeq(flags) {
-			short, name, _ := strings.Cut(strings.TrimSuffix(spec, ":"), "=")
-			s := setting{name: name, short: short, kind: kindSwitch}
-			if strings.HasSuffix(spec, ":") {
-				s.kind = kindValue
-			}
-			s.parse = func(c *Config, _ string) error { return parse(c, "-"+short) }
-			all = append(all, s)
+	for spec := range strings.FieldsSeq(`b=bdb-item-buffer: A=bdb-page-size: B=bdb-type: L=bdb-log-buffer: C=bdb-checkpoint:
+		T=bdb-trickle: e=bdb-trickle-percent: D=bdb-deadlock: E=bdb-remove-logs X=bdb-heap`) {
+		short, name, _ := strings.Cut(strings.TrimSuffix(spec, ":"), "=")
+		s := setting{name: name, short: short, kind: kindSwitch}
+		if strings.HasSuffix(spec, ":") {
+			s.kind = kindValue
 		}
+		s.parse = func(c *Config, _ string) error {
+			c.ignored = append(c.ignored, "-"+short)
+			return nil
+		}
+		all = append(all, s)
 	}
-	add(`b=bdb-item-buffer: A=bdb-page-size: B=bdb-type: L=bdb-log-buffer: C=bdb-checkpoint: T=bdb-trickle:
-		e=bdb-trickle-percent: D=bdb-deadlock: E=bdb-remove-logs X=bdb-heap`, func(c *Config, flag string) error {
-		c.ignored = append(c.ignored, flag)
-		return nil
-	})
-	add("R=site: O=join: M=master S=replica n=sites:", func(*Config, string) error {
-		return errors.New("asks for replication, which this release does not have: remove -R, -O, -M, -S and -n to run a single server")
-	})
 	return all
 }

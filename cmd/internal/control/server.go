@@ -24,12 +24,13 @@ type Server struct {
 	http     http.Server
 	dataDir  string
 	db       *store.DB
+	member   *store.Member
 	log      hclog.Logger
 	handling sync.RWMutex // held shared by each request
 }
 
-// Listen serves db, which has dataDir open.
-func Listen(ctx context.Context, dataDir string, db *store.DB, log hclog.Logger) (*Server, error) {
+// Listen serves db, which has dataDir open. member is nil on a single server.
+func Listen(ctx context.Context, dataDir string, db *store.DB, member *store.Member, log hclog.Logger) (*Server, error) {
 	dir := filepath.Join(dataDir, socketDir)
 	// What a killed server left is reused, since a full disk has no room for a new one.
 	err := errors.Join(os.MkdirAll(dir, 0o700), os.Chmod(dir, 0o700), os.RemoveAll(filepath.Join(dir, socketName)))
@@ -46,10 +47,11 @@ func Listen(ctx context.Context, dataDir string, db *store.DB, log hclog.Logger)
 	}); err != nil {
 		return nil, err
 	}
-	s := &Server{dataDir: dataDir, db: db, log: log}
+	s := &Server{dataDir: dataDir, db: db, member: member, log: log}
 	mux := http.NewServeMux()
 	mux.HandleFunc("POST "+checkpointPath, s.handle(s.checkpoint))
 	mux.HandleFunc("POST "+backupDonePath, s.handle(func(http.ResponseWriter, *http.Request) error { return db.NoteBackup() }))
+	mux.HandleFunc("POST "+clusterPath+"{order}", s.handle(s.cluster))
 	s.http.Handler, s.http.ErrorLog = mux, log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn})
 	s.http.BaseContext = func(net.Listener) context.Context { return context.WithoutCancel(ctx) }
 	go func() { _ = s.http.Serve(l) }() // it retries what can be retried, and ends at Close
@@ -80,6 +82,9 @@ func (s *Server) handle(fn func(http.ResponseWriter, *http.Request) error) http.
 // directory, and keeps it until the client hangs up. Each later line says whether
 // the server is busy.
 func (s *Server) checkpoint(w http.ResponseWriter, r *http.Request) error {
+	if s.member != nil && s.member.CatchUp() != nil {
+		s.log.Warn("copying the data with no leader in touch: the copy may lack the group's latest writes")
+	}
 	path, remove, err := s.db.Checkpoint(r.Context())
 	if err != nil {
 		return err

@@ -29,6 +29,7 @@ type Server struct {
 	http     http.Server
 	listener net.Listener
 	ready    atomic.Pointer[protocol.Server]
+	able     atomic.Pointer[func() bool]
 
 	commands       *prometheus.HistogramVec
 	syncs, batches prometheus.Histogram
@@ -64,7 +65,10 @@ func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logge
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { answer(w, true) })
-	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) { answer(w, s.ready.Load() != nil) })
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		able := s.able.Load()
+		answer(w, able != nil && *able != nil && (*able)())
+	})
 	if withPprof {
 		mux.HandleFunc("/debug/pprof/", pprof.Index)
 		mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
@@ -79,7 +83,7 @@ func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logge
 
 func answer(w http.ResponseWriter, ok bool) {
 	if !ok {
-		http.Error(w, "starting or stopping", http.StatusServiceUnavailable)
+		http.Error(w, "starting or stopping, or cut off from its group", http.StatusServiceUnavailable)
 		return
 	}
 	_, _ = io.WriteString(w, "ok\n") // the status is the answer
@@ -91,11 +95,12 @@ func (s *Server) Addr() net.Addr { return s.listener.Addr() }
 // Close stops serving.
 func (s *Server) Close() { _ = s.http.Close() }
 
-// SetReady says which server is taking clients, or nil for none. It may be
-// called on a nil Server.
-func (s *Server) SetReady(server *protocol.Server) {
+// SetReady says which server is taking clients, and how to tell that it can answer
+// them. Both are nil for none. It may be called on a nil Server.
+func (s *Server) SetReady(server *protocol.Server, able func() bool) {
 	if s != nil {
 		s.ready.Store(server)
+		s.able.Store(&able)
 	}
 }
 

@@ -42,6 +42,17 @@ func exported() []metric {
 	}
 }
 
+func exportedInGroups() []metric {
+	return []metric{
+		{"replication_term", "", "rep_term", "Raft's term, which rises at each election."},
+		{"replication_index", "", "rep_index", "The latest entry committed."},
+		{"replication_lag_entries", "", "rep_lag", "Committed entries that this site lacks."},
+		{"replication_max_lag_entries", "", "rep_max_lag", "The most that any site lacks."},
+		{"replication_silence_seconds", "", "rep_silence_us", "How long this site has been without a leader."},
+		{"replication_sites", "state", "member=rep_sites voter=rep_voters connected=rep_connected", "Sites of the group."},
+	}
+}
+
 // statsCollector reads the statistics at each scrape, so they cost nothing between.
 type statsCollector struct {
 	server *atomic.Pointer[protocol.Server]
@@ -72,7 +83,12 @@ func (c statsCollector) Collect(out chan<- prometheus.Metric) {
 		}
 		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("cairn_"+m.name, m.help, nil, labels), kind, value)
 	}
-	for _, m := range exported() {
+	all := exported()
+	if role := stats["rep_role"]; role != "" {
+		all = append(all, exportedInGroups()...)
+		emit(metric{name: "replication_info", help: "This site's role, and its leader."}, 1, prometheus.Labels{"role": role, "leader": stats["rep_leader"]})
+	}
+	for _, m := range all {
 		if m.label == "" {
 			emit(m, sum(m.stats), nil)
 			continue

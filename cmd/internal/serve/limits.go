@@ -15,6 +15,9 @@ import (
 // and connections that are being closed.
 const spareFiles = 96
 
+// groupFiles is as many more for a replication log and the connections among sites.
+const groupFiles = 192
+
 // shareFiles divides the process's file descriptors, so that no number of
 // clients can leave the store without any.
 func shareFiles(c *config.Config) error {
@@ -22,11 +25,14 @@ func shareFiles(c *config.Config) error {
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
 		return err
 	}
-	files := int(min(limit.Cur, 1<<30))
-	c.Store.MaxOpenFiles = min(max(files/8, files-spareFiles-c.Server.MaxConns), files/2, 10_000)
-	room := files - spareFiles - c.Store.MaxOpenFiles
-	if files < 2*spareFiles+64 {
-		return fmt.Errorf("the limit of %d open files is too low: raise it with ulimit -n, to at least %d", files, 2*spareFiles+64)
+	files, spare := int(min(limit.Cur, 1<<30)), spareFiles
+	if c.Group.Site != "" {
+		spare += groupFiles
+	}
+	c.Store.MaxOpenFiles = min(max(files/8, files-spare-c.Server.MaxConns), files/2, 10_000)
+	room := files - spare - c.Store.MaxOpenFiles
+	if files < 2*spare+64 {
+		return fmt.Errorf("the limit of %d open files is too low: raise it with ulimit -n, to at least %d", files, 2*spare+64)
 	}
 	if room < c.Server.MaxConns {
 		c.Warnings = append(c.Warnings, fmt.Sprintf("taking %d connections, not %d, because of the limit of %d open files: raise it with ulimit -n",

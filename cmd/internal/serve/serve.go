@@ -25,7 +25,6 @@ import (
 	"github.com/cairn-kv/cairn/cmd/internal/transfer"
 	"github.com/cairn-kv/cairn/compaction"
 	"github.com/cairn-kv/cairn/protocol"
-	"github.com/cairn-kv/cairn/store"
 )
 
 // shutdownGrace is how long a client that has stalled in the middle of a
@@ -88,6 +87,10 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 		return err
 	}
 	defer sockets.close()
+	site, err := prepareSite(ctx, &c, log)
+	if err != nil {
+		return err
+	}
 	var watch *metrics.Server
 	if c.Metrics != "" {
 		if watch, err = metrics.Listen(ctx, c.Metrics, c.Pprof, log); err != nil {
@@ -105,16 +108,20 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 	if err := settle(&c); err != nil {
 		return err
 	}
-	db, err := store.Open(c.DataDir, c.Store)
+	e, err := openEngine(ctx, c, site)
+	if errors.Is(err, context.Canceled) {
+		log.Info("stopped before it was in a group")
+		return nil
+	}
 	if err != nil {
 		return err
 	}
 	// After a failure parts of the store may never return, so nothing is waited for.
 	done := make(chan error, 1)
-	go func() { done <- errors.Join(serveStore(ctx, c, db, sockets, watch, pid, log), db.Close()) }()
+	go func() { done <- errors.Join(serveStore(ctx, c, e, sockets, watch, pid, log), e.Close()) }()
 	select {
-	case <-db.Failed():
-		return db.Err()
+	case <-e.Failed():
+		return e.Err()
 	case err = <-done:
 	}
 	if err == nil {
@@ -123,23 +130,23 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 	return err
 }
 
-func serveStore(ctx context.Context, c config.Config, db *store.DB, sockets *listeners, watch *metrics.Server, pid *pidFile, log hclog.Logger) error {
+func serveStore(ctx context.Context, c config.Config, e engine, sockets *listeners, watch *metrics.Server, pid *pidFile, log hclog.Logger) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	defer stop(nil)
 
 	// The crawler starts first and stops last: a range change may need it to make room.
-	crawler := compaction.NewCrawler(db, log)
+	crawler := compaction.NewCrawler(e.db, log)
 	crawling, stopCrawling := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopCrawling()
 	workers.Go(func() { crawler.Run(crawling) })
-	c.Server.Compact, c.Server.Checkpoint = crawler.Compact, db.TrimLogs
-	server, err := protocol.NewServer(db, c.Server)
+	c.Server.Compact, c.Server.Checkpoint = crawler.Compact, e.db.TrimLogs
+	server, err := protocol.NewServer(e.fallible, c.Server)
 	if err != nil {
 		return err
 	}
-	if owner, err := control.Listen(ctx, c.DataDir, db, log); err != nil {
+	if owner, err := control.Listen(ctx, c.DataDir, e.db, e.member, log); err != nil {
 		c.Warnings = append(c.Warnings, "cannot back up while running: "+err.Error())
 	} else {
 		defer owner.Close()
@@ -157,14 +164,14 @@ func serveStore(ctx context.Context, c config.Config, db *store.DB, sockets *lis
 	}
 	serveAll(sockets, server.Serve, server.ServePacket)
 	serveAll(sockets.draft, server.ServeDraft, server.ServeDraftPacket)
-	watch.SetReady(server)
+	watch.SetReady(server, e.ready)
 	announce(c, sockets, log)
 	notifySystemd("READY=1", log)
 	leaveParent(c.Verbosity > 0)
 
 	<-ctx.Done()
 	notifySystemd("STOPPING=1", log)
-	watch.SetReady(nil)
+	watch.SetReady(nil, nil)
 	log.Info("shutting down")
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
 	defer cancel()

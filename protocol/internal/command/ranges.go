@@ -3,7 +3,6 @@ package command
 import (
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
@@ -86,20 +85,8 @@ func (s *Service) continueLater(p *rangeops.Paused) {
 		return
 	}
 	s.background.Go(func() {
-		for {
-			pause := time.Minute
-			if errors.Is(p.Err, store.ErrNoSpace) {
-				pause = time.Second
-			}
-			select {
-			case <-s.life.Done():
-				return
-			case <-time.After(pause):
-			}
-			if p.Continue(ordered) == nil {
-				s.Logger.Info("finished a paused range change")
-				return
-			}
+		if p.Finish(s.life, ordered) == nil {
+			s.Logger.Info("finished a paused range change")
 		}
 	})
 }

@@ -34,6 +34,10 @@ func (s *Service) Stats(group string) ([]Stat, bool) {
 		return statList{{"sizes_status", "enabled"}}, true
 	case "bdb":
 		return s.berkeleyStats(), true
+	case string(store.StatsReplication), string(store.StatsSites), string(store.StatsLinks), string(store.StatsGroupSettings):
+		var l statList
+		l.merge(s.engine.Stats(store.StatGroup(group)))
+		return l, len(l) > 0
 	case "extstore":
 		return nil, true
 	case "reset":

@@ -9,7 +9,23 @@ import (
 
 // Depend makes every later reply wait for c. Call it before writing a reply
 // that rests on c.
-func (s *Stream) Depend(c store.Commit) { s.commit = max(s.commit, c) }
+func (s *Stream) Depend(c store.Commit) {
+	switch {
+	case s.commit.Covers(c):
+	case c.Covers(s.commit):
+		s.commit = c
+	default: // they come from different leaders
+		s.wait()
+		s.commit = c
+	}
+}
+
+func (s *Stream) wait() {
+	if s.err == nil && s.commit != 0 {
+		s.err = s.engine.Wait(s.commit)
+		s.commit = 0
+	}
+}
 
 // Err returns the first failure to send. After one, replies are dropped.
 func (s *Stream) Err() error { return s.err }
@@ -85,11 +101,7 @@ func (s *Stream) stopTiming() {
 
 func (s *Stream) send(p []byte) {
 	s.giveShare() // the client decides how long this takes
-	if s.err == nil && s.commit != 0 {
-		s.err = s.engine.Wait(s.commit)
-		s.commit = 0
-	}
-	if s.err == nil {
+	if s.wait(); s.err == nil {
 		s.err = s.link.Write(p)
 	}
 }

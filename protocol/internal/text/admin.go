@@ -2,10 +2,13 @@ package text
 
 import (
 	"bytes"
+	"slices"
+	"strconv"
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/protocol/internal/line"
 	"github.com/cairn-kv/cairn/protocol/internal/stream"
+	"github.com/cairn-kv/cairn/store"
 )
 
 // administer serves the commands that concern the server rather than a key.
@@ -27,6 +30,8 @@ func (d *Dialect) administer(name []byte, args [][]byte) error {
 		d.outcome(d.session.Maintain(d.session.Compact), replyOK)
 	case "db_checkpoint", "db_archive":
 		d.outcome(d.session.Maintain(d.session.Checkpoint), replyOK)
+	case "rep_set_priority", "rep_set_ack_policy":
+		d.tuneReplication(string(name), args)
 	case "quit":
 		return command.ErrQuit
 	default:
@@ -37,6 +42,31 @@ func (d *Dialect) administer(name []byte, args [][]byte) error {
 		}
 	}
 	return nil
+}
+
+// tuneReplication serves memcachedb's two commands. Neither setting can be changed,
+// so each succeeds only if it asks for what is already so.
+func (d *Dialect) tuneReplication(name string, args [][]byte) {
+	settings, replicated := d.session.Stats(string(store.StatsGroupSettings))
+	if !replicated || len(args) != 1 {
+		d.reply(line.Unknown)
+		return
+	}
+	has := func(name, value string) bool {
+		return slices.Contains(settings, command.Stat{Name: name, Value: value})
+	}
+	switch n, ok := line.Uint32(args[0]); {
+	case !ok:
+		d.reply(line.BadFormat)
+	case name == "rep_set_ack_policy" && !has("rep_ack_policy", strconv.Itoa(int(n))):
+		d.reply("SERVER_ERROR a write always waits for a majority of the voters, which is policy 6\r\n")
+	case name == "rep_set_priority" && n == 0 && !has("rep_priority", "0"):
+		d.reply("SERVER_ERROR this site has a vote, so it can be elected; one that joins with -S cannot\r\n")
+	case name == "rep_set_priority" && !has("rep_priority", strconv.Itoa(int(n))):
+		d.reply("SERVER_ERROR elections have no priorities; use cairn cluster transfer, or promote\r\n")
+	default:
+		d.reply(replyOK)
+	}
 }
 
 // flush serves "flush_all [delay] [noreply]".

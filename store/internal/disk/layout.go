@@ -22,6 +22,12 @@ const (
 	// LogsFile names a folder elsewhere that holds the write-ahead logs.
 	LogsFile = "LOGS"
 
+	// MemberFile marks the directory of a site in a group. RaftDir is its log, and
+	// IncomingDir holds the leader's data while that is being received.
+	MemberFile  = "MEMBER"
+	RaftDir     = "raft"
+	IncomingDir = "incoming"
+
 	// RestoreDir exists only during a restore, or after one that was killed.
 	RestoreDir = "restoring"
 

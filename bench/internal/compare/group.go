@@ -1,0 +1,122 @@
+package compare
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/cairn-kv/cairn/bench/internal/load"
+	"github.com/cairn-kv/cairn/protocol/client"
+)
+
+// groupOfThree is three sites on this machine.
+type groupOfThree struct {
+	*session
+	sites [3]*process
+	flags [3][]string
+}
+
+func (g *groupOfThree) start(i int) (err error) {
+	g.sites[i], err = g.startCairn(fmt.Sprint("site", i), g.flags[i]...)
+	return err
+}
+
+func (g *groupOfThree) leader() (int, error) {
+	for start := time.Now(); time.Since(start) < time.Minute && g.ctx.Err() == nil; time.Sleep(10 * time.Millisecond) {
+		if i := slices.IndexFunc(g.sites[:], func(p *process) bool { return load.Stats(p.address)["rep_role"] == "leader" }); i >= 0 {
+			return i, nil
+		}
+	}
+	return 0, errors.New("no site leads")
+}
+
+// group sets a replicated group beside a single server, and times its failover.
+func (s *session) group() (err error) {
+	g := &groupOfThree{session: s}
+	for i := range g.sites {
+		address, err := freeAddress()
+		if err != nil {
+			return err
+		}
+		if g.flags[i] = []string{"-R", address, "-M"}; i > 0 {
+			g.flags[i] = []string{"-R", address, "-O", g.flags[0][1]}
+		}
+		if err := g.start(i); err != nil {
+			return err
+		}
+		defer func() {
+			if p := g.sites[i]; p != nil {
+				p.kill()
+				_ = os.RemoveAll(p.dir) // the whole directory goes in the end
+			}
+		}()
+	}
+	if err := s.withCairn(s.scaled(100_000), 100, func(single *process, _ *client.Client) error { return g.throughput(single) }); err != nil {
+		return err
+	}
+	return g.failover()
+}
+
+func (g *groupOfThree) throughput(single *process) error {
+	keys := data(g.scaled(100_000), 100)
+	if err := load.Fill(g.ctx, g.sites[0].address, g.scaled(100_000), 100); err != nil {
+		return err
+	}
+	g.printf("\n| Work | Single, k items/s | At the leader | Ratio | At a follower | Ratio |\n|---|--:|--:|--:|--:|--:|\n")
+	for _, r := range []row{
+		{name: "set, 16 in flight", spec: spec(load.Set, 16, keys)},
+		{name: "set", spec: spec(load.Set, 1, keys)},
+		{name: "set, one connection", spec: spec(load.Set, 1, keys, conns(1))},
+		{name: "get, 16 in flight", spec: spec(load.Get, 16, keys)},
+	} {
+		rates := make([][3]float64, g.Rounds)
+		for round := range rates {
+			leader, err := g.leader()
+			if err != nil {
+				return err
+			}
+			for i, p := range []*process{single, g.sites[leader], g.sites[(leader+1)%len(g.sites)]} {
+				r.spec.Address, r.spec.Duration = p.address, g.Duration
+				result, err := load.Run(g.ctx, r.spec)
+				if err != nil {
+					return err
+				}
+				rates[round][i] = result.Throughput()
+			}
+		}
+		g.printf("| %s | %.1f", r.name, median(rates, func(_ int, r [3]float64) float64 { return r[0] / 1000 }))
+		for i := 1; i <= 2; i++ {
+			g.printf(" | %.1f | %.2f", median(rates, func(_ int, r [3]float64) float64 { return r[i] / 1000 }),
+				median(rates, func(_ int, r [3]float64) float64 { return r[i] / r[0] }))
+		}
+		g.printf(" |\n")
+	}
+	return nil
+}
+
+// failover times from the kill until a set through another site is acknowledged.
+func (g *groupOfThree) failover() error {
+	gaps := make([]time.Duration, 2*g.Rounds)
+	for round := range gaps {
+		leader, err := g.leader()
+		if err != nil {
+			return err
+		}
+		killed := time.Now()
+		g.sites[leader].kill()
+		for load.Fill(g.ctx, g.sites[(leader+1)%len(g.sites)].address, 4, 100) != nil {
+			if err := g.ctx.Err(); err != nil || time.Since(killed) > time.Minute {
+				return errors.Join(errors.New("writes did not resume"), err)
+			}
+		}
+		gaps[round] = time.Since(killed)
+		if err := g.start(leader); err != nil {
+			return err
+		}
+	}
+	g.printf("\n| Kills of the leader | Writes resume, median | Slowest |\n|--:|--:|--:|\n| %d | %.2f s | %.2f s |\n",
+		len(gaps), median(gaps, func(_ int, d time.Duration) float64 { return d.Seconds() }), slices.Max(gaps).Seconds())
+	return nil
+}

@@ -1,0 +1,141 @@
+package main
+
+import (
+	"maps"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func (s *site) expectItems(want map[string]string) {
+	s.t.Helper()
+	s.set("latest", "v") // after which the site has everything before it
+	got := s.dial().items()
+	if delete(got, "latest"); !maps.Equal(got, want) {
+		s.t.Errorf("%s holds %q, want %q", s.name, got, want)
+	}
+}
+
+func TestGroupFromBeginningToEnd(t *testing.T) {
+	t.Parallel()
+	g := newSites(t)
+	alone := start(t, g.dir, "-H", "site0")
+	alone.dial().do("set old 0 0 1\r\n1\r\nstats repms\r\nrep_set_priority 1\r\n", "STORED", "ERROR", "ERROR")
+	g.cluster(&site{name: "site0"}, "status").expectFailure(t, 1, "single server")
+	alone.stop()
+	writeFile(t, filepath.Join(g.dir, "secret"), "\ufeffsixteen bytes or more\r\n")
+	writeFile(t, filepath.Join(g.dir, "secret.unix"), "sixteen bytes or more")
+	first := g.add("-M", "-n", "3", "--site-secret", "secret")
+	second := g.add("-O", first.public, "--site-secret", "secret.unix")
+	replica := g.add("-O", second.public, "-S", "--site-secret", "secret", "--metrics-listen", "127.0.0.1:0")
+	replica.set("new", "2")
+	want := map[string]string{"old": "1", "new": "2"}
+	second.expectItems(want)
+
+	c := replica.dial()
+	eventually(t, "the replica knows every site", func() bool {
+		return maps.Equal(c.stats("repms"), map[string]string{
+			"site-00": replica.public + "/CLIENT/--", "site-01": first.public + "/MASTER/CONNECTED", "site-02": second.public + "/CLIENT/CONNECTED",
+		}) || g.order(first, "transfer", first.public).Leader == ""
+	})
+	if role, voter := c.stats("rep")["rep_role"], c.stats("repmgr")["site-00:voter"]; role != "replica" || voter != "0" {
+		t.Errorf("the replica has the role %q, and voter is %q", role, voter)
+	}
+	c.do("rep_set_ack_policy 6\r\nrep_set_priority 0\r\nrep_set_ack_policy 3\r\n", "OK", "OK",
+		"SERVER_ERROR a write always waits for a majority of the voters, which is policy 6")
+	if _, page := replica.fetch("/metrics"); !strings.Contains(page, `role="replica"`) || !strings.Contains(page, "cairn_replication_lag_entries") {
+		t.Errorf("the metrics lack the role or the lag:\n%s", page)
+	}
+
+	// A backup of any site is a single server's.
+	succeed(t, g.dir, "backup", "-H", replica.name, "backup")
+	succeed(t, g.dir, "restore", "-H", "restored", "backup")
+	if got := start(t, g.dir, "-H", "restored").dial().items(); got["old"] != "1" || got["new"] != "2" {
+		t.Errorf("the restored server holds %q", got)
+	}
+
+	g.cluster(first, "transfer", replica.public).expectFailure(t, 1, "has a vote")
+	g.cluster(first, "remove", "127.0.0.1:1").expectFailure(t, 1, "no site")
+	g.order(replica, "promote")
+	if leader := g.order(second, "transfer", replica.public).Leader; leader != replica.public {
+		t.Errorf("the leader is %q", leader)
+	}
+
+	// The founder loses its disk. It does not found a second group, and can join again.
+	first.kill()
+	run(t, g.dir, "-p", "-1", "-H", first.name).expectFailure(t, 1, "replicated group")
+	run(t, g.dir, "-p", "-1", "-H", first.name, "-R", privateAddress()).expectFailure(t, 1, "belongs to the site")
+	must(t, os.RemoveAll(filepath.Join(g.dir, first.name)))
+	run(t, g.dir, first.flags...).expectFailure(t, 1, "so as not to found a second")
+	first.flags = append(first.flags, "-O", second.public)
+	g.start(first)
+	first.expectItems(want)
+
+	leader := g.leader()
+	stays := g.others(leader)[0]
+	if status := g.order(stays, "remove", leader.public); len(status.Sites) != 2 {
+		t.Errorf("after a removal the status is %+v", status)
+	}
+	eventually(t, "the removed site refuses", func() bool { return strings.HasPrefix(leader.ask("get old\r\n"), "SERVER_ERROR") })
+	stays.expectItems(want)
+}
+
+func TestReplicaTakesOverFromALostMaster(t *testing.T) {
+	t.Parallel()
+	g := newSites(t)
+	certify(t, g.dir, "site")
+	secure := strings.Fields("--site-cert site.pem --site-key site.key --site-ca site.pem")
+	master := g.add(append(secure, "-M")...)
+	replica := g.add(append(secure, "-S", "-O", master.public)...)
+	replica.set("k", "v")
+	g.cluster(replica, "promote", "--force").expectFailure(t, 1, "has a leader")
+	before := replica.ask("gets k\r\n")
+
+	master.kill()
+	if reply := replica.ask("delete k\r\n"); !strings.HasPrefix(reply, "SERVER_ERROR") || replica.ask("gets k\r\n") != before {
+		t.Errorf("with no master, a write gave %q, or a read failed", reply)
+	}
+	g.cluster(replica, "status").expectFailure(t, 1, "not in touch with a leader")
+	g.order(replica, "promote", "--force")
+	replica.kill()
+	g.start(replica) // with -S still
+	replica.expectItems(map[string]string{"k": "v"})
+
+	// The old master stops when it hears of that, and does not start again.
+	if r := run(t, g.dir, master.flags...); r.status != 1 || !strings.Contains(r.stderr, "taken this group over") {
+		t.Errorf("the old master ended with %+v", r)
+	}
+	replica.kill()
+	run(t, g.dir, master.flags...).expectFailure(t, 1, "taken this group over")
+}
+
+func TestJoiningIsRefused(t *testing.T) {
+	t.Parallel()
+	g := newSites(t)
+	for name, text := range map[string]string{"secret": "the secret of this group", "other": "the secret of another group", "short": "word", "empty": "\n"} {
+		writeFile(t, filepath.Join(g.dir, name), text)
+	}
+	certify(t, g.dir, "stranger")
+	master := g.add("-M", "--site-secret", "secret")
+	full := start(t, g.dir, "-H", "full")
+	full.dial().do("set mine 0 0 1\r\n1\r\n", "STORED")
+	full.stop()
+	for flags, want := range map[string]string{
+		"--site-secret other": "another secret",
+		"--site-secret short": "at least 16",
+		"--site-secret empty": "at least 16",
+		"":                    "must prove themselves",
+		"--site-cert stranger.pem --site-key stranger.key --site-ca stranger.pem": "secret or certificate",
+		"--site-secret secret -H full":                                            "holds items of its own",
+		"--site-secret secret -H full -M":                                         "holds items of its own",
+	} {
+		run(t, g.dir, append([]string{"-p", "-1", "-R", privateAddress(), "-O", master.public}, strings.Fields(flags)...)...).expectFailure(t, 1, want)
+	}
+	run(t, g.dir, "-p", "-1", "-R", privateAddress(), "-O", master.address()).expectFailure(t, 1, "not its port for clients")
+	run(t, g.dir, "-p", "-1", "-R", privateAddress()).expectFailure(t, 1, "in no group yet")
+	start(t, g.dir, "-H", "full").dial().do("get mine\r\n", "VALUE mine 0 1", "1", "END")
+	if sites := g.order(master, "status").Sites; len(sites) != 1 {
+		t.Errorf("the group has the sites %+v", sites)
+	}
+}

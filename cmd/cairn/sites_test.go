@@ -1,0 +1,209 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+var hostsUsed atomic.Int32
+
+// privateAddress is on a loopback host that nothing else uses, so its port stays free across restarts.
+func privateAddress() string {
+	n := int(hostsUsed.Add(1))
+	return fmt.Sprintf("127.%d.%d.%d:31201", 1+os.Getpid()%250, os.Getpid()/250%256, 1+n%250)
+}
+
+// sites is a group of real processes. Each is reached through a proxy, so that it can be cut off.
+type sites struct {
+	t   testing.TB
+	dir string
+	all []*site
+
+	mu       sync.Mutex
+	isolated string
+	healed   sync.Cond
+}
+
+type site struct {
+	*server
+	name            string // of its data directory
+	public, private string // its -R, and where that leads
+	flags           []string
+	clients         atomic.Pointer[string] // its address for them, across restarts
+}
+
+func newSites(t testing.TB) *sites {
+	g := &sites{t: t, dir: t.TempDir()}
+	g.healed.L = &g.mu
+	t.Cleanup(func() { g.isolate(nil) })
+	return g
+}
+
+// newGroup starts a founder and two more voters.
+func newGroup(t testing.TB, flags ...string) *sites {
+	g := newSites(t)
+	first := g.add(append(flags, "-M")...)
+	second := g.add(append(flags, "-O", first.public)...)
+	g.add(append(flags, "-O", second.public)...) // through a follower
+	return g
+}
+
+// plan makes a site without starting it.
+func (g *sites) plan(flags ...string) *site {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	must(g.t, err)
+	g.t.Cleanup(func() { must(g.t, l.Close()) })
+	s := &site{name: fmt.Sprint("site", len(g.all)), public: l.Addr().String(), private: privateAddress()}
+	s.flags = append([]string{"-p", "-1", "-m", "16", "-H", s.name, "-R", s.public, "--site-listen", s.private}, flags...)
+	g.all = append(g.all, s)
+	go func() {
+		for c, err := l.Accept(); err == nil; c, err = l.Accept() {
+			go g.relay(c, s)
+		}
+	}()
+	return s
+}
+
+func (g *sites) add(flags ...string) *site {
+	g.t.Helper()
+	s := g.plan(flags...)
+	g.start(s)
+	return s
+}
+
+func (g *sites) start(s *site) {
+	g.t.Helper()
+	s.server = launch(g.t, command(g.t, g.dir, binary, s.flags...))
+	s.clients.Store(new(s.address()))
+	running := s.server
+	g.t.Cleanup(func() {
+		if g.t.Failed() {
+			g.t.Logf("%s, %s:\n%s", s.name, s.public, running.logs())
+		}
+	})
+}
+
+// relay holds bytes to and from an isolated site back, as a broken network does.
+// They arrive, late, when it is healed.
+func (g *sites) relay(from net.Conn, to *site) {
+	defer func() { _ = from.Close() }()
+	in := bufio.NewReader(from)
+	var hello struct{ From string }
+	var first []byte
+	if b, err := in.Peek(1); err == nil && b[0] == '{' {
+		first, _ = in.ReadBytes('\n')
+		_ = json.Unmarshal(first, &hello) // it names the sender, unless it was cut short
+	}
+	out, err := net.Dial("tcp", to.private)
+	if err != nil {
+		return
+	}
+	defer func() { _ = out.Close() }()
+	done := make(chan struct{}, 2)
+	pump := func(w io.Writer, r io.Reader) {
+		for buffer, err := make([]byte, 64<<10), error(nil); err == nil; {
+			var n int
+			n, err = r.Read(buffer)
+			g.mu.Lock()
+			for g.isolated != "" && (g.isolated == to.public || g.isolated == hello.From) {
+				g.healed.Wait()
+			}
+			g.mu.Unlock()
+			_, _ = w.Write(buffer[:n]) // the other direction sees a failure
+		}
+		done <- struct{}{}
+	}
+	go pump(out, io.MultiReader(strings.NewReader(string(first)), in))
+	go pump(from, out)
+	<-done
+}
+
+// isolate cuts one site off from the others, or with nil, none.
+func (g *sites) isolate(s *site) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.isolated = ""; s != nil {
+		g.isolated = s.public
+	}
+	g.healed.Broadcast()
+}
+
+func (s *site) replication() map[string]string {
+	c := s.dial()
+	defer func() { _ = c.Close() }()
+	return c.stats("rep")
+}
+
+// leader waits for one among the sites that are not left out.
+func (g *sites) leader(except ...*site) (leader *site) {
+	g.t.Helper()
+	eventually(g.t, "a site leads", func() bool {
+		for _, s := range g.others(except...) {
+			if s.replication()["rep_role"] == "leader" {
+				leader = s
+			}
+		}
+		return leader != nil
+	})
+	return leader
+}
+
+func (g *sites) others(except ...*site) []*site {
+	return slices.DeleteFunc(slices.Clone(g.all), func(s *site) bool { return slices.Contains(except, s) })
+}
+
+func (g *sites) cluster(s *site, args ...string) result {
+	g.t.Helper()
+	return run(g.t, g.dir, append([]string{"cluster", "-H", s.name}, args...)...)
+}
+
+// order repeats an order until it succeeds, since a stalled machine can cause an election at any time.
+func (g *sites) order(s *site, args ...string) (status store.GroupStatus) {
+	g.t.Helper()
+	eventually(g.t, fmt.Sprint(args, " succeeds"), func() bool {
+		r := g.cluster(s, append(args, "--json")...)
+		if r.status != 0 {
+			g.t.Log(args, r.stderr)
+		}
+		return r.status == 0 && json.Unmarshal([]byte(r.stdout), &status) == nil
+	})
+	return status
+}
+
+// ask sends a request on a new connection, and returns the first line of the reply, if any.
+func (s *site) ask(request string) string {
+	c := s.dial()
+	defer func() { _ = c.Close() }()
+	c.send(request)
+	line, _ := c.ReadString('\n')
+	return strings.TrimSpace(line)
+}
+
+// set is repeated for the same reason as an order.
+func (s *site) set(key, value string) {
+	s.t.Helper()
+	eventually(s.t, key+" is stored", func() bool {
+		return s.ask(fmt.Sprintf("set %s 0 0 %d\r\n%s\r\n", key, len(value), value)) == "STORED"
+	})
+}
+
+func (g *sites) expectSameDumps() {
+	g.t.Helper()
+	want := succeed(g.t, g.dir, "dump", "-H", g.all[0].name)
+	for _, s := range g.all[1:] {
+		if got := succeed(g.t, g.dir, "dump", "-H", s.name); got != want {
+			g.t.Errorf("%s dumps %d bytes, which differ from the %d of %s", s.name, len(got), len(want), g.all[0].name)
+		}
+	}
+}

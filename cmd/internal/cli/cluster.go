@@ -1,0 +1,97 @@
+package cli
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cairn-kv/cairn/cmd/internal/config"
+	"github.com/cairn-kv/cairn/cmd/internal/control"
+	"github.com/cairn-kv/cairn/store"
+)
+
+func newCluster() *cobra.Command {
+	cmd := group("cluster", "Show or change a replicated group, through any of its sites")
+	cmd.Example = `  cairn cluster status -H /var/lib/cairn
+  cairn cluster transfer -H /var/lib/cairn 10.0.0.2:31201
+  cairn cluster remove -H /var/lib/cairn 10.0.0.3:31201`
+	promote := newOrder(control.Promote, "[SITE]", "Give a replica, by default this one, a vote")
+	promote.Long = `Give a replica, by default this one, a vote.
+
+With --force, make this site the leader of a new group of one. That is the way
+back when a majority is gone for good. Writes that had not reached this site are
+lost, so choose the one with the highest index in its status, and make sure that
+the old leader is stopped. Every other site must join again, with a new directory.`
+	promote.Flags().Bool("force", false, "take the group over without a majority")
+	cmd.AddCommand(
+		newOrder(control.Status, "", "List the sites; fail if there is no leader"),
+		newOrder(control.Remove, "SITE", "Put a site, named by its -R, out of the group"),
+		newOrder(control.Transfer, "[SITE]", "Make a site, by default any other, the leader"),
+		promote,
+	)
+	return cmd
+}
+
+func newOrder(order control.Order, argument, short string) *cobra.Command {
+	cmd := &cobra.Command{Use: strings.TrimSpace(string(order) + " " + argument), Short: short}
+	cmd.Args = map[string]cobra.PositionalArgs{"": argumentCount(0, 0), "SITE": argumentCount(1, 1), "[SITE]": argumentCount(0, 1)}[argument]
+	asJSON := cmd.Flags().Bool("json", false, "print the status as JSON")
+	return withTask(cmd, func(t *task) (_ string, err error) {
+		var site string
+		if len(t.args) > 0 {
+			if site, err = config.ParseSite(t.args[0]); err != nil {
+				return "", usagef("%q %w", t.args[0], err)
+			}
+		}
+		if force, _ := t.flags.GetBool("force"); force { // only promote has it
+			if order = control.Seize; site != "" {
+				return "", usagef("--force acts on the site of -H, so it takes no SITE")
+			}
+		}
+		status, err := control.Command(t.ctx, t.config.DataDir, order, site)
+		if err != nil {
+			return "", err
+		}
+		text := describeGroup(status)
+		if *asJSON {
+			encoded, _ := json.Marshal(status) // it is plain data
+			text = string(encoded)
+		}
+		if order == control.Status && status.Leader == "" {
+			_, err := fmt.Fprintln(t.stdout, text)
+			return "", errors.Join(errors.New("this site is not in touch with a leader"), err)
+		}
+		return text, nil
+	})
+}
+
+// describeGroup writes only to memory, which cannot fail.
+func describeGroup(s store.GroupStatus) string {
+	var text strings.Builder
+	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	_, _ = fmt.Fprintf(table, "group %s, term %d, index %d\nSITE\tROLE\tCONNECTED\tLAG\n", s.Group, s.Term, s.Index)
+	for _, site := range s.Sites {
+		role, connected, lag := "replica", "no", strconv.FormatUint(site.Lag, 10)
+		if site.Address == s.Leader {
+			role = "leader"
+		} else if site.Voter {
+			role = "follower"
+		}
+		if site.Connected {
+			connected = "yes"
+		} else if s.Leader == "" {
+			connected, lag = "-", "-"
+		}
+		if site.Address == s.Self {
+			site.Address += " (this)"
+		}
+		_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", site.Address, role, connected, lag)
+	}
+	_ = table.Flush()
+	return strings.TrimSuffix(text.String(), "\n")
+}

@@ -1,0 +1,137 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// Group is a server's place in a replicated group. Site is empty on a single server.
+type Group struct {
+	Site, Listen, Join string
+	Master, Replica    bool
+	LogSize            int64
+
+	Secret, Cert, Key, CA string // files
+
+	sites int // accepted for memcachedb's sake
+}
+
+func groupSettings() []setting {
+	return []setting{
+		{
+			group: "Replication",
+			name:  "site", short: "R", argument: "HOST:PORT",
+			help:  "where the other sites of a group reach this one",
+			parse: into(func(c *Config) *string { return &c.Group.Site }, ParseSite),
+		},
+		{
+			name: "master", short: "M", kind: kindSwitch,
+			help:  "found a group, unless the directory is in one",
+			parse: into(func(c *Config) *bool { return &c.Group.Master }, parseSwitch),
+		},
+		{
+			name: "join", short: "O", argument: "HOST:PORT",
+			help:  "join the group of this site, likewise",
+			parse: into(func(c *Config) *string { return &c.Group.Join }, ParseSite),
+		},
+		{
+			name: "replica", short: "S", kind: kindSwitch,
+			help:  "join with no vote",
+			parse: into(func(c *Config) *bool { return &c.Group.Replica }, parseSwitch),
+		},
+		{
+			name: "sites", short: "n", argument: "N",
+			help:  "no effect: a group counts its own sites",
+			parse: into(func(c *Config) *int { return &c.Group.sites }, numberParser[int](0, 1<<16)),
+		},
+		{
+			name: "site-listen", argument: "ADDR",
+			help:  "listen for sites here, if not at -R, as behind NAT",
+			parse: into(func(c *Config) *string { return &c.Group.Listen }, parseHostPort),
+		},
+		{
+			name: "site-secret", argument: "FILE",
+			help:  "sites prove that they share this secret, and encrypt",
+			parse: into(func(c *Config) *string { return &c.Group.Secret }, parsePath),
+		},
+		{
+			name: "site-cert", argument: "FILE",
+			help:  "or they use mutual TLS, with this certificate chain",
+			parse: into(func(c *Config) *string { return &c.Group.Cert }, parsePath),
+		},
+		{
+			name: "site-key", argument: "FILE",
+			help:  "its private key",
+			parse: into(func(c *Config) *string { return &c.Group.Key }, parsePath),
+		},
+		{
+			name: "site-ca", argument: "FILE",
+			help:  "the authorities of the sites' certificates",
+			parse: into(func(c *Config) *string { return &c.Group.CA }, parsePath),
+		},
+		{
+			name: "site-log", argument: "SIZE", standard: formatSize(store.DefaultLogSize),
+			help:  "recent writes kept for sites that fall behind",
+			parse: into(func(c *Config) *int64 { return &c.Group.LogSize }, sizeParser[int64](1, 16<<10, 4<<30)),
+		},
+	}
+}
+
+// ParseSite reads the address of a site, into the one form by which its group knows it.
+func ParseSite(text string) (string, error) {
+	a, ok := parseAddress(text)
+	if !ok || a.Port < 1 || strings.ContainsFunc(a.Host, func(r rune) bool { return r <= ' ' || r >= 0x7f || r == '@' || r == ',' }) {
+		return "", errors.New("is not the HOST:PORT of a site, such as 10.0.0.1:31201")
+	}
+	ip, err := netip.ParseAddr(a.Host)
+	if a.Host == AllInterfaces || ip.IsUnspecified() {
+		return "", errors.New("is not an address that other sites can dial; to listen everywhere, use --site-listen")
+	}
+	if a.Host = strings.ToLower(a.Host); err == nil {
+		a.Host = ip.Unmap().String()
+	}
+	return net.JoinHostPort(a.Host, strconv.Itoa(a.Port)), nil
+}
+
+func isLoopback(address string) bool {
+	host, _, _ := net.SplitHostPort(address) // it has been parsed
+	ip, _ := netip.ParseAddr(host)           // a name gives an address that is not loopback
+	return host == "localhost" || ip.IsLoopback()
+}
+
+// maxGroupItemSize keeps one write within what a group passes around in memory, and in time.
+const maxGroupItemSize = 128 << 20
+
+func (c *Config) checkGroup() error {
+	g := &c.Group
+	secured := g.Secret != "" || g.Cert != ""
+	switch {
+	case g.Site == "" && (g.Master || g.Replica || cmp.Or(g.Join, g.Listen, g.Secret, g.Cert, g.Key, g.CA) != ""):
+		return errors.New("the replication flags need -R HOST:PORT, the address of this site")
+	case g.Site == "":
+	case g.Master && g.Replica:
+		return errors.New("-M founds a group and -S joins one as a replica, so they cannot go together")
+	case g.Join == g.Site && !g.Master:
+		return errors.New("-O names this site itself: give another member's -R")
+	case (g.Cert == "") != (g.Key == "") || (g.Cert == "") != (g.CA == ""):
+		return errors.New("--site-cert, --site-key and --site-ca go together")
+	case g.Secret != "" && g.Cert != "":
+		return errors.New("give either --site-secret or --site-cert, not both")
+	case !secured && (!isLoopback(g.Site) || !isLoopback(cmp.Or(g.Listen, g.Site))):
+		return errors.New("-R is not on loopback, so sites must prove who they are: give --site-secret FILE, or --site-cert, --site-key and --site-ca")
+	case !secured && c.Access.Authenticates():
+		return errors.New("clients must prove who they are, so sites must too: give --site-secret FILE, or --site-cert, --site-key and --site-ca")
+	case c.Server.MaxItemSize > maxGroupItemSize:
+		return errors.New("in a group, -I is at most " + formatSize(maxGroupItemSize))
+	case c.Store.NoSync:
+		c.Store.NoSync = false
+		c.Warnings = append(c.Warnings, "-N has no effect in a group: a write is acknowledged once a majority has it on disk")
+	}
+	return nil
+}

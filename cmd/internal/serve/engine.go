@@ -1,0 +1,83 @@
+package serve
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/cairn-kv/cairn/cmd/internal/access"
+	"github.com/cairn-kv/cairn/cmd/internal/config"
+	"github.com/cairn-kv/cairn/rangeops"
+	"github.com/cairn-kv/cairn/store"
+)
+
+// engine is what a server serves: a DB, or a Member of a group.
+type engine struct {
+	fallible
+	db     *store.DB
+	member *store.Member // nil on a single server
+}
+
+type fallible interface {
+	store.Ordered
+	Failed() <-chan struct{}
+	Err() error
+}
+
+func (e engine) ready() bool { return e.member == nil || e.member.Ready() }
+
+// prepareSite does what may need root: it reads the sites' credentials, and
+// listens for them. A single server gets no Listener.
+func prepareSite(ctx context.Context, c *config.Config, log hclog.Logger) (o store.GroupOptions, err error) {
+	g := c.Group
+	if g.Site == "" {
+		return o, nil
+	}
+	o = store.GroupOptions{Address: g.Site, Found: g.Master, Replica: g.Replica, LogSize: g.LogSize, Jobs: rangeops.Runner{Logger: log}}
+	if g.Join != g.Site {
+		o.Join = g.Join
+	}
+	if g.Secret != "" {
+		text, err := config.ReadText(g.Secret)
+		if err != nil {
+			return o, fmt.Errorf("secret file %q: %w", g.Secret, err)
+		}
+		o.Secret = append([]byte{}, bytes.TrimSpace(text)...) // never nil, which would mean no secret
+		if info, err := os.Stat(g.Secret); err == nil && info.Mode()&0o004 != 0 {
+			c.Warnings = append(c.Warnings, "every user of this machine can read the sites' secret")
+		}
+	}
+	if g.Cert != "" {
+		pair, pairErr := access.KeyPair(g.Cert, g.Key)
+		authorities, err := access.Authorities(g.CA)
+		if err := errors.Join(pairErr, err); err != nil {
+			return o, err
+		}
+		o.TLS = &tls.Config{
+			MinVersion: tls.VersionTLS13, Certificates: pair, RootCAs: authorities, ClientCAs: authorities, ClientAuth: tls.RequireAndVerifyClientCert,
+		}
+	}
+	if o.Listener, err = new(net.ListenConfig).Listen(ctx, "tcp", cmp.Or(g.Listen, g.Site)); err != nil {
+		return o, fmt.Errorf("cannot listen for other sites (-R): %w", err)
+	}
+	return o, nil
+}
+
+func openEngine(ctx context.Context, c config.Config, site store.GroupOptions) (engine, error) {
+	if site.Listener == nil {
+		db, err := store.Open(c.DataDir, c.Store)
+		return engine{fallible: db, db: db}, err
+	}
+	member, err := store.OpenMember(ctx, c.DataDir, c.Store, site)
+	if err != nil {
+		return engine{}, err
+	}
+	return engine{member, member.Local(), member}, nil
+}

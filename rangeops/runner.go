@@ -1,0 +1,116 @@
+package rangeops
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// delegator is an engine whose steps are taken elsewhere, as a store.Member's are.
+type delegator interface {
+	Delegate(request []byte, reply func([]byte)) error
+}
+
+// A request to a Runner is a byte that says whether to list the items, and a job's
+// record. Each reply is a listedItem with its key and value, and the last a Result.
+const (
+	itemReply   = 1
+	resultReply = 2
+)
+
+type listedItem struct {
+	Flags   uint32
+	Expiry  store.Time
+	CAS     uint64
+	KeySize uint8
+}
+
+var errBadReply = errors.New("the leader's reply to a range change is malformed")
+
+func delegate(d delegator, j *job, visit Visitor) (result Result, err error) {
+	request := append([]byte{0}, j.encode()...)
+	if visit != nil {
+		request[0] = 1
+	}
+	var malformed error
+	err = d.Delegate(request, func(reply []byte) {
+		var err error
+		if len(reply) > 0 && reply[0] == resultReply {
+			_, err = binary.Decode(reply[1:], binary.BigEndian, &result)
+		} else if visit != nil {
+			var more bool
+			if more, err = visitReply(reply, visit); !more {
+				visit = nil
+			}
+		}
+		malformed = cmp.Or(malformed, err)
+	})
+	return result, cmp.Or(err, malformed)
+}
+
+func visitReply(reply []byte, visit Visitor) (more bool, err error) {
+	var h listedItem
+	n, err := binary.Decode(reply[min(1, len(reply)):], binary.BigEndian, &h)
+	if err != nil || len(reply) < 1+n+int(h.KeySize) {
+		return false, errBadReply
+	}
+	rest := reply[1+n:]
+	return visit(rest[:h.KeySize], &store.Item{Flags: h.Flags, Expiry: h.Expiry, CAS: h.CAS, Value: rest[h.KeySize:]}), nil
+}
+
+// Runner is the store.JobRunner that carries out a group's range changes on its leader.
+type Runner struct {
+	// Logger may be nil.
+	Logger hclog.Logger
+}
+
+// Run implements store.JobRunner.
+func (r Runner) Run(ctx context.Context, engine store.Ordered, request []byte, reply func([]byte)) error {
+	j, err := decodeJob(store.Job{State: request[min(1, len(request)):]})
+	if err != nil {
+		return store.ErrInvalid
+	}
+	// Append fails only for a type without a fixed size.
+	var buffer []byte
+	var visit Visitor
+	if request[0] != 0 {
+		visit = func(key []byte, it *store.Item) bool {
+			buffer, _ = binary.Append(append(buffer[:0], itemReply), binary.BigEndian, &listedItem{it.Flags, it.Expiry, it.CAS, uint8(len(key))})
+			buffer = append(append(buffer, key...), it.Value...)
+			reply(buffer)
+			return true
+		}
+	}
+	result, err := j.run(engine, visit, store.Job{})
+	buffer, _ = binary.Append(append(buffer[:0], resultReply), binary.BigEndian, result)
+	reply(buffer)
+	if paused := new(Paused); errors.As(err, &paused) {
+		if err = errors.New(paused.Error()); errors.Is(paused.Err, store.ErrUnconfirmed) {
+			return paused.Err // the next leader finishes it, if it has the record
+		}
+		go r.finish(ctx, engine, paused)
+	}
+	return err
+}
+
+// Resume implements store.JobRunner.
+func (r Runner) Resume(ctx context.Context, engine store.Ordered) {
+	done, paused := Resume(engine)
+	if done > 0 && r.Logger != nil {
+		r.Logger.Info("finished interrupted range changes", "count", done)
+	}
+	for _, p := range paused {
+		r.finish(ctx, engine, p)
+	}
+}
+
+func (r Runner) finish(ctx context.Context, engine store.Ordered, p *Paused) {
+	if p.Finish(ctx, engine) == nil && r.Logger != nil {
+		r.Logger.Info("finished a paused range change")
+	}
+}

@@ -1,0 +1,278 @@
+// Package consensus keeps a [Machine] the same on every site of a group, with
+// hashicorp/raft. It gives Raft a log, snapshots and a network, and adds what
+// Raft leaves to its user: joining, a lease for reads, and calls to the leader.
+//
+// A site is known by a random ID as well as by its address, and a group by
+// another. Both are checked on every connection. So a site that has lost its
+// disk cannot vote as the one that it was, and two groups never mix.
+package consensus
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"net/rpc"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+)
+
+const (
+	// ElectionTimeout is how long a leader may be silent. Raft notices within three times that.
+	ElectionTimeout = 600 * time.Millisecond
+
+	// Lease is how long a leader may serve reads after a majority last heard it. A
+	// new leader waits as long, and a tenth more for drift, before it takes a write.
+	Lease = 400 * time.Millisecond
+
+	// Patience is how long requests wait for a leader.
+	Patience = 4 * time.Second
+
+	// Tick is how often to look at what is not signalled.
+	Tick = 50 * time.Millisecond
+
+	// commitNews is how soon followers hear of a commit that no other entry follows.
+	commitNews = 25 * time.Millisecond
+
+	// An entry is a whole batch, so few go in one message.
+	entriesPerMessage = 4
+	messageTimeout    = 30 * time.Second
+)
+
+// Machine is the replicated state. Calls that change it come one at a time.
+type Machine interface {
+	// Apply carries out a committed entry, unless Index is past it. The result
+	// goes to whoever proposed it. A failure is reported to Group.Fail.
+	Apply(index uint64, entry []byte) (result uint64)
+
+	// Index is that of the latest entry that the state includes.
+	Index() uint64
+
+	// Sync makes the state durable, as including every entry up to index.
+	Sync(index uint64) error
+
+	// Empty reports whether there is nothing that joining a group would overwrite.
+	Empty() (bool, error)
+
+	// Reset makes the state that of no group, at index 0, and keeps its content.
+	Reset() error
+
+	// SkipAhead passes over whatever a lost leader may have issued unseen.
+	SkipAhead() error
+
+	// Checkpoint makes a directory that holds the state, for another site to Install.
+	Checkpoint(ctx context.Context) (dir string, remove func() error, err error)
+	Install(dir string) error
+
+	// HandOver runs transfer with nothing proposed and uncommitted.
+	HandOver(transfer func() error) error
+}
+
+// Config describes a site. store.GroupOptions explains the fields.
+type Config struct {
+	DataDir  string
+	Address  string
+	Listener net.Listener
+	Found    bool
+	Join     string
+	Replica  bool
+	TLS      *tls.Config
+	LogSize  int64
+	Logger   hclog.Logger
+}
+
+// Group is one site's part in a group.
+type Group struct {
+	config  Config
+	machine *machine
+	logs    *logStore
+	calls   *rpc.Server
+	streams func(net.Conn)
+
+	identity atomic.Pointer[identity]
+	run      atomic.Pointer[run] // nil until Start
+
+	life    context.Context // ends at Close
+	stop    context.CancelFunc
+	health  context.Context // ends at a failure
+	fail    context.CancelCauseFunc
+	workers sync.WaitGroup
+
+	changing sync.Mutex // held to change identity or run
+	epoch    time.Time  // what the durations below count from
+	heardAt  atomic.Int64
+	lease    atomic.Pointer[lease]
+	removed  atomic.Bool
+	view     atomic.Pointer[Status] // the leader's, as last heard
+	claimant atomic.Pointer[string] // a member of some group that took this site for one
+
+	linkMu sync.Mutex
+	link   *link
+}
+
+// run is one life of Raft. Taking a group over by force begins another.
+type run struct {
+	*raft.Raft
+	peers *transport
+	ctx   context.Context
+	stop  context.CancelFunc
+}
+
+// Open reads who this site is, and checks that against c. It changes nothing.
+func Open(c Config, m Machine) (*Group, error) {
+	id, err := loadIdentity(c)
+	if err != nil {
+		return nil, err
+	}
+	g := &Group{config: c, machine: &machine{Machine: m}, calls: rpc.NewServer(), epoch: time.Now()}
+	g.identity.Store(id)
+	g.life, g.stop = context.WithCancel(context.Background())
+	g.health, g.fail = context.WithCancelCause(context.Background())
+	Handle(g, orderCall, g.obey)
+	return g, nil
+}
+
+// Start founds or joins a group if the directory is in none, and starts Raft. A
+// site that joins returns once it has caught up. Close must follow in any case.
+func (g *Group) Start(ctx context.Context) (err error) {
+	g.workers.Go(g.accept)
+	if g.identity.Load().Group == "" {
+		err = g.enter(ctx)
+	} else {
+		g.logs, err = openLogs(g, false)
+	}
+	if err != nil {
+		return err
+	}
+	if snapshot, err := g.logs.snapshot(); err != nil {
+		return err
+	} else if snapshot != nil && snapshot.Index > g.machine.Index() {
+		return errors.New("its data is older than its replication log: move the directory aside, and join again")
+	}
+	if err := g.startRaft(); err != nil {
+		return err
+	}
+	g.every(Tick, g.watchLeader)
+	g.every(surveyEvery, g.survey)
+	g.every(4*Tick, g.trim)
+	return g.finishJoining(ctx)
+}
+
+func (g *Group) every(period time.Duration, work func()) {
+	g.workers.Go(func() {
+		for pause(g.life, period) == nil {
+			work()
+		}
+	})
+}
+
+func pause(ctx context.Context, d time.Duration) error {
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(d):
+		return nil
+	}
+}
+
+func (g *Group) raftConfig() *raft.Config {
+	c := raft.DefaultConfig()
+	c.LocalID, c.Logger = raft.ServerID(g.ID()), newRaftLogger(g.config.Logger)
+	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = ElectionTimeout, ElectionTimeout, ElectionTimeout
+	c.CommitTimeout, c.MaxAppendEntries = commitNews, entriesPerMessage
+	c.ShutdownOnRemove, c.NoSnapshotRestoreOnStart = false, true
+	// Raft would count entries. trim counts bytes.
+	c.SnapshotThreshold, c.TrailingLogs = math.MaxUint64, math.MaxUint64
+	return c
+}
+
+func (g *Group) startRaft() (err error) {
+	r := new(run)
+	r.ctx, r.stop = context.WithCancel(g.life)
+	r.peers = newTransport(r.ctx, g)
+	if g.identity.Load().Seizing {
+		err = g.finishSeizing(r.peers)
+	}
+	if err == nil {
+		r.Raft, err = raft.NewRaft(g.raftConfig(), g.machine, g.logs.cached, g.logs, snapshots{g}, r.peers)
+	}
+	if err != nil {
+		r.stop()
+		return errors.Join(fmt.Errorf("start replication: %w", err), r.peers.Close())
+	}
+	g.heardAt.Store(int64(g.now()))
+	g.run.Store(r)
+	return nil
+}
+
+func (r *run) shutdown() error {
+	stopped := r.Shutdown()
+	r.stop() // closes the connections that it may be waiting on
+	return stopped.Error()
+}
+
+// HandOver has another site lead, if this one does and another can.
+func (g *Group) HandOver() {
+	if _, leading := g.Leading(); leading && g.transfer("") == nil {
+		time.Sleep(4 * Tick) // for the calls that were on their way here
+	}
+}
+
+// Close leaves the group running without this site.
+func (g *Group) Close() (err error) {
+	g.stop()
+	_ = g.config.Listener.Close() // its owner may have closed it
+	if g.Err() != nil {
+		return g.Err() // parts may never return
+	}
+	if g.logs != nil {
+		g.logs.guard.WaitAtMost(Patience)
+	}
+	g.changing.Lock()
+	if r := g.run.Load(); r != nil {
+		err = r.shutdown()
+	}
+	g.changing.Unlock()
+	g.workers.Wait()
+	if g.logs != nil {
+		err = errors.Join(err, g.logs.close())
+	}
+	return err
+}
+
+// Fail ends this site's part for good. The process should then end.
+func (g *Group) Fail(err error) { g.fail(err) }
+
+// Failed is closed by the first Fail.
+func (g *Group) Failed() <-chan struct{} { return g.health.Done() }
+
+// Err returns the first failure, or nil.
+func (g *Group) Err() error { return context.Cause(g.health) }
+
+// ID names this site.
+func (g *Group) ID() string { return g.identity.Load().Site }
+
+// Name names the group.
+func (g *Group) Name() string { return g.identity.Load().Group }
+
+func (g *Group) now() time.Duration { return time.Since(g.epoch) }
+
+// Propose returns the Machine's result once a majority has entry on disk. After an
+// error it may still be committed.
+func (g *Group) Propose(entry []byte) (result uint64, err error) {
+	future := g.run.Load().Apply(entry, 0)
+	if err := future.Error(); err != nil {
+		return 0, err
+	}
+	result, _ = future.Response().(uint64) // as machine returns it
+	return result, nil
+}
+
+// Announce has followers hear at once of what is committed.
+func (g *Group) Announce() { g.run.Load().Barrier(0) }

@@ -1,0 +1,99 @@
+package consensus
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/hashicorp/raft"
+
+	"github.com/cairn-kv/cairn/store/internal/disk"
+)
+
+// version covers the identity file, the log, and what sites say to each other.
+const version = 1
+
+// identity is disk.MemberFile. Writing it is what makes a directory a member's.
+type identity struct {
+	Version int
+	Site    string
+	Address string
+	Group   string // empty until the file is written
+
+	Joining string `json:",omitempty"` // through this site, until it has caught up
+	Seizing bool   `json:",omitempty"`
+
+	// Replaces is the groups that this one took over by force, and ReplacedBy the
+	// site that did so to this one.
+	Replaces   []string `json:",omitempty"`
+	ReplacedBy string   `json:",omitempty"`
+}
+
+func newID() string { return strings.ToLower(rand.Text()[:16]) }
+
+func loadIdentity(c Config) (*identity, error) {
+	text, err := os.ReadFile(filepath.Join(c.DataDir, disk.MemberFile))
+	if errors.Is(err, fs.ErrNotExist) {
+		if !c.Found && c.Join == "" {
+			return nil, errors.New("it is in no group yet: found one with -M, or join one with -O")
+		}
+		return &identity{Version: version, Site: newID(), Address: c.Address}, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	var id identity
+	switch err := json.Unmarshal(text, &id); {
+	case id.Version > version:
+		return nil, fmt.Errorf("a newer release of Cairn made it a member (replication format %d; this release has %d): upgrade Cairn", id.Version, version)
+	case err != nil, id.Site == "", id.Group == "":
+		return nil, fmt.Errorf("its %s file is damaged: move the directory aside, and join again", disk.MemberFile)
+	case id.ReplacedBy != "":
+		return nil, replacedError(id.ReplacedBy)
+	case id.Address != c.Address:
+		return nil, fmt.Errorf("it belongs to the site %q, not %q: a new address joins with a new directory", id.Address, c.Address)
+	}
+	return &id, nil
+}
+
+func replacedError(by string) error {
+	return fmt.Errorf("the site %q has taken this group over by force: move this data directory aside, and join that site with -O", by)
+}
+
+// amend changes the identity, durably. It needs g.changing, or Start to be running.
+func (g *Group) amend(change func(*identity)) error {
+	id := *g.identity.Load()
+	change(&id)
+	text, err := json.Marshal(id)
+	if err == nil {
+		err = disk.Replace(vfs.Default, filepath.Join(g.config.DataDir, disk.MemberFile), append(text, '\n'))
+	}
+	if err == nil {
+		g.identity.Store(&id)
+	}
+	return err
+}
+
+// self is this site as Raft knows it. Raft dials by address alone, so that holds the ID too.
+func (g *Group) self() raft.Server {
+	return raft.Server{ID: raft.ServerID(g.ID()), Address: raft.ServerAddress(g.ID() + "@" + g.config.Address)}
+}
+
+// split takes a Raft address apart. A bare HOST:PORT has no ID.
+func split(address raft.ServerAddress) (id, hostPort string) {
+	if id, hostPort, ok := strings.Cut(string(address), "@"); ok {
+		return id, hostPort
+	}
+	return "", string(address)
+}
+
+func hostPort(address raft.ServerAddress) string {
+	_, hostPort := split(address)
+	return hostPort
+}

@@ -1,0 +1,196 @@
+package consensus
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+	"golang.org/x/time/rate"
+)
+
+// foundingWait is long enough for every member of a running group to have dialled
+// this address, if the group counts it among its sites.
+const foundingWait = 2*surveyEvery + 2*Tick
+
+// enter makes a new site a member of some group.
+func (g *Group) enter(ctx context.Context) error {
+	through := g.config.Join
+	if g.config.Found {
+		// The directory may be new only because its disk was lost.
+		if theirs, err := g.greetOnce(ctx, raft.ServerAddress(through)); errors.As(err, new(refusal)) {
+			return err
+		} else if theirs.Group == "" {
+			return g.found(ctx)
+		}
+	}
+	if empty, err := g.machine.Empty(); err != nil || !empty {
+		return cmp.Or(err, fmt.Errorf("it holds items of its own, which joining the group of %s would replace: join with a new directory", through))
+	}
+	var group string
+	err := g.persist(ctx, func() error {
+		theirs, err := g.greetOnce(ctx, raft.ServerAddress(through))
+		if group = theirs.Group; err == nil && group == "" {
+			err = fmt.Errorf("site %s is in no group yet", through)
+		}
+		return err
+	})
+	if err == nil {
+		err = g.prepare()
+	}
+	if err != nil {
+		return err
+	}
+	return g.amend(func(id *identity) { id.Group, id.Joining = group, through })
+}
+
+func (g *Group) greetOnce(ctx context.Context, address raft.ServerAddress) (hello, error) {
+	if address == "" {
+		return hello{}, errAway
+	}
+	c, theirs, err := g.dial(ctx, address, forHello)
+	if err == nil {
+		_ = c.Close() // all has been said
+	}
+	return theirs, err
+}
+
+// persist tries until it succeeds or is refused, since sites may be started in any order.
+func (g *Group) persist(ctx context.Context, try func() error) error {
+	complain := rate.Sometimes{Interval: 10 * time.Second}
+	for start := time.Now(); ; {
+		err := cmp.Or(g.Err(), try())
+		if err == nil || g.Err() != nil || errors.As(err, new(refusal)) {
+			return err
+		}
+		if time.Since(start) > 2*time.Second {
+			complain.Do(func() { g.config.Logger.Warn("waiting to join the group", "reason", err.Error()) })
+		}
+		if err := pause(ctx, 2*Tick); err != nil {
+			return err
+		}
+	}
+}
+
+func (g *Group) prepare() (err error) {
+	if g.logs, err = openLogs(g, true); err != nil {
+		return err
+	}
+	return g.machine.Reset()
+}
+
+// found begins the log with a snapshot, so that whoever joins is sent the data that was here before.
+func (g *Group) found(ctx context.Context) error {
+	if err := pause(ctx, foundingWait); err != nil {
+		return err
+	}
+	if by := g.claimant.Load(); by != nil {
+		return fmt.Errorf("it is in no group, but the group of %q counts this address among its sites: join that with -O, so as not to found a second", *by)
+	}
+	if err := g.prepare(); err != nil {
+		return err
+	}
+	config, alone := g.raftConfig(), raft.Configuration{Servers: []raft.Server{g.self()}}
+	if err := raft.BootstrapCluster(config, g.logs, g.logs, snapshots{g}, nil, alone); err != nil {
+		return err
+	}
+	if err := raft.RecoverCluster(config, g.machine, g.logs, g.logs, snapshots{g}, nil, alone); err != nil {
+		return err
+	}
+	g.config.Logger.Info("founding a group")
+	return g.amend(func(id *identity) { id.Group = newID() })
+}
+
+// finishJoining enters with no vote, and asks for one only when it has caught up. So
+// a site that is slow to fill, or never does, cannot cost the group its majority.
+func (g *Group) finishJoining(ctx context.Context) error {
+	through := g.identity.Load().Joining
+	if through == "" {
+		return nil
+	}
+	err := g.persist(ctx, func() error {
+		leader := g.leader()
+		if leader == "" {
+			theirs, err := g.greetOnce(ctx, raft.ServerAddress(cmp.Or(g.config.Join, through)))
+			if leader = theirs.Leader; err == nil && theirs.Group != g.Name() && theirs.Group != "" {
+				err = refusal{errors.New("it began to join another group: move the directory aside, and join again")}
+			}
+			if err != nil {
+				return err
+			}
+		}
+		status, err := g.orderAt(leader, order{admit, string(g.self().Address)})
+		if err != nil {
+			return err
+		}
+		for g.run.Load().AppliedIndex() < status.Index {
+			if g.leader() != leader || pause(ctx, Tick/5) != nil {
+				return fmt.Errorf("the leader has not reached this site at %s", g.config.Address)
+			}
+		}
+		if !g.config.Replica {
+			_, err = g.orderAt(leader, order{promote, g.config.Address})
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	g.changing.Lock()
+	defer g.changing.Unlock()
+	return g.amend(func(id *identity) { id.Joining = "" })
+}
+
+// maxReplaced bounds the former groups that a hello names.
+const maxReplaced = 16
+
+// Seize makes this site the only member of a new group, with every entry that it
+// has. It is refused while the old group has a leader.
+func (g *Group) Seize(ctx context.Context) error {
+	for start := time.Now(); g.Silence() < Patience; {
+		if leader := g.leader(); leader != "" && time.Since(start) > 3*ElectionTimeout {
+			return fmt.Errorf("the group has a leader, %s, so nothing needs to be forced", hostPort(leader))
+		}
+		if err := pause(ctx, Tick); err != nil {
+			return err
+		}
+	}
+	g.changing.Lock()
+	defer g.changing.Unlock()
+	if err := g.life.Err(); err != nil {
+		return err
+	}
+	former := g.servers()
+	err := g.run.Load().shutdown()
+	if err == nil {
+		err = g.amend(func(id *identity) {
+			id.Replaces = slices.Concat([]string{id.Group}, id.Replaces[:min(len(id.Replaces), maxReplaced)])
+			id.Group, id.Seizing = newID(), true
+		})
+	}
+	if err == nil {
+		err = g.startRaft()
+	}
+	if err != nil {
+		g.Fail(err)
+		return err
+	}
+	g.view.Store(nil)
+	g.config.Logger.Warn("took the group over by force: the other sites must join again, with new directories")
+	g.workers.Go(func() { g.greetAll(former) })
+	return nil
+}
+
+func (g *Group) finishSeizing(t raft.Transport) error {
+	alone := raft.Configuration{Servers: []raft.Server{g.self()}}
+	if err := raft.RecoverCluster(g.raftConfig(), g.machine, g.logs.cached, g.logs, snapshots{g}, t, alone); err != nil {
+		return err
+	}
+	if err := g.machine.exclusively(g.machine.SkipAhead); err != nil {
+		return err
+	}
+	return g.amend(func(id *identity) { id.Seizing = false })
+}

@@ -1,0 +1,29 @@
+package consensus
+
+import (
+	"sync"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"golang.org/x/time/rate"
+)
+
+// raftLogger keeps Raft's running commentary for debugging. Its errors are mostly
+// about a site that is away, and come several times a second, so each kind is
+// passed on once a minute.
+type raftLogger struct {
+	hclog.Logger
+	kinds *sync.Map // of *rate.Sometimes, by message
+}
+
+func newRaftLogger(log hclog.Logger) hclog.Logger {
+	return raftLogger{log.Named("raft"), new(sync.Map)}
+}
+
+func (l raftLogger) Info(message string, args ...any) { l.Debug(message, args...) }
+func (l raftLogger) Warn(message string, args ...any) { l.Debug(message, args...) }
+
+func (l raftLogger) Error(message string, args ...any) {
+	kind, _ := l.kinds.LoadOrStore(message, &rate.Sometimes{Interval: time.Minute})
+	kind.(*rate.Sometimes).Do(func() { l.Logger.Warn(message, args...) })
+}

@@ -1,0 +1,43 @@
+package consensus
+
+import (
+	"io"
+	"sync"
+
+	"github.com/hashicorp/raft"
+)
+
+// machine is a Machine as Raft's state machine. A snapshot has no content of its
+// own, so the work of one is in snapshots.go.
+type machine struct {
+	Machine
+	mu sync.Mutex // held while the Machine changes
+}
+
+func (m *machine) exclusively(fn func() error) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return fn()
+}
+
+func (m *machine) Apply(entry *raft.Log) any { return m.ApplyBatch([]*raft.Log{entry})[0] }
+
+func (m *machine) ApplyBatch(entries []*raft.Log) []any {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	results := make([]any, len(entries))
+	for i, entry := range entries {
+		if entry.Type == raft.LogCommand {
+			results[i] = m.Machine.Apply(entry.Index, entry.Data)
+		}
+	}
+	return results
+}
+
+func (m *machine) Snapshot() (raft.FSMSnapshot, error) { return mark{}, nil }
+func (m *machine) Restore(io.ReadCloser) error         { return nil }
+
+type mark struct{}
+
+func (mark) Persist(raft.SnapshotSink) error { return nil }
+func (mark) Release()                        {}

@@ -1,0 +1,227 @@
+package consensus
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+const (
+	greetTimeout = 3 * time.Second
+	maxGreetings = 32 // at once
+	maxHello     = 4 << 10
+)
+
+// purpose is what a connection will carry.
+type purpose string
+
+const (
+	forHello  purpose = "hello" // nothing more
+	forRaft   purpose = "raft"
+	forCalls  purpose = "calls"
+	forStream purpose = "stream"
+)
+
+// hello is the line of JSON with which each end begins a connection.
+type hello struct {
+	Version  int
+	From     string
+	Group    string
+	Replaces []string `json:",omitempty"`
+
+	Purpose purpose `json:",omitempty"`
+	To      string  `json:",omitempty"` // the ID of the site that is wanted
+
+	Leader  raft.ServerAddress `json:",omitempty"`
+	Refusal string             `json:",omitempty"`
+}
+
+// refusal is a failure to connect that trying again will not mend.
+type refusal struct{ error }
+
+// peerConn is a connection that is closed when its context ends.
+type peerConn struct {
+	net.Conn
+	reader *bufio.Reader
+	detach func() bool
+}
+
+func newPeerConn(ctx context.Context, c net.Conn) *peerConn {
+	return &peerConn{c, bufio.NewReaderSize(c, maxHello), context.AfterFunc(ctx, func() { _ = c.Close() })}
+}
+
+func (c *peerConn) Read(p []byte) (int, error) { return c.reader.Read(p) }
+
+func (c *peerConn) Close() error {
+	c.detach()
+	return c.Conn.Close()
+}
+
+func (c *peerConn) say(h hello) error { return json.NewEncoder(c).Encode(h) }
+
+func (c *peerConn) hear() (h hello, err error) {
+	line, err := c.reader.ReadSlice('\n')
+	if err == nil && (json.Unmarshal(line, &h) != nil || h.Version == 0) {
+		err = refusal{errors.New("it is not a Cairn site: give the address in its -R, not its port for clients")}
+	}
+	return h, err
+}
+
+func (g *Group) hello() hello {
+	id := g.identity.Load()
+	return hello{Version: version, From: id.Address, Group: id.Group, Replaces: id.Replaces, Leader: g.leader()}
+}
+
+// dial returns a connection that lasts as long as ctx.
+func (g *Group) dial(ctx context.Context, address raft.ServerAddress, p purpose) (net.Conn, hello, error) {
+	id, hostPort := split(address)
+	raw, err := (&net.Dialer{Timeout: greetTimeout}).DialContext(ctx, "tcp", hostPort)
+	if err != nil {
+		return nil, hello{}, err
+	}
+	c, mine := newPeerConn(ctx, raw), g.hello()
+	mine.Purpose, mine.To = p, id
+	_ = c.SetDeadline(time.Now().Add(greetTimeout)) // it fails only once closed, which the next use reports
+	if g.config.TLS != nil {
+		config := g.config.TLS.Clone()
+		config.ServerName, _, _ = net.SplitHostPort(hostPort) // it has just been dialled
+		c.secure(tls.Client, config)
+	}
+	var theirs hello
+	if err = c.say(mine); err == nil {
+		theirs, err = c.hear()
+	}
+	if err = explainTLS(err); err == nil && theirs.Refusal != "" {
+		err = refusal{fmt.Errorf("it says: %q", theirs.Refusal)}
+	}
+	if g.heed(theirs); err != nil {
+		_ = c.Close() // the error above is the one to report
+		return nil, theirs, fmt.Errorf("site %s: %w", hostPort, err)
+	}
+	return c, theirs, c.SetDeadline(time.Time{})
+}
+
+// secure puts TLS between c and its socket.
+func (c *peerConn) secure(wrap func(net.Conn, *tls.Config) *tls.Conn, config *tls.Config) {
+	plain := *c
+	c.Conn = wrap(&plain, config)
+	c.reader = bufio.NewReaderSize(c.Conn, maxHello)
+}
+
+func explainTLS(err error) error {
+	var alert *net.OpError
+	switch {
+	case errors.As(err, new(tls.RecordHeaderError)):
+		return refusal{errors.New("it has no secret or certificate for sites, and this site has")}
+	case errors.Is(err, errOtherSecret):
+		return refusal{errOtherSecret}
+	case errors.As(err, new(*tls.CertificateVerificationError)), errors.As(err, &alert) && alert.Op == "remote error":
+		return refusal{fmt.Errorf("the two sites do not accept each other's secret or certificate: %w", err)}
+	}
+	return err
+}
+
+// heed ends this site if the other says that its group has been taken over.
+func (g *Group) heed(theirs hello) {
+	if name := g.Name(); name != "" && slices.Contains(theirs.Replaces, name) {
+		g.workers.Go(func() {
+			g.changing.Lock()
+			defer g.changing.Unlock()
+			if g.Name() == name {
+				g.Fail(errors.Join(replacedError(theirs.From), g.amend(func(id *identity) { id.ReplacedBy = theirs.From })))
+			}
+		})
+	}
+}
+
+func (g *Group) accept() {
+	greetings := make(chan struct{}, maxGreetings)
+	for {
+		raw, err := g.config.Listener.Accept()
+		if errors.Is(err, net.ErrClosed) || err != nil && pause(g.life, Tick) != nil {
+			return
+		}
+		if err != nil {
+			continue
+		}
+		greetings <- struct{}{}
+		g.workers.Go(func() {
+			ctx, r := g.life, g.run.Load()
+			if r != nil {
+				ctx = r.ctx
+			}
+			c := newPeerConn(ctx, raw)
+			p, err := g.greet(c, r != nil)
+			<-greetings
+			if err != nil {
+				g.config.Logger.Debug("refused a site", "from", raw.RemoteAddr().String(), "reason", err.Error())
+			}
+			g.serve(c, r, p)
+		})
+	}
+}
+
+// greet returns no purpose if it refuses the connection.
+func (g *Group) greet(c *peerConn, running bool) (purpose, error) {
+	_ = c.SetDeadline(time.Now().Add(greetTimeout)) // as in dial
+	first, err := c.reader.Peek(1)
+	if err != nil {
+		return "", err
+	}
+	if plain := first[0] == '{'; plain != (g.config.TLS == nil) {
+		const reason = "sites must prove themselves with the same secret or authority, or all do without"
+		return "", errors.Join(errors.New(reason), c.say(hello{Version: version, Refusal: reason}))
+	}
+	if g.config.TLS != nil {
+		c.secure(tls.Server, g.config.TLS)
+	}
+	theirs, err := c.hear()
+	if err != nil {
+		return "", err
+	}
+	g.heed(theirs)
+	mine := g.hello()
+	if mine.Group == "" && theirs.Group != "" && theirs.To != "" {
+		g.claimant.Store(&theirs.From)
+	}
+	switch {
+	case theirs.Version != version:
+		mine.Refusal = fmt.Sprintf("this site has replication format %d, not %d", version, theirs.Version)
+	case theirs.Purpose == forHello:
+	case theirs.Group != mine.Group:
+		mine.Refusal = "this site is not in that group"
+	case theirs.To != "" && theirs.To != g.ID():
+		mine.Refusal = "another site has this address now"
+	case !running:
+		mine.Refusal = "this site is starting"
+	}
+	if err := c.say(mine); err != nil || mine.Refusal != "" {
+		return "", errors.Join(errors.New(mine.Refusal), err)
+	}
+	return theirs.Purpose, c.SetDeadline(time.Time{})
+}
+
+func (g *Group) serve(c *peerConn, r *run, p purpose) {
+	switch p {
+	case forRaft:
+		select {
+		case r.peers.conns <- c:
+			return
+		case <-r.ctx.Done():
+		}
+	case forCalls:
+		g.calls.ServeConn(c)
+	case forStream:
+		g.streams(c)
+	default:
+	}
+	_ = c.Close() // it has nothing more to say
+}

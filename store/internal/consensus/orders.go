@@ -1,0 +1,200 @@
+package consensus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+const orderCall = "order"
+
+// verb is what the leader is asked to do about a site.
+type verb string
+
+const (
+	report   verb = "report"
+	admit    verb = "admit"
+	promote  verb = "promote"
+	remove   verb = "remove"
+	transfer verb = "transfer"
+)
+
+type order struct {
+	Verb verb
+	Site string
+}
+
+type outcome struct {
+	Status  Status
+	Refusal string
+	Again   bool // whoever leads next should be asked
+}
+
+// Remove puts a site out of the group.
+func (g *Group) Remove(ctx context.Context, site string) error {
+	return g.order(ctx, order{remove, site})
+}
+
+// Promote gives a replica a vote.
+func (g *Group) Promote(ctx context.Context, site string) error {
+	return g.order(ctx, order{promote, site})
+}
+
+// Transfer makes a site the leader. With none named, Raft picks one.
+func (g *Group) Transfer(ctx context.Context, site string) error {
+	return g.order(ctx, order{transfer, site})
+}
+
+func (g *Group) order(ctx context.Context, o order) error {
+	for start := time.Now(); ; {
+		_, err := g.orderAt(g.leader(), o)
+		if !errors.Is(err, ErrNotSent) {
+			return err
+		}
+		if time.Since(start) > 2*Patience || g.Silence() > Patience || pause(ctx, Tick) != nil {
+			return errors.New("the group has no leader, so no majority of its sites is in touch with this one")
+		}
+	}
+}
+
+func (g *Group) orderAt(leader raft.ServerAddress, o order) (_ Status, err error) {
+	var out outcome
+	if leader == g.self().Address {
+		out = g.obey(o)
+	} else if out, err = ask[order, outcome](g, leader, orderCall, o); err != nil {
+		return Status{}, err
+	}
+	switch {
+	case out.Again:
+		return Status{}, ErrNotSent
+	case out.Refusal != "":
+		return Status{}, refusal{errors.New(out.Refusal)}
+	}
+	g.view.Store(&out.Status)
+	return out.Status, nil
+}
+
+func (g *Group) obey(o order) outcome {
+	err := raft.ErrNotLeader
+	if _, leading := g.Leading(); leading {
+		err = g.carryOut(o)
+	}
+	switch {
+	case errors.Is(err, raft.ErrNotLeader), errors.Is(err, raft.ErrLeadershipLost), errors.Is(err, raft.ErrLeadershipTransferInProgress),
+		errors.Is(err, raft.ErrEnqueueTimeout), errors.Is(err, raft.ErrRaftShutdown):
+		return outcome{Again: true}
+	case err != nil:
+		return outcome{Refusal: err.Error()}
+	}
+	return outcome{Status: g.ownView()}
+}
+
+func (g *Group) site(address string) (raft.Server, error) {
+	for _, s := range g.servers() {
+		if hostPort(s.Address) == address {
+			return s, nil
+		}
+	}
+	return raft.Server{}, fmt.Errorf("the group has no site %q", address)
+}
+
+func (g *Group) carryOut(o order) error {
+	switch o.Verb {
+	case report:
+		return nil
+	case admit:
+		return g.admit(raft.ServerAddress(o.Site))
+	case transfer:
+		return g.transfer(o.Site)
+	case promote, remove:
+		s, err := g.site(o.Site)
+		switch {
+		case err != nil:
+			return err
+		case o.Verb == remove:
+			return g.remove(s)
+		case s.Suffrage == raft.Voter:
+			return nil
+		case !g.reaches(s):
+			return fmt.Errorf("the site %s is not connected, and a vote that is never cast can stop the group", o.Site)
+		}
+		g.config.Logger.Info("giving a site a vote", "site", o.Site)
+		return g.run.Load().AddVoter(s.ID, s.Address, 0, Patience).Error()
+	}
+	return fmt.Errorf("the leader does not know the order %q", o.Verb)
+}
+
+func (g *Group) reaches(s raft.Server) bool {
+	peers := g.run.Load().peers
+	return string(s.ID) == g.ID() || peers.connected(peers.follower(s.ID))
+}
+
+// admit puts a new site in the place of any that had its address.
+func (g *Group) admit(address raft.ServerAddress) error {
+	id, hostPort := split(address)
+	if old, err := g.site(hostPort); err == nil {
+		if old.Address == address {
+			return nil
+		}
+		if string(old.ID) == g.ID() {
+			return fmt.Errorf("the leader itself has the address %s", hostPort)
+		}
+		if _, err := g.greetOnce(g.life, old.Address); err != nil || g.reaches(old) {
+			return raft.ErrEnqueueTimeout // until the old one is seen to be gone
+		}
+		if err := g.remove(old); err != nil {
+			return err
+		}
+	}
+	g.config.Logger.Info("admitting a site", "site", hostPort)
+	return g.run.Load().AddNonvoter(raft.ServerID(id), address, 0, Patience).Error()
+}
+
+func (g *Group) remove(s raft.Server) error {
+	voters, connected := 0, 0
+	for _, other := range g.servers() {
+		if other.ID != s.ID && other.Suffrage == raft.Voter {
+			if voters++; g.reaches(other) {
+				connected++
+			}
+		}
+	}
+	if 2*connected <= voters {
+		return fmt.Errorf("without %s the group would have no majority of voters that are connected", hostPort(s.Address))
+	}
+	if string(s.ID) == g.ID() {
+		if err := g.transfer(""); err != nil {
+			return err
+		}
+		return raft.ErrNotLeader
+	}
+	g.config.Logger.Info("removing a site", "site", hostPort(s.Address))
+	return g.run.Load().RemoveServer(s.ID, 0, Patience).Error()
+}
+
+func (g *Group) transfer(to string) error {
+	if to == g.config.Address {
+		return nil
+	}
+	if _, err := g.site(to); err != nil && to != "" {
+		return err
+	}
+	r := g.run.Load()
+	heirs := slices.DeleteFunc(slices.Clone(g.servers()), func(s raft.Server) bool {
+		return string(s.ID) == g.ID() || s.Suffrage != raft.Voter || !g.reaches(s) || to != "" && hostPort(s.Address) != to
+	})
+	if len(heirs) == 0 {
+		return errors.New("only another site that has a vote and is connected can take over")
+	}
+	heir := heirs[0]
+	for _, s := range heirs {
+		if f, best := r.peers.follower(s.ID), r.peers.follower(heir.ID); f.index > best.index || f.index == best.index && f.askedAt > best.askedAt {
+			heir = s
+		}
+	}
+	return g.machine.HandOver(func() error { return r.LeadershipTransferToServer(heir.ID, heir.Address).Error() })
+}

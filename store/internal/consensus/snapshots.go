@@ -1,0 +1,119 @@
+package consensus
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/cairn-kv/cairn/store/internal/disk"
+)
+
+// maxLogFactor is how far past Config.LogSize the log may grow for a site that is catching up.
+const maxLogFactor = 16
+
+// snapshots is Raft's snapshot store. The Machine keeps its own state on disk, so a
+// snapshot is only a note that the state is durable up to an index.
+//
+// A site that needs one is sent a checkpoint made for it (transport.InstallSnapshot).
+// That may be ahead of the note, which is harmless: it holds only committed entries,
+// and the Machine passes over those that it has.
+type snapshots struct{ *Group }
+
+func (s snapshots) List() ([]*raft.SnapshotMeta, error) {
+	meta, err := s.logs.snapshot()
+	if meta == nil {
+		return nil, err
+	}
+	return []*raft.SnapshotMeta{meta}, err
+}
+
+func (s snapshots) Open(string) (*raft.SnapshotMeta, io.ReadCloser, error) {
+	meta, err := s.logs.snapshot()
+	return meta, http.NoBody, err
+}
+
+func (s snapshots) Create(v raft.SnapshotVersion, index, term uint64, c raft.Configuration, configIndex uint64, _ raft.Transport) (raft.SnapshotSink, error) {
+	return &sink{group: s.Group, meta: raft.SnapshotMeta{
+		Version: v, ID: fmt.Sprint(term, "-", index), Index: index, Term: term, Configuration: c, ConfigurationIndex: configIndex,
+	}}, nil
+}
+
+// sink is a snapshot being made. One that is written to comes from the leader.
+type sink struct {
+	group    *Group
+	meta     raft.SnapshotMeta
+	pipe     *io.PipeWriter
+	unpacked chan error
+}
+
+func (s *sink) ID() string  { return s.meta.ID }
+func (s *sink) dir() string { return filepath.Join(s.group.config.DataDir, disk.IncomingDir) }
+
+func (s *sink) Write(p []byte) (int, error) {
+	if s.pipe == nil {
+		s.group.config.Logger.Info("receiving the leader's data")
+		var r *io.PipeReader
+		r, s.pipe = io.Pipe()
+		s.unpacked = make(chan error, 1)
+		go func() {
+			err := unpack(r, s.dir())
+			r.CloseWithError(err)
+			s.unpacked <- err
+		}()
+	}
+	return s.pipe.Write(p)
+}
+
+func (s *sink) Cancel() error {
+	if s.pipe == nil {
+		return nil
+	}
+	s.pipe.CloseWithError(io.ErrUnexpectedEOF)
+	<-s.unpacked
+	return os.RemoveAll(s.dir())
+}
+
+// Close writes the note last, so that no crash leaves it ahead of the state.
+func (s *sink) Close() (err error) {
+	m := s.group.machine
+	if s.pipe != nil {
+		if err = errors.Join(s.pipe.Close(), <-s.unpacked); err == nil {
+			err = m.exclusively(func() error { return m.Install(s.dir()) })
+		}
+		if err = errors.Join(err, os.RemoveAll(s.dir())); err != nil {
+			return err
+		}
+	}
+	return m.exclusively(func() error {
+		if latest, err := s.group.logs.snapshot(); err != nil || latest != nil && latest.Index > s.meta.Index {
+			return err
+		}
+		if err := m.Sync(s.meta.Index); err != nil {
+			return err
+		}
+		return s.group.logs.setSnapshot(s.meta)
+	})
+}
+
+// trim keeps the log near Config.LogSize.
+func (g *Group) trim() {
+	r, size := g.run.Load(), g.config.LogSize
+	if g.logs.appended.Load() < size/4 || r.Snapshot().Error() != nil {
+		return // Raft says why, unless there was nothing to do
+	}
+	g.logs.appended.Store(0)
+	last, err := g.logs.beyond(size)
+	if needed := r.peers.slowest(); needed < last && err == nil {
+		last, err = g.logs.beyond(maxLogFactor * size)
+		last = max(last, needed)
+	}
+	snapshot, snapshotErr := g.logs.snapshot()
+	if err == nil && snapshotErr == nil && last > 0 {
+		_ = g.logs.cached.DeleteRange(0, min(last, snapshot.Index)) // a failure of the log ends the site
+	}
+}

@@ -1,0 +1,81 @@
+package consensus
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+const surveyEvery = 400 * time.Millisecond
+
+// Status describes a group as its leader last saw it, or as this site does if there is none.
+type Status struct {
+	Leader      string // empty if there is none
+	Term, Index uint64
+	Sites       []Site
+}
+
+// Site is a member of a group.
+type Site struct {
+	Address   string
+	Voter     bool
+	Connected bool   // to the leader
+	Lag       uint64 // committed entries that it lacks
+}
+
+func (g *Group) ownView() Status {
+	r := g.run.Load()
+	term, leading := g.Leading()
+	status := Status{Leader: hostPort(g.leader()), Term: term, Index: r.CommitIndex()}
+	for _, s := range g.servers() {
+		site := Site{Address: hostPort(s.Address), Voter: s.Suffrage == raft.Voter}
+		switch self := string(s.ID) == g.ID(); {
+		case leading && !self:
+			site.Connected, site.Lag = g.reaches(s), status.Index-min(status.Index, r.peers.follower(s.ID).index)
+		case status.Leader != "":
+			site.Connected = self || site.Address == status.Leader
+		}
+		status.Sites = append(status.Sites, site)
+	}
+	return status
+}
+
+// Status does not wait for the network, so on a follower it may be half a second old.
+func (g *Group) Status() Status {
+	own := g.ownView()
+	if view := g.view.Load(); view != nil && own.Leader != g.config.Address && view.Leader == own.Leader && view.Term == own.Term {
+		own = *view
+		own.Sites = slices.Clone(own.Sites)
+	}
+	return own
+}
+
+// Refresh asks the leader for what Status will return.
+func (g *Group) Refresh() {
+	_, _ = g.orderAt(g.leader(), order{Verb: report}) // Status then shows what this site knows
+}
+
+// survey has a site with no leader greet the others. So it learns if its group has
+// been taken over, and one of them that has lost its disk learns that the group exists.
+func (g *Group) survey() {
+	if g.leader() == "" {
+		g.greetAll(g.servers())
+	} else {
+		g.Refresh()
+	}
+}
+
+func (g *Group) greetAll(servers []raft.Server) {
+	ctx, cancel := context.WithTimeout(g.life, surveyEvery)
+	defer cancel()
+	var greetings sync.WaitGroup
+	for _, s := range servers {
+		if string(s.ID) != g.ID() {
+			greetings.Go(func() { _, _ = g.greetOnce(ctx, s.Address) }) // greeting is all
+		}
+	}
+	greetings.Wait()
+}

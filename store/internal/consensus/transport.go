@@ -1,0 +1,150 @@
+package consensus
+
+import (
+	"context"
+	"errors"
+	"io"
+	"math"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// transport is Raft's own, and notes how each follower answers, which Raft does not tell.
+type transport struct {
+	*raft.NetworkTransport
+	group *Group
+	ctx   context.Context
+	conns chan net.Conn
+
+	mu        sync.Mutex
+	followers map[raft.ServerID]follower
+}
+
+type follower struct {
+	term    uint64
+	askedAt time.Duration // when the latest message that it accepted in that term was sent
+	index   uint64        // it has the entries up to this one
+}
+
+func newTransport(ctx context.Context, g *Group) *transport {
+	t := &transport{group: g, ctx: ctx, conns: make(chan net.Conn), followers: map[raft.ServerID]follower{}}
+	t.NetworkTransport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
+		Stream: streamLayer{t}, Logger: newRaftLogger(g.config.Logger), Timeout: messageTimeout, MaxPool: 2,
+		MaxRPCsInFlight: 1, // one entry is proposed at a time
+	})
+	return t
+}
+
+func (t *transport) follower(id raft.ServerID) follower {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.followers[id]
+}
+
+func (t *transport) note(id raft.ServerID, news follower) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if old := t.followers[id]; old.term == news.term {
+		t.followers[id] = follower{news.term, max(old.askedAt, news.askedAt), max(old.index, news.index)}
+	} else if old.term < news.term {
+		t.followers[id] = news
+	}
+}
+
+func (t *transport) connected(f follower) bool {
+	return f.term != 0 && t.group.now()-f.askedAt < 2*ElectionTimeout
+}
+
+// slowest returns the least index that a connected follower has.
+func (t *transport) slowest() uint64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	least := uint64(math.MaxUint64)
+	for _, f := range t.followers {
+		if t.connected(f) {
+			least = min(least, f.index)
+		}
+	}
+	return least
+}
+
+func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	askedAt := t.group.now()
+	err := t.NetworkTransport.AppendEntries(id, target, args, resp)
+	switch heartbeat := args.PrevLogEntry == 0 && len(args.Entries) == 0; {
+	case err == nil && resp.Success && resp.Term == args.Term:
+		t.note(id, follower{args.Term, askedAt, args.PrevLogEntry + uint64(len(args.Entries))})
+	case err != nil && !heartbeat:
+		t.awaitReturn(id, args.Term, t.group.now())
+	}
+	return err
+}
+
+// awaitReturn holds Raft until a follower answers a heartbeat sent after since. Left
+// to retry, it would back off to ten seconds, and so be late for the follower's return.
+func (t *transport) awaitReturn(id raft.ServerID, term uint64, since time.Duration) (returned bool) {
+	for t.follower(id).askedAt <= since {
+		now, leading := t.group.Leading()
+		member := slices.ContainsFunc(t.group.servers(), func(s raft.Server) bool { return s.ID == id })
+		if !leading || now != term || !member || pause(t.ctx, Tick/2) != nil {
+			return false
+		}
+	}
+	return true
+}
+
+var errAway = errors.New("the site does not answer")
+
+// InstallSnapshot streams a checkpoint in place of the snapshot's empty content.
+func (t *transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, _ io.Reader) (err error) {
+	if !t.awaitReturn(id, args.Term, t.group.now()-ElectionTimeout/2) {
+		return errAway
+	}
+	dir, remove, err := t.group.machine.Checkpoint(t.ctx)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, remove()) }()
+	files, size, err := listArchive(dir)
+	if err != nil {
+		return err
+	}
+	t.group.config.Logger.Info("sending the data to a site that needs all of it", "site", hostPort(target), "bytes", size)
+	r, w := io.Pipe()
+	defer r.CloseWithError(io.ErrClosedPipe)
+	go func() { w.CloseWithError(pack(w, dir, files)) }()
+	args.Size = size
+	if err = t.NetworkTransport.InstallSnapshot(id, target, args, resp, r); err == nil && resp.Success {
+		t.note(id, follower{term: args.Term, index: args.LastLogIndex})
+	}
+	return err
+}
+
+// streamLayer gives Raft the connections that are meant for it.
+type streamLayer struct{ *transport }
+
+func (s streamLayer) Accept() (net.Conn, error) {
+	select {
+	case c := <-s.conns:
+		return c, nil
+	case <-s.ctx.Done():
+		return nil, net.ErrClosed
+	}
+}
+
+func (s streamLayer) Dial(address raft.ServerAddress, _ time.Duration) (net.Conn, error) {
+	c, _, err := s.group.dial(s.ctx, address, forRaft)
+	return c, err
+}
+
+func (s streamLayer) Close() error   { return nil }
+func (s streamLayer) Addr() net.Addr { return siteAddr(s.group.self().Address) }
+
+type siteAddr string
+
+func (siteAddr) Network() string  { return "tcp" }
+func (a siteAddr) String() string { return string(a) }

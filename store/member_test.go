@@ -1,0 +1,188 @@
+package store_test
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/cairn-kv/cairn/rangeops"
+	"github.com/cairn-kv/cairn/store"
+)
+
+var hostsUsed atomic.Int32
+
+// site is a Member with a clock that moves only when told to.
+type site struct {
+	*store.Member
+	t       *testing.T
+	dir     string
+	options store.GroupOptions
+	millis  *atomic.Int64
+}
+
+// newSite has a loopback host of its own, so its port stays free across restarts.
+func newSite(t *testing.T, join *site, replica bool) *site {
+	s := &site{t: t, dir: t.TempDir(), millis: new(atomic.Int64), options: store.GroupOptions{
+		Address: fmt.Sprintf("127.%d.%d.%d:31202", 1+os.Getpid()%250, os.Getpid()/250%256, 1+hostsUsed.Add(1)%250),
+		Found:   join == nil, Replica: replica, Jobs: rangeops.Runner{},
+	}}
+	if s.millis.Store(1_800_000_000_000); join != nil {
+		s.options.Join, s.millis = join.options.Address, join.millis
+	}
+	s.open()
+	t.Cleanup(func() { _ = s.Close() }) // a test may have closed it
+	return s
+}
+
+func (s *site) open() {
+	var err error
+	s.options.Listener, err = net.Listen("tcp", s.options.Address)
+	must(s.t, err)
+	s.Member, err = store.OpenMember(s.t.Context(), s.dir,
+		store.Options{Memory: store.MinMemory, Clock: func() time.Time { return time.UnixMilli(s.millis.Load()) }}, s.options)
+	must(s.t, err)
+}
+
+func (s *site) change(c store.Change) (it store.Item, err error) {
+	commit, err := s.Write(&c, &it)
+	return it, errors.Join(err, s.Wait(commit))
+}
+
+func (s *site) get(key string) string {
+	var it store.Item
+	commit, err := s.Get([]byte(key), &it)
+	if err = errors.Join(err, s.Wait(commit)); errors.Is(err, store.ErrNotFound) {
+		return missing
+	} else if err != nil {
+		return "<" + err.Error() + ">"
+	}
+	return string(it.Value)
+}
+
+func (s *site) await(what string, done func() bool) {
+	s.t.Helper()
+	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			s.t.Fatal("gave up waiting until", what)
+		}
+	}
+}
+
+func setChange(key, value string) store.Change {
+	return store.Change{Op: store.OpSet, Key: []byte(key), Value: []byte(value)}
+}
+
+// With one voter there are no elections, however the machine stalls.
+func TestReplicaAnswersAsTheLeaderDoes(t *testing.T) {
+	t.Parallel()
+	leader := newSite(t, nil, false)
+	replica := newSite(t, leader, true)
+
+	var clients sync.WaitGroup
+	for id := range 4 {
+		clients.Go(func() {
+			for i := range 50 {
+				c, want := setChange(fmt.Sprint("own", id), fmt.Sprint(i)), fmt.Sprint(i)
+				_, err := replica.Write(&c, new(store.Item)) // with no Wait, as in a pipeline
+				if got := replica.get(string(c.Key)); got != want || err != nil {
+					t.Errorf("wrote %s (%v), and read %s", want, err, got)
+				}
+			}
+		})
+	}
+	clients.Wait()
+
+	for want, c := range map[error]store.Change{
+		store.ErrNotStored: {Op: store.OpAdd, Key: []byte("own0")},
+		store.ErrNotFound:  {Op: store.OpDelete, Key: []byte("none")},
+		store.ErrExists:    {Op: store.OpCAS, Key: []byte("own0"), CAS: 1 << 60},
+		store.ErrTooLarge:  {Op: store.OpAppend, Key: []byte("own0"), Value: []byte("xx"), MaxSize: 3},
+		store.ErrInvalid:   {Op: store.OpSet},
+	} {
+		if _, err := replica.change(c); !errors.Is(err, want) {
+			t.Errorf("%+v gave %v, want %v", c, err, want)
+		}
+	}
+
+	for i, s := range []*site{replica, leader} {
+		listed, want := map[string]string{}, fmt.Sprint(50+i)
+		result, err := rangeops.Apply(s.Member, rangeops.Request{Limit: 3, Change: store.Change{Op: store.OpIncr, Delta: 1}}, func(key []byte, it *store.Item) bool {
+			listed[string(key)] = string(it.Value)
+			return true
+		})
+		if err != nil || result.Changed != 3 || !maps.Equal(listed, map[string]string{"own0": want, "own1": want, "own2": want}) || s.get("own2") != want {
+			t.Errorf("a range change gave %+v, %v and %q, and left %s", result, err, listed, s.get("own2"))
+		}
+	}
+	replica.await("the hot copy is replaced", func() bool { return replica.get("own2") == "51" })
+
+	// The leader carries a delayed flush out with no request to prompt it.
+	_, err := replica.Flush(replica.Now() + store.Second)
+	must(t, err)
+	if replica.get("own2") != "51" {
+		t.Error("a delayed flush came early")
+	}
+	replica.millis.Add(1000)
+	replica.await("the flush arrives", func() bool { return replica.get("own2") == missing })
+
+	// An expired item is invisible everywhere, and only the leader removes it.
+	_, err = replica.change(store.Change{Op: store.OpSet, Key: []byte("brief"), Expiry: replica.Now() + store.Second})
+	must(t, err)
+	replica.millis.Add(1000)
+	for want, s := range []*site{replica, leader} {
+		_, err := s.Local().NewSweep().Next()
+		if removed := maps.Collect(s.Stats(store.StatsGeneral))["crawler_reclaimed"]; err != nil || removed != fmt.Sprint(want) || s.get("brief") != missing {
+			t.Errorf("a sweep removed %s items (%v), want %d", removed, err, want)
+		}
+	}
+}
+
+func TestWriteThatIsLostWithItsLeaderIsNeverShown(t *testing.T) {
+	t.Parallel()
+	first := newSite(t, nil, false)
+	second := newSite(t, first, false)
+	var before store.Item
+	first.await("the first site leads, and has a write", func() bool {
+		var err error
+		before, err = first.change(setChange("k", "made"))
+		return err == nil && first.Transfer(t.Context(), first.options.Address) == nil
+	})
+
+	// The DB beneath takes writes for as long as Raft has not noticed. One batch is
+	// proposed, and may yet be made. The one behind it never is.
+	must(t, second.Close())
+	var proposed, lost store.Commit
+	for start := time.Now(); lost <= proposed && time.Since(start) < time.Minute; time.Sleep(time.Millisecond) {
+		c := setChange("k", "lost")
+		if proposed == 0 {
+			c = setChange("other", "v")
+		}
+		commit, err := first.Local().Write(&c, new(store.Item))
+		if err != nil {
+			t.Skip("the machine stalled until the leader had resigned")
+		}
+		if lost = commit; proposed == 0 {
+			proposed = commit
+			time.Sleep(50 * time.Millisecond)
+		}
+	}
+	if got := first.get("k"); got[0] != '<' {
+		t.Errorf("with no majority, a read gave %q", got)
+	}
+	second.open()
+	var after store.Item
+	first.await("a write is made", func() bool {
+		var err error
+		after, err = first.change(setChange("later", "v"))
+		return err == nil
+	})
+	if err := first.Wait(lost); !errors.Is(err, store.ErrUnconfirmed) || first.get("k") != "made" || after.CAS <= before.CAS+2 {
+		t.Errorf("the lost write gave %v, its key holds %q, and CAS values went from %d to %d", err, first.get("k"), before.CAS, after.CAS)
+	}
+}
