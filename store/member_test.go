@@ -2,10 +2,12 @@ package store_test
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"maps"
 	"net"
 	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -143,39 +145,43 @@ func TestReplicaAnswersAsTheLeaderDoes(t *testing.T) {
 	}
 }
 
+// writeBehindAProposal needs a DB whose leader has lost its majority, and returns 0
+// if Raft has noticed. One batch is proposed, and may yet be made. The one behind it never is.
+func writeBehindAProposal(db *store.DB) store.Commit {
+	var first store.Commit
+	for c := setChange("other", "v"); ; time.Sleep(time.Millisecond) {
+		commit, err := db.Write(&c, new(store.Item))
+		switch {
+		case err != nil:
+			return 0
+		case string(c.Key) == "k":
+			return commit
+		case first == 0:
+			first = commit
+		case commit > first:
+			c = setChange("k", "lost")
+		}
+	}
+}
+
 func TestWriteThatIsLostWithItsLeaderIsNeverShown(t *testing.T) {
 	t.Parallel()
 	first := newSite(t, nil, false)
 	second := newSite(t, first, false)
 	var before store.Item
-	first.await("the first site leads, and has a write", func() bool {
+	var lost store.Commit
+	first.await("a write is taken with no majority", func() bool {
 		var err error
-		before, err = first.change(setChange("k", "made"))
-		return err == nil && first.Transfer(t.Context(), first.options.Address) == nil
+		if before, err = first.change(setChange("k", "made")); err != nil || first.Transfer(t.Context(), first.options.Address) != nil {
+			return false
+		}
+		must(t, second.Close())
+		defer second.open()
+		if lost = writeBehindAProposal(first.Local()); lost != 0 && first.get("k")[0] != '<' {
+			t.Error("with no majority, a read was answered")
+		}
+		return lost != 0
 	})
-
-	// The DB beneath takes writes for as long as Raft has not noticed. One batch is
-	// proposed, and may yet be made. The one behind it never is.
-	must(t, second.Close())
-	var proposed, lost store.Commit
-	for start := time.Now(); lost <= proposed && time.Since(start) < time.Minute; time.Sleep(time.Millisecond) {
-		c := setChange("k", "lost")
-		if proposed == 0 {
-			c = setChange("other", "v")
-		}
-		commit, err := first.Local().Write(&c, new(store.Item))
-		if err != nil {
-			t.Skip("the machine stalled until the leader had resigned")
-		}
-		if lost = commit; proposed == 0 {
-			proposed = commit
-			time.Sleep(50 * time.Millisecond)
-		}
-	}
-	if got := first.get("k"); got[0] != '<' {
-		t.Errorf("with no majority, a read gave %q", got)
-	}
-	second.open()
 	var after store.Item
 	first.await("a write is made", func() bool {
 		var err error
@@ -184,5 +190,47 @@ func TestWriteThatIsLostWithItsLeaderIsNeverShown(t *testing.T) {
 	})
 	if err := first.Wait(lost); !errors.Is(err, store.ErrUnconfirmed) || first.get("k") != "made" || after.CAS <= before.CAS+2 {
 		t.Errorf("the lost write gave %v, its key holds %q, and CAS values went from %d to %d", err, first.get("k"), before.CAS, after.CAS)
+	}
+}
+
+var writeMember = flag.String("write-member", "", "write a site's directory in the current format to this new `path`")
+
+// openFixtureSite opens a group of one, which dials nobody.
+func openFixtureSite(t *testing.T, dir string) *site {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	m, err := store.OpenMember(t.Context(), dir, store.Options{Memory: store.MinMemory},
+		store.GroupOptions{Address: "site.invalid:31201", Listener: l, Found: true, Jobs: rangeops.Runner{}})
+	must(t, err)
+	return &site{Member: m, t: t}
+}
+
+// Each directory in testdata/members has one item in its data, and one only in its
+// log, as after a crash.
+func TestEveryMemberFormatOpensWhole(t *testing.T) {
+	t.Parallel()
+	if dir := *writeMember; dir != "" {
+		data, earlier := filepath.Join(dir, "pebble"), filepath.Join(t.TempDir(), "pebble")
+		s := openFixtureSite(t, dir)
+		_, err := s.change(setChange("applied", "v"))
+		must(t, err)
+		checkpoint, remove, err := s.Local().Checkpoint(t.Context())
+		must(t, errors.Join(err, os.CopyFS(earlier, os.DirFS(filepath.Join(checkpoint, "pebble")))))
+		_, err = s.change(setChange("logged", "v"))
+		must(t, errors.Join(err, remove(), s.Close(), os.RemoveAll(data), os.CopyFS(data, os.DirFS(earlier)), os.RemoveAll(filepath.Join(dir, "ballast"))))
+	}
+	fixtures, err := filepath.Glob("testdata/members/*")
+	if err != nil || len(fixtures) == 0 {
+		t.Fatal("no fixtures", err)
+	}
+	for _, fixture := range fixtures {
+		dir := t.TempDir()
+		must(t, os.CopyFS(dir, os.DirFS(fixture)))
+		s := openFixtureSite(t, dir)
+		s.await("it leads", s.Ready)
+		if applied, logged := s.get("applied"), s.get("logged"); applied != "v" || logged != "v" {
+			t.Errorf("%s holds %q and %q", fixture, applied, logged)
+		}
+		must(t, s.Close())
 	}
 }

@@ -86,9 +86,10 @@ func (m *Member) takeOffice(start Commit) error {
 }
 
 // propose sends one batch at a time to the group. Writers fill the next meanwhile,
-// which is the group commit.
+// which is the group commit. Followers hear of a commit with the next entry, so if
+// none comes it is announced: at once if a follower waits, else within a tick.
 func (m *Member) propose(r *reign) error {
-	l, announce := m.db.log, false
+	l, announce, untold := m.db.log, false, false
 	tick := time.NewTicker(consensus.Tick)
 	defer tick.Stop()
 	for {
@@ -103,15 +104,17 @@ func (m *Member) propose(r *reign) error {
 				return errors.Join(errDeposed, err)
 			}
 			l.countSync(time.Since(start), effects)
+			untold = true
 			continue
 		}
 		if announce {
 			m.group.Announce()
-			announce = false
+			announce, untold = false, false
 		}
 		select {
 		case <-m.ledger.wake:
 		case <-tick.C:
+			announce = untold
 		case <-r.ctx.Done():
 			return r.ctx.Err()
 		}

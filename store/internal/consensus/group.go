@@ -37,8 +37,8 @@ const (
 	// Tick is how often to look at what is not signalled.
 	Tick = 50 * time.Millisecond
 
-	// commitNews is how soon followers hear of a commit that no other entry follows.
-	commitNews = 25 * time.Millisecond
+	// commitNews is how often Raft repeats what is committed. Announce does it at once.
+	commitNews = 250 * time.Millisecond
 
 	// An entry is a whole batch, so few go in one message.
 	entriesPerMessage = 4

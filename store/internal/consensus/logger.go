@@ -1,10 +1,13 @@
 package consensus
 
 import (
+	"errors"
+	"net"
 	"sync"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
 	"golang.org/x/time/rate"
 )
 
@@ -23,7 +26,18 @@ func newRaftLogger(log hclog.Logger) hclog.Logger {
 func (l raftLogger) Info(message string, args ...any) { l.Debug(message, args...) }
 func (l raftLogger) Warn(message string, args ...any) { l.Debug(message, args...) }
 
+func (l raftLogger) With(args ...any) hclog.Logger {
+	return raftLogger{l.Logger.With(args...), l.kinds}
+}
+
 func (l raftLogger) Error(message string, args ...any) {
+	for _, arg := range args {
+		if err, _ := arg.(error); errors.Is(err, raft.ErrLogNotFound) || errors.Is(err, raft.ErrNothingNewToSnapshot) ||
+			errors.Is(err, errAway) || errors.Is(err, net.ErrClosed) {
+			l.Debug(message, args...) // these are routine
+			return
+		}
+	}
 	kind, _ := l.kinds.LoadOrStore(message, &rate.Sometimes{Interval: time.Minute})
 	kind.(*rate.Sometimes).Do(func() { l.Logger.Warn(message, args...) })
 }

@@ -218,7 +218,7 @@ func (g *Group) serve(c *peerConn, r *run, p purpose) {
 		case <-r.ctx.Done():
 		}
 	case forCalls:
-		g.calls.ServeConn(c)
+		g.calls.ServeConn(gather(c))
 	case forStream:
 		g.streams(c)
 	default:

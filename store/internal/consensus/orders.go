@@ -151,6 +151,7 @@ func (g *Group) admit(address raft.ServerAddress) error {
 		}
 	}
 	g.config.Logger.Info("admitting a site", "site", hostPort)
+	defer g.Announce()
 	return g.run.Load().AddNonvoter(raft.ServerID(id), address, 0, Patience).Error()
 }
 
