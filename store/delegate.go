@@ -45,6 +45,7 @@ func (m *Member) Delegate(request []byte, reply func([]byte)) error {
 	}, func() error {
 		m.streams <- struct{}{}
 		defer func() { <-m.streams }()
+		defer m.ledger.sent.begin()()
 		c, err := m.group.Stream()
 		if err != nil {
 			return ErrNoLeader

@@ -75,7 +75,16 @@ func (e sentError) Unwrap() error {
 type sentWrites struct {
 	byKey  [1 << 12]atomic.Uint64
 	latest atomic.Uint64
+	open   atomic.Int32 // requests whose commits are not yet known
 }
+
+// begin returns the function that ends a request.
+func (s *sentWrites) begin() (end func()) {
+	s.open.Add(1)
+	return func() { s.open.Add(-1) }
+}
+
+func (s *sentWrites) mayBeIn(c Commit) bool { return s.open.Load() > 0 || uint64(c) <= s.latest.Load() }
 
 func (s *sentWrites) slot(key []byte) *atomic.Uint64 {
 	return &s.byKey[crc32.ChecksumIEEE(key)%uint32(len(s.byKey))]
@@ -159,10 +168,11 @@ func (m *Member) Write(c *Change, dst *Item) (commit Commit, err error) {
 		commit, err = m.db.Write(c, dst)
 		return err
 	}, func() error {
+		defer m.ledger.sent.begin()()
 		reply, err := m.forward(forwarded{Change: c})
 		dst.CopyFrom(&reply.Item)
 		commit = reply.Commit
-		m.sent.add(c.Key, commit)
+		m.ledger.sent.add(c.Key, commit)
 		return err
 	})
 	return commit, err
@@ -174,6 +184,7 @@ func (m *Member) Flush(at Time) (commit Commit, err error) {
 		commit, err = m.db.Flush(at)
 		return err
 	}, func() error {
+		defer m.ledger.sent.begin()()
 		reply, err := m.forward(forwarded{Flush: true, FlushAt: at})
 		if err != nil {
 			return err

@@ -17,7 +17,7 @@ type GroupStatus struct {
 	Self   string `json:"self"`
 	Leader string `json:"leader"` // empty if there is none
 	Term   uint64 `json:"term"`
-	Index  uint64 `json:"index"` // of the latest entry committed
+	Index  uint64 `json:"index"` // of the latest entry committed; with no leader, both are of this site's latest
 	Sites  []Site `json:"sites"`
 }
 

@@ -40,6 +40,7 @@ type ledger struct {
 	// tier may be ahead of the group, or the data behind what this site acknowledged.
 	following atomic.Bool
 	closed    atomic.Bool
+	sent      sentWrites
 
 	// Under commitLog.mu.
 	leading bool

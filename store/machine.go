@@ -68,7 +68,10 @@ func (m machine) applyBatch(p position, effects []byte) error {
 		}
 	}
 	db.log.count(source.Count())
-	if err := cmp.Or(batch.Commit(pebble.NoSync), batch.Close(), db.Err()); err != nil {
+	// Raft's log has the batch on disk, but after a crash this site may serve before it
+	// hears what is committed. It must not have lost what it has acknowledged itself.
+	options := &pebble.WriteOptions{Sync: m.sent.mayBeIn(p.commit)}
+	if err := cmp.Or(batch.Commit(options), batch.Close(), db.Err()); err != nil {
 		return err
 	}
 	m.position = p
@@ -104,8 +107,11 @@ func (m machine) outdate(effects batchrepr.Reader, c Commit) (flushed bool, err 
 }
 
 func (m machine) Sync(index uint64) error {
+	if err := m.group.Err(); err != nil {
+		return err // entries since the failure have been passed over
+	}
 	m.position.index = max(m.position.index, index)
-	return cmp.Or(m.group.Err(), m.store(m.position, pebble.Sync))
+	return m.store(m.position, pebble.Sync)
 }
 
 func (m machine) Empty() (bool, error) {
@@ -123,7 +129,7 @@ func (m machine) Reset() error {
 	return m.store(m.position, pebble.Sync)
 }
 
-func (m machine) SkipAhead() error {
+func (m machine) SkipAhead(index uint64) error {
 	limit, err := readNumber(m.db.dir.db, casLimitKey)
 	if err != nil {
 		return err
@@ -131,7 +137,7 @@ func (m machine) SkipAhead() error {
 	if err := m.db.dir.db.Set([]byte(casLimitKey), binary.BigEndian.AppendUint64(nil, limit+skippedCAS), pebble.NoSync); err != nil {
 		return err
 	}
-	m.jump(position{m.position.index, m.position.commit.reign() + skippedReigns*reignSize, m.group.ID()})
+	m.jump(position{index, m.position.commit.reign() + skippedReigns*reignSize, m.group.ID()})
 	return m.store(m.position, pebble.Sync)
 }
 

@@ -64,8 +64,7 @@ type Member struct {
 
 	reign   atomic.Pointer[reign] // nil unless this site leads
 	awaited atomic.Bool           // a follower waits to hear of a commit
-	sent    sentWrites
-	streams chan struct{} // a token for each job that is out with the leader
+	streams chan struct{}         // a token for each job that is out with the leader
 
 	life    context.Context
 	stop    context.CancelFunc
@@ -215,7 +214,7 @@ func (m *Member) Get(key []byte, dst *Item) (Commit, error) { return m.read(key,
 func (m *Member) Peek(key []byte, dst *Item) (Commit, error) { return m.read(key, dst, false) }
 
 func (m *Member) read(key []byte, dst *Item, use bool) (Commit, error) {
-	if err := m.admitRead(m.sent.latestTo(key)); err != nil {
+	if err := m.admitRead(m.ledger.sent.latestTo(key)); err != nil {
 		return 0, err
 	}
 	return m.db.read(key, dst, use)
@@ -226,7 +225,7 @@ func (m *Member) Prefetch(keys [][]byte) { m.db.Prefetch(keys) }
 
 // Snapshot implements Ordered.
 func (m *Member) Snapshot() (Snapshot, Commit, error) {
-	if err := m.admitRead(Commit(m.sent.latest.Load())); err != nil {
+	if err := m.admitRead(Commit(m.ledger.sent.latest.Load())); err != nil {
 		return nil, 0, err
 	}
 	return m.db.Snapshot()

@@ -15,6 +15,7 @@ type reign struct {
 	term  uint64
 	start Commit
 	ctx   context.Context // ends with it
+	end   context.CancelFunc
 }
 
 // leadWhenElected runs until the Member is closed.
@@ -48,7 +49,7 @@ func (m *Member) lead(term uint64) error {
 	}
 	ctx, end := context.WithCancel(m.life)
 	defer end()
-	r := &reign{term, Commit(start), ctx}
+	r := &reign{term, Commit(start), ctx, end}
 	if err := m.takeOffice(r.start); err != nil {
 		return err
 	}
@@ -95,7 +96,7 @@ func (m *Member) propose(r *reign) error {
 	for {
 		announce = m.awaited.Swap(false) || announce
 		entry, effects, leading := m.ledger.seal()
-		if term, elected := m.group.Leading(); !leading || !elected || term != r.term {
+		if term, elected := m.group.Leading(); !leading || !elected || term != r.term || r.ctx.Err() != nil {
 			return errDeposed
 		}
 		if entry != nil {
@@ -151,9 +152,22 @@ func (o *office) Step(fn func(Step) error) (Commit, error) {
 		}
 		return fn(s)
 	})
-	if o.stepped && errors.Is(err, ErrNoLeader) { // which would invite a second try
+	if o.check(err); o.stepped && errors.Is(err, ErrNoLeader) { // which would invite a second try
 		err = fmt.Errorf("%w: the leader has changed", ErrUnconfirmed)
 	}
 	o.stepped = o.stepped || err == nil
 	return c, err
+}
+
+func (o *office) Wait(c Commit) error {
+	err := o.DB.Wait(c)
+	o.check(err)
+	return err
+}
+
+// check ends the reign if the work has been cut off, since only a new reign takes a job up again.
+func (o *office) check(err error) {
+	if errors.Is(err, ErrNoLeader) || errors.Is(err, ErrUnconfirmed) {
+		o.reign.end()
+	}
 }

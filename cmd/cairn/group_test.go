@@ -78,6 +78,7 @@ func TestGroupFromBeginningToEnd(t *testing.T) {
 		t.Errorf("after a removal the status is %+v", status)
 	}
 	eventually(t, "the removed site refuses", func() bool { return strings.HasPrefix(leader.ask("get old\r\n"), "SERVER_ERROR") })
+	g.cluster(leader, "promote", "--force").expectFailure(t, 1, "the group")
 	stays.expectItems(want)
 }
 
@@ -92,15 +93,25 @@ func TestReplicaTakesOverFromALostMaster(t *testing.T) {
 	g.cluster(replica, "promote", "--force").expectFailure(t, 1, "has a leader")
 	before := replica.ask("gets k\r\n")
 
+	// What the replica has acknowledged, it has after a crash, with no master to ask.
+	replica.set("last", "v")
+	replica.kill()
 	master.kill()
+	g.start(replica)
+	if reply := replica.ask("get last\r\n"); reply != "VALUE last 0 1" {
+		t.Errorf("after a crash the replica answers %q", reply)
+	}
 	if reply := replica.ask("delete k\r\n"); !strings.HasPrefix(reply, "SERVER_ERROR") || replica.ask("gets k\r\n") != before {
 		t.Errorf("with no master, a write gave %q, or a read failed", reply)
 	}
-	g.cluster(replica, "status").expectFailure(t, 1, "not in touch with a leader")
+	r := g.cluster(replica, "status")
+	if r.expectFailure(t, 1, "not in touch with a leader"); strings.Contains(r.stdout, "index 0") {
+		t.Errorf("the status does not say how much the site has: %s", r.stdout)
+	}
 	g.order(replica, "promote", "--force")
 	replica.kill()
 	g.start(replica) // with -S still
-	replica.expectItems(map[string]string{"k": "v"})
+	replica.expectItems(map[string]string{"k": "v", "last": "v"})
 
 	// The old master stops when it hears of that, and does not start again.
 	if r := run(t, g.dir, master.flags...); r.status != 1 || !strings.Contains(r.stderr, "taken this group over") {

@@ -33,8 +33,8 @@ func Profile(ctx context.Context, c Config) (err error) {
 		return err
 	}
 	mix := []load.Spec{
-		spec(load.Get, 16), spec(load.Get, 1, batch(100)), spec(load.Get, 16, dialect("binary")), spec(load.Get, 16, dialect("meta")),
-		spec(load.Set, 16), spec(load.Mixed, 1), spec(load.RangeGet, 1, conns(8), batch(100)), spec(load.Get, 16, data(keys, 100)),
+		spec(load.Get, 16), spec(load.Get, 1, hundredKeys), spec(load.Get, 16, dialect("binary")), spec(load.Get, 16, dialect("meta")),
+		spec(load.Set, 16), spec(load.Mixed, 1), spec(load.RangeGet, 1, conns(8), hundredKeys), spec(load.Get, 16, data(keys, 100)),
 	}
 	loaded := make(chan error, 1)
 	go func() {

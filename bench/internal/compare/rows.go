@@ -42,7 +42,7 @@ func spec(work load.Work, inFlight int, change ...func(*load.Spec)) load.Spec {
 }
 
 func conns(n int) func(*load.Spec)      { return func(s *load.Spec) { s.Conns = n } }
-func batch(n int) func(*load.Spec)      { return func(s *load.Spec) { s.Batch = n } }
+func hundredKeys(s *load.Spec)          { s.Batch = 100 }
 func dialect(d string) func(*load.Spec) { return func(s *load.Spec) { s.Dialect = d } }
 func data(keys, size int) func(*load.Spec) {
 	return func(s *load.Spec) { s.Keys, s.ValueSize = keys, size }
@@ -53,14 +53,14 @@ func rows() []row {
 		{name: "get", spec: spec(load.Get, 1), against: memcached},
 		{name: "get at 20,000 a second", spec: spec(load.Get, 1, func(s *load.Spec) { s.Rate = 20_000 })},
 		{name: "get, 16 in flight", spec: spec(load.Get, 16), against: memcached},
-		{name: "get of 100 keys", spec: spec(load.Get, 1, batch(100)), against: memcached},
+		{name: "get of 100 keys", spec: spec(load.Get, 1, hundredKeys), against: memcached},
 		{name: "set", spec: spec(load.Set, 1), against: memcachedb},
 		{name: "set, 16 in flight", spec: spec(load.Set, 16), against: memcachedb},
 		{name: "set, one connection", spec: spec(load.Set, 1, conns(1)), against: memcachedb},
 		{name: "90% get, 10% set", spec: spec(load.Mixed, 1), against: memcachedb},
 		{name: "set with -N", spec: spec(load.Set, 1), against: memcachedb, unsynced: true, only: memcachedb},
 		{name: "set with -N, 16 in flight", spec: spec(load.Set, 16), against: memcachedb, unsynced: true, only: memcachedb},
-		{name: "rget of 100, 8 connections", spec: spec(load.RangeGet, 1, conns(8), batch(100)), against: memcachedb, only: memcachedb},
+		{name: "rget of 100, 8 connections", spec: spec(load.RangeGet, 1, conns(8), hundredKeys), against: memcachedb, only: memcachedb},
 
 		{name: "get, 1,000 connections", spec: spec(load.Get, 1, conns(1000)), only: memcached},
 		{name: "set, 1,000 connections", spec: spec(load.Set, 1, conns(1000)), only: memcached},

@@ -25,8 +25,9 @@ func newCluster() *cobra.Command {
 
 With --force, make this site the leader of a new group of one. That is the way
 back when a majority is gone for good. Writes that had not reached this site are
-lost, so choose the one with the highest index in its status, and make sure that
-the old leader is stopped. Every other site must join again, with a new directory.`
+lost, so choose the one whose status has the highest term, and then index. Make
+sure that the old leader is stopped. Every other site must join again, with a new
+directory.`
 	promote.Flags().Bool("force", false, "take the group over without a majority")
 	cmd.AddCommand(
 		newOrder(control.Status, "", "List the sites; fail if there is no leader"),

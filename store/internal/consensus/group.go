@@ -63,8 +63,9 @@ type Machine interface {
 	// Reset makes the state that of no group, at index 0, and keeps its content.
 	Reset() error
 
-	// SkipAhead passes over whatever a lost leader may have issued unseen.
-	SkipAhead() error
+	// SkipAhead passes over whatever a lost leader may have issued unseen, and puts
+	// the state at the index where the new log begins, which may be behind Index.
+	SkipAhead(index uint64) error
 
 	// Checkpoint makes a directory that holds the state, for another site to Install.
 	Checkpoint(ctx context.Context) (dir string, remove func() error, err error)
@@ -104,13 +105,14 @@ type Group struct {
 	fail    context.CancelCauseFunc
 	workers sync.WaitGroup
 
-	changing sync.Mutex // held to change identity or run
-	epoch    time.Time  // what the durations below count from
-	heardAt  atomic.Int64
-	lease    atomic.Pointer[lease]
-	removed  atomic.Bool
-	view     atomic.Pointer[Status] // the leader's, as last heard
-	claimant atomic.Pointer[string] // a member of some group that took this site for one
+	changing  sync.Mutex // held to change identity or run
+	epoch     time.Time  // what the durations below count from
+	heardAt   atomic.Int64
+	lease     atomic.Pointer[lease]
+	removed   atomic.Bool
+	receiving atomic.Bool            // a checkpoint
+	view      atomic.Pointer[Status] // the leader's, as last heard
+	claimant  atomic.Pointer[string] // a member of some group that took this site for one
 
 	linkMu sync.Mutex
 	link   *link
@@ -155,6 +157,7 @@ func (g *Group) Start(ctx context.Context) (err error) {
 	} else if snapshot != nil && snapshot.Index > g.machine.Index() {
 		return errors.New("its data is older than its replication log: move the directory aside, and join again")
 	}
+	g.machine.index.Store(g.machine.Index())
 	if err := g.startRaft(); err != nil {
 		return err
 	}
@@ -209,6 +212,18 @@ func (g *Group) startRaft() (err error) {
 	g.heardAt.Store(int64(g.now()))
 	g.run.Store(r)
 	return nil
+}
+
+// await is future.Error, which never returns for some that a shutdown has overtaken.
+func (r *run) await(future raft.Future) error {
+	done := make(chan error, 1)
+	go func() { done <- future.Error() }()
+	select {
+	case err := <-done:
+		return err
+	case <-r.ctx.Done():
+		return raft.ErrRaftShutdown
+	}
 }
 
 func (r *run) shutdown() error {
@@ -266,8 +281,9 @@ func (g *Group) now() time.Duration { return time.Since(g.epoch) }
 // Propose returns the Machine's result once a majority has entry on disk. After an
 // error it may still be committed.
 func (g *Group) Propose(entry []byte) (result uint64, err error) {
-	future := g.run.Load().Apply(entry, 0)
-	if err := future.Error(); err != nil {
+	r := g.run.Load()
+	future := r.Apply(entry, 0)
+	if err := r.await(future); err != nil {
 		return 0, err
 	}
 	result, _ = future.Response().(uint64) // as machine returns it

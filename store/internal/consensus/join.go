@@ -158,6 +158,14 @@ func (g *Group) Seize(ctx context.Context) error {
 			return err
 		}
 	}
+	if g.Removed() {
+		return errors.New("this site has been removed from the group, so it lacks the writes since")
+	}
+	for _, theirs := range g.greetAll(g.servers(), greetTimeout/3) {
+		if theirs.Group == g.Name() && theirs.Leader != "" {
+			return fmt.Errorf("the group has a leader, %s, although that is not in touch with this site", hostPort(theirs.Leader))
+		}
+	}
 	g.changing.Lock()
 	defer g.changing.Unlock()
 	if err := g.life.Err(); err != nil {
@@ -180,7 +188,7 @@ func (g *Group) Seize(ctx context.Context) error {
 	}
 	g.view.Store(nil)
 	g.config.Logger.Warn("took the group over by force: the other sites must join again, with new directories")
-	g.workers.Go(func() { g.greetAll(former) })
+	g.workers.Go(func() { g.greetAll(former, greetTimeout) })
 	return nil
 }
 
@@ -189,7 +197,11 @@ func (g *Group) finishSeizing(t raft.Transport) error {
 	if err := raft.RecoverCluster(g.raftConfig(), g.machine, g.logs.cached, g.logs, snapshots{g}, t, alone); err != nil {
 		return err
 	}
-	if err := g.machine.exclusively(g.machine.SkipAhead); err != nil {
+	start, err := g.logs.snapshot()
+	if err != nil {
+		return err
+	}
+	if err := g.machine.exclusively(func() error { return g.machine.SkipAhead(start.Index) }); err != nil {
 		return err
 	}
 	return g.amend(func(id *identity) { id.Seizing = false })

@@ -3,6 +3,7 @@ package consensus
 import (
 	"io"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hashicorp/raft"
 )
@@ -11,12 +12,14 @@ import (
 // own, so the work of one is in snapshots.go.
 type machine struct {
 	Machine
-	mu sync.Mutex // held while the Machine changes
+	mu    sync.Mutex    // held while the Machine changes
+	index atomic.Uint64 // its Index, for those who cannot wait for mu
 }
 
 func (m *machine) exclusively(fn func() error) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	defer func() { m.index.Store(m.Index()) }()
 	return fn()
 }
 
@@ -31,6 +34,7 @@ func (m *machine) ApplyBatch(entries []*raft.Log) []any {
 			results[i] = m.Machine.Apply(entry.Index, entry.Data)
 		}
 	}
+	m.index.Store(m.Index())
 	return results
 }
 

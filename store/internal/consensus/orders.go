@@ -123,7 +123,8 @@ func (g *Group) carryOut(o order) error {
 			return fmt.Errorf("the site %s is not connected, and a vote that is never cast can stop the group", o.Site)
 		}
 		g.config.Logger.Info("giving a site a vote", "site", o.Site)
-		return g.run.Load().AddVoter(s.ID, s.Address, 0, Patience).Error()
+		r := g.run.Load()
+		return r.await(r.AddVoter(s.ID, s.Address, 0, Patience))
 	}
 	return fmt.Errorf("the leader does not know the order %q", o.Verb)
 }
@@ -152,7 +153,8 @@ func (g *Group) admit(address raft.ServerAddress) error {
 	}
 	g.config.Logger.Info("admitting a site", "site", hostPort)
 	defer g.Announce()
-	return g.run.Load().AddNonvoter(raft.ServerID(id), address, 0, Patience).Error()
+	r := g.run.Load()
+	return r.await(r.AddNonvoter(raft.ServerID(id), address, 0, Patience))
 }
 
 func (g *Group) remove(s raft.Server) error {
@@ -174,7 +176,8 @@ func (g *Group) remove(s raft.Server) error {
 		return raft.ErrNotLeader
 	}
 	g.config.Logger.Info("removing a site", "site", hostPort(s.Address))
-	return g.run.Load().RemoveServer(s.ID, 0, Patience).Error()
+	r := g.run.Load()
+	return r.await(r.RemoveServer(s.ID, 0, Patience))
 }
 
 func (g *Group) transfer(to string) error {
@@ -197,5 +200,5 @@ func (g *Group) transfer(to string) error {
 			heir = s
 		}
 	}
-	return g.machine.HandOver(func() error { return r.LeadershipTransferToServer(heir.ID, heir.Address).Error() })
+	return g.machine.HandOver(func() error { return r.await(r.LeadershipTransferToServer(heir.ID, heir.Address)) })
 }

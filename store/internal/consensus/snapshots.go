@@ -57,6 +57,7 @@ func (s *sink) dir() string { return filepath.Join(s.group.config.DataDir, disk.
 func (s *sink) Write(p []byte) (int, error) {
 	if s.pipe == nil {
 		s.group.config.Logger.Info("receiving the leader's data")
+		s.group.receiving.Store(true)
 		var r *io.PipeReader
 		r, s.pipe = io.Pipe()
 		s.unpacked = make(chan error, 1)
@@ -69,12 +70,16 @@ func (s *sink) Write(p []byte) (int, error) {
 	return s.pipe.Write(p)
 }
 
+func (s *sink) finish() error {
+	s.group.receiving.Store(false)
+	return errors.Join(s.pipe.Close(), <-s.unpacked)
+}
+
 func (s *sink) Cancel() error {
 	if s.pipe == nil {
 		return nil
 	}
-	s.pipe.CloseWithError(io.ErrUnexpectedEOF)
-	<-s.unpacked
+	s.group.config.Logger.Warn("did not receive all of the leader's data", "error", s.finish())
 	return os.RemoveAll(s.dir())
 }
 
@@ -82,7 +87,7 @@ func (s *sink) Cancel() error {
 func (s *sink) Close() (err error) {
 	m := s.group.machine
 	if s.pipe != nil {
-		if err = errors.Join(s.pipe.Close(), <-s.unpacked); err == nil {
+		if err = s.finish(); err == nil {
 			err = m.exclusively(func() error { return m.Install(s.dir()) })
 		}
 		if err = errors.Join(err, os.RemoveAll(s.dir())); err != nil {
@@ -103,12 +108,13 @@ func (s *sink) Close() (err error) {
 // trim keeps the log near Config.LogSize.
 func (g *Group) trim() {
 	r, size := g.run.Load(), g.config.LogSize
-	if g.logs.appended.Load() < size/4 || r.Snapshot().Error() != nil {
+	if g.logs.appended.Load() < size/4 || r.await(r.Snapshot()) != nil {
 		return // Raft says why, unless there was nothing to do
 	}
 	g.logs.appended.Store(0)
 	last, err := g.logs.beyond(size)
-	if needed := r.peers.slowest(); needed < last && err == nil {
+	// The entry that a follower has last is needed too, for its term.
+	if needed := max(r.peers.slowest(), 1) - 1; needed < last && err == nil {
 		last, err = g.logs.beyond(maxLogFactor * size)
 		last = max(last, needed)
 	}

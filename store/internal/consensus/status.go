@@ -13,9 +13,13 @@ const surveyEvery = 400 * time.Millisecond
 
 // Status describes a group as its leader last saw it, or as this site does if there is none.
 type Status struct {
-	Leader      string // empty if there is none
+	Leader string // empty if there is none
+
+	// Index is that of the latest entry committed. With no leader it is the latest that
+	// this site has, and Term is that entry's.
 	Term, Index uint64
-	Sites       []Site
+
+	Sites []Site
 }
 
 // Site is a member of a group.
@@ -30,6 +34,15 @@ func (g *Group) ownView() Status {
 	r := g.run.Load()
 	term, leading := g.Leading()
 	status := Status{Leader: hostPort(g.leader()), Term: term, Index: r.CommitIndex()}
+	if status.Leader == "" {
+		var last raft.Log
+		if g.logs.cached.GetLog(r.LastIndex(), &last) == nil {
+			status.Term = last.Term
+		} else if snapshot, _ := g.logs.snapshot(); snapshot != nil { // a failure of the log ends the site
+			status.Term = snapshot.Term
+		}
+		status.Index = max(r.LastIndex(), g.machine.index.Load())
+	}
 	for _, s := range g.servers() {
 		site := Site{Address: hostPort(s.Address), Voter: s.Suffrage == raft.Voter}
 		switch self := string(s.ID) == g.ID(); {
@@ -62,20 +75,23 @@ func (g *Group) Refresh() {
 // been taken over, and one of them that has lost its disk learns that the group exists.
 func (g *Group) survey() {
 	if g.leader() == "" {
-		g.greetAll(g.servers())
+		g.greetAll(g.servers(), surveyEvery)
 	} else {
 		g.Refresh()
 	}
 }
 
-func (g *Group) greetAll(servers []raft.Server) {
-	ctx, cancel := context.WithTimeout(g.life, surveyEvery)
+// greetAll returns what each site said in time, or an empty hello.
+func (g *Group) greetAll(servers []raft.Server, limit time.Duration) []hello {
+	ctx, cancel := context.WithTimeout(g.life, limit)
 	defer cancel()
+	answers := make([]hello, len(servers))
 	var greetings sync.WaitGroup
-	for _, s := range servers {
+	for i, s := range servers {
 		if string(s.ID) != g.ID() {
-			greetings.Go(func() { _, _ = g.greetOnce(ctx, s.Address) }) // greeting is all
+			greetings.Go(func() { answers[i], _ = g.greetOnce(ctx, s.Address) })
 		}
 	}
 	greetings.Wait()
+	return answers
 }

@@ -22,6 +22,7 @@ type transport struct {
 
 	mu        sync.Mutex
 	followers map[raft.ServerID]follower
+	newest    uint64 // the latest term that any has answered with
 }
 
 type follower struct {
@@ -78,7 +79,11 @@ func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, a
 	switch heartbeat := args.PrevLogEntry == 0 && len(args.Entries) == 0; {
 	case err == nil && resp.Success && resp.Term == args.Term:
 		t.note(id, follower{args.Term, askedAt, args.PrevLogEntry + uint64(len(args.Entries))})
-	case err != nil && !heartbeat:
+	case err == nil:
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.newest = max(t.newest, resp.Term)
+	case !heartbeat:
 		t.awaitReturn(id, args.Term, t.group.now())
 	}
 	return err
@@ -87,7 +92,7 @@ func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, a
 // awaitReturn holds Raft until a follower answers a heartbeat sent after since. Left
 // to retry, it would back off to ten seconds, and so be late for the follower's return.
 func (t *transport) awaitReturn(id raft.ServerID, term uint64, since time.Duration) (returned bool) {
-	for t.follower(id).askedAt <= since {
+	for t.follower(id).askedAt <= since && !t.outdated(term) {
 		now, leading := t.group.Leading()
 		member := slices.ContainsFunc(t.group.servers(), func(s raft.Server) bool { return s.ID == id })
 		if !leading || now != term || !member || pause(t.ctx, Tick/2) != nil {
@@ -95,6 +100,26 @@ func (t *transport) awaitReturn(id raft.ServerID, term uint64, since time.Durati
 		}
 	}
 	return true
+}
+
+// outdated reports whether a follower knows a later term. Raft must then go on, since it
+// does not learn that from the answer to a heartbeat.
+func (t *transport) outdated(term uint64) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.newest > term
+}
+
+// TimeoutNow gives up early, since Raft takes no writes until it returns.
+func (t *transport) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args *raft.TimeoutNowRequest, _ *raft.TimeoutNowResponse) error {
+	done := make(chan error, 1)
+	go func() { done <- t.NetworkTransport.TimeoutNow(id, target, args, new(raft.TimeoutNowResponse)) }()
+	select {
+	case err := <-done:
+		return err
+	case <-time.After(ElectionTimeout):
+		return errAway
+	}
 }
 
 var errAway = errors.New("the site does not answer")
@@ -130,7 +155,7 @@ type streamLayer struct{ *transport }
 func (s streamLayer) Accept() (net.Conn, error) {
 	select {
 	case c := <-s.conns:
-		return c, nil
+		return &inbound{Conn: c, group: s.group}, nil
 	case <-s.ctx.Done():
 		return nil, net.ErrClosed
 	}
@@ -143,6 +168,28 @@ func (s streamLayer) Dial(address raft.ServerAddress, _ time.Duration) (net.Conn
 
 func (s streamLayer) Close() error   { return nil }
 func (s streamLayer) Addr() net.Addr { return siteAddr(s.group.self().Address) }
+
+// inbound gives up on a checkpoint that stops coming. Until then Raft could not vote.
+type inbound struct {
+	net.Conn
+	group *Group
+	timed bool
+}
+
+func (c *inbound) Read(p []byte) (int, error) {
+	if receiving := c.group.receiving.Load(); receiving || c.timed {
+		var deadline time.Time
+		if c.timed = receiving; receiving {
+			deadline = time.Now().Add(Patience)
+		}
+		_ = c.SetReadDeadline(deadline) // it fails only once closed, which the read reports
+	}
+	n, err := c.Conn.Read(p)
+	if err != nil {
+		_ = c.Close() // or Raft would wait again, to drain it
+	}
+	return n, err
+}
 
 type siteAddr string
 

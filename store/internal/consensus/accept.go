@@ -1,0 +1,117 @@
+package consensus
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"sync"
+	"time"
+)
+
+// lobby holds the connections that have not yet said who they are. When it is full
+// the oldest goes, so that silent ones cannot keep a site out.
+type lobby struct {
+	mu    sync.Mutex
+	conns []net.Conn
+}
+
+func (l *lobby) enter(c net.Conn) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.conns = append(l.conns, c); len(l.conns) > maxGreetings {
+		_ = l.conns[0].Close() // its greeting fails
+		l.conns = slices.Delete(l.conns, 0, 1)
+	}
+}
+
+func (l *lobby) leave(c net.Conn) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.conns = slices.DeleteFunc(l.conns, func(other net.Conn) bool { return other == c })
+}
+
+func (g *Group) accept() {
+	var waiting lobby
+	for {
+		raw, err := g.config.Listener.Accept()
+		if errors.Is(err, net.ErrClosed) || err != nil && pause(g.life, Tick) != nil {
+			return
+		}
+		if err != nil {
+			continue
+		}
+		waiting.enter(raw)
+		g.workers.Go(func() {
+			ctx, r := g.life, g.run.Load()
+			if r != nil {
+				ctx = r.ctx
+			}
+			c := newPeerConn(ctx, raw)
+			p, err := g.greet(c, r != nil)
+			waiting.leave(raw)
+			if err != nil {
+				g.config.Logger.Debug("refused a site", "from", raw.RemoteAddr().String(), "reason", err.Error())
+			}
+			g.serve(c, r, p)
+		})
+	}
+}
+
+// greet returns no purpose if it refuses the connection.
+func (g *Group) greet(c *peerConn, running bool) (purpose, error) {
+	_ = c.SetDeadline(time.Now().Add(greetTimeout)) // as in dial
+	first, err := c.reader.Peek(1)
+	if err != nil {
+		return "", err
+	}
+	if plain := first[0] == '{'; plain != (g.config.TLS == nil) {
+		const reason = "sites must prove themselves with the same secret or authority, or all do without"
+		return "", errors.Join(errors.New(reason), c.say(hello{Version: version, Refusal: reason}))
+	}
+	if g.config.TLS != nil {
+		c.secure(tls.Server, g.config.TLS)
+	}
+	theirs, err := c.hear()
+	if err != nil {
+		return "", err
+	}
+	g.heed(theirs)
+	mine := g.hello()
+	if mine.Group == "" && theirs.Group != "" && theirs.To != "" {
+		g.claimant.Store(&theirs.From)
+	}
+	switch {
+	case theirs.Version != version:
+		mine.Refusal = fmt.Sprintf("this site has replication format %d, not %d", version, theirs.Version)
+	case theirs.Purpose == forHello:
+	case theirs.Group != mine.Group:
+		mine.Refusal = "this site is not in that group"
+	case theirs.To != "" && theirs.To != g.ID():
+		mine.Refusal = "another site has this address now"
+	case !running:
+		mine.Refusal = "this site is starting"
+	}
+	if err := c.say(mine); err != nil || mine.Refusal != "" {
+		return "", errors.Join(errors.New(mine.Refusal), err)
+	}
+	return theirs.Purpose, c.SetDeadline(time.Time{})
+}
+
+func (g *Group) serve(c *peerConn, r *run, p purpose) {
+	switch p {
+	case forRaft:
+		select {
+		case r.peers.conns <- c:
+			return
+		case <-r.ctx.Done():
+		}
+	case forCalls:
+		g.calls.ServeConn(gather(c))
+	case forStream:
+		g.streams(c)
+	default:
+	}
+	_ = c.Close() // it has nothing more to say
+}

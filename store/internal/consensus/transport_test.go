@@ -1,0 +1,71 @@
+package consensus
+
+import (
+	"errors"
+	"net"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+)
+
+// answering returns a transport whose one peer answers each message with respond.
+func answering(t *testing.T, respond func(raft.RPC)) (*transport, raft.ServerAddress) {
+	var transports [2]*transport
+	for i := range transports {
+		l, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			t.Fatal(err)
+		}
+		g := &Group{config: Config{Listener: l, Logger: hclog.NewNullLogger()}, life: t.Context(), health: t.Context(), epoch: time.Now()}
+		g.identity.Store(&identity{Site: "site", Group: "group"})
+		transports[i] = newTransport(t.Context(), g)
+		if i == 1 {
+			g.run.Store(&run{Raft: new(raft.Raft), peers: transports[i], ctx: t.Context()})
+			go g.accept()
+		}
+		t.Cleanup(func() { _ = errors.Join(transports[i].Close(), l.Close()) })
+	}
+	go func() {
+		for {
+			select {
+			case message := <-transports[1].Consumer():
+				respond(message)
+			case <-t.Context().Done():
+				return
+			}
+		}
+	}()
+	return transports[0], raft.ServerAddress(transports[1].group.config.Listener.Addr().String())
+}
+
+func TestRaftIsLetGoWhenAFollowerKnowsALaterTerm(t *testing.T) {
+	tr, peer := answering(t, func(message raft.RPC) { message.Respond(&raft.AppendEntriesResponse{Term: 6}, nil) })
+	if err := tr.AppendEntries("site", peer, &raft.AppendEntriesRequest{Term: 5}, new(raft.AppendEntriesResponse)); err != nil {
+		t.Fatal(err)
+	}
+	if !tr.awaitReturn("site", 5, 0) || tr.connected(tr.follower("site")) {
+		t.Error("want Raft to go on, and the follower not counted toward the lease")
+	}
+}
+
+func TestTransferToAHungSiteIsGivenUp(t *testing.T) {
+	tr, peer := answering(t, func(raft.RPC) {})
+	if err := tr.TimeoutNow("site", peer, new(raft.TimeoutNowRequest), new(raft.TimeoutNowResponse)); !errors.Is(err, errAway) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestFullLobbyTurnsTheOldestAway(t *testing.T) {
+	var waiting lobby
+	var conns []net.Conn
+	for range maxGreetings + 1 {
+		c, _ := net.Pipe()
+		conns = append(conns, c)
+		waiting.enter(c)
+	}
+	if conns[0].SetDeadline(time.Time{}) == nil || conns[1].SetDeadline(time.Time{}) != nil {
+		t.Error("want the first connection closed, and the second open")
+	}
+}
