@@ -39,7 +39,7 @@ func openDirectory(path string, o *Options, onFull func(), listen func(*pebble.E
 		return d, err
 	}
 	if _, err := o.fs.Stat(o.fs.PathJoin(path, disk.MemberFile)); err == nil && !o.member {
-		return d, errors.New("it belongs to a site of a replicated group: start it with its -R, or make a single server of it with cairn restore")
+		return d, errors.New("it belongs to a site of a replicated group: serve it with its -R and write through a client, or make a single server of it with cairn restore")
 	}
 	dbPath := o.fs.PathJoin(path, disk.PebbleDir)
 	if !formatted {

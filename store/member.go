@@ -182,8 +182,8 @@ func (m *Member) readable() bool {
 	return m.ledger.following.Load() && !m.group.Removed() || m.leading() != nil
 }
 
-// Ready reports whether this site serves reads.
-func (m *Member) Ready() bool { return m.readable() }
+// Ready reports whether this site serves reads, and has had a leader lately.
+func (m *Member) Ready() bool { return m.readable() && !m.ledger.hopeless() }
 
 // admitRead waits until this site may read, and has the forwarded write sent.
 func (m *Member) admitRead(sent Commit) error {
@@ -202,7 +202,7 @@ func (m *Member) noLeader() error {
 	case m.ledger.closed.Load():
 		return ErrClosed
 	case m.group.Removed():
-		return errors.New("this site has been removed from its group")
+		return consensus.ErrRemoved
 	}
 	return ErrNoLeader
 }

@@ -20,15 +20,15 @@ type reign struct {
 
 // leadWhenElected runs until the Member is closed.
 func (m *Member) leadWhenElected() {
-	var known string
+	known, told := "", false
 	for tick := time.Tick(consensus.Tick / 2); m.life.Err() == nil; <-tick {
 		if term, elected := m.group.Leading(); elected {
 			if err := m.lead(term); err != nil {
 				m.db.options.Logger.Debug("a reign has ended", "reason", err.Error())
 			}
 			known = m.address
-		} else if leader := m.group.Leader(); leader != known {
-			if known = leader; leader == "" {
+		} else if leader := m.group.Leader(); leader != known || !told && m.group.Silence() > consensus.Patience {
+			if known, told = leader, true; leader == "" {
 				m.db.options.Logger.Warn("the group has no leader in touch with this site")
 			} else {
 				m.db.options.Logger.Info("following", "leader", leader)

@@ -64,6 +64,7 @@ func TestGroupFromBeginningToEnd(t *testing.T) {
 
 	// The founder loses its disk. It does not found a second group, and can join again.
 	first.kill()
+	g.cluster(replica, "remove", second.public).expectFailure(t, 1, "no majority")
 	run(t, g.dir, "-p", "-1", "-H", first.name).expectFailure(t, 1, "replicated group")
 	run(t, g.dir, "-p", "-1", "-H", first.name, "-R", privateAddress()).expectFailure(t, 1, "belongs to the site")
 	must(t, os.RemoveAll(filepath.Join(g.dir, first.name)))
@@ -78,7 +79,7 @@ func TestGroupFromBeginningToEnd(t *testing.T) {
 		t.Errorf("after a removal the status is %+v", status)
 	}
 	eventually(t, "the removed site refuses", func() bool { return strings.HasPrefix(leader.ask("get old\r\n"), "SERVER_ERROR") })
-	g.cluster(leader, "promote", "--force").expectFailure(t, 1, "the group")
+	g.cluster(leader, "promote", "--force").expectFailure(t, 1, "group")
 	stays.expectItems(want)
 }
 
@@ -137,9 +138,10 @@ func TestJoiningIsRefused(t *testing.T) {
 		"--site-secret short": "at least 16",
 		"--site-secret empty": "at least 16",
 		"":                    "must prove themselves",
-		"--site-cert stranger.pem --site-key stranger.key --site-ca stranger.pem": "secret or certificate",
-		"--site-secret secret -H full":                                            "holds items of its own",
-		"--site-secret secret -H full -M":                                         "holds items of its own",
+		"--site-cert stranger.pem --site-key stranger.key --site-ca stranger.pem":                                                  "would refuse the certificate",
+		"--site-cert stranger.pem --site-key stranger.key --site-ca stranger.pem -R 127.0.0.1:1 --site-listen " + privateAddress(): "it uses a secret",
+		"--site-secret secret -H full":    "holds items of its own",
+		"--site-secret secret -H full -M": "holds items of its own",
 	} {
 		run(t, g.dir, append([]string{"-p", "-1", "-R", privateAddress(), "-O", master.public}, strings.Fields(flags)...)...).expectFailure(t, 1, want)
 	}

@@ -53,6 +53,10 @@ func runBackup(t *task) (_ string, err error) {
 		return "", err
 	}
 	snapshot.NoteBackup(t.ctx)
+	if group, err := control.Command(t.ctx, t.config.DataDir, control.Status, ""); err == nil && group.Leader == "" {
+		t.progress.clear()
+		_, _ = fmt.Fprintln(t.stderr, "cairn: warning: this site has no leader, so the backup may lack the group's latest writes")
+	}
 	return fmt.Sprintf("backed up %s; copied %s of %s", describeItems(r.Items, r.Bytes), formatBytes(r.Copied), formatBytes(r.Size)), nil
 }
 

@@ -101,6 +101,9 @@ func newRoot(version, program string) *cobra.Command {
 		if strings.Contains(cmd.Use, "VALUE") && strings.Contains(err.Error(), "shorthand") {
 			return usagef("%w; put -- before a value that begins with a dash", err)
 		}
+		if words := cmd.Flags().Args(); cmd.HasSubCommands() && len(words) > 0 {
+			return argumentCount(0, 0)(cmd, words)
+		}
 		if invalid := new(pflag.InvalidValueError); errors.As(err, &invalid) && errors.As(err, new(*strconv.NumError)) {
 			return usagef("--%s: %q is not a valid %s", invalid.GetFlag().Name, invalid.GetValue(), describe(invalid.GetFlag()))
 		}

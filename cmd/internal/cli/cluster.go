@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -63,6 +64,10 @@ func newOrder(order control.Order, argument, short string) *cobra.Command {
 			encoded, _ := json.Marshal(status) // it is plain data
 			text = string(encoded)
 		}
+		if order == control.Status && !slices.ContainsFunc(status.Sites, func(s store.Site) bool { return s.Address == status.Self }) {
+			_, err := fmt.Fprintln(t.stdout, text)
+			return "", errors.Join(errors.New("this site has been removed from its group"), err)
+		}
 		if order == control.Status && status.Leader == "" {
 			_, err := fmt.Fprintln(t.stdout, text)
 			return "", errors.Join(errors.New("this site is not in touch with a leader"), err)
@@ -77,16 +82,18 @@ func describeGroup(s store.GroupStatus) string {
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	_, _ = fmt.Fprintf(table, "group %s, term %d, index %d\nSITE\tROLE\tCONNECTED\tLAG\n", s.Group, s.Term, s.Index)
 	for _, site := range s.Sites {
-		role, connected, lag := "replica", "no", strconv.FormatUint(site.Lag, 10)
+		role, connected, lag := "replica", "no", "-"
 		if site.Address == s.Leader {
 			role = "leader"
+		} else if site.Voter && s.Leader == "" {
+			role = "voter"
 		} else if site.Voter {
 			role = "follower"
 		}
 		if site.Connected {
-			connected = "yes"
+			connected, lag = "yes", strconv.FormatUint(site.Lag, 10)
 		} else if s.Leader == "" {
-			connected, lag = "-", "-"
+			connected = "-"
 		}
 		if site.Address == s.Self {
 			site.Address += " (this)"

@@ -123,6 +123,9 @@ func Load(flags *pflag.FlagSet, program string) (Config, error) {
 	if c.Socket != "" && memcachedb {
 		c.Listen, c.Port, c.UDPPort = nil, PortOff, PortOff // whatever else is given
 	}
+	if c.Group.Site != "" && !src.given("max-item-size") {
+		c.Server.MaxItemSize = min(c.Server.MaxItemSize, maxGroupItemSize)
+	}
 	c.Warnings = unknownVariables()
 	if len(c.ignored) > 0 {
 		c.Warnings = append(c.Warnings, "Berkeley DB tuning flags have no effect: "+strings.Join(c.ignored, " "))

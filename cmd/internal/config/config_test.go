@@ -218,6 +218,9 @@ func TestGroupFlags(t *testing.T) {
 	if err != nil || !reflect.DeepEqual(c, want) {
 		t.Errorf("got %+v and %v", c, err)
 	}
+	if c, err := load("--compat", "memcachedb", "-R", "[::1]:1"); err != nil || c.Server.MaxItemSize != 32<<20 {
+		t.Errorf("memcachedb's item size in a group is %d (%v)", c.Server.MaxItemSize, err)
+	}
 	for flags, want := range map[string]string{
 		"-M":                                 "need -R",
 		"-O 127.0.0.1:1":                     "need -R",
@@ -230,7 +233,7 @@ func TestGroupFlags(t *testing.T) {
 		"-R 192.0.2.1:1 -M":                  "--site-secret",
 		"-R db.example:1 -M":                 "--site-secret",
 		"-R [::1]:1 -Y users":                "--site-secret",
-		"-R [::1]:1 -I 1g":                   "at most 128m",
+		"-R [::1]:1 -I 1g":                   "at most 32m",
 		"-R [::1]:1 --site-cert c":           "go together",
 		"-R [::1]:1 --site-listen 0.0.0.0:1": "--site-secret",
 	} {

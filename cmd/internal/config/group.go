@@ -105,8 +105,8 @@ func isLoopback(address string) bool {
 	return host == "localhost" || ip.IsLoopback()
 }
 
-// maxGroupItemSize keeps one write within what a group passes around in memory, and in time.
-const maxGroupItemSize = 128 << 20
+// maxGroupItemSize keeps one write from stalling a site for so long that it causes an election.
+const maxGroupItemSize = 32 << 20
 
 func (c *Config) checkGroup() error {
 	g := &c.Group

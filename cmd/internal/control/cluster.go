@@ -30,7 +30,7 @@ const clusterPath = "/cluster/"
 func Command(ctx context.Context, dataDir string, order Order, site string) (status store.GroupStatus, err error) {
 	body, err := post(ctx, dataDir, clusterPath+string(order)+"?site="+url.QueryEscape(site))
 	if errors.Is(err, errNoServer) {
-		return status, fmt.Errorf("no server is serving the data directory %q", dataDir)
+		return status, fmt.Errorf("no server is serving the data directory %q: none is running, or it is still starting or joining", dataDir)
 	}
 	if err != nil {
 		return status, err

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
@@ -60,6 +61,9 @@ func prepareSite(ctx context.Context, c *config.Config, log hclog.Logger) (o sto
 		if err := errors.Join(pairErr, err); err != nil {
 			return o, err
 		}
+		if err := checkSiteCertificate(pair[0], authorities, g.Site); err != nil {
+			return o, fmt.Errorf("other sites would refuse the certificate %q: %w", g.Cert, err)
+		}
 		o.TLS = &tls.Config{
 			MinVersion: tls.VersionTLS13, Certificates: pair, RootCAs: authorities, ClientCAs: authorities, ClientAuth: tls.RequireAndVerifyClientCert,
 		}
@@ -68,6 +72,25 @@ func prepareSite(ctx context.Context, c *config.Config, log hclog.Logger) (o sto
 		return o, fmt.Errorf("cannot listen for other sites (-R): %w", err)
 	}
 	return o, nil
+}
+
+func checkSiteCertificate(chain tls.Certificate, authorities *x509.CertPool, site string) error {
+	options := x509.VerifyOptions{Roots: authorities, Intermediates: x509.NewCertPool()}
+	options.DNSName, _, _ = net.SplitHostPort(site) // it has been parsed
+	for _, raw := range chain.Certificate[1:] {
+		intermediate, err := x509.ParseCertificate(raw)
+		if err != nil {
+			return err
+		}
+		options.Intermediates.AddCert(intermediate)
+	}
+	for _, use := range []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth} {
+		options.KeyUsages = []x509.ExtKeyUsage{use}
+		if _, err := chain.Leaf.Verify(options); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func openEngine(ctx context.Context, c config.Config, site store.GroupOptions) (engine, error) {

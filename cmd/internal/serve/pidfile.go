@@ -39,6 +39,13 @@ func (p *pidFile) write() error {
 	return nil
 }
 
+func (p *pidFile) writeIfNew() error {
+	if p == nil || !p.ours {
+		return nil
+	}
+	return p.write()
+}
+
 // remove empties the file where the server's user may not remove it.
 func (p *pidFile) remove() {
 	if p == nil {

@@ -108,6 +108,11 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 	if err := settle(&c); err != nil {
 		return err
 	}
+	if site.Join != "" { // it may wait for long
+		if err := pid.writeIfNew(); err != nil {
+			return err
+		}
+	}
 	e, err := openEngine(ctx, c, site)
 	if errors.Is(err, context.Canceled) {
 		log.Info("stopped before it was in a group")

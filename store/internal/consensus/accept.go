@@ -91,7 +91,7 @@ func (g *Group) greet(c *peerConn, running bool) (purpose, error) {
 	case theirs.To != "" && theirs.To != g.ID():
 		mine.Refusal = "another site has this address now"
 	case !running:
-		mine.Refusal = "this site is starting"
+		return "", errors.New("this site is starting") // which is no refusal
 	}
 	if err := c.say(mine); err != nil || mine.Refusal != "" {
 		return "", errors.Join(errors.New(mine.Refusal), err)

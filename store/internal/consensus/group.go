@@ -21,6 +21,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
+	"golang.org/x/time/rate"
 )
 
 const (
@@ -113,6 +114,7 @@ type Group struct {
 	receiving atomic.Bool            // a checkpoint
 	view      atomic.Pointer[Status] // the leader's, as last heard
 	claimant  atomic.Pointer[string] // a member of some group that took this site for one
+	refused   rate.Sometimes
 
 	linkMu sync.Mutex
 	link   *link
@@ -134,6 +136,7 @@ func Open(c Config, m Machine) (*Group, error) {
 	}
 	g := &Group{config: c, machine: &machine{Machine: m}, calls: rpc.NewServer(), epoch: time.Now()}
 	g.identity.Store(id)
+	g.refused.Interval = time.Minute
 	g.life, g.stop = context.WithCancel(context.Background())
 	g.health, g.fail = context.WithCancelCause(context.Background())
 	Handle(g, orderCall, g.obey)

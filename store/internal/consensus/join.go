@@ -159,7 +159,7 @@ func (g *Group) Seize(ctx context.Context) error {
 		}
 	}
 	if g.Removed() {
-		return errors.New("this site has been removed from the group, so it lacks the writes since")
+		return fmt.Errorf("%w, so it lacks the group's later writes", ErrRemoved)
 	}
 	for _, theirs := range g.greetAll(g.servers(), greetTimeout/3) {
 		if theirs.Group == g.Name() && theirs.Leader != "" {

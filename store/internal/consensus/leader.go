@@ -2,6 +2,7 @@ package consensus
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -86,6 +87,9 @@ func (g *Group) Leader() string { return hostPort(g.leader()) }
 
 // Silence is how long this site has been without a leader.
 func (g *Group) Silence() time.Duration { return g.now() - time.Duration(g.heardAt.Load()) }
+
+// ErrRemoved is the refusal of a site that has been put out.
+var ErrRemoved = errors.New("this site has been removed from its group")
 
 // Removed reports whether the group has put this site out.
 func (g *Group) Removed() bool { return g.removed.Load() }

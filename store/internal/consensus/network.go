@@ -103,6 +103,9 @@ func (g *Group) dial(ctx context.Context, address raft.ServerAddress, p purpose)
 		err = refusal{fmt.Errorf("it says: %q", theirs.Refusal)}
 	}
 	if g.heed(theirs); err != nil {
+		if errors.As(err, new(refusal)) && g.run.Load() != nil {
+			g.refused.Do(func() { g.config.Logger.Warn("another site refuses this one", "site", hostPort, "reason", err.Error()) })
+		}
 		_ = c.Close() // the error above is the one to report
 		return nil, theirs, fmt.Errorf("site %s: %w", hostPort, err)
 	}
@@ -118,12 +121,15 @@ func (c *peerConn) secure(wrap func(net.Conn, *tls.Config) *tls.Conn, config *tl
 
 func explainTLS(err error) error {
 	var alert *net.OpError
+	var unverified *tls.CertificateVerificationError
 	switch {
 	case errors.As(err, new(tls.RecordHeaderError)):
 		return refusal{errors.New("it has no secret or certificate for sites, and this site has")}
 	case errors.Is(err, errOtherSecret):
 		return refusal{errOtherSecret}
-	case errors.As(err, new(*tls.CertificateVerificationError)), errors.As(err, &alert) && alert.Op == "remote error":
+	case errors.As(err, &unverified) && unverified.UnverifiedCertificates[0].NotAfter.IsZero(): // as SecretTLS makes it
+		return refusal{errors.New("it uses a secret, and this site a certificate")}
+	case unverified != nil, errors.As(err, &alert) && alert.Op == "remote error":
 		return refusal{fmt.Errorf("the two sites do not accept each other's secret or certificate: %w", err)}
 	}
 	return err

@@ -50,13 +50,17 @@ func (g *Group) Transfer(ctx context.Context, site string) error {
 }
 
 func (g *Group) order(ctx context.Context, o order) error {
+	if g.Removed() {
+		return ErrRemoved
+	}
 	for start := time.Now(); ; {
 		_, err := g.orderAt(g.leader(), o)
 		if !errors.Is(err, ErrNotSent) {
 			return err
 		}
 		if time.Since(start) > 2*Patience || g.Silence() > Patience || pause(ctx, Tick) != nil {
-			return errors.New("the group has no leader, so no majority of its sites is in touch with this one")
+			return errors.New("this site has no leader, or lost it during the order, so see the status; " +
+				"if a majority is gone for good, see cairn cluster promote --help")
 		}
 	}
 }
@@ -119,7 +123,7 @@ func (g *Group) carryOut(o order) error {
 			return g.remove(s)
 		case s.Suffrage == raft.Voter:
 			return nil
-		case !g.reaches(s):
+		case !g.answering()[s.ID]:
 			return fmt.Errorf("the site %s is not connected, and a vote that is never cast can stop the group", o.Site)
 		}
 		g.config.Logger.Info("giving a site a vote", "site", o.Site)
@@ -129,9 +133,20 @@ func (g *Group) carryOut(o order) error {
 	return fmt.Errorf("the leader does not know the order %q", o.Verb)
 }
 
-func (g *Group) reaches(s raft.Server) bool {
-	peers := g.run.Load().peers
-	return string(s.ID) == g.ID() || peers.connected(peers.follower(s.ID))
+// answering returns the sites that answer a heartbeat sent from now on, this one
+// included. A site that has only just died still counts as connected for a while.
+func (g *Group) answering() map[raft.ServerID]bool {
+	peers, servers, asked := g.run.Load().peers, g.servers(), g.now()
+	answered := map[raft.ServerID]bool{raft.ServerID(g.ID()): true}
+	for waiting := true; waiting && g.now()-asked < ElectionTimeout && pause(g.life, Tick/5) == nil; {
+		waiting = false
+		for _, s := range servers {
+			f := peers.follower(s.ID)
+			answered[s.ID] = answered[s.ID] || f.askedAt > asked
+			waiting = waiting || !answered[s.ID] && peers.connected(f)
+		}
+	}
+	return answered
 }
 
 // admit puts a new site in the place of any that had its address.
@@ -144,7 +159,7 @@ func (g *Group) admit(address raft.ServerAddress) error {
 		if string(old.ID) == g.ID() {
 			return fmt.Errorf("the leader itself has the address %s", hostPort)
 		}
-		if _, err := g.greetOnce(g.life, old.Address); err != nil || g.reaches(old) {
+		if _, err := g.greetOnce(g.life, old.Address); err != nil || g.answering()[old.ID] {
 			return raft.ErrEnqueueTimeout // until the old one is seen to be gone
 		}
 		if err := g.remove(old); err != nil {
@@ -158,10 +173,10 @@ func (g *Group) admit(address raft.ServerAddress) error {
 }
 
 func (g *Group) remove(s raft.Server) error {
-	voters, connected := 0, 0
+	voters, connected, answering := 0, 0, g.answering()
 	for _, other := range g.servers() {
 		if other.ID != s.ID && other.Suffrage == raft.Voter {
-			if voters++; g.reaches(other) {
+			if voters++; answering[other.ID] {
 				connected++
 			}
 		}
@@ -187,9 +202,9 @@ func (g *Group) transfer(to string) error {
 	if _, err := g.site(to); err != nil && to != "" {
 		return err
 	}
-	r := g.run.Load()
+	r, answering := g.run.Load(), g.answering()
 	heirs := slices.DeleteFunc(slices.Clone(g.servers()), func(s raft.Server) bool {
-		return string(s.ID) == g.ID() || s.Suffrage != raft.Voter || !g.reaches(s) || to != "" && hostPort(s.Address) != to
+		return string(s.ID) == g.ID() || s.Suffrage != raft.Voter || !answering[s.ID] || to != "" && hostPort(s.Address) != to
 	})
 	if len(heirs) == 0 {
 		return errors.New("only another site that has a vote and is connected can take over")

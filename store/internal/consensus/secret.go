@@ -18,7 +18,7 @@ const (
 	secretRounds = 1 << 16
 )
 
-var errOtherSecret = errors.New("it has another secret")
+var errOtherSecret = errors.New("it has another secret, or a certificate")
 
 // SecretTLS turns a shared secret into mutual TLS: every site derives the same
 // key from it, and accepts only that key. The secret itself is never sent.

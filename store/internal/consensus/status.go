@@ -47,7 +47,8 @@ func (g *Group) ownView() Status {
 		site := Site{Address: hostPort(s.Address), Voter: s.Suffrage == raft.Voter}
 		switch self := string(s.ID) == g.ID(); {
 		case leading && !self:
-			site.Connected, site.Lag = g.reaches(s), status.Index-min(status.Index, r.peers.follower(s.ID).index)
+			f := r.peers.follower(s.ID)
+			site.Connected, site.Lag = r.peers.connected(f), status.Index-min(status.Index, f.index)
 		case status.Leader != "":
 			site.Connected = self || site.Address == status.Leader
 		}

@@ -16,9 +16,10 @@ import (
 // transport is Raft's own, and notes how each follower answers, which Raft does not tell.
 type transport struct {
 	*raft.NetworkTransport
-	group *Group
-	ctx   context.Context
-	conns chan net.Conn
+	group    *Group
+	ctx      context.Context
+	conns    chan net.Conn
+	messages chan raft.RPC
 
 	mu        sync.Mutex
 	followers map[raft.ServerID]follower
@@ -32,11 +33,12 @@ type follower struct {
 }
 
 func newTransport(ctx context.Context, g *Group) *transport {
-	t := &transport{group: g, ctx: ctx, conns: make(chan net.Conn), followers: map[raft.ServerID]follower{}}
+	t := &transport{group: g, ctx: ctx, conns: make(chan net.Conn), messages: make(chan raft.RPC), followers: map[raft.ServerID]follower{}}
 	t.NetworkTransport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: streamLayer{t}, Logger: newRaftLogger(g.config.Logger), Timeout: messageTimeout, MaxPool: 2,
-		MaxRPCsInFlight: 1, // one entry is proposed at a time
+		MaxRPCsInFlight: 1, // one entry is proposed at a time, and a pipeline would bypass AppendEntries
 	})
+	go t.rejoin()
 	return t
 }
 
@@ -74,8 +76,9 @@ func (t *transport) slowest() uint64 {
 }
 
 func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-	askedAt := t.group.now()
-	err := t.NetworkTransport.AppendEntries(id, target, args, resp)
+	askedAt, inPieces := t.group.now(), *args
+	inPieces.Entries = cutEntries(args.Entries)
+	err := t.NetworkTransport.AppendEntries(id, target, &inPieces, resp)
 	switch heartbeat := args.PrevLogEntry == 0 && len(args.Entries) == 0; {
 	case err == nil && resp.Success && resp.Term == args.Term:
 		t.note(id, follower{args.Term, askedAt, args.PrevLogEntry + uint64(len(args.Entries))})

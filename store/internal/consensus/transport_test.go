@@ -1,8 +1,11 @@
 package consensus
 
 import (
+	"bytes"
 	"errors"
+	"math/rand/v2"
 	"net"
+	"slices"
 	"testing"
 	"time"
 
@@ -67,5 +70,21 @@ func TestFullLobbyTurnsTheOldestAway(t *testing.T) {
 	}
 	if conns[0].SetDeadline(time.Time{}) == nil || conns[1].SetDeadline(time.Time{}) != nil {
 		t.Error("want the first connection closed, and the second open")
+	}
+}
+
+func TestLargeEntriesArriveWhole(t *testing.T) {
+	var sent []*raft.Log
+	for i, size := range []int{0, pieceSize, pieceSize + 1, 1, 3 * pieceSize} {
+		sent = append(sent, &raft.Log{Index: uint64(1 + i), Data: make([]byte, size)})
+		_, _ = rand.NewChaCha8([32]byte{byte(i)}).Read(sent[i].Data) // it cannot fail
+	}
+	tr, peer := answering(t, func(message raft.RPC) {
+		message.Respond(&raft.AppendEntriesResponse{Success: slices.EqualFunc(sent, message.Command.(*raft.AppendEntriesRequest).Entries,
+			func(a, b *raft.Log) bool { return a.Index == b.Index && bytes.Equal(a.Data, b.Data) })}, nil)
+	})
+	var response raft.AppendEntriesResponse
+	if err := tr.AppendEntries("site", peer, &raft.AppendEntriesRequest{Entries: sent}, &response); err != nil || !response.Success || len(cutEntries(sent)) != 8 {
+		t.Errorf("in %d pieces, they arrived whole: %v (%v)", len(cutEntries(sent)), response.Success, err)
 	}
 }
