@@ -37,7 +37,7 @@ SEED     ?= 1
 CUTS     ?= 200
 KILLS    ?= 10
 ROUNDS   ?= 50
-FAULTS   ?= 7
+FAULTS   ?= 8
 FUZZTIME ?= 2000x
 ITEMS    ?= 500000
 TORTURE  := $(GO) test -count=1 -timeout 0

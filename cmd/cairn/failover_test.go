@@ -16,14 +16,16 @@ import (
 	"time"
 )
 
-var tortureFailovers = flag.Int("torture.failovers", 3, "how many faults a group goes through: the first three are a kill, a partition and a long absence")
+var tortureFailovers = flag.Int("torture.failovers", 4, "how many faults a group goes through: the first four are lost answers, a kill, a partition and a long absence")
 
 // expectDeposed has the others take a write, which the old leader must not read past.
-func expectDeposed(g *sites, old *site, n int) {
+func expectDeposed(g *sites, old *site, n int, cutOff func()) {
+	term := old.replication()["rep_term"]
+	cutOff()
 	key := fmt.Sprint("after.", n)
 	g.leader(old).set(key, "v")
 	old.signal(syscall.SIGCONT)
-	if reply := old.ask("get " + key + "\r\n"); reply == "END" && old.replication()["rep_role"] != "follower" {
+	if reply := old.ask("get " + key + "\r\n"); reply == "END" && old.replication()["rep_term"] == term {
 		g.t.Errorf("%s served a read after another leader had taken a write", old.name)
 	}
 }
@@ -37,14 +39,17 @@ func outlastLog(leader *site) {
 
 func groupFaults(t *testing.T, g *sites, h *history) []func(n int, leader *site) {
 	return []func(int, *site){
+		func(int, *site) {
+			g.answersToLose.Store(20)
+			eventually(t, "the leader's answers are lost", func() bool { return g.answersToLose.Load() <= 0 })
+		},
 		func(_ int, leader *site) {
 			leader.kill()
 			h.awaitProgress(t)
 			g.start(leader)
 		},
 		func(n int, leader *site) {
-			g.isolate(leader)
-			expectDeposed(g, leader, n)
+			expectDeposed(g, leader, n, func() { g.isolate(leader) })
 			if reply := leader.ask("set cut.off 0 0 1\r\nv\r\n"); !refused(reply) {
 				t.Errorf("a leader that is cut off answered a write with %q", reply)
 			}
@@ -59,8 +64,7 @@ func groupFaults(t *testing.T, g *sites, h *history) []func(n int, leader *site)
 			eventually(t, away.name+" is sent a checkpoint", func() bool { return strings.Contains(away.logs(), "receiving the leader's data") })
 		},
 		func(n int, leader *site) {
-			leader.signal(syscall.SIGSTOP)
-			expectDeposed(g, leader, n)
+			expectDeposed(g, leader, n, func() { leader.signal(syscall.SIGSTOP) })
 		},
 		func(int, *site) {
 			for _, s := range g.all {
@@ -135,7 +139,7 @@ func TestNewLeaderFinishesARangeChange(t *testing.T) {
 }
 
 func TestGroupGetsOutOfCorners(t *testing.T) {
-	if *tortureFailovers <= 3 {
+	if *tortureFailovers <= 4 {
 		t.Skip("make torture runs it")
 	}
 	big := func(g *sites) *site { // a checkpoint of it is more than the sockets hold

@@ -81,7 +81,7 @@ func (v *visitor) run(random *rand.Rand) {
 
 func refused(reply string) bool { return strings.Contains(reply, "not in touch with a leader") }
 
-// read counts as the leader's from when the site says that it leads, until it knows of another.
+// read counts as the leader's from when the site says that it leads, until it knows of a later term.
 func (v *visitor) read(key int) (alive bool) {
 	operation := porcupine.Operation{ClientId: v.id, Input: counted{key, true}, Call: v.clock.Add(1)}
 	v.send("get counter.%d\r\nstats rep\r\n", key)
@@ -98,7 +98,7 @@ func (v *visitor) read(key int) (alive bool) {
 		}
 		stats[words[1]] = words[2]
 	}
-	if operation.Output, operation.Return = value, v.clock.Add(1); !refused(first) && v.ledFor == stats["rep_term"] && stats["rep_role"] != "follower" {
+	if operation.Output, operation.Return = value, v.clock.Add(1); !refused(first) && v.ledFor == stats["rep_term"] {
 		v.mu.Lock()
 		v.operations = append(v.operations, operation)
 		v.mu.Unlock()

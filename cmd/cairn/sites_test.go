@@ -30,6 +30,9 @@ type sites struct {
 	dir string
 	all []*site
 
+	// answersToLose is how many more times the answer to a forwarded write breaks its connection.
+	answersToLose atomic.Int32
+
 	mu       sync.Mutex
 	isolated string
 	healed   sync.Cond
@@ -99,7 +102,7 @@ func (g *sites) start(s *site) {
 func (g *sites) relay(from net.Conn, to *site) {
 	defer func() { _ = from.Close() }()
 	in := bufio.NewReader(from)
-	var hello struct{ From string }
+	var hello struct{ From, Purpose string }
 	var first []byte
 	if b, err := in.Peek(1); err == nil && b[0] == '{' {
 		first, _ = in.ReadBytes('\n')
@@ -115,6 +118,9 @@ func (g *sites) relay(from net.Conn, to *site) {
 		for buffer, err := make([]byte, 64<<10), error(nil); err == nil; {
 			var n int
 			n, err = r.Read(buffer)
+			if w == from && hello.Purpose == "calls" && n > 0 && buffer[0] != '{' && g.answersToLose.Add(-1) >= 0 {
+				break
+			}
 			g.mu.Lock()
 			for g.isolated != "" && (g.isolated == to.public || g.isolated == hello.From) {
 				g.healed.Wait()
