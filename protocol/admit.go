@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
+	"github.com/cairn-kv/cairn/protocol/internal/direct"
 	"github.com/cairn-kv/cairn/protocol/internal/login"
 	"github.com/cairn-kv/cairn/protocol/internal/packet"
 )
@@ -33,6 +34,7 @@ func (s *Server) admit(nc net.Conn, draft bool) {
 	if s.config.TLS != nil && !draft && c.local.Network() != "unix" {
 		c.net = tls.Server(nc, s.config.TLS)
 	}
+	c.io = direct.Wrap(c.net)
 	c.interrupt = func() { _ = nc.SetReadDeadline(time.Now()) } // fails only once closed
 	err := s.sockets.add(&c.socket)
 	if err == nil {

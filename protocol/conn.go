@@ -35,6 +35,7 @@ type conn struct {
 	socket
 	server  *Server
 	net     net.Conn
+	io      io.ReadWriter // of net
 	session *command.Session
 
 	raw        syscall.RawConn // nil unless the connection is TCP
@@ -119,7 +120,7 @@ func (c *conn) Read(p []byte, phase stream.Phase) (int, error) {
 			c.timeRead(drainQuiet)
 		}
 		c.waiting.Store(between)
-		n, err := c.net.Read(p)
+		n, err := c.io.Read(p)
 		c.waiting.Store(false)
 		if n > 0 {
 			c.session.Count(command.BytesRead, n)
@@ -172,7 +173,7 @@ func (c *conn) Write(p []byte) error {
 				return err
 			}
 		}
-		n, err := c.net.Write(p[:min(len(p), writePiece)])
+		n, err := c.io.Write(p[:min(len(p), writePiece)])
 		c.session.Count(command.BytesWritten, n)
 		if err != nil {
 			return err
