@@ -7,7 +7,8 @@
 // [Change.Apply], so an engine only has to find the old item and keep the new
 // one. An [Ordered] engine also offers snapshots and atomic steps, from which
 // package rangeops builds the range commands. [DB] is the ordered engine on
-// Pebble; the example in package protocol serves a map instead.
+// Pebble; the example in package protocol serves a map instead. [Member] is
+// the ordered engine of one site in a replicated group.
 //
 // Reads and writes do not wait for the disk. Each returns a [Commit], which
 // names the writes that its outcome rests on, and the caller passes that to
@@ -24,5 +25,5 @@
 //     The hot tier holds copies.
 //
 // The commit path is explained in log.go, and the locks and the coherence of
-// the hot tier in tier.go.
+// the hot tier in tier.go. ledger.go explains how a group changes them.
 package store

@@ -3,8 +3,6 @@ package store
 import (
 	"errors"
 	"fmt"
-	"hash/crc32"
-	"sync/atomic"
 	"time"
 
 	"github.com/cairn-kv/cairn/store/internal/consensus"
@@ -26,83 +24,6 @@ type forwardedReply struct {
 	Item   Item
 	Commit Commit
 	Error  sentError
-}
-
-// sentError is an error as it travels between sites.
-type sentError struct {
-	Message string
-	Kind    int // 1 and up, in sentinels
-}
-
-// sentinels only grows, since sites of different releases share it.
-func sentinels() []error {
-	return []error{
-		ErrNotFound, ErrExists, ErrHeld, ErrNotStored, ErrNotNumber, ErrTooLarge, ErrInvalid, ErrNoSpace, ErrNotSupported,
-		ErrUnconfirmed, ErrNoLeader,
-	}
-}
-
-func sendError(err error) sentError {
-	if err == nil {
-		return sentError{}
-	}
-	for i, sentinel := range sentinels() {
-		if errors.Is(err, sentinel) {
-			return sentError{err.Error(), i + 1}
-		}
-	}
-	return sentError{Message: err.Error()}
-}
-
-func (e sentError) received() error {
-	if e.Message == "" {
-		return nil
-	}
-	return e
-}
-
-func (e sentError) Error() string { return e.Message }
-
-func (e sentError) Unwrap() error {
-	if all := sentinels(); e.Kind > 0 && e.Kind <= len(all) {
-		return all[e.Kind-1]
-	}
-	return nil
-}
-
-// sentWrites remembers the commits of the writes that this site has forwarded, so
-// that a read here can wait for those to its key.
-type sentWrites struct {
-	byKey  [1 << 12]atomic.Uint64
-	latest atomic.Uint64
-	open   atomic.Int32 // requests whose commits are not yet known
-}
-
-// begin returns the function that ends a request.
-func (s *sentWrites) begin() (end func()) {
-	s.open.Add(1)
-	return func() { s.open.Add(-1) }
-}
-
-func (s *sentWrites) mayBeIn(c Commit) bool { return s.open.Load() > 0 || uint64(c) <= s.latest.Load() }
-
-func (s *sentWrites) slot(key []byte) *atomic.Uint64 {
-	return &s.byKey[crc32.ChecksumIEEE(key)%uint32(len(s.byKey))]
-}
-
-func (s *sentWrites) latestTo(key []byte) Commit {
-	if s.latest.Load() == 0 {
-		return 0
-	}
-	return Commit(s.slot(key).Load())
-}
-
-func (s *sentWrites) add(key []byte, c Commit) {
-	for _, n := range [...]*atomic.Uint64{s.slot(key), &s.latest} {
-		for old := n.Load(); old < uint64(c) && !n.CompareAndSwap(old, uint64(c)); {
-			old = n.Load()
-		}
-	}
 }
 
 // atLeader tries here if this site leads, and otherwise there. It tries again only

@@ -132,7 +132,7 @@ func (m *Member) keepTime() {
 }
 
 // keepHouse carries out a delayed flush that no request has met, and syncs the
-// data, which only a reader of the directory after a crash has need of.
+// data, so that after a crash it is not far behind the log.
 func (m *Member) keepHouse() {
 	for tick := time.Tick(2 * consensus.Tick); m.life.Err() == nil; <-tick {
 		_, _ = m.db.begin() // the next leader will see to it
