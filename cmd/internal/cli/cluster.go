@@ -83,11 +83,12 @@ func describeGroup(s store.GroupStatus) string {
 	_, _ = fmt.Fprintf(table, "group %s, term %d, index %d\nSITE\tROLE\tCONNECTED\tLAG\n", s.Group, s.Term, s.Index)
 	for _, site := range s.Sites {
 		role, connected, lag := "replica", "no", "-"
-		if site.Address == s.Leader {
+		switch {
+		case site.Address == s.Leader:
 			role = "leader"
-		} else if site.Voter && s.Leader == "" {
+		case site.Voter && s.Leader == "":
 			role = "voter"
-		} else if site.Voter {
+		case site.Voter:
 			role = "follower"
 		}
 		if site.Connected {
