@@ -45,7 +45,7 @@ torture:
 	$(TORTURE) ./store -run 'PowerCuts|Error|Fail|Descriptors|Clock' -torture.cuts $(CUTS) -torture.seed $(SEED)
 	$(TORTURE) ./protocol -run 'Linearizable|Stall|Silent|Stops|Limit|Login|Descriptors' -torture.rounds $(ROUNDS) -torture.seed $(SEED)
 	$(TORTURE) ./cmd/cairn -run 'Kill|Damaged|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
-	$(TORTURE) ./cmd/cairn -run 'GroupLosesNothing|Corners' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m
+	$(TORTURE) ./cmd/cairn -run 'GroupLosesNothing|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m
 	set -e; for package in ./protocol ./store/backup ./cmd/internal/transfer; do \
 		for target in $$($(GO) test -list '^Fuzz' $$package | grep '^Fuzz'); do \
 			$(GO) test $$package -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s; \

@@ -31,7 +31,7 @@ type Options struct {
 	Memory int64
 
 	// HotMemory is the hot tier's part of Memory: at least 512 bytes and at
-	// most three quarters. The default is half to two thirds: the system caches
+	// most three quarters. The default is two fifths to two thirds: the system caches
 	// the tables too, so a byte saves more reads here than in the block cache.
 	HotMemory int64
 
@@ -99,7 +99,7 @@ func (o Options) withDefaults() (Options, error) {
 
 // buffers is the part of the budget left for the large values that compactions
 // and requests have in hand, and for the holes in malloc's heaps.
-func (o Options) buffers() int64 { return min(o.Memory/5, 32<<20) }
+func (o Options) buffers() int64 { return min(o.Memory/4, 32<<20) }
 
 // cacheSize is Pebble's part of the budget. Pebble charges its memtables to it.
 func (o Options) cacheSize() int64 { return o.Memory - o.HotMemory - o.buffers() }

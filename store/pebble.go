@@ -51,8 +51,11 @@ func pebbleOptions(o Options, fs vfs.FS, fatal func(error)) *pebble.Options {
 		p.TargetFileSizes[i] = min(2<<20<<i, max(o.room/128, 128<<10))
 	}
 	// Pebble would cut a flush of scattered keys into a hundred small tables, and
-	// sync each. A start after a crash waits for one such flush.
-	p.TargetFileSizes[0] = min(32<<20, max(o.room/128, 128<<10))
+	// sync each. A start after a crash waits for one such flush. With large values,
+	// larger tables take some 20 MiB more, which a small budget cannot spare.
+	if o.Memory >= DefaultMemory {
+		p.TargetFileSizes[0] = min(32<<20, max(o.room/128, 128<<10))
+	}
 	p.LBaseMaxBytes = min(64<<20, o.room/12)
 	if o.MaxDisk > 0 {
 		p.Experimental.MultiLevelCompactionHeuristic = pebble.NoMultiLevel{}

@@ -16,7 +16,15 @@ import (
 	"time"
 )
 
-var tortureFailovers = flag.Int("torture.failovers", 4, "how many faults a group goes through: the first four are lost answers, a kill, a partition and a long absence")
+const shortFailovers = 4
+
+var tortureFailovers = flag.Int("torture.failovers", shortFailovers, "how many faults a group goes through: the first four are lost answers, a kill, a partition and a long absence")
+
+func onlyAtLength(t *testing.T) {
+	if *tortureFailovers <= shortFailovers {
+		t.Skip("make torture runs it")
+	}
+}
 
 // expectDeposed has the others take a write, which the old leader must not read past.
 func expectDeposed(g *sites, old *site, n int, cutOff func()) {
@@ -106,6 +114,7 @@ func TestGroupLosesNothingInFaults(t *testing.T) {
 }
 
 func TestNewLeaderFinishesARangeChange(t *testing.T) {
+	onlyAtLength(t)
 	t.Parallel()
 	const counters = 400_000 // their listing is more than the sockets hold
 	g := newSites(t)
@@ -139,9 +148,7 @@ func TestNewLeaderFinishesARangeChange(t *testing.T) {
 }
 
 func TestGroupGetsOutOfCorners(t *testing.T) {
-	if *tortureFailovers <= 4 {
-		t.Skip("make torture runs it")
-	}
+	onlyAtLength(t)
 	big := func(g *sites) *site { // a checkpoint of it is more than the sockets hold
 		alone := start(g.t, g.dir, "-H", "site0")
 		for i := range 60 {

@@ -84,6 +84,7 @@ func TestGroupFromBeginningToEnd(t *testing.T) {
 }
 
 func TestReplicaTakesOverFromALostMaster(t *testing.T) {
+	onlyAtLength(t)
 	t.Parallel()
 	g := newSites(t)
 	certify(t, g.dir, "site")
