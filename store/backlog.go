@@ -56,7 +56,7 @@ func (e *events) removed(d *doomedItem) {
 	}
 	e.evicted.Add(1)
 	e.evictedAge.Store(int64(d.age))
-	if d.expires {
+	if d.expiry != Never {
 		e.evictedExpiring.Add(1)
 	}
 }

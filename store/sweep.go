@@ -56,7 +56,8 @@ type Piece struct {
 type doomedItem struct {
 	key     []byte
 	evicted bool // as against expired
-	expires bool
+	expiry  Time
+	cas     uint64
 	age     Time
 }
 
@@ -123,7 +124,7 @@ func (s *Sweep) look(pdb *pebble.DB, now Time) (Piece, error) {
 		}
 		expired := it.expired(now)
 		if expired || !it.Held && s.Evict != nil && s.Evict(s.db.candidate(key, &it, int(entry))) {
-			s.doomed = append(s.doomed, doomedItem{bytes.Clone(key), !expired, it.Expiry != Never, now - it.Written})
+			s.doomed = append(s.doomed, doomedItem{bytes.Clone(key), !expired, it.Expiry, it.CAS, now - it.Written})
 			return true, nil
 		}
 		piece.Live += entry
@@ -147,10 +148,11 @@ func (db *DB) candidate(key []byte, it *Item, size int) Candidate {
 	return c
 }
 
-// removeUnchanged removes an item unless its stripe has been written since the
-// commit that the sweep saw. A later pass finds what that spares by chance.
+// removeUnchanged removes an item unless it has changed since the commit that the
+// sweep saw. It reads the item again only if its stripe has been written.
 func (db *DB) removeUnchanged(d *doomedItem, seen Commit) error {
-	if _, err := db.enterWriter(); err != nil {
+	now, err := db.enterWriter()
+	if err != nil {
 		return err
 	}
 	defer db.gate.RUnlock()
@@ -162,11 +164,17 @@ func (db *DB) removeUnchanged(d *doomedItem, seen Commit) error {
 	lock.Lock()
 	defer lock.Unlock()
 	p.shard.mu.Lock()
-	defer p.shard.mu.Unlock()
-	if db.tier.stamp(p) > seen {
-		db.counts.missed.Store(true)
-		return nil
+	written := db.tier.stamp(p) > seen
+	p.shard.mu.Unlock()
+	if written {
+		var it Item
+		if found, _, err := db.find(p, d.key, &it, now, false); err != nil || !found || it.CAS != d.cas || it.Expiry != d.expiry {
+			db.counts.missed.Store(true)
+			return err
+		}
 	}
+	p.shard.mu.Lock()
+	defer p.shard.mu.Unlock()
 	c, err := db.log.add(func(b *pebble.Batch) error { return deleteItem(b, d.key) })
 	if err != nil {
 		return err
