@@ -19,8 +19,9 @@ build:
 run: build
 	exec bin/cairn $(ARGS)
 
+# Go's cache of results cannot see into the binary that cmd/cairn's tests build.
 test:
-	$(GO) test -race ./...
+	$(GO) test -race -count=1 ./...
 
 lint: $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on:" $$unformatted; exit 1; }
