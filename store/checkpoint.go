@@ -2,7 +2,6 @@ package store
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"strconv"
@@ -56,7 +55,7 @@ func (db *DB) NoteBackup() error {
 	defer db.gate.RUnlock()
 	db.backupAt.Store(int64(now))
 	if db.log.ledger != nil { // each site has its own backups
-		return db.dir.db.Set([]byte(backupAtKey), binary.BigEndian.AppendUint64(nil, uint64(now)), pebble.Sync)
+		return putNumber(db.dir.db, backupAtKey, uint64(now))
 	}
 	_, err = db.log.add(func(b *pebble.Batch) error { return putNumber(b, backupAtKey, uint64(now)) })
 	return err

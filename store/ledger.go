@@ -105,7 +105,7 @@ func (g *ledger) settle(c Commit) error {
 }
 
 // made reports, without waiting, that c is a commit of the current reign that has been made.
-func (g *ledger) made(c Commit) bool { return c == 0 || g.applied().Covers(c) }
+func (g *ledger) made(c Commit) bool { return g.applied().Covers(c) }
 
 // confirm returns nil once c has been made.
 func (g *ledger) confirm(c Commit) error {

@@ -134,7 +134,7 @@ func (m machine) SkipAhead(index uint64) error {
 	if err != nil {
 		return err
 	}
-	if err := m.db.dir.db.Set([]byte(casLimitKey), binary.BigEndian.AppendUint64(nil, limit+skippedCAS), pebble.NoSync); err != nil {
+	if err := putNumber(m.db.dir.db, casLimitKey, limit+skippedCAS); err != nil {
 		return err
 	}
 	m.jump(position{index, m.position.commit.reign() + skippedReigns*reignSize, m.group.ID()})

@@ -78,8 +78,9 @@ func readNumber(r pebble.Reader, key string) (uint64, error) {
 	return binary.BigEndian.Uint64(value), closer.Close()
 }
 
-func putNumber(b *pebble.Batch, key string, n uint64) error {
-	return b.Set([]byte(key), binary.BigEndian.AppendUint64(nil, n), nil)
+// putNumber syncs if w is the database itself.
+func putNumber(w pebble.Writer, key string, n uint64) error {
+	return w.Set([]byte(key), binary.BigEndian.AppendUint64(nil, n), nil)
 }
 
 // putItem encodes straight into the batch, to copy the value only once.

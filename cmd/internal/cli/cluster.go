@@ -64,16 +64,22 @@ func newOrder(order control.Order, argument, short string) *cobra.Command {
 			encoded, _ := json.Marshal(status) // it is plain data
 			text = string(encoded)
 		}
-		if order == control.Status && !slices.ContainsFunc(status.Sites, func(s store.Site) bool { return s.Address == status.Self }) {
+		if trouble := troubleIn(status); order == control.Status && trouble != nil {
 			_, err := fmt.Fprintln(t.stdout, text)
-			return "", errors.Join(errors.New("this site has been removed from its group"), err)
-		}
-		if order == control.Status && status.Leader == "" {
-			_, err := fmt.Fprintln(t.stdout, text)
-			return "", errors.Join(errors.New("this site is not in touch with a leader"), err)
+			return "", errors.Join(trouble, err)
 		}
 		return text, nil
 	})
+}
+
+func troubleIn(s store.GroupStatus) error {
+	switch {
+	case !slices.ContainsFunc(s.Sites, func(site store.Site) bool { return site.Address == s.Self }):
+		return errors.New("this site has been removed from its group")
+	case s.Leader == "":
+		return errors.New("this site is not in touch with a leader")
+	}
+	return nil
 }
 
 // describeGroup writes only to memory, which cannot fail.

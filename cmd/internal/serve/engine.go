@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -51,7 +50,7 @@ func prepareSite(ctx context.Context, c *config.Config, log hclog.Logger) (o sto
 			return o, fmt.Errorf("secret file %q: %w", g.Secret, err)
 		}
 		o.Secret = append([]byte{}, bytes.TrimSpace(text)...) // never nil, which would mean no secret
-		if info, err := os.Stat(g.Secret); err == nil && info.Mode()&0o004 != 0 {
+		if readableByAll(g.Secret) {
 			c.Warnings = append(c.Warnings, "every user of this machine can read the sites' secret")
 		}
 	}

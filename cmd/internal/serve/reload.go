@@ -20,7 +20,7 @@ func secure(ctx context.Context, c *config.Config, log hclog.Logger) error {
 		return err
 	}
 	c.Server.TLS, c.Server.Authenticate = keeper.TLS(), keeper.Authenticator()
-	if info, err := os.Stat(c.Access.Passwords); err == nil && info.Mode()&0o004 != 0 {
+	if readableByAll(c.Access.Passwords) {
 		c.Warnings = append(c.Warnings, "every user of this machine can read the password file")
 	}
 	if c.Access.Cert != "" && (c.UDPPort != config.PortOff || c.DraftPort != config.PortOff) {
@@ -44,4 +44,9 @@ func secure(ctx context.Context, c *config.Config, log hclog.Logger) error {
 		}
 	}()
 	return nil
+}
+
+func readableByAll(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode()&0o004 != 0
 }

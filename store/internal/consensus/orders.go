@@ -44,7 +44,7 @@ func (g *Group) Promote(ctx context.Context, site string) error {
 	return g.order(ctx, order{promote, site})
 }
 
-// Transfer makes a site the leader. With none named, Raft picks one.
+// Transfer makes a site the leader. With none named, it is the voter that is furthest along.
 func (g *Group) Transfer(ctx context.Context, site string) error {
 	return g.order(ctx, order{transfer, site})
 }
