@@ -261,7 +261,10 @@ func (l *commitLog) leadSync() {
 	l.syncing, l.fresh = true, time.Time{}
 	l.mu.Unlock()
 	if l.crowded {
-		runtime.Gosched() // lets clients that are ready to run join this fsync
+		// Lets clients that are ready to run join this fsync, those in other processes too.
+		runtime.Gosched()
+		yieldThread()
+		runtime.Gosched()
 	}
 	_, err := l.applyAll()
 	covered, written := l.applied.Load(), l.written.Load()
