@@ -14,7 +14,7 @@ func runLoad(ctx context.Context, args []string) error {
 	flags := flag.NewFlagSet("bench load", flag.ExitOnError)
 	flags.StringVar(&s.Address, "server", "127.0.0.1:11211", "the server's `HOST:PORT`; its keys that begin with "+load.KeyPrefix+" are overwritten")
 	flags.StringVar(&s.Dialect, "dialect", "text", "text, meta, binary or udp")
-	flags.StringVar((*string)(&s.Work), "work", "get", "get, set, mixed (90% get), rget, incr (with -size 0) or delete (with -time 0)")
+	flags.StringVar((*string)(&s.Work), "work", "get", "get, miss (gets of absent keys), set, mixed (90% get), rget, incr (with -size 0) or delete (with -time 0)")
 	flags.IntVar(&s.Conns, "conns", 50, "connections")
 	flags.IntVar(&s.InFlight, "in-flight", 1, "requests in flight on each")
 	flags.IntVar(&s.Batch, "batch", 1, "keys in each get or rget")

@@ -21,6 +21,7 @@ type DB struct {
 	tier    *tier
 	space   *space
 	pace    pacer
+	filters filters
 	counts  counts
 	events  events
 

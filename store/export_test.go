@@ -37,3 +37,9 @@ func (db *DB) StopTimer() {
 	db.log.armed = true
 	db.log.timer.Stop()
 }
+
+// FiltersFit reports whether reads may use the last level's filters.
+func (db *DB) FiltersFit() bool {
+	db.Usage()
+	return db.filters.fit.Load()
+}

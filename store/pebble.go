@@ -45,7 +45,7 @@ func pebbleOptions(o Options, fs vfs.FS, fatal func(error)) *pebble.Options {
 	p.LoadBlockSema = fifo.NewSemaphore(max(2, o.Memory/(16<<20)))
 	p.Unsafe.AllowMissingWALDirs = true // logdir.go keeps track of the logs
 	for i := range p.Levels {
-		p.Levels[i].FilterPolicy = bloom.FilterPolicy(10)
+		p.Levels[i].FilterPolicy = bloom.FilterPolicy(filterBitsPerKey)
 		// A compaction's output lies beside its input until it ends, so with
 		// little room the tables and the first level must be small.
 		p.TargetFileSizes[i] = min(2<<20<<i, max(o.room/128, 128<<10))

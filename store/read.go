@@ -1,8 +1,6 @@
 package store
 
 import (
-	"errors"
-
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/cairn-kv/cairn/store/internal/hot"
@@ -49,16 +47,14 @@ func (db *DB) read(key []byte, dst *Item, use bool) (Commit, error) {
 }
 
 // find copies the key's latest item, live or not, into dst. If use is true the
-// item is marked as used, and brought into the hot tier.
+// item is marked as used, and offered to the hot tier.
 func (db *DB) find(p place, key []byte, dst *Item, now Time, use bool) (found bool, c Commit, err error) {
 	s := p.shard
 	s.mu.Lock()
 	e := s.cache.Get(key, p.hash)
 	if e == nil {
 		s.misses++
-		stamp := db.tier.stamp(p)
-		s.mu.Unlock()
-		return db.findCold(p, key, dst, stamp, now, use)
+		return db.findCold(p, key, dst, now, use)
 	}
 	s.hits++
 	err = copyRecord(key, e.Record(), dst)
@@ -71,20 +67,15 @@ func (db *DB) find(p place, key []byte, dst *Item, now Time, use bool) (found bo
 	return err == nil, Commit(meta.Commit), err
 }
 
-func (db *DB) findCold(p place, key []byte, dst *Item, stamp Commit, now Time, fill bool) (found bool, c Commit, err error) {
-	err = db.reading(func(pdb *pebble.DB) error {
-		if err := db.log.apply(stamp); err != nil {
-			return err
+// findCold is called with the shard's lock, and releases it.
+func (db *DB) findCold(p place, key []byte, dst *Item, now Time, fill bool) (found bool, c Commit, err error) {
+	stamp, wary := db.tier.stamp(p), p.shard.wary > 0
+	p.shard.mu.Unlock()
+	err = db.reading(func(pdb *pebble.DB) (err error) {
+		if err = db.log.apply(stamp); err == nil {
+			found, err = lookUp(pdb, key, dst, wary && db.filters.fit.Load())
 		}
-		record, closer, err := pdb.Get(appendItemKey(make([]byte, 0, 1+len(key)), key))
-		if errors.Is(err, pebble.ErrNotFound) {
-			return nil
-		}
-		if err != nil {
-			return itemError(key, err)
-		}
-		found = true
-		return errors.Join(copyRecord(key, record, dst), closer.Close())
+		return err
 	})
 	if err != nil {
 		return false, 0, err
@@ -92,11 +83,17 @@ func (db *DB) findCold(p place, key []byte, dst *Item, stamp Commit, now Time, f
 
 	p.shard.mu.Lock()
 	defer p.shard.mu.Unlock()
+	if p.shard.wary = max(0, p.shard.wary-1); !found {
+		p.shard.wary = wariness
+	}
 	c = db.tier.stamp(p)
 	if fill && found && c == stamp && dst.Live(now) {
-		var header [maxHeaderSize]byte
-		meta := hot.Meta{Commit: uint64(c), Accessed: uint32(now.Unix()), Fetched: true}
-		p.keep(key, appendHeader(header[:0], dst), dst.Value, meta)
+		var buffer [maxHeaderSize]byte
+		header := appendHeader(buffer[:0], dst)
+		// Eviction from the disk learns from the tier what has been read, even once.
+		if db.options.Evict || p.shard.cache.Admits(key, p.hash, len(header)+len(dst.Value)) {
+			p.keep(key, header, dst.Value, hot.Meta{Commit: uint64(c), Accessed: uint32(now.Unix()), Fetched: true})
+		}
 	}
 	return found, c, nil
 }

@@ -116,6 +116,7 @@ func (db *DB) Usage() Usage {
 		before := s.usage
 		s.usage.Tables, s.usage.Logs = int64(m.Table.Local.LiveSize), db.dir.guard.LogBytes()
 		db.setShortage(db.judgeSpace(m))
+		db.filters.judge(pdb, s.usage.Tables, db.options.cacheSize())
 		if s.usage.Full = s.state >= capReached; s.usage.Tables != before.Tables || s.usage.Full != before.Full {
 			signal(s.changed)
 		}

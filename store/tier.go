@@ -60,7 +60,8 @@ type shard struct {
 	mu                      sync.Mutex
 	cache                   *hot.Cache
 	hits, misses, evictions uint64
-	_                       [24]byte // keeps shards on separate cache lines
+	wary                    int // see wariness
+	_                       [16]byte // keeps shards on separate cache lines
 }
 
 // place is where a key belongs in the tier.

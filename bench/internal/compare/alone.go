@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"time"
 
@@ -20,7 +21,7 @@ func (s *session) cairnAlone() error {
 	for _, part := range []struct {
 		name string
 		run  func() error
-	}{{"ranges", s.ranges}, {"background", s.background}, {"growth", s.growth}, {"group", s.group}} {
+	}{{"ranges", s.ranges}, {"background", s.background}, {"scan", s.scan}, {"growth", s.growth}, {"group", s.group}} {
 		if s.Only.MatchString(part.name) {
 			if err := part.run(); err != nil {
 				return fmt.Errorf("%s: %w", part.name, err)
@@ -144,6 +145,34 @@ func (s *session) p99Beside(gets load.Spec, job func() error) (float64, error) {
 		return 0, err
 	}
 	return result.Latency.Quantile(0.99).Seconds() * 1000, nil
+}
+
+// scan measures what is left of a set of hot keys after every other key has been read once.
+func (s *session) scan() error {
+	all := s.scaled(3_000_000)
+	return s.withCairn(all, 100, func(p *process, _ *client.Client) error {
+		hot, scan := spec(load.Get, 16, data(s.scaled(100_000), 100)), spec(load.Get, 16, data(all, 100))
+		hot.Address, scan.Address = p.address, p.address
+		s.printf("\n| Gets of %d keys that the hot tier answers | Before | After a get of each of %d |\n|---|--:|--:|\n| Share |", hot.Keys, all)
+		for _, before := range [][]load.Spec{slices.Repeat([]load.Spec{hot}, 8), {scan}} {
+			for _, spec := range before {
+				if _, err := load.Run(s.ctx, spec); err != nil {
+					return err
+				}
+			}
+			_, err := load.Command(p.address, "stats reset")
+			if err == nil {
+				_, err = load.Run(s.ctx, hot)
+			}
+			if err != nil {
+				return err
+			}
+			hits, _ := strconv.Atoi(load.Stats(p.address)["hot_hits"])
+			s.printf(" %.0f%% |", 100*float64(hits)/float64(hot.Keys))
+		}
+		s.printf("\n")
+		return nil
+	})
 }
 
 // growth shows what depends on the number of items. Each kill falls in the middle

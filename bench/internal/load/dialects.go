@@ -67,6 +67,9 @@ var errUnsupported = errors.New("this dialect is driven only with gets and sets 
 type text struct{ *replies }
 
 func (t text) encode(out []byte, r request) ([]byte, error) {
+	if r.work == Miss {
+		return append(appendKey(append(out, "get "...), r.keys[0]), "-absent\r\n"...), nil
+	}
 	out = appendKey(append(append(out, r.work...), ' '), r.keys[0])
 	switch r.work {
 	case Set:
@@ -92,6 +95,8 @@ func (t text) check(r request) error {
 		return t.expectText("STORED\r\n")
 	case Delete:
 		return t.expectText("DELETED\r\n")
+	case Miss:
+		return t.expectText("END\r\n")
 	case Increment:
 		line, err := t.in.ReadSlice('\n')
 		if err == nil && (line[0] < '1' || line[0] > '9') {

@@ -19,6 +19,7 @@ type Work string
 // The kinds of work.
 const (
 	Get       Work = "get"
+	Miss      Work = "miss" // gets of absent keys that lie between the others
 	Set       Work = "set"
 	Mixed     Work = "mixed" // 90% get, 10% set
 	RangeGet  Work = "rget"  // in memcachedb's form, which Cairn has too

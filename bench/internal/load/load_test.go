@@ -61,6 +61,18 @@ func TestEveryReplyIsChecked(t *testing.T) {
 	}
 }
 
+func TestMissesAreChecked(t *testing.T) {
+	tcp, _ := serve(t)
+	s := Spec{Address: tcp, Dialect: "text", Work: Miss, Conns: 1, InFlight: 4, Batch: 1, Keys: 10}
+	_, err := Run(t.Context(), s)
+	must(t, err)
+	_, err = Command(tcp, "set key:000000005-absent 0 0 1\r\nv")
+	must(t, err)
+	if _, err := Run(t.Context(), s); err == nil {
+		t.Error("a hit passed for a miss")
+	}
+}
+
 func TestFixedRateAndUDP(t *testing.T) {
 	tcp, udp := serve(t)
 	must(t, Fill(t.Context(), tcp, 100, 2000))

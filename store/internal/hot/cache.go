@@ -6,6 +6,9 @@
 // and any other is dropped. This second-chance rule approximates LRU with no
 // list to update on a hit and no fragmentation to manage.
 //
+// A record that was only read displaces others only if it was also missed a short
+// while before. So a scan, which asks for each key once, leaves the cache as it was.
+//
 // The ring and its index share one anonymous mapping outside the Go heap. The
 // collector therefore neither scans them nor counts them when it sizes the
 // heap, and pages cost memory only once they are touched.
@@ -27,7 +30,7 @@ const (
 )
 
 const (
-	indexShare = 8 // the index gets 1/indexShare of the memory
+	indexShare = 8 // the index and the ghosts get 1/indexShare of the memory
 	entryShare = 3 // one entry may take 1/entryShare of the ring
 
 	// A Put spares at most this much at the tail, so that a ring full of
@@ -57,6 +60,7 @@ type Cache struct {
 	mapping []byte
 	ring    []byte
 	index   index
+	ghosts  ghosts
 
 	head, tail int
 	used       int // bytes from tail to head, dead entries included
@@ -74,7 +78,8 @@ func New(size int64) (*Cache, error) {
 	}
 	split := align(len(memory) / indexShare)
 	end := len(memory) &^ (alignment - 1)
-	c := &Cache{mapping: mapping, ring: memory[split:end], index: index{memory: memory[:split]}}
+	slotsAt := align(split / (1 + slotsPerGhost*slotSize/ghostSize))
+	c := &Cache{mapping: mapping, ring: memory[split:end], index: index{memory: memory[slotsAt:split]}, ghosts: memory[:slotsAt]}
 	c.Clear()
 	return c, nil
 }
@@ -174,7 +179,7 @@ func (c *Cache) drop(slot int, e Entry) {
 // a free slot.
 func (c *Cache) makeRoom(span int) (evicted int) {
 	spared, sparedBytes := 0, 0
-	for c.index.full() || len(c.ring)-c.used < span+c.padding(span) {
+	for c.index.full() || !c.fits(span) {
 		from := c.tail
 		e := c.entryAt(from)
 		c.tail = (from + len(e)) % len(c.ring)
@@ -198,6 +203,8 @@ func (c *Cache) makeRoom(span int) (evicted int) {
 	}
 	return evicted
 }
+
+func (c *Cache) fits(span int) bool { return len(c.ring)-c.used >= span+c.padding(span) }
 
 // padding is the space wasted at the ring's end if span bytes are claimed:
 // entries never wrap.

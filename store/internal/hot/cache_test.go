@@ -100,6 +100,43 @@ func TestUsedEntriesOutliveUnusedOnes(t *testing.T) {
 	}
 }
 
+func TestScanDisplacesNothingAndRepeatedReadsDo(t *testing.T) {
+	for _, size := range []int{1, 100, 2000} { // the first fills the index before the ring
+		c := newCache(t, 256<<10)
+		read := func(i int) (hit bool) {
+			key, hash := keyOf(i)
+			if hit = c.Get(key, hash) != nil; !hit && c.Admits(key, hash, size) {
+				put(c, i, size)
+			}
+			return hit
+		}
+		for i := range 30_000 {
+			read(i)
+		}
+		held := c.Usage().Entries
+		hits := func(from, n int) (hits int) {
+			for i := range n {
+				if read(from + i) {
+					hits++
+				}
+			}
+			return hits
+		}
+		if kept := hits(0, held); kept < held-20 || held < 100 { // now and then a ghost is mistaken
+			t.Errorf("values of %d bytes: a scan left %d of the first %d entries", size, kept, held)
+		}
+		for range 100 {
+			hits(40_000, held/2)
+		}
+		if n := hits(40_000, held/2); n != held/2 {
+			t.Errorf("values of %d bytes: %d of %d keys that are read in turn got in", size, n, held/2)
+		}
+		if i := 50_000; read(i) || read(i) || !read(i) {
+			t.Errorf("values of %d bytes: want a key admitted at its second miss", size)
+		}
+	}
+}
+
 func TestDeadSpaceEvictsNothing(t *testing.T) {
 	c := newCache(t, 64<<10)
 	for i := range 30 {
@@ -126,6 +163,9 @@ func TestClosedCacheStaysEmpty(t *testing.T) {
 	put(c, 1, 10)
 	if err := c.Close(); err != nil {
 		t.Fatal(err)
+	}
+	if key, hash := keyOf(1); c.Admits(key, hash, 10) {
+		t.Error("a closed cache admits")
 	}
 	put(c, 1, 10)
 	c.Clear()
