@@ -43,3 +43,9 @@ func (db *DB) FiltersFit() bool {
 	db.Usage()
 	return db.filters.fit.Load()
 }
+
+// SyncAfterFailure fails the Member, and has Raft note a snapshot that is ahead of the data.
+func (m *Member) SyncAfterFailure(cause error) error {
+	m.group.Fail(cause)
+	return machine{m.ledger}.Sync(1 << 40)
+}

@@ -2,7 +2,6 @@ package store
 
 import (
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/cairn-kv/cairn/store/internal/consensus"
@@ -49,17 +48,6 @@ func (m *Member) atLeader(here func(*reign) error, there func() error) (err erro
 	}
 }
 
-func (m *Member) forward(request forwarded) (forwardedReply, error) {
-	reply, err := consensus.Ask[forwarded, forwardedReply](m.group, forwardCall, request)
-	switch {
-	case errors.Is(err, consensus.ErrNotSent):
-		return reply, ErrNoLeader
-	case err != nil:
-		return reply, fmt.Errorf("%w: %w", ErrUnconfirmed, err)
-	}
-	return reply, reply.Error.received()
-}
-
 // answer does not wait for the commit: the site that asked will see it in the log.
 func (m *Member) answer(request forwarded) (reply forwardedReply) {
 	var err error
@@ -74,7 +62,6 @@ func (m *Member) answer(request forwarded) (reply forwardedReply) {
 		reply.Commit = m.db.log.newest()
 	}
 	reply.Error = sendError(err)
-	m.announce()
 	return reply
 }
 

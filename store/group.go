@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -42,6 +43,18 @@ func (m *Member) knownStatus() GroupStatus {
 		s.Sites = append(s.Sites, Site(site))
 	}
 	return s
+}
+
+// Renew replaces GroupOptions.Proof. Connections that are open stay so.
+func (m *Member) Renew(p Proof) error {
+	secure, err := p.config()
+	if err == nil && secure == nil {
+		err = errors.New("a proof needs a secret or TLS")
+	}
+	if err == nil {
+		m.group.Secure(secure)
+	}
+	return err
 }
 
 // Remove puts a site out of the group. If it leads, it hands over first.

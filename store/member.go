@@ -37,11 +37,8 @@ type GroupOptions struct {
 	// Replica joins with no vote.
 	Replica bool
 
-	// Secret, of at least 16 bytes, is what the sites prove to each other. TLS does
-	// that in its place, and must require and verify certificates at both ends.
-	// With neither, whoever can connect can read and change everything.
-	Secret []byte
-	TLS    *tls.Config
+	// Proof is how the sites know each other.
+	Proof Proof
 
 	// LogSize is about how many bytes of recent writes are kept for sites that fall
 	// behind. One that needs more is sent all the data.
@@ -49,6 +46,21 @@ type GroupOptions struct {
 
 	// Jobs carries out range changes. It is a rangeops.Runner.
 	Jobs JobRunner
+}
+
+// Proof is a Secret of at least 16 bytes that the sites share, or else TLS that
+// requires and verifies certificates at both ends. With neither, whoever can
+// connect can read and change everything.
+type Proof struct {
+	Secret []byte
+	TLS    *tls.Config
+}
+
+func (p Proof) config() (*tls.Config, error) {
+	if p.Secret != nil {
+		return consensus.SecretTLS(p.Secret)
+	}
+	return p.TLS, nil
 }
 
 // Member is the Ordered engine of one site in a replicated group. A write is
@@ -61,6 +73,7 @@ type Member struct {
 	group   *consensus.Group
 	jobs    JobRunner
 	address string
+	outbox  outbox
 
 	reign   atomic.Pointer[reign] // nil unless this site leads
 	awaited atomic.Bool           // a follower waits to hear of a commit
@@ -79,9 +92,7 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 	if g.Listener == nil || g.Jobs == nil || g.Address == "" || g.Found && g.Replica || g.LogSize < 0 {
 		return nil, errors.New("a member needs an address, a listener and a job runner, and cannot found a group as a replica")
 	}
-	if g.Secret != nil {
-		g.TLS, err = consensus.SecretTLS(g.Secret)
-	}
+	secure, err := g.Proof.config()
 	m := &Member{jobs: g.Jobs, address: g.Address, streams: make(chan struct{}, maxStreams)}
 	if options.NoSync, options.member = false, true; err == nil {
 		m.db, err = open(path, options, func(db *DB) error { return m.attach(db, g) })
@@ -89,8 +100,9 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 	if err != nil {
 		return nil, errors.Join(err, g.Listener.Close())
 	}
+	m.group.Secure(secure)
 	m.life, m.stop = context.WithCancel(context.Background())
-	consensus.Handle(m.group, forwardCall, m.answer)
+	consensus.Handle(m.group, forwardCall, m.answerBundle)
 	m.group.HandleStreams(m.serveJob)
 	m.workers.Go(m.keepHouse)
 	m.workers.Go(m.keepTime)
@@ -107,7 +119,7 @@ func (m *Member) attach(db *DB, g GroupOptions) (err error) {
 	m.ledger = &ledger{db: db, wake: make(chan struct{}, 1), ends: map[Commit]Commit{}}
 	m.group, err = consensus.Open(consensus.Config{
 		DataDir: db.dir.path, Address: g.Address, Listener: g.Listener, Found: g.Found, Join: g.Join, Replica: g.Replica,
-		TLS: g.TLS, LogSize: cmp.Or(g.LogSize, DefaultLogSize), Logger: db.options.Logger,
+		LogSize: cmp.Or(g.LogSize, DefaultLogSize), Logger: db.options.Logger, LogFS: db.options.fs,
 	}, machine{m.ledger})
 	if err != nil {
 		return err

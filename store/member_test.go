@@ -1,6 +1,7 @@
 package store_test
 
 import (
+	"context"
 	"errors"
 	"flag"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -26,16 +28,17 @@ type site struct {
 	dir     string
 	options store.GroupOptions
 	millis  *atomic.Int64
+	disk    *watchedDisk
 }
 
 // newSite has a loopback host of its own, so its port stays free across restarts.
 func newSite(t *testing.T, join *site, replica bool) *site {
-	s := &site{t: t, dir: t.TempDir(), millis: new(atomic.Int64), options: store.GroupOptions{
+	s := &site{t: t, dir: t.TempDir(), millis: new(atomic.Int64), disk: newWatchedDisk(), options: store.GroupOptions{
 		Address: fmt.Sprintf("127.%d.%d.%d:31202", 1+os.Getpid()%250, os.Getpid()/250%256, 1+hostsUsed.Add(1)%250),
 		Found:   join == nil, Replica: replica, Jobs: rangeops.Runner{},
 	}}
 	if s.millis.Store(1_800_000_000_000); join != nil {
-		s.options.Join, s.millis = join.options.Address, join.millis
+		s.options.Join, s.millis, s.disk = join.options.Address, join.millis, join.disk
 	}
 	s.open()
 	t.Cleanup(func() { _ = s.Close() }) // a test may have closed it
@@ -47,7 +50,7 @@ func (s *site) open() {
 	s.options.Listener, err = net.Listen("tcp", s.options.Address)
 	must(s.t, err)
 	s.Member, err = store.OpenMember(s.t.Context(), s.dir,
-		store.Options{Memory: store.MinMemory, Clock: func() time.Time { return time.UnixMilli(s.millis.Load()) }}, s.options)
+		store.Options{Memory: store.MinMemory, Clock: func() time.Time { return time.UnixMilli(s.millis.Load()) }}.WithFS(s.disk), s.options)
 	must(s.t, err)
 }
 
@@ -190,6 +193,87 @@ func TestWriteThatIsLostWithItsLeaderIsNeverShown(t *testing.T) {
 	})
 	if err := first.Wait(lost); !errors.Is(err, store.ErrUnconfirmed) || first.get("k") != "made" || after.CAS <= before.CAS+2 {
 		t.Errorf("the lost write gave %v, its key holds %q, and CAS values went from %d to %d", err, first.get("k"), before.CAS, after.CAS)
+	}
+}
+
+func TestEachForwardedWriteGetsItsOwnOutcome(t *testing.T) {
+	t.Parallel()
+	replica := newSite(t, newSite(t, nil, false), true)
+	var clients sync.WaitGroup
+	for id := range 30 {
+		clients.Go(func() {
+			key, want := fmt.Sprint(id), 1000*id
+			padding := strings.Repeat(" ", id%3*id<<12) // some fill a bundle
+			_, err := replica.Write(new(setChange(key, fmt.Sprint(want, padding))), new(store.Item))
+			for i := 0; i < 20 && err == nil; i++ {
+				var it store.Item
+				_, err = replica.Write(&store.Change{Op: store.OpIncr, Key: []byte(key), Delta: 1}, &it)
+				if want++; string(it.Value) != fmt.Sprint(want) {
+					t.Errorf("counter %s is %q, want %d", key, it.Value, want)
+				}
+				if _, err := replica.Write(&store.Change{Op: store.OpAdd, Key: []byte(key)}, &it); !errors.Is(err, store.ErrNotStored) {
+					t.Errorf("adding %s gave %v", key, err)
+				}
+			}
+			if err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	clients.Wait()
+}
+
+func TestSiteThatWasRemovedWhileAwayLearnsOfIt(t *testing.T) {
+	t.Parallel()
+	leader := newSite(t, nil, false)
+	replica := newSite(t, leader, true)
+	_, err := replica.change(setChange("k", "old"))
+	must(t, errors.Join(err, replica.Close(), leader.Remove(t.Context(), replica.options.Address)))
+	must(t, leader.Close()) // or it would go on trying to tell the replica for a while
+	leader.open()
+	replica.open()
+	replica.await("it refuses reads", func() bool { return strings.Contains(replica.get("k"), "has been removed") })
+}
+
+// cutOffRunner begins a job, and meets a leader that has lost its lease for a moment.
+type cutOffRunner struct{ resumed chan []store.Job }
+
+func (cutOffRunner) Run(_ context.Context, engine store.Ordered, request []byte, _ func([]byte)) error {
+	commit, err := engine.Step(func(s store.Step) error { return s.SaveJob(&store.Job{State: request}) })
+	if err = errors.Join(err, engine.Wait(commit)); err == nil {
+		_, err = engine.Step(func(store.Step) error { return store.ErrNoLeader })
+	}
+	return err
+}
+
+func (r cutOffRunner) Resume(_ context.Context, engine store.Ordered) {
+	if jobs := engine.Unfinished(); len(jobs) > 0 {
+		r.resumed <- jobs
+	}
+}
+
+func TestJobThatIsCutOffIsTakenUpWithoutAnElection(t *testing.T) {
+	t.Parallel()
+	s, runner := newSite(t, nil, false), cutOffRunner{make(chan []store.Job, 10)}
+	must(t, s.Close())
+	s.options.Jobs = runner
+	s.open()
+	s.await("it leads", s.Ready)
+	if err := s.Delegate([]byte("job"), nil); !errors.Is(err, store.ErrUnconfirmed) {
+		t.Errorf("the job gave %v", err)
+	}
+	s.await("it is taken up", func() bool { return len(runner.resumed) > 0 })
+	if jobs := <-runner.resumed; len(jobs) != 1 || string(jobs[0].State) != "job" {
+		t.Errorf("the jobs are %v", jobs)
+	}
+}
+
+func TestFailedSiteDoesNotClaimEntriesThatItPassedOver(t *testing.T) {
+	t.Parallel()
+	s, cause := newSite(t, nil, false), errors.New("the disk failed")
+	s.await("it leads", s.Ready)
+	if err := s.SyncAfterFailure(cause); !errors.Is(err, cause) {
+		t.Errorf("got %v", err)
 	}
 }
 

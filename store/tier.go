@@ -60,7 +60,7 @@ type shard struct {
 	mu                      sync.Mutex
 	cache                   *hot.Cache
 	hits, misses, evictions uint64
-	wary                    int // see wariness
+	wary                    int      // see wariness
 	_                       [16]byte // keeps shards on separate cache lines
 }
 

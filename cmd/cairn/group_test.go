@@ -152,4 +152,11 @@ func TestJoiningIsRefused(t *testing.T) {
 	if sites := g.order(master, "status").Sites; len(sites) != 1 {
 		t.Errorf("the group has the sites %+v", sites)
 	}
+
+	// A new secret counts from SIGHUP on, unless it is unfit.
+	writeFile(t, filepath.Join(g.dir, "secret"), "the secret of another group")
+	master.reload("reloaded the site's secret")
+	writeFile(t, filepath.Join(g.dir, "secret"), "")
+	master.reload("at least 16")
+	g.add("-S", "-O", master.public, "--site-secret", "other").set("k", "v")
 }

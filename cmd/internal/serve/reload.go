@@ -26,24 +26,30 @@ func secure(ctx context.Context, c *config.Config, log hclog.Logger) error {
 	if c.Access.Cert != "" && (c.UDPPort != config.PortOff || c.DraftPort != config.PortOff) {
 		c.Warnings = append(c.Warnings, "UDP and the draft port are not encrypted")
 	}
+	files := c.Access
+	onHangup(ctx, func() {
+		if err := keeper.Reload(); err != nil {
+			log.Error("cannot reload, so keeping what was loaded before", "error", err.Error())
+		} else if files != (config.Access{}) {
+			log.Info("reloaded certificates and passwords")
+		}
+	})
+	return nil
+}
+
+func onHangup(ctx context.Context, reload func()) {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
-	files := c.Access
 	go func() {
 		for {
 			select {
 			case <-ctx.Done():
 				return
 			case <-hangups:
-			}
-			if err := keeper.Reload(); err != nil {
-				log.Error("cannot reload, so keeping what was loaded before", "error", err.Error())
-			} else if files != (config.Access{}) {
-				log.Info("reloaded certificates and passwords")
+				reload()
 			}
 		}
 	}()
-	return nil
 }
 
 func readableByAll(path string) bool {

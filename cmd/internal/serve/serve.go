@@ -121,6 +121,7 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 	if err != nil {
 		return err
 	}
+	renewProof(ctx, c.Group, e.member, log)
 	// After a failure parts of the store may never return, so nothing is waited for.
 	done := make(chan error, 1)
 	go func() { done <- errors.Join(serveStore(ctx, c, e, sockets, watch, pid, log), e.Close()) }()

@@ -66,12 +66,13 @@ func (g *Group) greet(c *peerConn, running bool) (purpose, error) {
 	if err != nil {
 		return "", err
 	}
-	if plain := first[0] == '{'; plain != (g.config.TLS == nil) {
+	config := g.tls.Load()
+	if plain := first[0] == '{'; plain != (config == nil) {
 		const reason = "sites must prove themselves with the same secret or authority, or all do without"
 		return "", errors.Join(errors.New(reason), c.say(hello{Version: version, Refusal: reason}))
 	}
-	if g.config.TLS != nil {
-		c.secure(tls.Server, g.config.TLS)
+	if config != nil {
+		c.secure(tls.Server, config)
 	}
 	theirs, err := c.hear()
 	if err != nil {
@@ -86,6 +87,8 @@ func (g *Group) greet(c *peerConn, running bool) (purpose, error) {
 	case theirs.Version != version:
 		mine.Refusal = fmt.Sprintf("this site has replication format %d, not %d", version, theirs.Version)
 	case theirs.Purpose == forHello:
+		term, leading := g.Leading()
+		mine.Disowns = leading && g.Holds(term) && theirs.Group == mine.Group && !g.counts(theirs.ID)
 	case theirs.Group != mine.Group:
 		mine.Refusal = "this site is not in that group"
 	case theirs.To != "" && theirs.To != g.ID():
@@ -108,7 +111,7 @@ func (g *Group) serve(c *peerConn, r *run, p purpose) {
 		case <-r.ctx.Done():
 		}
 	case forCalls:
-		g.calls.ServeConn(gather(c))
+		g.calls.ServeConn(c)
 	case forStream:
 		g.streams(c)
 	default:

@@ -61,7 +61,7 @@ func (g *Group) linkTo(address raft.ServerAddress) (*link, error) {
 				l.cut()
 				return nil, err
 			}
-			return rpc.NewClient(watchedConn{gather(c), l.cut}), nil
+			return rpc.NewClient(watchedConn{c, l.cut}), nil
 		})
 		g.link = l
 	}

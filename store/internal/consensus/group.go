@@ -19,6 +19,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 	"golang.org/x/time/rate"
@@ -84,9 +85,9 @@ type Config struct {
 	Found    bool
 	Join     string
 	Replica  bool
-	TLS      *tls.Config
 	LogSize  int64
 	Logger   hclog.Logger
+	LogFS    vfs.FS // the real one, which a test may watch
 }
 
 // Group is one site's part in a group.
@@ -98,7 +99,8 @@ type Group struct {
 	streams func(net.Conn)
 
 	identity atomic.Pointer[identity]
-	run      atomic.Pointer[run] // nil until Start
+	tls      atomic.Pointer[tls.Config] // nil if sites prove nothing
+	run      atomic.Pointer[run]        // nil until Start
 
 	life    context.Context // ends at Close
 	stop    context.CancelFunc
@@ -111,6 +113,7 @@ type Group struct {
 	heardAt   atomic.Int64
 	lease     atomic.Pointer[lease]
 	removed   atomic.Bool
+	disowned  atomic.Bool            // by the leader, when this site last asked
 	receiving atomic.Bool            // a checkpoint
 	view      atomic.Pointer[Status] // the leader's, as last heard
 	claimant  atomic.Pointer[string] // a member of some group that took this site for one
@@ -272,6 +275,9 @@ func (g *Group) Failed() <-chan struct{} { return g.health.Done() }
 
 // Err returns the first failure, or nil.
 func (g *Group) Err() error { return context.Cause(g.health) }
+
+// Secure sets how sites prove themselves on the connections that are made from now on.
+func (g *Group) Secure(config *tls.Config) { g.tls.Store(config) }
 
 // ID names this site.
 func (g *Group) ID() string { return g.identity.Load().Site }

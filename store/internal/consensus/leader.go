@@ -72,6 +72,11 @@ func (g *Group) servers() []raft.Server {
 	return nil
 }
 
+// counts reports whether the site with that ID is a member, as far as this one knows.
+func (g *Group) counts(id string) bool {
+	return slices.ContainsFunc(g.servers(), func(s raft.Server) bool { return string(s.ID) == id })
+}
+
 // leader returns the site that this one follows, which may be itself, or nothing.
 func (g *Group) leader() raft.ServerAddress {
 	r := g.run.Load()
@@ -100,7 +105,10 @@ func (g *Group) watchLeader() {
 		g.heardAt.Store(int64(g.now()))
 	}
 	g.retireLink(leader)
-	removed := g.identity.Load().Joining == "" && !slices.ContainsFunc(g.servers(), func(s raft.Server) bool { return string(s.ID) == g.ID() })
+	if leader != "" {
+		g.disowned.Store(false)
+	}
+	removed := g.identity.Load().Joining == "" && (g.disowned.Load() || !g.counts(g.ID()))
 	if !g.removed.Swap(removed) && removed {
 		g.config.Logger.Warn("this site has been removed from its group, and serves no items")
 	}

@@ -54,7 +54,7 @@ func openLogs(g *Group, fresh bool) (l *logStore, err error) {
 	if err := os.RemoveAll(filepath.Join(g.config.DataDir, disk.IncomingDir)); err != nil {
 		return nil, err
 	}
-	l = &logStore{group: g, guard: disk.NewGuard(vfs.Default, dir, filepath.Join(dir, disk.BallastDir), func() {})}
+	l = &logStore{group: g, guard: disk.NewGuard(g.config.LogFS, dir, filepath.Join(dir, disk.BallastDir), func() {})}
 	l.appended.Store(g.config.LogSize) // whatever earlier runs left
 	options := &pebble.Options{
 		FS: l.guard, FormatMajorVersion: pebble.FormatTableFormatV6, ErrorIfNotExists: !fresh,

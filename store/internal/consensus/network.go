@@ -33,7 +33,7 @@ const (
 // hello is the line of JSON with which each end begins a connection.
 type hello struct {
 	Version  int
-	From     string
+	From, ID string
 	Group    string
 	Replaces []string `json:",omitempty"`
 
@@ -42,6 +42,7 @@ type hello struct {
 
 	Leader  raft.ServerAddress `json:",omitempty"`
 	Refusal string             `json:",omitempty"`
+	Disowns bool               `json:",omitempty"` // this site leads, and the other is no member
 }
 
 // refusal is a failure to connect that trying again will not mend.
@@ -77,7 +78,7 @@ func (c *peerConn) hear() (h hello, err error) {
 
 func (g *Group) hello() hello {
 	id := g.identity.Load()
-	return hello{Version: version, From: id.Address, Group: id.Group, Replaces: id.Replaces, Leader: g.leader()}
+	return hello{Version: version, From: id.Address, ID: id.Site, Group: id.Group, Replaces: id.Replaces, Leader: g.leader()}
 }
 
 // dial returns a connection that lasts as long as ctx.
@@ -90,8 +91,7 @@ func (g *Group) dial(ctx context.Context, address raft.ServerAddress, p purpose)
 	c, mine := newPeerConn(ctx, raw), g.hello()
 	mine.Purpose, mine.To = p, id
 	_ = c.SetDeadline(time.Now().Add(greetTimeout)) // it fails only once closed, which the next use reports
-	if g.config.TLS != nil {
-		config := g.config.TLS.Clone()
+	if config := g.tls.Load().Clone(); config != nil {
 		config.ServerName, _, _ = net.SplitHostPort(hostPort) // it has just been dialled
 		c.secure(tls.Client, config)
 	}

@@ -112,14 +112,20 @@ func (g *Group) trim() {
 		return // Raft says why, unless there was nothing to do
 	}
 	g.logs.appended.Store(0)
-	last, err := g.logs.beyond(size)
-	// The entry that a follower has last is needed too, for its term.
-	if needed := max(r.peers.slowest(), 1) - 1; needed < last && err == nil {
-		last, err = g.logs.beyond(maxLogFactor * size)
-		last = max(last, needed)
-	}
+	last, err := g.logs.lastUnneeded(size, r.peers.slowest())
 	snapshot, snapshotErr := g.logs.snapshot()
 	if err == nil && snapshotErr == nil && last > 0 {
 		_ = g.logs.cached.DeleteRange(0, min(last, snapshot.Index)) // a failure of the log ends the site
 	}
+}
+
+// lastUnneeded returns the newest entry that may go, or 0. The slowest follower has
+// the entries up to its index, and that one is needed too, for its term.
+func (l *logStore) lastUnneeded(size int64, slowest uint64) (uint64, error) {
+	last, err := l.beyond(size)
+	if spare := max(slowest, 1) - 1; spare < last && err == nil {
+		last, err = l.beyond(maxLogFactor * size)
+		return max(last, spare), err
+	}
+	return last, err
 }

@@ -73,12 +73,20 @@ func (g *Group) Refresh() {
 }
 
 // survey has a site with no leader greet the others. So it learns if its group has
-// been taken over, and one of them that has lost its disk learns that the group exists.
+// been taken over, or has removed it, and one of them that has lost its disk learns
+// that the group exists.
 func (g *Group) survey() {
-	if g.leader() == "" {
-		g.greetAll(g.servers(), surveyEvery)
-	} else {
+	if g.leader() != "" {
 		g.Refresh()
+		return
+	}
+	for _, theirs := range g.greetAll(g.servers(), surveyEvery) {
+		if theirs.Group == g.Name() && theirs.Leader != "" { // which may have joined since this site left
+			if g.greetAll([]raft.Server{{Address: theirs.Leader}}, surveyEvery)[0].Disowns {
+				g.disowned.Store(true)
+			}
+			return
+		}
 	}
 }
 

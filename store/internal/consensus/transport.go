@@ -6,7 +6,6 @@ import (
 	"io"
 	"math"
 	"net"
-	"slices"
 	"sync"
 	"time"
 
@@ -97,8 +96,7 @@ func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, a
 func (t *transport) awaitReturn(id raft.ServerID, term uint64, since time.Duration) (returned bool) {
 	for t.follower(id).askedAt <= since && !t.outdated(term) {
 		now, leading := t.group.Leading()
-		member := slices.ContainsFunc(t.group.servers(), func(s raft.Server) bool { return s.ID == id })
-		if !leading || now != term || !member || pause(t.ctx, Tick/2) != nil {
+		if !leading || now != term || !t.group.counts(string(id)) || pause(t.ctx, Tick/2) != nil {
 			return false
 		}
 	}
