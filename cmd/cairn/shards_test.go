@@ -26,7 +26,10 @@ func TestRangeCommandsOverShards(t *testing.T) {
 		}
 	}
 	both("delete --all --limit 1").expectFailure(t, 2, "cannot have a limit")
-	both("incr --all --server "+strings.Replace(a.address(), "127.0.0.1", "localhost", 1)).expectFailure(t, 1, "are one server")
+	run(t, dir, "range", "incr", "--all", "--server", a.address()+","+strings.Replace(a.address(), "127.0.0.1", "localhost", 1)).expectFailure(t, 1, "are one server")
+	if r := run(t, dir, "range", "get", "--server", a.address(), "--server", b.address()); r.stdout != "k2\t120\nk3\tx0\n" || !strings.Contains(r.stderr, "only the last") {
+		t.Errorf("a repeated --server gave %+v", r)
+	}
 
 	b.kill()
 	r := both("incr --all")

@@ -42,7 +42,7 @@ func (f *rangeFlags) run(cmd *cobra.Command, isChange bool, fn func(ranger, clie
 	if isChange && r.Limit != 0 && len(f.addresses()) > 1 {
 		return usageError{client.ErrShardedLimit}
 	}
-	c, err := f.connect()
+	c, err := f.connect(cmd.ErrOrStderr())
 	if err != nil {
 		return err
 	}

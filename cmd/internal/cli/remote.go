@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/tls"
 	"fmt"
+	"io"
 	"iter"
 	"net"
 	"os"
@@ -72,7 +73,7 @@ type remote struct {
 
 func (r *remote) addFlags(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&r.servers, "server", []string{cmp.Or(os.Getenv(config.ServerVariable), "127.0.0.1:"+defaultPort)},
-		"`HOST:PORT`, or the path of a Unix socket; repeat it, or use commas, for shards; also "+config.ServerVariable)
+		"`HOST:PORT`, or the path of a Unix socket; for shards, several with commas between; also "+config.ServerVariable)
 	r.credentials.addFlags(flags)
 }
 
@@ -88,15 +89,14 @@ type ranger interface {
 	Close() error
 }
 
+// addresses takes the last --server, as for any flag: an alias may have given an earlier one.
 func (r *remote) addresses() (all []string) {
-	for _, list := range r.servers {
-		if strings.Contains(list, "/") && isSocket(list) { // its path may hold a comma
-			all = append(all, list)
-			continue
-		}
-		for address := range strings.SplitSeq(list, ",") {
-			all = append(all, strings.TrimSpace(address))
-		}
+	list := r.servers[len(r.servers)-1]
+	if strings.Contains(list, "/") && isSocket(list) { // its path may hold a comma
+		return []string{list}
+	}
+	for address := range strings.SplitSeq(list, ",") {
+		all = append(all, strings.TrimSpace(address))
 	}
 	return all
 }
@@ -106,7 +106,10 @@ func isSocket(path string) bool {
 	return err == nil && info.Mode()&os.ModeSocket != 0
 }
 
-func (r *remote) connect() (ranger, error) {
+func (r *remote) connect(warnings io.Writer) (ranger, error) {
+	if len(r.servers) > 1 {
+		_, _ = fmt.Fprintln(warnings, "cairn: only the last --server counts; for shards, give one with commas") // the command goes on
+	}
 	addresses := r.addresses()
 	for i, address := range addresses {
 		if address == "" {
