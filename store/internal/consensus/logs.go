@@ -3,6 +3,7 @@ package consensus
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
@@ -29,6 +30,9 @@ const (
 
 	logMemtable   = 2 << 20
 	cachedEntries = 4
+
+	// A compaction rewrites the whole log, and is needed only as Raft's values pile up.
+	lazyCompaction = 64
 )
 
 var errLogClosed = errors.New("the replication log is closed")
@@ -39,6 +43,7 @@ type logStore struct {
 	guard    *disk.Guard
 	cached   *raft.LogCache // what Raft is given
 	appended atomic.Int64   // bytes since the latest trim
+	ruler    ruler
 
 	mu sync.RWMutex // exclusive for close
 	db *pebble.DB
@@ -59,8 +64,10 @@ func openLogs(g *Group, fresh bool) (l *logStore, err error) {
 	options := &pebble.Options{
 		FS: l.guard, FormatMajorVersion: pebble.FormatTableFormatV6, ErrorIfNotExists: !fresh,
 		MemTableSize: logMemtable, MemTableStopWritesThreshold: 3, CacheSize: logMemtable, MaxOpenFiles: 32,
+		L0CompactionThreshold: lazyCompaction, L0StopWritesThreshold: 4 * lazyCompaction,
 		Logger: disk.Logger{Log: g.config.Logger.Named("raft-log"), Fatal: func(err error) { _ = l.check(err) }},
 	}
+	options.Experimental.SpanPolicyFunc = endOfTable
 	options.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
 	l.guard.WaitAtMost(Patience)
 	defer l.guard.WaitAtMost(0)
@@ -68,7 +75,27 @@ func openLogs(g *Group, fresh bool) (l *logStore, err error) {
 		return nil, fmt.Errorf("open its replication log, %s/: %w", disk.RaftDir, err)
 	}
 	l.cached, err = raft.NewLogCache(cachedEntries, l)
-	return l, err
+	return l, cmp.Or(err, l.measure())
+}
+
+// endOfTable keeps Raft's values out of the tables of entries, so that none of those
+// overlaps another. They then stay in the first level until a trim cuts them out.
+func endOfTable(first []byte) (_ pebble.SpanPolicy, end []byte, _ error) {
+	if first[0] < stateSpace {
+		end = []byte{stateSpace}
+	}
+	return pebble.SpanPolicy{}, end, nil
+}
+
+func (l *logStore) measure() error {
+	l.ruler.grain = l.group.config.LogSize / marksPerLog
+	_, err := l.find(func(iter *pebble.Iterator) bool {
+		for more := iter.First(); more; more = iter.Next() {
+			l.ruler.add(binary.BigEndian.Uint64(iter.Key()[1:]), len(iter.Key())+len(iter.Value()))
+		}
+		return false
+	})
+	return err
 }
 
 func (l *logStore) close() error {
@@ -144,16 +171,6 @@ func (l *logStore) find(seek func(*pebble.Iterator) bool) (index uint64, err err
 func (l *logStore) FirstIndex() (uint64, error) { return l.find((*pebble.Iterator).First) }
 func (l *logStore) LastIndex() (uint64, error)  { return l.find((*pebble.Iterator).Last) }
 
-// beyond returns the newest entry that is not within the last size bytes, or 0.
-func (l *logStore) beyond(size int64) (uint64, error) {
-	return l.find(func(iter *pebble.Iterator) bool {
-		for iter.Last(); iter.Valid() && size > 0; iter.Prev() {
-			size -= int64(len(iter.Key()) + len(iter.Value()))
-		}
-		return iter.Valid()
-	})
-}
-
 // IsMonotonic has Raft drop the whole log when it installs a snapshot.
 func (l *logStore) IsMonotonic() bool { return true }
 
@@ -182,6 +199,7 @@ func (l *logStore) StoreLogs(entries []*raft.Log) error {
 			binary.BigEndian.PutUint64(op.Value, entry.Term)
 			op.Value[entryHeader-1] = byte(entry.Type)
 			copy(op.Value[entryHeader:], entry.Data)
+			l.ruler.add(entry.Index, len(op.Key)+len(op.Value))
 			err = errors.Join(err, op.Finish())
 		}
 		l.appended.Add(int64(b.Len()))
@@ -190,7 +208,16 @@ func (l *logStore) StoreLogs(entries []*raft.Log) error {
 }
 
 func (l *logStore) DeleteRange(first, last uint64) error {
+	l.ruler.remove(first, last)
 	return l.write(func(b *pebble.Batch) error { return b.DeleteRange(entryKey(first), entryKey(last+1), nil) })
+}
+
+// dropUpTo leaves no tombstone, which a compaction would have to carry out.
+func (l *logStore) dropUpTo(last uint64) error {
+	l.ruler.remove(0, last)
+	return l.use(func(db *pebble.DB) error {
+		return l.check(db.Excise(context.Background(), pebble.KeyRange{Start: entryKey(0), End: entryKey(last + 1)}))
+	})
 }
 
 func (l *logStore) Get(name []byte) ([]byte, error) { return l.read(stateKey(name)) }

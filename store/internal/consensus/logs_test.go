@@ -11,8 +11,13 @@ import (
 	"github.com/hashicorp/raft"
 )
 
+func loneGroup(t *testing.T) *Group {
+	config := Config{DataDir: t.TempDir(), LogFS: vfs.Default, Logger: hclog.NewNullLogger()}
+	return &Group{config: config, machine: &machine{Machine: idle{}}, health: t.Context()}
+}
+
 func TestTrimKeepsWhatAFollowerNeedsWithinBounds(t *testing.T) {
-	g := &Group{config: Config{DataDir: t.TempDir(), LogFS: vfs.Default, Logger: hclog.NewNullLogger()}, machine: &machine{Machine: idle{}}, health: t.Context()}
+	g := loneGroup(t)
 	l, err := openLogs(g, true)
 	if err != nil {
 		t.Fatal(err)
@@ -22,11 +27,40 @@ func TestTrimKeepsWhatAFollowerNeedsWithinBounds(t *testing.T) {
 	for i := range uint64(100) {
 		entries = append(entries, &raft.Log{Index: 1 + i, Data: make([]byte, entrySize-len(entryKey(0))-entryHeader)})
 	}
-	err = l.StoreLogs(entries)
-	for slowest, want := range map[uint64]uint64{math.MaxUint64: 98, 99: 98, 98: 97, 80: 79, 10: 100 - 2*maxLogFactor, 0: 100 - 2*maxLogFactor} {
-		if got, err := l.lastUnneeded(2*entrySize, slowest); got != want || err != nil {
-			t.Errorf("with a follower at %d, entries up to %d go (%v), want %d", slowest, got, err, want)
+	if err := errors.Join(l.StoreLogs(entries[:60]), l.close()); err != nil {
+		t.Fatal(err)
+	}
+	if l, err = openLogs(g, false); err != nil {
+		t.Fatal(err)
+	}
+	err = l.StoreLogs(entries[60:])
+	for slowest, want := range map[uint64]uint64{math.MaxUint64: 97, 98: 97, 97: 96, 80: 79, 10: 100 - 3*maxLogFactor, 0: 100 - 3*maxLogFactor} {
+		if got := l.ruler.lastUnneeded(3*entrySize, slowest); got != want {
+			t.Errorf("with a follower at %d, entries up to %d go, want %d", slowest, got, want)
 		}
+	}
+	err = errors.Join(err, l.dropUpTo(79), l.dropUpTo(0))
+	if first, _ := l.FirstIndex(); first != 80 || l.ruler.beyond(30*entrySize) != 0 {
+		t.Errorf("after a trim the log begins at %d", first)
+	}
+	if err := errors.Join(err, l.close()); err != nil {
+		t.Error(err)
+	}
+}
+
+func TestEntriesAreNotRewritten(t *testing.T) {
+	l, err := openLogs(loneGroup(t), true)
+	if err != nil {
+		t.Fatal(err)
+	}
+	const entries, size = 300, 256 << 10
+	for i := uint64(1); i <= entries && err == nil; i++ {
+		if err = l.StoreLog(&raft.Log{Index: i, Data: make([]byte, size)}); i%16 == 0 && i > 64 {
+			err = errors.Join(err, l.setSnapshot(raft.SnapshotMeta{Index: i}), l.dropUpTo(i-64))
+		}
+	}
+	if rewritten := new(l.db.Metrics().Total()).TableBytesCompacted; rewritten > entries*size/10 {
+		t.Errorf("compactions wrote %d bytes, for %d in entries", rewritten, entries*size)
 	}
 	if err := errors.Join(err, l.close()); err != nil {
 		t.Error(err)

@@ -13,9 +13,6 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
-// maxLogFactor is how far past Config.LogSize the log may grow for a site that is catching up.
-const maxLogFactor = 16
-
 // snapshots is Raft's snapshot store. The Machine keeps its own state on disk, so a
 // snapshot is only a note that the state is durable up to an index.
 //
@@ -103,29 +100,4 @@ func (s *sink) Close() (err error) {
 		}
 		return s.group.logs.setSnapshot(s.meta)
 	})
-}
-
-// trim keeps the log near Config.LogSize.
-func (g *Group) trim() {
-	r, size := g.run.Load(), g.config.LogSize
-	if g.logs.appended.Load() < size/4 || r.await(r.Snapshot()) != nil {
-		return // Raft says why, unless there was nothing to do
-	}
-	g.logs.appended.Store(0)
-	last, err := g.logs.lastUnneeded(size, r.peers.slowest())
-	snapshot, snapshotErr := g.logs.snapshot()
-	if err == nil && snapshotErr == nil && last > 0 {
-		_ = g.logs.cached.DeleteRange(0, min(last, snapshot.Index)) // a failure of the log ends the site
-	}
-}
-
-// lastUnneeded returns the newest entry that may go, or 0. The slowest follower has
-// the entries up to its index, and that one is needed too, for its term.
-func (l *logStore) lastUnneeded(size int64, slowest uint64) (uint64, error) {
-	last, err := l.beyond(size)
-	if spare := max(slowest, 1) - 1; spare < last && err == nil {
-		last, err = l.beyond(maxLogFactor * size)
-		return max(last, spare), err
-	}
-	return last, err
 }
