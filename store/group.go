@@ -67,9 +67,14 @@ func (m *Member) Promote(ctx context.Context, site string) error {
 
 // Transfer makes a site the leader. With the empty site, it is any other.
 func (m *Member) Transfer(ctx context.Context, site string) error {
+	before := m.group.Leader()
 	if err := m.group.Transfer(ctx, site); err != nil {
 		return err
 	}
+	m.ledger.await(consensus.Patience, func() bool { // CatchUp reports it if none comes
+		leader := m.group.Leader()
+		return leader != "" && (leader != before || leader == site)
+	})
 	if err := m.CatchUp(); err != nil {
 		return err
 	}

@@ -40,6 +40,10 @@ type GroupOptions struct {
 	// Proof is how the sites know each other.
 	Proof Proof
 
+	// Settings describes, in a short line, what should be the same on every site. A
+	// difference is logged.
+	Settings string
+
 	// LogSize is about how many bytes of recent writes are kept for sites that fall
 	// behind. One that needs more is sent all the data.
 	LogSize int64
@@ -119,7 +123,7 @@ func (m *Member) attach(db *DB, g GroupOptions) (err error) {
 	m.ledger = &ledger{db: db, wake: make(chan struct{}, 1), ends: map[Commit]Commit{}}
 	m.group, err = consensus.Open(consensus.Config{
 		DataDir: db.dir.path, Address: g.Address, Listener: g.Listener, Found: g.Found, Join: g.Join, Replica: g.Replica,
-		LogSize: cmp.Or(g.LogSize, DefaultLogSize), Logger: db.options.Logger, LogFS: db.options.fs,
+		Settings: g.Settings, LogSize: cmp.Or(g.LogSize, DefaultLogSize), Logger: db.options.Logger, LogFS: db.options.fs,
 	}, machine{m.ledger})
 	if err != nil {
 		return err
@@ -194,8 +198,9 @@ func (m *Member) readable() bool {
 	return m.ledger.following.Load() && !m.group.Removed() || m.leading() != nil
 }
 
-// Ready reports whether this site serves reads, and has had a leader lately.
-func (m *Member) Ready() bool { return m.readable() && !m.ledger.hopeless() }
+// Ready reports whether clients should come here: this site serves reads, has had
+// a leader lately, and does not seem to have founded a second group.
+func (m *Member) Ready() bool { return m.readable() && !m.ledger.hopeless() && !m.group.Rivalled() }
 
 // admitRead waits until this site may read, and has the forwarded write sent.
 func (m *Member) admitRead(sent Commit) error {

@@ -233,6 +233,40 @@ func TestSiteThatWasRemovedWhileAwayLearnsOfIt(t *testing.T) {
 	leader.open()
 	replica.open()
 	replica.await("it refuses reads", func() bool { return strings.Contains(replica.get("k"), "has been removed") })
+
+	must(t, errors.Join(leader.Close(), replica.Close()))
+	replica.open()
+	if got := replica.get("k"); !strings.Contains(got, "has been removed") || len(replica.Status().Sites) != 1 {
+		t.Errorf("with nobody to ask, it answers %q, with the status %+v", got, replica.Status())
+	}
+}
+
+func TestFounderThatLostItsDiskWhileTheOthersWereDownIsNotReady(t *testing.T) {
+	t.Parallel()
+	founder := newSite(t, nil, false)
+	replica := newSite(t, founder, true)
+	must(t, errors.Join(replica.Close(), founder.Close()))
+	founder.dir = t.TempDir()
+	founder.open()
+	founder.await("it has founded a second group", founder.Ready)
+	replica.open()
+	founder.await("it is no longer ready", func() bool { return !founder.Ready() })
+}
+
+func TestLeaderThatHandsOverWaitsForItsHeir(t *testing.T) {
+	t.Parallel()
+	sites := []*site{newSite(t, nil, false), nil}
+	sites[1] = newSite(t, sites[0], false)
+	for i := range 4 {
+		from, heir := sites[i%2], sites[1-i%2].options.Address
+		from.await("a transfer succeeds", func() bool { // a stalled machine can cause an election
+			err := from.Transfer(t.Context(), heir)
+			if err != nil && strings.Contains(err.Error(), `went to ""`) {
+				t.Fatal(err)
+			}
+			return err == nil
+		})
+	}
 }
 
 // cutOffRunner begins a job, and meets a leader that has lost its lease for a moment.

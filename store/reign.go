@@ -27,7 +27,9 @@ func (m *Member) leadWhenElected() {
 				m.db.options.Logger.Debug("a reign has ended", "reason", err.Error())
 			}
 			known = m.address
-		} else if leader := m.group.Leader(); leader != known || !told && m.group.Silence() > consensus.Patience {
+		} else if leader := m.group.Leader(); leader == "" && m.group.Silence() < consensus.ElectionTimeout {
+			continue // as in a planned transfer
+		} else if leader != known || !told && m.group.Silence() > consensus.Patience {
 			if known, told = leader, true; leader == "" {
 				m.db.options.Logger.Warn("the group has no leader in touch with this site")
 			} else {

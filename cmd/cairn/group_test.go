@@ -158,5 +158,9 @@ func TestJoiningIsRefused(t *testing.T) {
 	master.reload("reloaded the site's secret")
 	writeFile(t, filepath.Join(g.dir, "secret"), "")
 	master.reload("at least 16")
-	g.add("-S", "-O", master.public, "--site-secret", "other").set("k", "v")
+	replica := g.add("-S", "-O", master.public, "--site-secret", "other", "-I", "2m")
+	replica.set("k", "v")
+	if !strings.Contains(replica.logs(), `theirs="-I 1m --max-disk 0" ours="-I 2m --max-disk 0"`) {
+		t.Error("a difference in the settings was not logged")
+	}
 }

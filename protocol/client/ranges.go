@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"iter"
 	"strconv"
 	"time"
@@ -55,6 +56,9 @@ func (c *Client) storeID(ctx context.Context) (string, error) {
 		err = fmt.Errorf("server %s: %w", c.address, ErrNotCairn)
 	} else if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
 		err = fmt.Errorf("server %s: no answer in %v", c.address, c.options.DialTimeout)
+	}
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		err = fmt.Errorf("%w (a proxy does that: range commands go to the servers behind it)", err)
 	}
 	c.hasRanges.Store(err == nil)
 	return settings["store_id"], err

@@ -113,7 +113,7 @@ func (r *remote) connect(warnings io.Writer) (ranger, error) {
 	addresses := r.addresses()
 	for i, address := range addresses {
 		if address == "" {
-			return nil, usagef("--server is empty")
+			return nil, usagef("--server is empty, or has a stray comma")
 		}
 		addresses[i] = withPort(address)
 	}

@@ -105,6 +105,18 @@ func isLoopback(address string) bool {
 	return host == "localhost" || ip.IsLoopback()
 }
 
+// SharedSettings gives the flags that should be the same on every site.
+func (c *Config) SharedSettings() string {
+	text := "-I " + formatSize(int64(c.Server.MaxItemSize)) + " --max-disk " + formatSize(c.Store.MaxDisk)
+	if c.Store.Evict {
+		text += " --when-full evict"
+	}
+	if c.Server.Memcachedb {
+		text += " --compat memcachedb"
+	}
+	return text
+}
+
 // maxGroupItemSize keeps one write from stalling a site for so long that it causes an election.
 const maxGroupItemSize = 32 << 20
 

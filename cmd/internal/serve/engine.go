@@ -36,6 +36,7 @@ func prepareSite(ctx context.Context, c *config.Config, log hclog.Logger) (o sto
 		return o, nil
 	}
 	o = store.GroupOptions{Address: g.Site, Found: g.Master, Replica: g.Replica, LogSize: g.LogSize, Jobs: rangeops.Runner{Logger: log}}
+	o.Settings = c.SharedSettings()
 	if g.Join != g.Site {
 		o.Join = g.Join
 	}

@@ -80,8 +80,8 @@ func (g *Group) greet(c *peerConn, running bool) (purpose, error) {
 	}
 	g.heed(theirs)
 	mine := g.hello()
-	if mine.Group == "" && theirs.Group != "" && theirs.To != "" {
-		g.claimant.Store(&theirs.From)
+	if theirs.Group != "" && theirs.Group != mine.Group && theirs.To != "" && !slices.Contains(mine.Replaces, theirs.Group) {
+		g.noteClaim(theirs.From)
 	}
 	switch {
 	case theirs.Version != version:

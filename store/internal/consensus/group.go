@@ -85,6 +85,7 @@ type Config struct {
 	Found    bool
 	Join     string
 	Replica  bool
+	Settings string
 	LogSize  int64
 	Logger   hclog.Logger
 	LogFS    vfs.FS // the real one, which a test may watch
@@ -113,11 +114,12 @@ type Group struct {
 	heardAt   atomic.Int64
 	lease     atomic.Pointer[lease]
 	removed   atomic.Bool
-	disowned  atomic.Bool            // by the leader, when this site last asked
-	receiving atomic.Bool            // a checkpoint
-	view      atomic.Pointer[Status] // the leader's, as last heard
-	claimant  atomic.Pointer[string] // a member of some group that took this site for one
-	refused   rate.Sometimes
+	receiving atomic.Bool               // a checkpoint
+	view      atomic.Pointer[Status]    // the leader's, as last heard
+	claimant  atomic.Pointer[string]    // a member of some group that took this site for one
+	rivalAt   atomic.Pointer[time.Time] // when one last did so, while this site was in another
+
+	refused, differs, rivalled rate.Sometimes
 
 	linkMu sync.Mutex
 	link   *link
@@ -139,7 +141,7 @@ func Open(c Config, m Machine) (*Group, error) {
 	}
 	g := &Group{config: c, machine: &machine{Machine: m}, calls: rpc.NewServer(), epoch: time.Now()}
 	g.identity.Store(id)
-	g.refused.Interval = time.Minute
+	g.refused.Interval, g.differs.Interval, g.rivalled.Interval = time.Minute, time.Minute, time.Minute
 	g.life, g.stop = context.WithCancel(context.Background())
 	g.health, g.fail = context.WithCancelCause(context.Background())
 	Handle(g, orderCall, g.obey)
@@ -167,6 +169,7 @@ func (g *Group) Start(ctx context.Context) (err error) {
 	if err := g.startRaft(); err != nil {
 		return err
 	}
+	g.judgeRemoval()
 	g.every(Tick, g.watchLeader)
 	g.every(surveyEvery, g.survey)
 	g.every(4*Tick, g.trim)

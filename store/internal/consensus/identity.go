@@ -29,6 +29,10 @@ type identity struct {
 	Joining string `json:",omitempty"` // through this site, until it has caught up
 	Seizing bool   `json:",omitempty"`
 
+	// Disowned is set once the leader has said that this site is no member, which
+	// its log does not show if it was away.
+	Disowned bool `json:",omitempty"`
+
 	// Replaces is the groups that this one took over by force, and ReplacedBy the
 	// site that did so to this one.
 	Replaces   []string `json:",omitempty"`

@@ -62,7 +62,9 @@ func (g *Group) persist(ctx context.Context, try func() error) error {
 	complain := rate.Sometimes{Interval: 10 * time.Second}
 	for start := time.Now(); ; {
 		err := cmp.Or(g.Err(), try())
-		if err == nil || g.Err() != nil || errors.As(err, new(refusal)) {
+		if errors.As(err, new(refusal)) {
+			return fmt.Errorf("cannot join: %w", err)
+		} else if err == nil || g.Err() != nil {
 			return err
 		}
 		if time.Since(start) > 2*time.Second {
@@ -144,4 +146,22 @@ func (g *Group) finishJoining(ctx context.Context) error {
 	g.changing.Lock()
 	defer g.changing.Unlock()
 	return g.amend(func(id *identity) { id.Joining = "" })
+}
+
+// noteClaim records that a member of another group has taken this site for one of its own.
+func (g *Group) noteClaim(by string) {
+	if g.claimant.Store(&by); g.Name() != "" {
+		g.rivalAt.Store(new(time.Now()))
+		g.rivalled.Do(func() {
+			g.config.Logger.Warn("another group counts this address among its sites; if this site lost its directory "+
+				"and founded a second group, stop it, move the new directory aside, and join with -O", "site", by)
+		})
+	}
+}
+
+// Rivalled reports whether this site is a group of one, at an address that another
+// group is calling. It has then most likely lost its disk, and founded a second group.
+func (g *Group) Rivalled() bool {
+	at := g.rivalAt.Load()
+	return at != nil && time.Since(*at) < Patience && len(g.servers()) == 1
 }

@@ -105,11 +105,13 @@ func (g *Group) watchLeader() {
 		g.heardAt.Store(int64(g.now()))
 	}
 	g.retireLink(leader)
-	if leader != "" {
-		g.disowned.Store(false)
-	}
-	removed := g.identity.Load().Joining == "" && (g.disowned.Load() || !g.counts(g.ID()))
+	g.judgeRemoval()
+}
+
+func (g *Group) judgeRemoval() {
+	id := g.identity.Load()
+	removed := id.Joining == "" && (id.Disowned || !g.counts(id.Site))
 	if !g.removed.Swap(removed) && removed {
-		g.config.Logger.Warn("this site has been removed from its group, and serves no items")
+		g.config.Logger.Warn("this site has been removed from its group, and serves no items: to return, it must join with a new directory")
 	}
 }

@@ -36,6 +36,7 @@ type hello struct {
 	From, ID string
 	Group    string
 	Replaces []string `json:",omitempty"`
+	Settings string   `json:",omitempty"`
 
 	Purpose purpose `json:",omitempty"`
 	To      string  `json:",omitempty"` // the ID of the site that is wanted
@@ -78,7 +79,7 @@ func (c *peerConn) hear() (h hello, err error) {
 
 func (g *Group) hello() hello {
 	id := g.identity.Load()
-	return hello{Version: version, From: id.Address, ID: id.Site, Group: id.Group, Replaces: id.Replaces, Leader: g.leader()}
+	return hello{Version: version, From: id.Address, ID: id.Site, Group: id.Group, Replaces: id.Replaces, Settings: g.config.Settings, Leader: g.leader()}
 }
 
 // dial returns a connection that lasts as long as ctx.
@@ -108,6 +109,11 @@ func (g *Group) dial(ctx context.Context, address raft.ServerAddress, p purpose)
 		}
 		_ = c.Close() // the error above is the one to report
 		return nil, theirs, fmt.Errorf("site %s: %w", hostPort, err)
+	}
+	if theirs.Group == mine.Group && theirs.Settings != mine.Settings {
+		g.differs.Do(func() {
+			g.config.Logger.Warn("another site has other settings, so clients may get other answers there", "site", hostPort, "theirs", theirs.Settings, "ours", mine.Settings)
+		})
 	}
 	return c, theirs, c.SetDeadline(time.Time{})
 }

@@ -46,6 +46,8 @@ func (g *Group) ownView() Status {
 	for _, s := range g.servers() {
 		site := Site{Address: hostPort(s.Address), Voter: s.Suffrage == raft.Voter}
 		switch self := string(s.ID) == g.ID(); {
+		case self && g.Removed():
+			continue
 		case leading && !self:
 			f := r.peers.follower(s.ID)
 			site.Connected, site.Lag = r.peers.connected(f), status.Index-min(status.Index, f.index)
@@ -77,16 +79,25 @@ func (g *Group) Refresh() {
 // that the group exists.
 func (g *Group) survey() {
 	if g.leader() != "" {
+		g.setDisowned(false) // the removal was never committed
 		g.Refresh()
 		return
 	}
 	for _, theirs := range g.greetAll(g.servers(), surveyEvery) {
 		if theirs.Group == g.Name() && theirs.Leader != "" { // which may have joined since this site left
 			if g.greetAll([]raft.Server{{Address: theirs.Leader}}, surveyEvery)[0].Disowns {
-				g.disowned.Store(true)
+				g.setDisowned(true)
 			}
 			return
 		}
+	}
+}
+
+func (g *Group) setDisowned(disowned bool) {
+	if g.identity.Load().Disowned != disowned {
+		g.changing.Lock()
+		defer g.changing.Unlock()
+		_ = g.amend(func(id *identity) { id.Disowned = disowned }) // the next survey tries again
 	}
 }
 
