@@ -7,10 +7,13 @@ import (
 	"fmt"
 	"net"
 	"time"
+
+	"github.com/cairn-kv/cairn/store/internal/consensus"
 )
 
 const (
-	// maxStreams is how many jobs a site has out with the leader. More wait.
+	// maxStreams is how many jobs a site has out with the leader. Another waits for a
+	// while, and is then refused: they last as long as their clients take to read.
 	maxStreams = 16
 
 	// streamPatience is how long the leader waits for a site to take a job's replies.
@@ -43,8 +46,12 @@ func (m *Member) Delegate(request []byte, reply func([]byte)) error {
 	return m.atLeader(func(r *reign) error {
 		return m.jobs.Run(r.ctx, &office{DB: m.db, reign: r}, request, reply)
 	}, func() error {
-		m.streams <- struct{}{}
-		defer func() { <-m.streams }()
+		select {
+		case m.streams <- struct{}{}:
+			defer func() { <-m.streams }()
+		case <-time.After(consensus.Patience):
+			return fmt.Errorf("this site has %d range changes under way, so nothing was done: try again, or at the leader", maxStreams)
+		}
 		defer m.ledger.sent.begin()()
 		c, err := m.group.Stream()
 		if err != nil {

@@ -10,6 +10,9 @@ import (
 const (
 	forwardCall = "forward"
 	retryPause  = 10 * time.Millisecond
+
+	// maxReworks is how many reworks a site has out with the leader. More wait.
+	maxReworks = 8
 )
 
 // forwarded is a request to the leader. With nothing set it asks for the newest commit.
@@ -23,6 +26,12 @@ type forwardedReply struct {
 	Item   Item
 	Commit Commit
 	Error  sentError
+}
+
+// isRework reports whether op leaves a value that depends on the stored one, and so
+// may be large however small the request is.
+func isRework(op Op) bool {
+	return op == OpAppend || op == OpPrepend || op == OpPatch || op == OpTouch || op == OpAmend
 }
 
 // atLeader tries here if this site leads, and otherwise there. It tries again only
@@ -56,6 +65,9 @@ func (m *Member) answer(request forwarded) (reply forwardedReply) {
 		err = ErrNoLeader
 	case request.Change != nil:
 		reply.Commit, err = m.db.Write(request.Change, &reply.Item)
+		if op := request.Change.Op; err != nil || !isRework(op) && op != OpIncr && op != OpDecr {
+			reply.Item.Value = nil
+		}
 	case request.Flush:
 		reply.Commit, err = m.db.Flush(request.FlushAt)
 	default:
@@ -70,14 +82,22 @@ func (m *Member) announce() {
 	signal(m.ledger.wake)
 }
 
-// Write implements Engine.
+// Write implements Engine. On a follower dst lacks the value after a refusal, a
+// delete or an invalidation.
 func (m *Member) Write(c *Change, dst *Item) (commit Commit, err error) {
 	err = m.atLeader(func(*reign) (err error) {
 		commit, err = m.db.Write(c, dst)
 		return err
 	}, func() error {
+		if isRework(c.Op) {
+			m.reworks <- struct{}{}
+			defer func() { <-m.reworks }()
+		}
 		defer m.ledger.sent.begin()()
 		reply, err := m.forward(forwarded{Change: c})
+		if err == nil && (c.Op == OpAdd || c.Op == OpReplace || c.Op == OpCAS) {
+			reply.Item.Value = c.Value
+		}
 		dst.CopyFrom(&reply.Item)
 		commit = reply.Commit
 		m.ledger.sent.add(c.Key, commit)

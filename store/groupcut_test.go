@@ -117,7 +117,7 @@ func TestGroupSurvivesPowerCuts(t *testing.T) {
 				}
 			})
 		}
-		enough := 5 + random.Int64N(50)
+		enough := 5 + random.Int64N(300) // the log is trimmed meanwhile
 		first.await("writes are made", func() bool { return acknowledged[random.IntN(len(acknowledged))].Load() > enough })
 
 		var owed [len(acknowledged)]int64

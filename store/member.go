@@ -82,6 +82,7 @@ type Member struct {
 	reign   atomic.Pointer[reign] // nil unless this site leads
 	awaited atomic.Bool           // a follower waits to hear of a commit
 	streams chan struct{}         // a token for each job that is out with the leader
+	reworks chan struct{}         // and for each rework
 
 	life    context.Context
 	stop    context.CancelFunc
@@ -97,7 +98,7 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 		return nil, errors.New("a member needs an address, a listener and a job runner, and cannot found a group as a replica")
 	}
 	secure, err := g.Proof.config()
-	m := &Member{jobs: g.Jobs, address: g.Address, streams: make(chan struct{}, maxStreams)}
+	m := &Member{jobs: g.Jobs, address: g.Address, streams: make(chan struct{}, maxStreams), reworks: make(chan struct{}, maxReworks)}
 	if options.NoSync, options.member = false, true; err == nil {
 		m.db, err = open(path, options, func(db *DB) error { return m.attach(db, g) })
 	}

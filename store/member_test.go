@@ -35,7 +35,7 @@ type site struct {
 func newSite(t *testing.T, join *site, replica bool) *site {
 	s := &site{t: t, dir: t.TempDir(), millis: new(atomic.Int64), disk: newWatchedDisk(), options: store.GroupOptions{
 		Address: fmt.Sprintf("127.%d.%d.%d:31202", 1+os.Getpid()%250, os.Getpid()/250%256, 1+hostsUsed.Add(1)%250),
-		Found:   join == nil, Replica: replica, Jobs: rangeops.Runner{},
+		Found:   join == nil, Replica: replica, Jobs: rangeops.Runner{}, LogSize: 16 << 10,
 	}}
 	if s.millis.Store(1_800_000_000_000); join != nil {
 		s.options.Join, s.millis, s.disk = join.options.Address, join.millis, join.disk
@@ -112,6 +112,15 @@ func TestReplicaAnswersAsTheLeaderDoes(t *testing.T) {
 	} {
 		if _, err := replica.change(c); !errors.Is(err, want) {
 			t.Errorf("%+v gave %v, want %v", c, err, want)
+		}
+	}
+
+	for _, step := range []struct {
+		op   store.Op
+		want string
+	}{{store.OpAdd, "7"}, {store.OpAdd, ""}, {store.OpAppend, "77"}, {store.OpTouch, "77"}, {store.OpIncr, "77"}, {store.OpReplace, "7"}, {store.OpDelete, ""}} {
+		if it, err := replica.change(store.Change{Op: step.op, Key: []byte("sent"), Value: []byte("7")}); string(it.Value) != step.want {
+			t.Errorf("operation %d gave the value %q (%v), want %q", step.op, it.Value, err, step.want)
 		}
 	}
 

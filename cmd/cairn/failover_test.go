@@ -176,6 +176,25 @@ func TestGroupGetsOutOfCorners(t *testing.T) {
 		leader.signal(syscall.SIGSTOP)
 		g.leader(leader).set("k", "v")
 	})
+	t.Run("an answer is lost just after a checkpoint", func(t *testing.T) {
+		t.Parallel()
+		g := newSites(t)
+		master := g.add("-M", "--site-log", "256k")
+		replica := g.add("-O", master.public, "-S")
+		replica.kill()
+		outlastLog(master)
+		time.Sleep(time.Second) // for the last trim
+		for i := range 10 {
+			master.set(fmt.Sprint("tail", i), "v")
+		}
+		g.fatalText.Store(new("itail1")) // as a batch has the key, and no table: they share prefixes
+		g.start(replica)
+		eventually(t, "the answer is lost", func() bool { return g.fatalText.Load() == nil })
+		replica.set("last", "v")
+		if n := strings.Count(replica.logs(), "receiving the leader's data"); n != 1 {
+			t.Errorf("the site was sent %d checkpoints", n)
+		}
+	})
 	t.Run("a site whose data is ahead of its log takes over", func(t *testing.T) {
 		t.Parallel()
 		g := newSites(t)

@@ -33,6 +33,9 @@ type sites struct {
 	// answersToLose is how many more times the answer to a forwarded write breaks its connection.
 	answersToLose atomic.Int32
 
+	// fatalText, if set, breaks the next connection over which Raft sends it, before the answer.
+	fatalText atomic.Pointer[string]
+
 	mu       sync.Mutex
 	isolated string
 	healed   sync.Cond
@@ -114,12 +117,18 @@ func (g *sites) relay(from net.Conn, to *site) {
 	}
 	defer func() { _ = out.Close() }()
 	done := make(chan struct{}, 2)
+	var doomed atomic.Bool
 	pump := func(w io.Writer, r io.Reader) {
 		for buffer, err := make([]byte, 64<<10), error(nil); err == nil; {
 			var n int
 			n, err = r.Read(buffer)
 			if w == from && hello.Purpose == "calls" && n > 0 && buffer[0] != '{' && g.answersToLose.Add(-1) >= 0 {
 				break
+			}
+			if text := g.fatalText.Load(); w == from && doomed.Load() {
+				break
+			} else if text != nil && hello.Purpose == "raft" && strings.Contains(string(buffer[:n]), *text) {
+				doomed.Store(g.fatalText.CompareAndSwap(text, nil))
 			}
 			g.mu.Lock()
 			for g.isolated != "" && (g.isolated == to.public || g.isolated == hello.From) {

@@ -117,7 +117,8 @@ func (rc *rangeChange) runE(cmd *cobra.Command, args []string) (err error) {
 		}
 		summary, err := apply(cmd.Context(), c, r, p)
 		if errors.As(err, new(*client.ShardError)) && !rc.dryRun {
-			return fmt.Errorf("%w; the other servers changed %s, so repeat this only for those named", err, plural(summary.Changed, "item"))
+			return fmt.Errorf("%w; the other servers changed %s; a server that had begun still finishes, even after a restart, so look before you repeat this there",
+				err, plural(summary.Changed, "item"))
 		}
 		if err != nil {
 			return err

@@ -43,6 +43,8 @@ type logStore struct {
 	guard    *disk.Guard
 	cached   *raft.LogCache // what Raft is given
 	appended atomic.Int64   // bytes since the latest trim
+	dropped  uint64         // the last entry that it removed
+	settled  atomic.Uint64  // the index of the latest snapshot
 	ruler    ruler
 
 	mu sync.RWMutex // exclusive for close
@@ -75,7 +77,7 @@ func openLogs(g *Group, fresh bool) (l *logStore, err error) {
 		return nil, fmt.Errorf("open its replication log, %s/: %w", disk.RaftDir, err)
 	}
 	l.cached, err = raft.NewLogCache(cachedEntries, l)
-	return l, cmp.Or(err, l.measure())
+	return l, cmp.Or(err, l.load())
 }
 
 // endOfTable keeps Raft's values out of the tables of entries, so that none of those
@@ -87,9 +89,16 @@ func endOfTable(first []byte) (_ pebble.SpanPolicy, end []byte, _ error) {
 	return pebble.SpanPolicy{}, end, nil
 }
 
-func (l *logStore) measure() error {
+// load reads what is kept in memory.
+func (l *logStore) load() error {
 	l.ruler.grain = l.group.config.LogSize / marksPerLog
-	_, err := l.find(func(iter *pebble.Iterator) bool {
+	snapshot, err := l.snapshot()
+	if err != nil {
+		return err
+	} else if snapshot != nil {
+		l.settled.Store(snapshot.Index)
+	}
+	_, err = l.find(func(iter *pebble.Iterator) bool {
 		for more := iter.First(); more; more = iter.Next() {
 			l.ruler.add(binary.BigEndian.Uint64(iter.Key()[1:]), len(iter.Key())+len(iter.Value()))
 		}
@@ -171,9 +180,6 @@ func (l *logStore) find(seek func(*pebble.Iterator) bool) (index uint64, err err
 func (l *logStore) FirstIndex() (uint64, error) { return l.find((*pebble.Iterator).First) }
 func (l *logStore) LastIndex() (uint64, error)  { return l.find((*pebble.Iterator).Last) }
 
-// IsMonotonic has Raft drop the whole log when it installs a snapshot.
-func (l *logStore) IsMonotonic() bool { return true }
-
 func (l *logStore) GetLog(index uint64, entry *raft.Log) error {
 	value, err := l.read(entryKey(index))
 	if err != nil || len(value) < entryHeader {
@@ -248,10 +254,25 @@ func (l *logStore) snapshot() (*raft.SnapshotMeta, error) {
 	return meta, json.Unmarshal(text, meta)
 }
 
-func (l *logStore) setSnapshot(meta raft.SnapshotMeta) error {
+// setSnapshot records a snapshot. One that was received replaces the entries that it
+// covers, since they may be a deposed leader's. Later ones stay: Raft goes on counting
+// them, and they may have been acknowledged.
+func (l *logStore) setSnapshot(meta raft.SnapshotMeta, received bool) error {
 	text, err := json.Marshal(meta)
 	if err != nil {
 		return err
 	}
-	return l.Set([]byte(snapshotKey), text)
+	err = l.write(func(b *pebble.Batch) (err error) {
+		if received {
+			err = b.DeleteRange(entryKey(0), entryKey(meta.Index+1), nil)
+		}
+		return cmp.Or(err, b.Set(stateKey([]byte(snapshotKey)), text, nil))
+	})
+	if err != nil {
+		return err
+	}
+	if l.settled.Store(meta.Index); received {
+		return l.cached.DeleteRange(0, meta.Index) // for the copies in memory
+	}
+	return nil
 }

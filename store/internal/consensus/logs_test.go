@@ -56,7 +56,7 @@ func TestEntriesAreNotRewritten(t *testing.T) {
 	const entries, size = 300, 256 << 10
 	for i := uint64(1); i <= entries && err == nil; i++ {
 		if err = l.StoreLog(&raft.Log{Index: i, Data: make([]byte, size)}); i%16 == 0 && i > 64 {
-			err = errors.Join(err, l.setSnapshot(raft.SnapshotMeta{Index: i}), l.dropUpTo(i-64))
+			err = errors.Join(err, l.setSnapshot(raft.SnapshotMeta{Index: i}, false), l.dropUpTo(i-64))
 		}
 	}
 	if rewritten := new(l.db.Metrics().Total()).TableBytesCompacted; rewritten > entries*size/10 {
@@ -85,5 +85,28 @@ func TestShutdownEndsTheWaitForRaft(t *testing.T) {
 	stop()
 	if err := (&run{ctx: ctx}).await(overtaken{t.Context().Done()}); !errors.Is(err, raft.ErrRaftShutdown) {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestReceivedSnapshotReplacesOnlyTheEntriesThatItCovers(t *testing.T) {
+	l, err := openLogs(loneGroup(t), true)
+	if err != nil {
+		t.Fatal(err)
+	}
+	err = errors.Join(l.cached.StoreLogs([]*raft.Log{{Index: 4}, {Index: 5}, {Index: 6}}), l.setSnapshot(raft.SnapshotMeta{Index: 5}, true))
+	if covered, later := l.cached.GetLog(5, new(raft.Log)), l.cached.GetLog(6, new(raft.Log)); covered == nil || later != nil || l.cached.IsMonotonic() {
+		t.Errorf("the entry that it covers gives %v, and the next %v", covered, later)
+	}
+	if err := errors.Join(err, l.close()); err != nil {
+		t.Error(err)
+	}
+}
+
+func TestRequestFromWithinTheSnapshotIsAccepted(t *testing.T) {
+	for settled, want := range map[uint64][2]uint64{4: {5, 2}, 5: {0, 2}, 6: {0, 1}, 9: {0, 0}} {
+		r := raft.AppendEntriesRequest{PrevLogEntry: 5, Entries: []*raft.Log{{Index: 6}, {Index: 7}}, LeaderCommitIndex: 20}
+		if passOverSettled(&r, settled); [2]uint64{r.PrevLogEntry, uint64(len(r.Entries))} != want || r.LeaderCommitIndex != 7 {
+			t.Errorf("with a snapshot at %d the request is %+v", settled, r)
+		}
 	}
 }

@@ -46,6 +46,7 @@ func (t *transport) rejoin() {
 		case message := <-t.NetworkTransport.Consumer():
 			if request, ok := message.Command.(*raft.AppendEntriesRequest); ok {
 				request.Entries = joinEntries(request.Entries)
+				passOverSettled(request, t.group.logs.settled.Load())
 			}
 			select {
 			case t.messages <- message:

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/hashicorp/raft"
 
@@ -38,6 +39,18 @@ func (s snapshots) Create(v raft.SnapshotVersion, index, term uint64, c raft.Con
 	return &sink{group: s.Group, meta: raft.SnapshotMeta{
 		Version: v, ID: fmt.Sprint(term, "-", index), Index: index, Term: term, Configuration: c, ConfigurationIndex: configIndex,
 	}}, nil
+}
+
+// passOverSettled has a follower accept a request that goes on from within its
+// snapshot. Such entries are committed, so they match the leader's. Raft would look for
+// them in the log, refuse, and be sent the same snapshot for ever.
+func passOverSettled(r *raft.AppendEntriesRequest, settled uint64) {
+	// Whatever the follower has beyond the request may be a deposed leader's.
+	r.LeaderCommitIndex = min(r.LeaderCommitIndex, r.PrevLogEntry+uint64(len(r.Entries)))
+	if r.PrevLogEntry <= settled {
+		r.Entries = slices.DeleteFunc(r.Entries, func(e *raft.Log) bool { return e.Index <= settled })
+		r.PrevLogEntry, r.PrevLogTerm = 0, 0
+	}
 }
 
 // sink is a snapshot being made. One that is written to comes from the leader.
@@ -98,6 +111,6 @@ func (s *sink) Close() (err error) {
 		if err := m.Sync(s.meta.Index); err != nil {
 			return err
 		}
-		return s.group.logs.setSnapshot(s.meta)
+		return s.group.logs.setSnapshot(s.meta, s.pipe != nil)
 	})
 }

@@ -21,7 +21,7 @@ func answering(t *testing.T, respond func(raft.RPC)) (*transport, raft.ServerAdd
 		if err != nil {
 			t.Fatal(err)
 		}
-		g := &Group{config: Config{Listener: l, Logger: hclog.NewNullLogger()}, life: t.Context(), health: t.Context(), epoch: time.Now()}
+		g := &Group{config: Config{Listener: l, Logger: hclog.NewNullLogger()}, life: t.Context(), health: t.Context(), logs: new(logStore), epoch: time.Now()}
 		g.identity.Store(&identity{Site: "site", Group: "group"})
 		transports[i] = newTransport(t.Context(), g)
 		if i == 1 {

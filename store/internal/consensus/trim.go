@@ -61,15 +61,17 @@ func (r *ruler) lastUnneeded(size int64, slowest uint64) uint64 {
 	return max(min(r.beyond(size), spare), r.beyond(maxLogFactor*size))
 }
 
-// trim keeps the log near Config.LogSize.
+// trim keeps the log near Config.LogSize. It is due when the log has grown by a
+// quarter of that, or when a follower for which it grew long has caught up.
 func (g *Group) trim() {
-	r, size := g.run.Load(), g.config.LogSize
-	if g.logs.appended.Load() < size/4 || r.await(r.Snapshot()) != nil {
+	r, l, size := g.run.Load(), g.logs, g.config.LogSize
+	due := l.appended.Load() >= size/4 || l.ruler.lastUnneeded(2*size, r.peers.slowest()) > l.dropped
+	if !due || r.await(r.Snapshot()) != nil {
 		return // Raft says why, unless there was nothing to do
 	}
-	g.logs.appended.Store(0)
-	last := g.logs.ruler.lastUnneeded(size, r.peers.slowest())
-	if snapshot, err := g.logs.snapshot(); err == nil && last > 0 {
-		_ = g.logs.dropUpTo(min(last, snapshot.Index)) // a failure of the log ends the site
+	l.appended.Store(0)
+	if last := min(l.ruler.lastUnneeded(size, r.peers.slowest()), l.settled.Load()); last > 0 {
+		l.dropped = last
+		_ = l.dropUpTo(last) // a failure of the log ends the site
 	}
 }
