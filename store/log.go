@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"runtime"
@@ -271,7 +270,7 @@ func (l *commitLog) leadSync() {
 	if err == nil {
 		start := time.Now()
 		// Pebble is not told of a failure, so that it does not end the process.
-		err = cmp.Or(l.db.LogData(nil, pebble.Sync), l.guard.Err())
+		err = l.guard.SyncLog(func() error { return l.db.LogData(nil, pebble.Sync) })
 		l.countSync(time.Since(start), int(written-l.covered))
 		l.covered, l.crowded = written, written-l.covered > 1
 	}

@@ -47,6 +47,10 @@ type Guard struct {
 
 	rest atomic.Pointer[func(time.Duration)]
 
+	// See SyncLog.
+	syncsItself atomic.Bool
+	owing       atomic.Pointer[logFile]
+
 	ballast    ballast
 	reclaiming atomic.Int32
 
