@@ -56,6 +56,9 @@ func (s *session) group() (err error) {
 	if err := s.withCairn(s.scaled(100_000), 100, func(single *process, _ *client.Client) error { return g.throughput(single) }); err != nil {
 		return err
 	}
+	if err := s.settle(g.sites[0].address); err != nil {
+		return err
+	}
 	return g.failover()
 }
 
@@ -70,6 +73,7 @@ func (g *groupOfThree) throughput(single *process) error {
 		{name: "set", spec: spec(load.Set, 1, keys)},
 		{name: "set, one connection", spec: spec(load.Set, 1, keys, conns(1))},
 		{name: "get, 16 in flight", spec: spec(load.Get, 16, keys)},
+		{name: "set of 500 KiB", spec: spec(load.Set, 1, data(100, 500<<10), conns(16))},
 	} {
 		rates := make([][3]float64, g.Rounds)
 		for round := range rates {
@@ -86,9 +90,9 @@ func (g *groupOfThree) throughput(single *process) error {
 				rates[round][i] = result.Throughput()
 			}
 		}
-		g.printf("| %s | %.1f", r.name, median(rates, func(_ int, r [3]float64) float64 { return r[0] / 1000 }))
+		g.printf("| %s | %.2f", r.name, median(rates, func(_ int, r [3]float64) float64 { return r[0] / 1000 }))
 		for i := 1; i <= 2; i++ {
-			g.printf(" | %.1f | %.2f", median(rates, func(_ int, r [3]float64) float64 { return r[i] / 1000 }),
+			g.printf(" | %.2f | %.2f", median(rates, func(_ int, r [3]float64) float64 { return r[i] / 1000 }),
 				median(rates, func(_ int, r [3]float64) float64 { return r[i] / r[0] }))
 		}
 		g.printf(" |\n")

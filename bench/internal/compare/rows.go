@@ -74,7 +74,7 @@ func rows() []row {
 
 		// -N changes nothing about reads, and without it memcachedb takes a quarter of an hour to fill.
 		{name: "get, 16 in flight, 5M keys", spec: spec(load.Get, 16, data(5_000_000, 100)), against: memcachedb, unsynced: true, only: memcachedb},
-		{name: "get of absent keys, 16 in flight, 5M keys", spec: spec(load.Miss, 16, data(5_000_000, 100)), unsynced: true, only: memcachedb},
+		{name: "get, 16 in flight, absent among 5M keys", spec: spec(load.Miss, 16, data(5_000_000, 100)), unsynced: true, only: memcachedb},
 		{name: "get, 16 in flight, 5M keys, Zipf", spec: spec(load.Get, 16, data(5_000_000, 100), func(s *load.Spec) { s.Zipf = 1.01 }), unsynced: true, only: memcachedb},
 	}
 }
