@@ -131,7 +131,7 @@ func TestScanDisplacesNothingAndRepeatedReadsDo(t *testing.T) {
 		if n := hits(40_000, held/2); n != held/2 {
 			t.Errorf("values of %d bytes: %d of %d keys that are read in turn got in", size, n, held/2)
 		}
-		if i := 50_000; read(i) || read(i) || !read(i) {
+		if first, second, third := read(50_000), read(50_000), read(50_000); first || second || !third {
 			t.Errorf("values of %d bytes: want a key admitted at its second miss", size)
 		}
 	}
