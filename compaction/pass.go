@@ -12,9 +12,11 @@ const (
 	pieceRest = 3
 
 	// A slice is compacted as one. It has up to this much live data, or under a
-	// cap up to 1/slicesPerCap of that.
+	// cap up to 1/slicesPerCap of that. Pebble widens the compaction to whole tables
+	// at both ends, by up to a sixth of the cap, and all of its output must fit in the
+	// quarter by which the directory may pass the cap.
 	maxSlice     = 128 << 20
-	slicesPerCap = 10
+	slicesPerCap = 20
 
 	// A slice with less dead data than this is not worth a compaction.
 	minDead = 256 << 10
