@@ -1,40 +1,60 @@
 package store
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/cairn-kv/cairn/store/internal/clock"
+	"github.com/cairn-kv/cairn/store/internal/commit"
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/space"
+	"github.com/cairn-kv/cairn/store/internal/tally"
+	"github.com/cairn-kv/cairn/store/internal/throttle"
+	"github.com/cairn-kv/cairn/store/internal/tier"
 )
+
+const maxBatchSize = 1 << 20
 
 // DB is the Ordered engine on Pebble.
 type DB struct {
-	options Options
-	id      string // tells this DB from any other
-	dir     directory
-	log     *commitLog
-	cas     casSource
-	tier    *tier
-	space   *space
-	pace    pacer
-	filters filters
-	counts  counts
-	events  events
+	options  Options
+	id       string // tells this DB from any other
+	dir      *datadir.Dir
+	commits  *commit.Pipeline
+	cas      commit.CAS
+	tier     *tier.Tier
+	space    *space.Monitor
+	throttle throttle.Throttle
+	filters  index.Filters
+	counts   *tally.Keeper
+	events   events
 
-	// The order of these locks is given with type tier.
+	// Locks are taken in this order:
+	//
+	//	gate              shared by single-key writers; exclusive for a step or a flush
+	//	tier.KeyLock      one writer of a key at a time, held while it reads Pebble
+	//	dir.Use           shared by readers of Pebble; exclusive for Close
+	//	cas
+	//	the commit log's  held while it applies a batch
+	//	the tier's shards
+	//	the pipeline's
 	gate   sync.RWMutex
-	life   sync.RWMutex
-	closed bool // written under both
+	closed bool // under gate
 
 	flushAt   atomic.Int64 // the Time of a delayed flush, or 0; written under gate
 	flushedAt atomic.Int64 // the Time of the latest flush since Open, or 0
+	backupAt  atomic.Int64 // the Time of the latest backup, or 0
 
-	backupAt    atomic.Int64 // the Time of the latest backup, or 0
-	checkpoints atomic.Uint64
+	swept       atomic.Pointer[sweepResult] // of the latest whole sweep
+	sweepMissed atomic.Bool                 // a sweep has had to leave an item that it would have removed
 
 	unfinished atomic.Pointer[[]Job]
 }
@@ -46,10 +66,12 @@ var _ Ordered = (*DB)(nil)
 //
 // A range change that a crash interrupted is still to be finished: either
 // protocol.NewServer or rangeops.Resume does that.
-func Open(path string, options Options) (*DB, error) { return open(path, options, nil) }
+func Open(path string, options Options) (*DB, error) {
+	return open(path, options, func(db *DB) (commit.Log, error) { return commit.NewLocal(db.commits, options.NoSync), nil })
+}
 
-// open calls attach, if it is set, before anything else can use the DB.
-func open(path string, options Options, attach func(*DB) error) (*DB, error) {
+// open calls openLog before anything else can use the DB.
+func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (*DB, error) {
 	options, err := options.withDefaults()
 	if err != nil {
 		return nil, err
@@ -57,61 +79,55 @@ func open(path string, options Options, attach func(*DB) error) (*DB, error) {
 	if path == "" {
 		return nil, errors.New("the data directory's path is empty")
 	}
-	tier, err := newTier(options.HotMemory)
-	if err != nil {
+	db := &DB{options: options, id: rand.Text()}
+	if db.tier, err = tier.New(options.HotMemory); err != nil {
 		return nil, err
 	}
-	db := &DB{options: options, id: rand.Text(), tier: tier, space: newSpace()}
-	db.counts.turn = make(chan struct{}, 1)
-	if db.dir, err = openDirectory(path, &db.options, func() { signal(db.space.wake) }, db.listen); err != nil {
-		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), tier.close())
+	changed := make(chan struct{}, 1)
+	db.dir, err = datadir.Open(path, datadir.Config{
+		FS: options.fs, Budget: options.budget(), LogDir: options.LogDir, Member: options.member, Logger: options.Logger,
+		OnChange: func() {
+			select {
+			case changed <- struct{}{}:
+			default:
+			}
+		},
+	})
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), db.tier.Close())
 	}
+	db.space = space.NewMonitor(space.Config{Dir: db.dir, Evict: options.Evict, Logger: options.Logger, Wake: changed, OnMeasure: db.tune})
+	db.throttle.Reads, db.throttle.Urgent = db.tier.Reads, db.space.Short
 	if options.MaxDisk == 0 { // under a cap, room may not wait
-		db.dir.guard.Pace(db.restFromTables)
+		db.dir.Guard.Pace(db.throttle.RestFromTable)
 	}
-	db.log = newCommitLog(db.dir, db.options)
-	db.cas.log = db.log
-	if err = errors.Join(db.loadBackupTime(), db.loadMetadata()); err == nil && attach != nil {
-		err = attach(db)
+	// Pebble gives a batch of half a memtable a memtable of its own.
+	db.commits = commit.NewPipeline(db.dir.DB, db.dir.Guard, int(min(maxBatchSize, db.dir.Budget.Memtable()/8)), options.OnSync)
+	db.cas.Pipeline, db.counts = db.commits, tally.NewKeeper(db.recount)
+
+	backupAt, err := index.ReadNumber(db.dir.DB, record.BackupAtKey)
+	db.backupAt.Store(int64(backupAt))
+	if err = errors.Join(err, db.loadMetadata()); err == nil {
+		db.commits.Log, err = openLog(db)
 	}
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), db.Close())
+		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), db.dir.Close(), db.tier.Close())
 	}
-	db.Usage()
-	db.space.watcher.Go(db.watchSpace)
+	db.space.Start()
 	return db, nil
-}
-
-// listen subscribes to Pebble's events. Pebble holds its lock while it reports them.
-func (db *DB) listen(l *pebble.EventListener) {
-	l.FlushEnd = func(pebble.FlushInfo) { signal(db.space.wake) }
-	l.CompactionEnd = func(pebble.CompactionInfo) { signal(db.space.wake) }
-	l.WriteStallBegin = func(pebble.WriteStallBeginInfo) {
-		db.events.stalls.Add(1)
-		db.events.stalledAt.Store(time.Now().UnixMicro())
-	}
-	l.WriteStallEnd = func() { db.events.stallMicros.Add(uint64(max(0, time.Now().UnixMicro()-db.events.stalledAt.Load()))) }
-}
-
-func (db *DB) loadBackupTime() error {
-	at, err := readNumber(db.dir.db, backupAtKey)
-	db.backupAt.Store(int64(at))
-	return err
 }
 
 // loadMetadata reads what a writer must know.
 func (db *DB) loadMetadata() error {
-	limit, err := readNumber(db.dir.db, casLimitKey)
-	if err != nil {
+	if err := db.cas.Load(db.dir.DB); err != nil {
 		return err
 	}
-	db.cas.last, db.cas.limit = limit, limit
-	flushAt, err := readNumber(db.dir.db, flushAtKey)
+	flushAt, err := index.ReadNumber(db.dir.DB, record.FlushAtKey)
 	if err != nil {
 		return err
 	}
 	db.flushAt.Store(int64(flushAt))
-	jobs, err := readJobs(db.dir.db)
+	jobs, err := readJobs(db.dir.DB)
 	db.unfinished.Store(&jobs)
 	return err
 }
@@ -120,66 +136,53 @@ func (db *DB) loadMetadata() error {
 // write Pebble cannot be shut down safely, so Close returns that failure and
 // the directory stays locked until the process ends.
 func (db *DB) Close() error {
+	db.space.Stop()
 	if err := db.Err(); err != nil {
-		db.stopWatching()
 		return err
 	}
-	db.dir.guard.WaitAtMost(closePatience)
-	db.stopWatching()
-	db.space.watcher.Wait()
+	db.dir.Guard.WaitAtMost(datadir.Patience)
+	db.space.Wait()
 	db.gate.Lock()
 	defer db.gate.Unlock()
-	db.life.Lock()
-	defer db.life.Unlock()
 	if db.closed {
 		return ErrClosed
 	}
 	db.closed = true
-	err := db.log.close()
-	if err == nil {
-		flushed := db.flushForClose()
-		if err = db.Err(); err == nil {
-			err = db.dir.close(flushed)
-		}
-	}
-	return errors.Join(err, db.tier.close())
+	logErr := db.commits.Close()
+	dirErr := db.dir.Close()
+	return errors.Join(cmp.Or(logErr, db.Err(), dirErr), db.tier.Close())
 }
-
-func (db *DB) stopWatching() { db.space.stopOnce.Do(func() { close(db.space.stop) }) }
 
 // Wait implements Engine.
-func (db *DB) Wait(c Commit) error {
-	if db.options.NoSync {
-		return db.log.syncIfOverdue(c)
-	}
-	return db.log.sync(c)
-}
+func (db *DB) Wait(c Commit) error { return db.commits.Wait(uint64(c)) }
 
 // Failed is closed when a write to the disk has failed for any reason but lack
 // of room. The DB then takes no more writes, and some calls may never return, so
 // the process should end. The next one recovers every acknowledged write.
-func (db *DB) Failed() <-chan struct{} { return db.dir.guard.Failed() }
+func (db *DB) Failed() <-chan struct{} { return db.dir.Guard.Failed() }
 
 // Err returns why the DB has failed, or nil.
-func (db *DB) Err() error { return db.log.failure() }
+func (db *DB) Err() error { return db.commits.Err() }
 
 // Now implements Engine.
 func (db *DB) Now() Time {
 	if db.options.Clock != nil {
 		return TimeOf(db.options.Clock())
 	}
-	return systemTime()
+	return Time(clock.Now())
 }
 
 // Info implements Engine.
 func (db *DB) Info() string { return "pebble" }
 
-// reading runs fn, which may use Pebble, unless the DB is closed.
-func (db *DB) reading(fn func(*pebble.DB) error) error {
-	db.life.RLock()
-	defer db.life.RUnlock()
-	if db.closed {
-		return ErrClosed
-	}
-	return fn(db.dir.db)
+// withEveryWrite runs fn once Pebble shows every write so far, of which newest is the
+// latest, unless the DB is closed.
+func (db *DB) withEveryWrite(fn func(pdb *pebble.DB, newest uint64) error) error {
+	return db.dir.Use(func(pdb *pebble.DB) error {
+		newest, err := db.commits.ApplyAll()
+		if err != nil {
+			return err
+		}
+		return fn(pdb, newest)
+	})
 }

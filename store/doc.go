@@ -24,6 +24,6 @@
 //   - An item leaves the disk only when it is deleted, flushed or expired.
 //     The hot tier holds copies.
 //
-// The commit path is explained in log.go, and the locks and the coherence of
-// the hot tier in tier.go. ledger.go explains how a group changes them.
+// The machinery is in the packages under internal, each of which begins with its
+// model and invariants. docs/architecture.md has a map of them.
 package store

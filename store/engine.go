@@ -1,6 +1,10 @@
 package store
 
-import "iter"
+import (
+	"iter"
+
+	"github.com/cairn-kv/cairn/store/internal/replica"
+)
 
 // Commit names a point in an engine's sequence of writes. Waiting for one
 // covers every smaller one, so a caller needs to keep only the largest it has
@@ -10,14 +14,8 @@ import "iter"
 // ones are made. Its caller must wait for each Commit that another does not cover.
 type Commit uint64
 
-// reignSize divides a Member's commits by leader. It lasts 14 years at 10,000 batches a second.
-const reignSize = 1 << 42
-
-// reign returns the first Commit of c's reign.
-func (c Commit) reign() Commit { return c &^ (reignSize - 1) }
-
 // Covers reports whether waiting for c does for other too, on any engine.
-func (c Commit) Covers(other Commit) bool { return other == 0 || other <= c && other >= c.reign() }
+func (c Commit) Covers(other Commit) bool { return replica.Covers(uint64(c), uint64(other)) }
 
 // Engine is the storage behind a server. Its methods may be called
 // concurrently.

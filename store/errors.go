@@ -4,7 +4,10 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/replica"
+	"github.com/cairn-kv/cairn/store/internal/space"
 )
 
 // The outcomes of a request that did not take effect. Any other error is a
@@ -35,7 +38,7 @@ var (
 
 	// ErrNoSpace means that the disk or its cap is full. It comes wrapped, with
 	// the reason. Reads and deletes still work.
-	ErrNoSpace = errors.New("out of disk space")
+	ErrNoSpace = space.ErrNoSpace
 
 	// ErrNotSupported means that the engine cannot do what was asked.
 	ErrNotSupported = errors.New("not supported by this storage engine")
@@ -45,21 +48,21 @@ var (
 var (
 	// ErrNoLeader means that the request was not carried out, because no leader is
 	// in touch with both this site and a majority.
-	ErrNoLeader = errors.New("this site is not in touch with a leader that has a majority")
+	ErrNoLeader = replica.ErrNoLeader
 
 	// ErrUnconfirmed means that the leader was lost in the middle of a write. It
 	// comes wrapped. The write is made once or not at all.
-	ErrUnconfirmed = errors.New("the write may or may not have been made")
+	ErrUnconfirmed = replica.ErrUnconfirmed
 )
 
 var (
 	// ErrClosed is returned by a DB after Close.
-	ErrClosed = errors.New("store is closed")
+	ErrClosed = datadir.ErrClosed
 
 	// ErrLocked is wrapped by Open when the directory is already open.
 	ErrLocked = disk.ErrLocked
 
 	// ErrNewerFormat is wrapped by Open when a later release wrote the
 	// directory. Open has not touched it.
-	ErrNewerFormat = errors.New("written by a newer release of Cairn")
+	ErrNewerFormat = datadir.ErrNewerFormat
 )

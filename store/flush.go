@@ -1,9 +1,11 @@
 package store
 
 import (
-	"errors"
-
 	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/tally"
 )
 
 // Range deletions that pile up in one memtable slow every read, and a test
@@ -20,11 +22,11 @@ func (db *DB) Flush(at Time) (Commit, error) {
 	if at <= now {
 		return db.removeAll(now)
 	}
-	c, err := db.log.add(func(b *pebble.Batch) error { return putNumber(b, flushAtKey, uint64(at)) })
+	c, err := db.commits.Add(func(b *pebble.Batch) error { return index.PutNumber(b, record.FlushAtKey, uint64(at)) })
 	if err == nil {
 		db.flushAt.Store(int64(at))
 	}
-	return c, err
+	return Commit(c), err
 }
 
 // begin starts an operation and returns its time. It first carries out a
@@ -47,7 +49,7 @@ func (db *DB) enterAlone() (Time, error) {
 	now := db.Now()
 	err := db.catchUp(now)
 	if err == nil {
-		err = db.log.makeRoom()
+		err = db.commits.MakeRoom()
 	}
 	if err != nil {
 		db.gate.Unlock()
@@ -72,34 +74,21 @@ func (db *DB) catchUp(now Time) (err error) {
 }
 
 // removeAll needs gate.
-func (db *DB) removeAll(now Time) (c Commit, err error) {
-	lower, upper := Span{}.bounds()
-	db.tier.exclusively(func() {
-		c, err = db.log.add(func(b *pebble.Batch) error {
-			return errors.Join(b.DeleteRange(lower, upper, nil), b.Delete([]byte(flushAtKey), nil))
-		})
-		if err == nil {
-			db.tier.empty(c)
-		}
-	})
+func (db *DB) removeAll(now Time) (Commit, error) {
+	c, err := db.tier.InvalidateAll(func() (uint64, error) { return db.commits.Add(index.DeleteAll) })
 	if err != nil {
 		return 0, err
 	}
 	db.flushAt.Store(0)
-	return c, db.noteFlush(now, c)
+	return Commit(c), db.noteFlush(now, c)
 }
 
-func (db *DB) noteFlush(now Time, c Commit) error {
+func (db *DB) noteFlush(now Time, c uint64) error {
 	db.flushedAt.Store(int64(now))
-	db.counts.restart(now, c)
+	db.counts.Offer(&tally.Count{Began: int64(now), Commit: c})
 	if db.events.flushes.Add(1)%flushesPerMemtable != 0 {
 		return nil
 	}
-	if db.log.ledger == nil { // a group's batch comes in its own time
-		if err := db.log.apply(c); err != nil {
-			return err
-		}
-	}
-	_, err := db.dir.db.AsyncFlush()
+	_, err := db.dir.DB.AsyncFlush()
 	return err
 }

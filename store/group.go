@@ -71,7 +71,7 @@ func (m *Member) Transfer(ctx context.Context, site string) error {
 	if err := m.group.Transfer(ctx, site); err != nil {
 		return err
 	}
-	m.ledger.await(consensus.Patience, func() bool { // CatchUp reports it if none comes
+	m.replica.Await(consensus.Patience, func() bool { // CatchUp reports it if none comes
 		leader := m.group.Leader()
 		return leader != "" && (leader != before || leader == site)
 	})
@@ -91,8 +91,8 @@ func (m *Member) Seize(ctx context.Context) error {
 	if err := m.group.Seize(ctx); err != nil {
 		return err
 	}
-	for !m.ledger.await(consensus.Patience, func() bool { return m.leading() != nil }) {
-		if err := cmp.Or(ctx.Err(), m.Err(), m.life.Err()); err != nil {
+	for !m.replica.Await(consensus.Patience, func() bool { return m.replica.Leading() != nil }) {
+		if err := cmp.Or(ctx.Err(), m.Err(), m.replica.Left()); err != nil {
 			return err
 		}
 		time.Sleep(consensus.Tick)
@@ -180,11 +180,11 @@ func (m *Member) groupStats(group StatGroup) (l statList) {
 
 func (m *Member) role(self Site) string {
 	switch {
-	case m.leading() != nil:
+	case m.replica.Leading() != nil:
 		return "leader"
 	case m.group.Removed():
 		return "removed"
-	case !m.readable():
+	case !m.replica.Readable():
 		return "waiting"
 	case self.Voter:
 		return "follower"

@@ -1,21 +1,45 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
-	"maps"
-	"os"
-	"path"
-	"path/filepath"
-	"slices"
-	"strings"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/clock"
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
 )
+
+// Checkpoint makes a data directory inside the DB's own, which holds every
+// write made before the call and does not change. Clients are not held up. Its
+// tables are hard links, so it takes room only as the DB moves on from them.
+// The caller must call remove; the next Open removes what a crash left.
+func (db *DB) Checkpoint(ctx context.Context) (path string, remove func() error, err error) {
+	if err := db.withEveryWrite(func(*pebble.DB, uint64) error { return nil }); err != nil {
+		return "", nil, fmt.Errorf("make a checkpoint: %w", err)
+	}
+	return db.dir.Checkpoint(ctx)
+}
+
+// NoteBackup records that a backup has just succeeded, for the statistic
+// last_backup_time.
+func (db *DB) NoteBackup() error {
+	now, err := db.enterWriter()
+	if err != nil {
+		return err
+	}
+	defer db.gate.RUnlock()
+	db.backupAt.Store(int64(now))
+	if db.options.member { // each site has its own backups
+		return index.PutNumber(db.dir.DB, record.BackupAtKey, uint64(now))
+	}
+	_, err = db.commits.Add(func(b *pebble.Batch) error { return index.PutNumber(b, record.BackupAtKey, uint64(now)) })
+	return err
+}
 
 // Image is the files of a data directory at rest. It maps each one's name in
 // such a directory, with slashes, to the path where it really is.
@@ -24,45 +48,13 @@ type Image map[string]string
 // OpenImage lists a data directory, and keeps a DB from opening it until lock
 // is closed. It changes nothing. If a DB has it open, the error wraps ErrLocked.
 func OpenImage(dir string) (image Image, lock io.Closer, err error) {
-	defer func() {
-		if err != nil {
-			err = fmt.Errorf("data directory %q: %w", dir, err)
-		}
-	}()
-	formatted, err := checkDirectory(vfs.Default, dir)
-	if err != nil {
-		return nil, nil, err
-	}
-	if !formatted {
-		if _, err := os.Stat(dir); err != nil {
-			return nil, nil, errors.Unwrap(err)
-		}
-		return nil, nil, fmt.Errorf("it has no %s file, so it is not a Cairn data directory", disk.FormatFile)
-	}
-	if lock, err = disk.LockShared(filepath.Join(dir, disk.PebbleDir, "LOCK")); err != nil {
-		return nil, nil, err
-	}
-	entries, err := os.ReadDir(filepath.Join(dir, disk.PebbleDir))
-	logs, logsErr := readOutsideLogs(vfs.Default, dir)
-	outside, filesErr := logs.files(vfs.Default)
-	if err := errors.Join(err, logsErr, filesErr); err != nil {
-		return nil, nil, errors.Join(err, lock.Close())
-	}
-	image = Image{disk.FormatFile: filepath.Join(dir, disk.FormatFile)}
-	for _, e := range entries {
-		if name := path.Join(disk.PebbleDir, e.Name()); e.Name() != "LOCK" && !e.IsDir() {
-			image[name] = filepath.Join(dir, name)
-		}
-	}
-	maps.Copy(image, outside)
-	return image, lock, nil
+	files, lock, err := datadir.OpenImage(dir)
+	return Image(files), lock, err
 }
 
 // Reader is a View of an Image.
 type Reader struct {
-	image   Image
-	db      *pebble.DB
-	options *pebble.Options
+	image   *datadir.Reader
 	now     Time
 	flushed bool // a delayed flush has fallen due
 	jobs    []Job
@@ -71,32 +63,17 @@ type Reader struct {
 // NewReader opens an image without changing it. Items that are live now stay
 // live in it.
 func NewReader(image Image) (*Reader, error) {
-	fs, err := disk.NewMapped(image, disk.PebbleDir)
-	if err != nil {
+	var err error
+	r := &Reader{now: Time(clock.Now())}
+	if r.image, err = datadir.NewReader(datadir.Image(image)); err != nil {
 		return nil, err
 	}
-	if formatted, err := checkFormat(fs, "."); err != nil {
-		return nil, err
-	} else if !formatted {
-		return nil, fmt.Errorf("its %s file is missing", disk.FormatFile)
-	}
-	o, err := Options{Memory: 32 << 20}.withDefaults()
-	if err != nil {
-		return nil, err
-	}
-	// Pebble has no fatal errors but those of writing.
-	r := &Reader{image: image, options: pebbleOptions(o, fs, func(err error) { panic(err) }), now: systemTime()}
-	r.options.ReadOnly = true
-	r.options.EnsureDefaults()
-	if r.db, err = pebble.Open(disk.PebbleDir, r.options); err != nil {
-		return nil, r.explain(openError(err))
-	}
-	flushAt, err := readNumber(r.db, flushAtKey)
+	flushAt, err := index.ReadNumber(r.image.DB, record.FlushAtKey)
 	if r.flushed = flushAt != 0 && Time(flushAt) <= r.now; err == nil {
-		r.jobs, err = readJobs(r.db)
+		r.jobs, err = readJobs(r.image.DB)
 	}
 	if err != nil {
-		return nil, errors.Join(r.explain(err), r.Close())
+		return nil, errors.Join(r.image.Explain(err), r.Close())
 	}
 	return r, nil
 }
@@ -106,42 +83,43 @@ func (r *Reader) Scan(span Span, visit func(key []byte, it *Item) bool) error {
 	if r.flushed {
 		return nil
 	}
-	return r.explain(scanLive(r.db, span, r.now, visit))
+	return r.image.Explain(scanLive(r.image.DB, span, r.now, visit))
 }
 
 // Unfinished returns the records of the range changes that are under way in the image.
 func (r *Reader) Unfinished() []Job { return r.jobs }
 
 // Close releases the Reader.
-func (r *Reader) Close() error { return r.db.Close() }
+func (r *Reader) Close() error { return r.image.Close() }
 
-// explain names the real file in an error about a damaged one.
-func (r *Reader) explain(err error) error {
-	if err == nil {
-		return nil
-	}
-	if info := pebble.ExtractDataCorruptionInfo(err); info != nil && r.image[info.Path] != "" {
-		return damaged(r.image[info.Path], err)
-	}
-	for name, actual := range r.image {
-		number, _, _ := strings.Cut(path.Base(name), ".")
-		if strings.Contains(err.Error(), name) || strings.HasSuffix(name, ".log") && strings.Contains(err.Error(), "wal "+number) {
-			return damaged(actual, err)
-		}
-	}
-	if strings.Contains(err.Error(), "replaying WAL") { // Pebble does not always say which
-		var logs []string
-		for name, actual := range r.image {
-			if info, err := os.Stat(actual); err == nil && info.Size() > 0 && strings.HasSuffix(name, ".log") {
-				logs = append(logs, actual)
-			}
-		}
-		slices.Sort(logs)
-		return damaged(strings.Join(logs, " or "), err)
-	}
-	return err
+// Contents counts the live items in an image, and their keys' and values' bytes.
+type Contents struct {
+	Items, Bytes uint64
 }
 
-func damaged(path string, cause error) error {
-	return fmt.Errorf("damaged file %s: %w", path, cause)
+// Verify reads an image in full: every block of every table, and then every
+// item. Its error names each damaged file. progress, if not nil, is told of the
+// bytes read.
+func Verify(ctx context.Context, image Image, progress func(bytes int64)) (c Contents, err error) {
+	if progress == nil {
+		progress = func(int64) {}
+	}
+	if err := datadir.VerifyManifest(datadir.Image(image)); err != nil {
+		return c, err
+	}
+	r, err := NewReader(image)
+	if err != nil {
+		return c, err
+	}
+	defer func() { err = errors.Join(err, r.Close()) }()
+	if err := r.image.VerifyTables(ctx, progress); err != nil {
+		return c, err
+	}
+	err = r.Scan(Span{}, func(key []byte, it *Item) bool {
+		size := len(key) + len(it.Value)
+		c.Items, c.Bytes = c.Items+1, c.Bytes+uint64(size)
+		progress(int64(size))
+		return c.Items%1024 != 0 || ctx.Err() == nil
+	})
+	return c, errors.Join(err, ctx.Err())
 }

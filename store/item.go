@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"math"
 	"time"
+
+	"github.com/cairn-kv/cairn/store/internal/record"
 )
 
 const (
@@ -78,6 +80,18 @@ func (it *Item) CopyFrom(src *Item) {
 	}
 	*it = *src
 	it.Value = value
+}
+
+// load takes over a stored item, with its buffer.
+func (it *Item) load(r *record.Item) {
+	it.Value, it.Flags, it.Expiry, it.CAS = r.Value, r.Flags, Time(r.Expiry), r.CAS
+	it.Stale, it.Claimed, it.Held = r.Stale, r.Claimed, r.Held
+	it.Written, it.Accessed, it.Fetched, it.Created = Time(r.Written), Time(r.Written), false, false
+}
+
+func (it *Item) appendHeader(dst []byte) []byte {
+	r := record.Item{Flags: it.Flags, Expiry: int64(it.Expiry), CAS: it.CAS, Written: int64(it.Written), Stale: it.Stale, Claimed: it.Claimed, Held: it.Held}
+	return r.AppendHeader(dst)
 }
 
 func (it *Item) reset() { *it = Item{Value: it.Value[:0]} }

@@ -7,13 +7,12 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"sync"
-	"sync/atomic"
-	"time"
 
-	"github.com/cockroachdb/pebble/v2"
-
+	"github.com/cairn-kv/cairn/store/internal/commit"
 	"github.com/cairn-kv/cairn/store/internal/consensus"
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/forward"
+	"github.com/cairn-kv/cairn/store/internal/replica"
 )
 
 // DefaultLogSize is the default of GroupOptions.LogSize.
@@ -73,20 +72,13 @@ func (p Proof) config() (*tls.Config, error) {
 // Another site's may lag, but hold the writes that were made through it.
 type Member struct {
 	db      *DB
-	ledger  *ledger
+	replica *replica.Replica
 	group   *consensus.Group
-	jobs    JobRunner
 	address string
-	outbox  outbox
 
-	reign   atomic.Pointer[reign] // nil unless this site leads
-	awaited atomic.Bool           // a follower waits to hear of a commit
-	streams chan struct{}         // a token for each job that is out with the leader
-	reworks chan struct{}         // and for each rework
-
-	life    context.Context
-	stop    context.CancelFunc
-	workers sync.WaitGroup
+	outbox       *forward.Outbox[forwarded, forwardedReply]
+	largeReplies chan struct{} // a token for each such request that is out with the leader
+	jobs         *forward.Jobs
 }
 
 var _ Ordered = (*Member)(nil)
@@ -98,82 +90,56 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 		return nil, errors.New("a member needs an address, a listener and a job runner, and cannot found a group as a replica")
 	}
 	secure, err := g.Proof.config()
-	m := &Member{jobs: g.Jobs, address: g.Address, streams: make(chan struct{}, maxStreams), reworks: make(chan struct{}, maxReworks)}
+	m := &Member{address: g.Address, largeReplies: make(chan struct{}, maxLargeReplies)}
 	if options.NoSync, options.member = false, true; err == nil {
-		m.db, err = open(path, options, func(db *DB) error { return m.attach(db, g) })
+		m.db, err = open(path, options, func(db *DB) (_ commit.Log, err error) {
+			m.replica, err = openReplica(db, g)
+			return m.replica, err
+		})
 	}
 	if err != nil {
 		return nil, errors.Join(err, g.Listener.Close())
 	}
+	m.group = m.replica.Group
 	m.group.Secure(secure)
-	m.life, m.stop = context.WithCancel(context.Background())
-	consensus.Handle(m.group, forwardCall, m.answerBundle)
-	m.group.HandleStreams(m.serveJob)
-	m.workers.Go(m.keepHouse)
-	m.workers.Go(m.keepTime)
-	if err := m.group.Start(ctx); err != nil {
+	m.outbox = forward.NewOutbox(m.replica, m.answer, m.answersAtOnce)
+	m.jobs = forward.NewJobs(m.replica, func(e *replica.Epoch, request []byte, reply func([]byte)) error {
+		return g.Jobs.Run(e.Context, &epochEngine{DB: m.db, epoch: e}, request, reply)
+	}, sentinels())
+	if err := m.replica.Start(ctx); err != nil {
 		_ = m.Close() // the error above is the one to report
 		return nil, fmt.Errorf("data directory %q: %w", path, err)
 	}
-	m.workers.Go(m.leadWhenElected)
-	m.ledger.await(consensus.Patience/2, m.readable) // so that the first client need not
 	return m, nil
 }
 
-func (m *Member) attach(db *DB, g GroupOptions) (err error) {
-	m.ledger = &ledger{db: db, wake: make(chan struct{}, 1), ends: map[Commit]Commit{}}
-	m.group, err = consensus.Open(consensus.Config{
-		DataDir: db.dir.path, Address: g.Address, Listener: g.Listener, Found: g.Found, Join: g.Join, Replica: g.Replica,
+func openReplica(db *DB, g GroupOptions) (*replica.Replica, error) {
+	return replica.Open(replica.Store{
+		Dir: db.dir, Pipeline: db.commits, Tier: db.tier, Writers: &db.gate,
+		OnLead:    db.loadMetadata,
+		OnResign:  func() { db.flushAt.Store(0) }, // it is for the leader to carry out
+		OnDelete:  func() { db.events.deletes.Add(1) },
+		OnFlush:   func(c uint64) error { return db.noteFlush(db.Now(), c) },
+		OnInstall: func() { db.events.flushes.Add(1) }, // the crawler has the old data to clear away
+		// This carries out a delayed flush that no request has met. If it fails, the next leader will.
+		Tick:   func() { _, _ = db.begin() },
+		Resume: func(e *replica.Epoch) { g.Jobs.Resume(e.Context, &epochEngine{DB: db, epoch: e}) },
+	}, consensus.Config{
+		DataDir: db.dir.Path, Address: g.Address, Listener: g.Listener, Found: g.Found, Join: g.Join, Replica: g.Replica,
 		Settings: g.Settings, LogSize: cmp.Or(g.LogSize, DefaultLogSize), Logger: db.options.Logger, LogFS: db.options.fs,
-	}, machine{m.ledger})
-	if err != nil {
-		return err
-	}
-	p, err := readPosition(db.dir.db)
-	if err != nil {
-		return err
-	}
-	m.ledger.group, db.log.ledger = m.group, m.ledger
-	m.ledger.jump(p)
-	return nil
-}
-
-// keepTime lets waiters see their time pass. It never blocks.
-func (m *Member) keepTime() {
-	for tick := time.Tick(2 * consensus.Tick); m.life.Err() == nil; <-tick {
-		if err := m.db.Err(); err != nil {
-			m.group.Fail(err)
-		}
-		m.ledger.stir()
-	}
-}
-
-// keepHouse carries out a delayed flush that no request has met, and syncs the
-// data, so that after a crash it is not far behind the log.
-func (m *Member) keepHouse() {
-	for tick := time.Tick(2 * consensus.Tick); m.life.Err() == nil; <-tick {
-		_, _ = m.db.begin() // the next leader will see to it
-		if m.ledger.unsynced.Swap(false) {
-			_ = m.db.dir.db.LogData(nil, pebble.Sync) // keepTime finds a failure
-		}
-	}
+	})
 }
 
 // Close implements Engine. A leader first hands over to another site, if it can.
 func (m *Member) Close() error {
-	if m.life.Err() != nil {
+	if m.replica.Left() != nil {
 		return ErrClosed
 	}
-	m.db.dir.guard.WaitAtMost(closePatience)
-	m.group.HandOver()
-	m.ledger.closed.Store(true)
-	m.stop()
-	m.ledger.stir()
-	if err := m.group.Close(); err != nil {
-		m.db.stopWatching()
+	m.db.dir.Guard.WaitAtMost(datadir.Patience)
+	if err := m.replica.Leave(); err != nil {
+		m.db.space.Stop()
 		return err
 	}
-	m.workers.Wait()
 	return m.db.Close()
 }
 
@@ -187,42 +153,10 @@ func (m *Member) Failed() <-chan struct{} { return m.group.Failed() }
 // Err returns why the Member has failed, or nil.
 func (m *Member) Err() error { return m.group.Err() }
 
-// leading returns the reign, if this site can be sure that it is still the latest.
-func (m *Member) leading() *reign {
-	if r := m.reign.Load(); r != nil && m.ledger.applied().reign() == r.start && m.group.Holds(r.term) {
-		return r
-	}
-	return nil
-}
-
-func (m *Member) readable() bool {
-	return m.ledger.following.Load() && !m.group.Removed() || m.leading() != nil
-}
-
 // Ready reports whether clients should come here: this site serves reads, has had
 // a leader lately, and does not seem to have founded a second group.
-func (m *Member) Ready() bool { return m.readable() && !m.ledger.hopeless() && !m.group.Rivalled() }
-
-// admitRead waits until this site may read, and has the forwarded write sent.
-func (m *Member) admitRead(sent Commit) error {
-	if !m.readable() && !m.ledger.await(consensus.Patience, m.readable) {
-		return m.noLeader()
-	}
-	// By then its writer has been cut off, and a lost leader must not stop reads for good.
-	if sent > m.ledger.applied() && m.group.Silence() < 2*consensus.Patience {
-		return m.ledger.settle(sent)
-	}
-	return nil
-}
-
-func (m *Member) noLeader() error {
-	switch {
-	case m.ledger.closed.Load():
-		return ErrClosed
-	case m.group.Removed():
-		return consensus.ErrRemoved
-	}
-	return ErrNoLeader
+func (m *Member) Ready() bool {
+	return m.replica.Readable() && !m.replica.Leaderless() && !m.group.Rivalled()
 }
 
 // Get implements Engine.
@@ -232,7 +166,7 @@ func (m *Member) Get(key []byte, dst *Item) (Commit, error) { return m.read(key,
 func (m *Member) Peek(key []byte, dst *Item) (Commit, error) { return m.read(key, dst, false) }
 
 func (m *Member) read(key []byte, dst *Item, use bool) (Commit, error) {
-	if err := m.admitRead(m.ledger.sent.latestTo(key)); err != nil {
+	if err := m.replica.AdmitRead(m.replica.Sent.LatestTo(key)); err != nil {
 		return 0, err
 	}
 	return m.db.read(key, dst, use)
@@ -243,7 +177,7 @@ func (m *Member) Prefetch(keys [][]byte) { m.db.Prefetch(keys) }
 
 // Snapshot implements Ordered.
 func (m *Member) Snapshot() (Snapshot, Commit, error) {
-	if err := m.admitRead(Commit(m.ledger.sent.latest.Load())); err != nil {
+	if err := m.replica.AdmitRead(m.replica.Sent.Latest()); err != nil {
 		return nil, 0, err
 	}
 	return m.db.Snapshot()
@@ -251,18 +185,18 @@ func (m *Member) Snapshot() (Snapshot, Commit, error) {
 
 // Step implements Ordered, on the leader. Work of several steps goes through Delegate.
 func (m *Member) Step(fn func(Step) error) (Commit, error) {
-	r := m.leading()
-	if r == nil {
-		return 0, m.noLeader()
+	e := m.replica.Leading()
+	if e == nil {
+		return 0, m.replica.NoLeader()
 	}
-	return (&office{DB: m.db, reign: r}).Step(fn)
+	return (&epochEngine{DB: m.db, epoch: e}).Step(fn)
 }
 
 // Unfinished implements Ordered. It has nothing, since each new leader gives its jobs to GroupOptions.Jobs.
 func (m *Member) Unfinished() []Job { return nil }
 
 // Wait implements Engine.
-func (m *Member) Wait(c Commit) error { return m.ledger.confirm(c) }
+func (m *Member) Wait(c Commit) error { return m.db.Wait(c) }
 
 // Now implements Engine.
 func (m *Member) Now() Time { return m.db.Now() }

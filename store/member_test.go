@@ -262,14 +262,14 @@ func TestFounderThatLostItsDiskWhileTheOthersWereDownIsNotReady(t *testing.T) {
 	founder.await("it is no longer ready", func() bool { return !founder.Ready() })
 }
 
-func TestLeaderThatHandsOverWaitsForItsHeir(t *testing.T) {
+func TestLeaderThatHandsOverWaitsForItsSuccessor(t *testing.T) {
 	t.Parallel()
 	sites := []*site{newSite(t, nil, false), nil}
 	sites[1] = newSite(t, sites[0], false)
 	for i := range 4 {
-		from, heir := sites[i%2], sites[1-i%2].options.Address
+		from, successor := sites[i%2], sites[1-i%2].options.Address
 		from.await("a transfer succeeds", func() bool { // a stalled machine can cause an election
-			err := from.Transfer(t.Context(), heir)
+			err := from.Transfer(t.Context(), successor)
 			if err != nil && strings.Contains(err.Error(), `went to ""`) {
 				t.Fatal(err)
 			}

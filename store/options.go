@@ -9,7 +9,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/cairn-kv/cairn/store/internal/hot"
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/tier"
 )
 
 // The default and the limits of Options.Memory.
@@ -67,8 +68,6 @@ type Options struct {
 	fs vfs.FS // tests replace it to cut the power
 
 	member bool // of a group
-
-	room int64 // the lesser of MaxDisk and the size of the file system
 }
 
 func (o Options) withDefaults() (Options, error) {
@@ -81,13 +80,12 @@ func (o Options) withDefaults() (Options, error) {
 	if o.HotMemory == 0 {
 		o.HotMemory = o.Memory/3*2 - o.buffers()
 	}
-	if most := o.Memory / 4 * 3; o.HotMemory < hot.MinSize || o.HotMemory > most {
-		return o, fmt.Errorf("hot tier of %d bytes is outside %d to %d", o.HotMemory, hot.MinSize, most)
+	if most := o.Memory / 4 * 3; o.HotMemory < tier.MinSize || o.HotMemory > most {
+		return o, fmt.Errorf("hot tier of %d bytes is outside %d to %d", o.HotMemory, tier.MinSize, most)
 	}
 	if o.MaxDisk != 0 && o.MaxDisk < MinDisk || o.Evict && o.MaxDisk == 0 {
 		return o, fmt.Errorf("disk cap of %d bytes is less than the least that works, %d MiB", o.MaxDisk, MinDisk>>20)
 	}
-	o.room = cmp.Or(o.MaxDisk, math.MaxInt64)
 	if o.Logger == nil {
 		o.Logger = hclog.NewNullLogger()
 	}
@@ -101,12 +99,9 @@ func (o Options) withDefaults() (Options, error) {
 // and requests have in hand, and for the holes in malloc's heaps.
 func (o Options) buffers() int64 { return min(o.Memory/4, 32<<20) }
 
-// cacheSize is Pebble's part of the budget. Pebble charges its memtables to it.
-func (o Options) cacheSize() int64 { return o.Memory - o.HotMemory - o.buffers() }
-
-// memtableSize is also about the size of a log file, of which there are several.
-// Memory that the block cache gives up to memtables stays with malloc, so five of
-// them must fit in the quarter by which the process may pass its budget.
-func (o Options) memtableSize() int64 {
-	return max(256<<10, min(o.Memory/24, o.cacheSize()/4, 64<<20, o.room/96))
+func (o Options) budget() index.Budget {
+	return index.Budget{
+		Memory: o.Memory, Cache: o.Memory - o.HotMemory - o.buffers(),
+		MaxDisk: o.MaxDisk, Room: cmp.Or(o.MaxDisk, math.MaxInt64), OpenFiles: o.MaxOpenFiles,
+	}
 }

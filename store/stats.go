@@ -2,17 +2,47 @@ package store
 
 import (
 	"cmp"
+	"errors"
 	"iter"
 	"maps"
 	"math/bits"
 	"path/filepath"
 	"slices"
 	"strconv"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/tally"
 )
 
 const storeIDStat = "store_id"
+
+// events counts what happens in a DB.
+type events struct {
+	// These only grow.
+	deletes, flushes atomic.Uint64
+
+	// ResetStats zeroes these.
+	reclaimed, evicted, evictedExpiring, refused atomic.Uint64
+
+	evictedAge atomic.Int64 // of the latest item evicted, as a Time
+}
+
+func (e *events) removed(d *doomedItem) {
+	if !d.evicted {
+		e.reclaimed.Add(1)
+		return
+	}
+	e.evicted.Add(1)
+	e.evictedAge.Store(int64(d.age))
+	if d.expiry != Never {
+		e.evictedExpiring.Add(1)
+	}
+}
 
 // statList collects statistics, so that none is yielded under a lock.
 type statList [][2]string
@@ -52,26 +82,26 @@ func (db *DB) Stats(group StatGroup) iter.Seq2[string, string] {
 			l.age("oldest", Time(db.flushedAt.Load()), db.Now())
 			l.size("flush_in", max(0, Time(db.flushAt.Load())-db.Now()+Second-1).Unix())
 			l.choice("sync", !db.options.NoSync, "on", "off")
-			l.text("data_dir", absolute(db.dir.path))
-			l.text("log_dir", absolute(cmp.Or(db.options.LogDir, db.dir.path)))
+			l.text("data_dir", absolute(db.dir.Path))
+			l.text("log_dir", absolute(cmp.Or(db.options.LogDir, db.dir.Path)))
 			l.size("max_disk", db.options.MaxDisk)
 			l.choice("evictions", db.options.Evict, "on", "off")
-			l.size("format_version", formatVersion)
+			l.size("format_version", datadir.FormatVersion)
 			l.text(storeIDStat, db.id)
 		case StatsItems:
-			c, _ := db.census()
-			l.count("number", c.items)
-			l.age("age", c.oldest, db.Now())
-			l.count("mem_requested", c.bytes)
+			c, _ := db.count()
+			l.count("number", c.Items)
+			l.age("age", Time(c.Oldest), db.Now())
+			l.count("mem_requested", c.Bytes)
 			l.count("evicted", db.events.evicted.Load())
 			l.count("evicted_nonzero", db.events.evictedExpiring.Load())
 			l.size("evicted_time", Time(db.events.evictedAge.Load()).Unix())
 			l.count("outofmemory", db.events.refused.Load())
 			l.count("crawler_reclaimed", db.events.reclaimed.Load())
 		case StatsSizes:
-			c, _ := db.census()
-			for _, size := range slices.Sorted(maps.Keys(c.sizes)) {
-				l.count(strconv.Itoa(size), c.sizes[size])
+			c, _ := db.count()
+			for _, size := range slices.Sorted(maps.Keys(c.Sizes)) {
+				l.count(strconv.Itoa(size), c.Sizes[size])
 			}
 		default:
 		}
@@ -85,69 +115,93 @@ func (db *DB) Stats(group StatGroup) iter.Seq2[string, string] {
 
 // ResetStats implements Engine.
 func (db *DB) ResetStats() {
-	db.tier.each(func(s *shard) { s.hits, s.misses, s.evictions = 0, 0, 0 })
-	db.events.reset()
-	db.log.batches.Store(0)
-	db.log.effects.Store(0)
-	db.log.syncs.Store(0)
-	db.log.syncMicros.Store(0)
+	db.tier.ResetStats()
+	e, c := &db.events, &db.commits.Stats
+	for _, n := range []*atomic.Uint64{
+		&e.reclaimed, &e.evicted, &e.evictedExpiring, &e.refused, &db.dir.Stalls.Count, &db.dir.Stalls.Micros,
+		&c.Batches, &c.Effects, &c.Syncs, &c.SyncMicros,
+	} {
+		n.Store(0)
+	}
+}
+
+// count returns the best count of the items that can be had quickly.
+func (db *DB) count() (c *tally.Count, exact bool) {
+	now, _ := db.begin() // a count from before a flush that fails is still the best
+	return db.counts.Current(db.commits.Newest(), int64(now))
+}
+
+// recount counts a small store, or the beginning of a large one.
+func (db *DB) recount() *tally.Count {
+	c := &tally.Count{Began: int64(db.Now())}
+	err := db.withEveryWrite(func(pdb *pebble.DB, newest uint64) error {
+		c.Commit = newest
+		_, err := index.Scan(pdb, nil, nil, func(key []byte, it *record.Item, _ int) bool {
+			if it.Live(c.Began) {
+				c.Add(key, it)
+			}
+			c.Partial = !c.Small()
+			return !c.Partial
+		})
+		return err
+	})
+	if err == nil {
+		return c
+	}
+	if !errors.Is(err, ErrClosed) {
+		db.options.Logger.Error("cannot count the items", "error", err)
+	}
+	return nil
 }
 
 func (db *DB) itemStats(l *statList) {
-	c, exact := db.census()
-	counted := c.began
+	c, exact := db.count()
+	counted := Time(c.Began)
 	if exact {
 		counted = 0
 	}
-	l.count("curr_items", c.items)
-	l.count("bytes", c.bytes)
+	l.count("curr_items", c.Items)
+	l.count("bytes", c.Bytes)
 	l.choice("count_exact", exact, "1", "0")
 	l.age("count_age", counted, db.Now())
 	l.size("limit_maxbytes", db.options.Memory)
 }
 
 func (db *DB) tierStats(l *statList) {
-	var hits, misses, evictions uint64
-	var entries, bytes, slots, indexBytes int64
-	db.tier.each(func(s *shard) {
-		hits, misses, evictions = hits+s.hits, misses+s.misses, evictions+s.evictions
-		u := s.cache.Usage()
-		entries, bytes = entries+int64(u.Entries), bytes+int64(u.Bytes)
-		slots, indexBytes = slots+int64(u.IndexSlots), indexBytes+int64(u.IndexBytes)
-	})
-	l.size("hash_power_level", int64(bits.Len64(uint64(slots/2))))
-	l.size("hash_bytes", indexBytes)
-	l.count("hot_hits", hits)
-	l.count("hot_misses", misses)
-	l.count("hot_evictions", evictions)
-	l.size("hot_items", entries)
-	l.size("hot_bytes", bytes)
+	s := db.tier.Stats()
+	l.size("hash_power_level", int64(bits.Len64(uint64(s.IndexSlots/2))))
+	l.size("hash_bytes", int64(s.IndexBytes))
+	l.count("hot_hits", s.Hits)
+	l.count("hot_misses", s.Misses)
+	l.count("hot_evictions", s.Evictions)
+	l.size("hot_items", int64(s.Entries))
+	l.size("hot_bytes", int64(s.Bytes))
 	l.size("hot_limit_bytes", db.options.HotMemory)
 }
 
 func (db *DB) logStats(l *statList) {
-	l.count("commit_batches", db.log.batches.Load())
-	l.count("commit_effects", db.log.effects.Load())
-	l.count("commit_syncs", db.log.syncs.Load())
-	l.count("commit_sync_us", db.log.syncMicros.Load())
+	l.count("commit_batches", db.commits.Stats.Batches.Load())
+	l.count("commit_effects", db.commits.Stats.Effects.Load())
+	l.count("commit_syncs", db.commits.Stats.Syncs.Load())
+	l.count("commit_sync_us", db.commits.Stats.SyncMicros.Load())
 }
 
 func (db *DB) diskStats(l *statList) {
 	u := db.Usage()
 	l.size("disk_bytes", u.Tables+u.Logs)
-	l.size("disk_free_bytes", db.space.free.Load())
+	l.size("disk_free_bytes", db.space.Free())
 	l.choice("disk_full", u.Full, "1", "0")
 	l.count("store_no_space", db.events.refused.Load())
 	l.count("evictions", db.events.evicted.Load())
 	l.count("crawler_reclaimed", db.events.reclaimed.Load())
-	l.count("write_stalls", db.events.stalls.Load())
-	l.count("write_stall_us", db.events.stallMicros.Load())
+	l.count("write_stalls", db.dir.Stalls.Count.Load())
+	l.count("write_stall_us", db.dir.Stalls.Micros.Load())
 	l.size("last_backup_time", Time(db.backupAt.Load()).Unix())
 }
 
 func (db *DB) pebbleStats(l *statList) {
 	// A closed store has no such statistics, which is the only error.
-	_ = db.reading(func(pdb *pebble.DB) error {
+	_ = db.dir.Use(func(pdb *pebble.DB) error {
 		m := pdb.Metrics()
 		l.count("pebble_memtable_bytes", m.MemTable.Size)
 		l.size("pebble_cache_bytes", m.BlockCache.Size)

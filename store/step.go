@@ -1,23 +1,27 @@
 package store
 
 import (
-	"bytes"
-	"encoding/binary"
 	"errors"
-	"fmt"
-	"math"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/throttle"
+	"github.com/cairn-kv/cairn/store/internal/tier"
 )
+
+// A step holds off writers, so it cannot rest. It yields after this many items.
+const itemsPerYield = 64
 
 // Step implements Ordered. Reads go on while fn runs.
 func (db *DB) Step(fn func(Step) error) (Commit, error) {
-	s := &step{db: db, noRoom: db.space.awaitRoom()} // which matters only if fn puts
+	s := &step{db: db, noRoom: db.space.AwaitRoom()} // which matters only if fn puts
 	start := time.Now()
 	c, err := s.run(fn)
 	if s.unfinished && err == nil {
-		db.rest(time.Since(start))
+		db.throttle.Rest(time.Since(start))
 	}
 	return c, err
 }
@@ -28,18 +32,18 @@ func (s *step) run(fn func(Step) error) (_ Commit, err error) {
 		return 0, err
 	}
 	defer db.gate.Unlock()
-	seen, err := db.log.applyAll()
+	seen, err := db.commits.ApplyAll()
 	if err != nil {
 		return 0, err
 	}
-	s.effects = db.dir.db.NewBatch()
+	s.effects = db.dir.DB.NewBatch()
 	if err = fn(s); err == nil && !s.effects.Empty() {
 		seen, err = s.publish()
 	}
 	if closeErr := s.effects.Close(); closeErr != nil {
 		err = errors.Join(err, closeErr)
 	}
-	return seen, err
+	return Commit(seen), err
 }
 
 // Unfinished implements Ordered.
@@ -55,19 +59,13 @@ type step struct {
 	now     Time
 	noRoom  error
 	effects *pebble.Batch
-	keys    []byte // of the items written, back to back
-	written []writtenKey
+	keys    tier.Keys // of the items written
 
 	unfinished bool // whether it saved a job
 }
 
-type writtenKey struct {
-	place place
-	size  int
-}
-
 func (s *step) Scan(span Span, visit func(key []byte, it *Item) bool) error {
-	return scanLive(s.db.dir.db, span, s.now, visit)
+	return scanLive(s.db.dir.DB, span, s.now, visit)
 }
 
 func (s *step) Put(key []byte, it *Item) error {
@@ -87,8 +85,8 @@ func (s *step) Put(key []byte, it *Item) error {
 	if err := s.note(key); err != nil {
 		return err
 	}
-	var header [maxHeaderSize]byte
-	return putItem(s.effects, key, appendHeader(header[:0], it), it.Value)
+	var header [record.MaxHeaderSize]byte
+	return index.Put(s.effects, key, it.appendHeader(header[:0]), it.Value)
 }
 
 func (s *step) Delete(key []byte) error {
@@ -96,59 +94,42 @@ func (s *step) Delete(key []byte) error {
 		return err
 	}
 	s.db.events.deletes.Add(1)
-	return deleteItem(s.effects, key)
+	return index.Delete(s.effects, key)
 }
 
 func (s *step) note(key []byte) error {
 	if !ValidKey(key) {
 		return ErrInvalid
 	}
-	if len(s.written)%itemsPerTurn == itemsPerTurn-1 {
-		s.db.giveWay()
+	if s.keys.Len()%itemsPerYield == itemsPerYield-1 && s.db.Busy() {
+		throttle.Yield()
 	}
-	s.keys = append(s.keys, key...)
-	s.written = append(s.written, writtenKey{s.db.tier.placeOf(key), len(key)})
+	s.keys.Add(s.db.tier.Locate(key), key)
 	return nil
 }
 
 func (s *step) SaveJob(j *Job) (err error) {
 	if j.ID == 0 {
 		// CAS values are unique and increasing, as job IDs must be.
-		if j.ID, err = s.db.cas.next(); err != nil {
+		if j.ID, err = s.db.cas.Next(); err != nil {
 			return err
 		}
 	}
 	s.unfinished = true
-	return s.effects.Set(jobKey(j.ID), j.State, nil)
+	return s.effects.Set(record.JobKey(j.ID), j.State, nil)
 }
 
-func (s *step) EndJob(id uint64) error { return s.effects.Delete(jobKey(id), nil) }
+func (s *step) EndJob(id uint64) error { return s.effects.Delete(record.JobKey(id), nil) }
 
 // publish puts all the effects into one batch, and drops the hot copies that
 // they outdate before any reader can look.
-func (s *step) publish() (c Commit, err error) {
-	s.db.tier.exclusively(func() {
-		c, err = s.db.log.add(func(b *pebble.Batch) error { return b.Apply(s.effects, nil) })
-		if err != nil {
-			return
-		}
-		keys := s.keys
-		for _, w := range s.written {
-			s.db.tier.invalidate(w.place, keys[:w.size], c)
-			keys = keys[w.size:]
-		}
+func (s *step) publish() (uint64, error) {
+	return s.db.tier.InvalidateKeys(&s.keys, func() (uint64, error) {
+		return s.db.commits.Add(func(b *pebble.Batch) error { return b.Apply(s.effects, nil) })
 	})
-	return c, err
 }
 
 func readJobs(r pebble.Reader) (jobs []Job, err error) {
-	err = scanKeys(r, jobKey(0), jobKey(math.MaxUint64), func(key, state []byte) (bool, error) {
-		id := key[len(jobPrefix):]
-		if len(id) != 8 {
-			return false, fmt.Errorf("read job %x: %w", id, errBadRecord)
-		}
-		jobs = append(jobs, Job{ID: binary.BigEndian.Uint64(id), State: bytes.Clone(state)})
-		return true, nil
-	})
+	err = index.ReadJobs(r, func(id uint64, state []byte) { jobs = append(jobs, Job{ID: id, State: state}) })
 	return jobs, err
 }

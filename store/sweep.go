@@ -6,15 +6,16 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/tally"
 )
 
 // One call of Sweep.Next looks at no more than this.
 const (
 	sweepItems = 2048
 	sweepBytes = 1 << 20
-
-	// entryOverhead is about what an entry takes in a table beyond its key and value.
-	entryOverhead = 12
 )
 
 // Sweep is one pass over all items, made a piece at a time. It removes the
@@ -29,7 +30,7 @@ type Sweep struct {
 
 	db     *DB
 	cursor []byte
-	census *census
+	result *sweepResult
 	doomed []doomedItem
 }
 
@@ -61,33 +62,37 @@ type doomedItem struct {
 	age     Time
 }
 
+// sweepResult is what a sweep counted, and the DB's counts of events when it began.
+type sweepResult struct {
+	tally.Count
+	written, deletes, flushes uint64
+}
+
 // NewSweep begins a pass.
 func (db *DB) NewSweep() *Sweep { return &Sweep{db: db} }
 
 // Next sweeps the next piece. Unless it evicts, it then rests while clients are reading.
 func (s *Sweep) Next() (Piece, error) {
-	now, err := s.db.begin()
+	db := s.db
+	now, err := db.begin()
 	if err != nil {
 		return Piece{}, err
 	}
 	start := time.Now()
 	var piece Piece
-	var seen Commit
+	var seen uint64
 	s.doomed = s.doomed[:0]
-	err = s.db.reading(func(pdb *pebble.DB) (err error) {
-		if seen, err = s.db.log.applyAll(); err != nil {
-			return err
-		}
-		if s.census == nil {
-			s.census = s.db.newCensus(now, seen)
-			s.db.counts.missed.Store(false)
+	err = db.withEveryWrite(func(pdb *pebble.DB, newest uint64) (err error) {
+		if seen = newest; s.result == nil {
+			s.result = &sweepResult{tally.Count{Began: int64(now), Commit: seen}, db.commits.Written(), db.events.deletes.Load(), db.events.flushes.Load()}
+			db.sweepMissed.Store(false)
 		}
 		piece, err = s.look(pdb, now)
 		return err
 	})
 	for i := 0; i < len(s.doomed) && err == nil; i++ {
-		if err = s.db.removeUnchanged(&s.doomed[i], seen); errors.Is(err, ErrNoLeader) {
-			s.db.counts.missed.Store(true) // only a group's leader removes items
+		if err = db.removeUnchanged(&s.doomed[i], seen); errors.Is(err, ErrNoLeader) {
+			db.sweepMissed.Store(true) // only a group's leader removes items
 			err = nil
 			break
 		}
@@ -96,90 +101,108 @@ func (s *Sweep) Next() (Piece, error) {
 		return Piece{}, err
 	}
 	if s.cursor = piece.Span.To; !piece.More {
-		s.db.counts.offer(s.census)
-		s.db.counts.swept.Store(s.census)
-		s.census = nil
+		db.counts.Offer(&s.result.Count)
+		db.swept.Store(s.result)
+		s.result = nil
 	} else if s.Evict == nil {
-		s.db.rest(time.Since(start))
+		db.throttle.Rest(time.Since(start))
 	}
 	return piece, nil
 }
 
 func (s *Sweep) look(pdb *pebble.DB, now Time) (Piece, error) {
 	piece := Piece{Span: Span{From: s.cursor}}
-	var it Item
-	var items, size int64
-	lower, upper := piece.Span.bounds()
-	stats, err := scanCounting(pdb, lower, upper, func(key, record []byte) (bool, error) {
-		entry := int64(len(key) + len(record) + entryOverhead)
-		key = key[1:]
-		if piece.More = items == sweepItems || size >= sweepBytes; piece.More {
+	var items, bytesSeen int
+	passed, err := index.Scan(pdb, s.cursor, nil, func(key []byte, it *record.Item, size int) bool {
+		if piece.More = items == sweepItems || bytesSeen >= sweepBytes; piece.More {
 			piece.Span.To = bytes.Clone(key)
-			piece.Dead -= entry // it belongs to the next piece
-			return false, nil
+			piece.Dead -= int64(size) // it belongs to the next piece
+			return false
 		}
-		items, size = items+1, size+entry
-		if err := decodeRecord(key, record, &it); err != nil {
-			return false, err
+		items, bytesSeen = items+1, bytesSeen+size
+		expired := it.Expired(int64(now))
+		if expired || !it.Held && s.Evict != nil && s.Evict(s.db.candidate(key, it, size)) {
+			s.doomed = append(s.doomed, doomedItem{bytes.Clone(key), !expired, Time(it.Expiry), it.CAS, now - Time(it.Written)})
+			return true
 		}
-		expired := it.expired(now)
-		if expired || !it.Held && s.Evict != nil && s.Evict(s.db.candidate(key, &it, int(entry))) {
-			s.doomed = append(s.doomed, doomedItem{bytes.Clone(key), !expired, it.Expiry, it.CAS, now - it.Written})
-			return true, nil
-		}
-		piece.Live += entry
-		s.census.add(key, &it)
-		return true, nil
+		piece.Live += int64(size)
+		s.result.Add(key, it)
+		return true
 	})
-	piece.Dead += int64(stats.KeyBytes+stats.ValueBytes+stats.PointCount*entryOverhead) - piece.Live
+	piece.Dead += passed - piece.Live
 	return piece, err
 }
 
-func (db *DB) candidate(key []byte, it *Item, size int) Candidate {
-	c := Candidate{Size: size, CAS: it.CAS}
-	p := db.tier.placeOf(key)
-	p.shard.mu.Lock()
-	defer p.shard.mu.Unlock()
-	if e := p.shard.cache.Get(key, p.hash); e != nil {
-		if c.Hot = true; e.Meta().Fetched {
-			c.Read = Time(e.Meta().Accessed) * Second
-		}
+func (db *DB) candidate(key []byte, it *record.Item, size int) Candidate {
+	meta, hot := db.tier.Describe(key)
+	c := Candidate{Size: size, CAS: it.CAS, Hot: hot}
+	if meta.Fetched {
+		c.Read = Time(meta.Accessed) * Second
 	}
 	return c
 }
 
 // removeUnchanged removes an item unless it has changed since the commit that the
 // sweep saw. It reads the item again only if its stripe has been written.
-func (db *DB) removeUnchanged(d *doomedItem, seen Commit) error {
+func (db *DB) removeUnchanged(d *doomedItem, seen uint64) error {
 	now, err := db.enterWriter()
 	if err != nil {
 		return err
 	}
 	defer db.gate.RUnlock()
-	if err := db.log.makeRoom(); err != nil {
+	if err := db.commits.MakeRoom(); err != nil {
 		return err
 	}
-	p := db.tier.placeOf(d.key)
-	lock := db.tier.keyLock(p)
+	slot := db.tier.Locate(d.key)
+	lock := db.tier.KeyLock(slot)
 	lock.Lock()
 	defer lock.Unlock()
-	p.shard.mu.Lock()
-	written := db.tier.stamp(p) > seen
-	p.shard.mu.Unlock()
-	if written {
+	if db.tier.Stamp(slot) > seen {
 		var it Item
-		if found, _, err := db.find(p, d.key, &it, now, false); err != nil || !found || it.CAS != d.cas || it.Expiry != d.expiry {
-			db.counts.missed.Store(true)
+		if found, _, err := db.find(slot, d.key, &it, now, false); err != nil || !found || it.CAS != d.cas || it.Expiry != d.expiry {
+			db.sweepMissed.Store(true)
 			return err
 		}
 	}
-	p.shard.mu.Lock()
-	defer p.shard.mu.Unlock()
-	c, err := db.log.add(func(b *pebble.Batch) error { return deleteItem(b, d.key) })
-	if err != nil {
-		return err
+	_, err = db.tier.Invalidate(slot, d.key, func() (uint64, error) {
+		return db.commits.Add(func(b *pebble.Batch) error { return index.Delete(b, d.key) })
+	})
+	if err == nil {
+		db.events.removed(d)
 	}
-	db.tier.invalidate(p, d.key, c)
-	db.events.removed(d)
-	return nil
+	return err
+}
+
+// Backlog is what has happened since the latest whole Sweep began.
+type Backlog struct {
+	// Any is false if a sweep would find nothing new.
+	Any bool
+
+	// Items is how many that sweep counted.
+	Items uint64
+
+	// Written counts every effect, and Removed the deletes among them.
+	Written, Removed uint64
+
+	// Expired is a lower bound on the counted items that have expired since.
+	Expired uint64
+
+	// Flushed is set after a Flush, and before the first sweep.
+	Flushed bool
+}
+
+// Backlog reports how much a Sweep would have to do.
+func (db *DB) Backlog() Backlog {
+	now := db.Now()
+	c := db.swept.Load()
+	if c == nil {
+		return Backlog{Any: true, Flushed: true}
+	}
+	b := Backlog{
+		Items: c.Items, Expired: c.ExpiredBy(int64(now)),
+		Written: db.commits.Written() - c.written, Removed: db.events.deletes.Load() - c.deletes,
+		Flushed: db.flushDue(now) || db.events.flushes.Load() != c.flushes,
+	}
+	b.Any = b.Flushed || !c.Holds(db.commits.Newest(), int64(now)) || db.sweepMissed.Load()
+	return b
 }

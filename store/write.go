@@ -6,7 +6,11 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/cairn-kv/cairn/store/internal/commit"
 	"github.com/cairn-kv/cairn/store/internal/hot"
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/tier"
 )
 
 // Write implements Engine.
@@ -15,7 +19,7 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 		return 0, ErrInvalid
 	}
 	if c.Op != OpDelete && c.Op != OpHold {
-		if err := db.space.awaitRoom(); err != nil {
+		if err := db.space.AwaitRoom(); err != nil {
 			db.events.refused.Add(1)
 			return 0, err
 		}
@@ -25,8 +29,8 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 		return 0, err
 	}
 	defer db.gate.RUnlock()
-	p := db.tier.placeOf(c.Key)
-	lock := db.tier.keyLock(p)
+	slot := db.tier.Locate(c.Key)
+	lock := db.tier.KeyLock(slot)
 	lock.Lock()
 	defer lock.Unlock()
 
@@ -34,7 +38,7 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 	var seen Commit
 	if !c.Blind() {
 		now = db.Now() // the item may have expired during the wait for the locks
-		if found, seen, err = db.find(p, c.Key, dst, now, c.Op == OpTouch); err != nil {
+		if found, seen, err = db.find(slot, c.Key, dst, now, c.Op == OpTouch); err != nil {
 			return 0, err
 		}
 	}
@@ -59,9 +63,9 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 	}
 	if effect == EffectDelete || dst.expired(now) {
 		db.events.deletes.Add(1)
-		return db.publish(p, c.Key, nil, meta)
+		return db.publish(slot, c.Key, nil, meta)
 	}
-	return db.publish(p, c.Key, dst, meta)
+	return db.publish(slot, c.Key, dst, meta)
 }
 
 // enterWriter admits a single-key writer, who then holds gate shared.
@@ -79,44 +83,33 @@ func (db *DB) enterWriter() (now Time, err error) {
 
 func (db *DB) newVersion(it *Item, now Time) (err error) {
 	it.Written = now - now%Second
-	it.CAS, err = db.cas.next()
+	it.CAS, err = db.cas.Next()
 	return err
 }
 
 // publish makes it the key's item; nil removes the item. A removal stays in the
 // hot tier as an expired record, which spares the next request a cold read.
-func (db *DB) publish(p place, key []byte, it *Item, meta hot.Meta) (Commit, error) {
-	for {
-		if err := db.log.makeRoom(); err != nil {
-			return 0, err
-		}
-		if c, err := db.tryPublish(p, key, it, meta); !errors.Is(err, errBatchFull) {
-			return c, err
-		}
-	}
-}
-
-func (db *DB) tryPublish(p place, key []byte, it *Item, meta hot.Meta) (Commit, error) {
+func (db *DB) publish(slot tier.Slot, key []byte, it *Item, meta hot.Meta) (Commit, error) {
 	removal := it == nil
 	if removal {
 		it = &Item{Expiry: Expired}
 	}
-	var buffer [maxHeaderSize]byte
-	header := appendHeader(buffer[:0], it)
-
-	p.shard.mu.Lock()
-	defer p.shard.mu.Unlock()
-	c, err := db.log.addIfRoom(func(b *pebble.Batch) error {
-		if removal {
-			return deleteItem(b, key)
+	var buffer [record.MaxHeaderSize]byte
+	header := it.appendHeader(buffer[:0])
+	for {
+		if err := db.commits.MakeRoom(); err != nil {
+			return 0, err
 		}
-		return putItem(b, key, header, it.Value)
-	})
-	if err != nil {
-		return 0, err
+		c, err := db.tier.Put(slot, key, header, it.Value, meta, func() (uint64, error) {
+			return db.commits.AddIfRoom(func(b *pebble.Batch) error {
+				if removal {
+					return index.Delete(b, key)
+				}
+				return index.Put(b, key, header, it.Value)
+			})
+		})
+		if !errors.Is(err, commit.ErrFull) {
+			return Commit(c), err
+		}
 	}
-	db.tier.stamps[p.stripe] = c
-	meta.Commit = uint64(c)
-	p.keep(key, header, it.Value, meta)
-	return c, nil
 }

@@ -133,13 +133,13 @@ func TestNewLeaderFinishesARangeChange(t *testing.T) {
 		t.Fatalf("the change began with %q", line)
 	}
 	leader.kill()
-	heir := g.leader(leader)
-	eventually(t, "the change is finished", func() bool { return strings.Contains(heir.logs(), "finished interrupted range changes") })
+	successor := g.leader(leader)
+	eventually(t, "the change is finished", func() bool { return strings.Contains(successor.logs(), "finished interrupted range changes") })
 	must(t, c.Conn.(*net.TCPConn).CloseWrite())
 	if rest, _ := io.ReadAll(c.Reader); !strings.Contains(string(rest), "SERVER_ERROR the write may or may not have been made") {
 		t.Errorf("its client was last told %q", rest[max(0, len(rest)-100):])
 	}
-	items := heir.dial().items()
+	items := successor.dial().items()
 	for key, value := range items {
 		if value != "1" || len(items) != counters {
 			t.Fatalf("%s is %s, among %d counters", key, value, len(items))

@@ -31,7 +31,7 @@ data-dir: /var/lib/cairn
 #conn-limit: 4096
 #disable-flush-all: false
 
-# With memcachedb, Cairn takes on that server's defaults and habits.
+# With memcachedb, Cairn takes on that server's defaults and behaviour.
 #compat: memcached
 
 # Replication: this site, and the group that it founds or joins.

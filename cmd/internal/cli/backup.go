@@ -41,7 +41,7 @@ func runBackup(t *task) (_ string, err error) {
 	defer func() { err = errors.Join(err, snapshot.Close()) }()
 	progress := func(phase string, bytes int64) {
 		t.progress.add(phase, bytes)
-		snapshot.MakeWay()
+		snapshot.Throttle()
 	}
 	var r backup.Result
 	if t.streams {

@@ -111,9 +111,9 @@ const (
 	maxRest    = 10 * time.Millisecond
 )
 
-// MakeWay is for one goroutine to call as it works through the snapshot. It rests
+// Throttle is for one goroutine to call as it works through the snapshot. It rests
 // if the server's clients need the processors.
-func (s *Snapshot) MakeWay() {
+func (s *Snapshot) Throttle() {
 	if !s.busy.Load() {
 		return
 	}

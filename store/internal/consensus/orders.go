@@ -203,17 +203,17 @@ func (g *Group) transfer(to string) error {
 		return err
 	}
 	r, answering := g.run.Load(), g.answering()
-	heirs := slices.DeleteFunc(slices.Clone(g.servers()), func(s raft.Server) bool {
+	successors := slices.DeleteFunc(slices.Clone(g.servers()), func(s raft.Server) bool {
 		return string(s.ID) == g.ID() || s.Suffrage != raft.Voter || !answering[s.ID] || to != "" && hostPort(s.Address) != to
 	})
-	if len(heirs) == 0 {
+	if len(successors) == 0 {
 		return errors.New("only another site that has a vote and is connected can take over")
 	}
-	heir := heirs[0]
-	for _, s := range heirs {
-		if f, best := r.peers.follower(s.ID), r.peers.follower(heir.ID); f.index > best.index || f.index == best.index && f.askedAt > best.askedAt {
-			heir = s
+	successor := successors[0]
+	for _, s := range successors {
+		if f, best := r.peers.follower(s.ID), r.peers.follower(successor.ID); f.index > best.index || f.index == best.index && f.askedAt > best.askedAt {
+			successor = s
 		}
 	}
-	return g.machine.HandOver(func() error { return r.await(r.LeadershipTransferToServer(heir.ID, heir.Address)) })
+	return g.machine.HandOver(func() error { return r.await(r.LeadershipTransferToServer(successor.ID, successor.Address)) })
 }

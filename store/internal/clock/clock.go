@@ -1,0 +1,3 @@
+// Package clock reads the wall clock as cheaply as the system allows, because every
+// request does so.
+package clock

@@ -1,0 +1,82 @@
+package index
+
+import (
+	"errors"
+	"sync/atomic"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/cairn-kv/cairn/store/internal/record"
+)
+
+const (
+	filterBitsPerKey = 10
+
+	// The last level's filters may take 1/filterShare of Pebble's cache.
+	filterShare = 4
+)
+
+// Filters says whether the Bloom filters of the last level, which holds most keys, are
+// worth reading. They answer for an absent key five times as fast as its block would.
+// But they slow the finding of a key that is there, and once they outgrow the cache,
+// each read would load a whole table's filter.
+type Filters struct {
+	fit      atomic.Bool
+	judgedAt int64 // the size of the tables then
+}
+
+// Fit reports whether they fit in the cache.
+func (f *Filters) Fit() bool { return f.fit.Load() }
+
+// Judge renews what Fit reports. Calls must not overlap.
+func (f *Filters) Judge(db *pebble.DB, tablesSize, cacheSize int64) {
+	if tablesSize == f.judgedAt { // so an empty store does without
+		return
+	}
+	levels, err := db.SSTables()
+	if err != nil {
+		return // the old verdict is a fair guess
+	}
+	var keys uint64
+	for _, tables := range levels {
+		for i := range tables {
+			n := tables[i].TableStats.NumEntries
+			if n == 0 {
+				return // Pebble has yet to count them
+			}
+			keys += n
+		}
+	}
+	f.judgedAt = tablesSize
+	f.fit.Store(keys*filterBitsPerKey/8 <= uint64(cacheSize/filterShare))
+}
+
+// Get copies a key's item, live or not, into dst.
+func Get(r pebble.Reader, key []byte, dst *record.Item, lastLevelFilters bool) (found bool, err error) {
+	name := record.AppendItemKey(make([]byte, 0, 1+len(key)), key)
+	if lastLevelFilters {
+		return seek(r, name, dst)
+	}
+	value, closer, err := r.Get(name)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return false, nil
+	}
+	if err != nil {
+		return false, record.ItemError(key, err)
+	}
+	return true, errors.Join(dst.Copy(key, value), closer.Close())
+}
+
+func seek(r pebble.Reader, name []byte, dst *record.Item) (found bool, err error) {
+	iter, err := r.NewIter(&pebble.IterOptions{UseL6Filters: true})
+	if err != nil {
+		return false, record.ItemError(name[1:], err)
+	}
+	if found = iter.SeekPrefixGE(name); found { // a key's prefix is all of it
+		err = dst.Copy(name[1:], iter.Value())
+	}
+	if err := iter.Close(); err != nil {
+		return false, record.ItemError(name[1:], err)
+	}
+	return found, err
+}

@@ -1,0 +1,83 @@
+package index
+
+import (
+	"time"
+
+	"github.com/cockroachdb/crlib/fifo"
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/bloom"
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/hashicorp/go-hclog"
+	"golang.org/x/time/rate"
+
+	"github.com/cairn-kv/cairn/store/internal/disk"
+)
+
+// Format is part of the directory's format: raising it cannot be undone.
+const Format = pebble.FormatTableFormatV6
+
+// largeMemory is the least budget that can spare the memory for large flushed tables.
+const largeMemory = 256 << 20
+
+// Budget is what Pebble may use. Sizes are in bytes.
+type Budget struct {
+	Memory int64 // of the whole store
+	Cache  int64 // Pebble's part of it, to which it charges its memtables
+
+	MaxDisk int64 // or 0
+	Room    int64 // the lesser of MaxDisk and the size of the file system
+
+	OpenFiles int
+}
+
+// Memtable is the size of one, and also about that of a log file, of which there
+// are several. Memory that the block cache gives up to memtables stays with malloc,
+// so five of them must fit in the quarter by which the process may pass its budget.
+func (b Budget) Memtable() int64 {
+	return max(256<<10, min(b.Memory/24, b.Cache/4, 64<<20, b.Room/96))
+}
+
+// Options tunes Pebble. It calls fatal for a failure that Pebble cannot survive.
+func (b Budget) Options(fs vfs.FS, log hclog.Logger, fatal func(error)) *pebble.Options {
+	log = log.Named("pebble")
+	// The same trouble tends to come back at once, and for a long time.
+	background, reads := &rate.Sometimes{First: 10, Interval: time.Second}, &rate.Sometimes{First: 10, Interval: time.Second}
+	p := &pebble.Options{
+		FS:                          fs,
+		MaxOpenFiles:                b.OpenFiles,
+		FormatMajorVersion:          Format,
+		CacheSize:                   b.Cache,
+		MemTableSize:                uint64(b.Memtable()),
+		MemTableStopWritesThreshold: 4,
+		L0StopWritesThreshold:       24,
+		Logger:                      disk.Logger{Log: log, Fatal: fatal},
+		EventListener: &pebble.EventListener{
+			BackgroundError: func(err error) { background.Do(func() { log.Error("background work failed", "error", err.Error()) }) },
+			// Pebble's default ends the process. The read that met the damage
+			// fails, and other items are still served.
+			DataCorruption: func(info pebble.DataCorruptionInfo) {
+				reads.Do(func() { log.Error("damaged file", "path", info.Path, "error", info.Details.Error()) })
+			},
+		},
+	}
+	// A block that is being read is outside the cache, and may hold a large value.
+	p.LoadBlockSema = fifo.NewSemaphore(max(2, b.Memory/(16<<20)))
+	p.Unsafe.AllowMissingWALDirs = true // package datadir keeps track of the logs
+	for i := range p.Levels {
+		p.Levels[i].FilterPolicy = bloom.FilterPolicy(filterBitsPerKey)
+		// A compaction's output lies beside its input until it ends, so with
+		// little room the tables and the first level must be small.
+		p.TargetFileSizes[i] = min(2<<20<<i, max(b.Room/128, 128<<10))
+	}
+	// Pebble would cut a flush of scattered keys into a hundred small tables, and
+	// sync each. A start after a crash waits for one such flush. With large values,
+	// larger tables take some 20 MiB more, which a small budget cannot spare.
+	if b.Memory >= largeMemory {
+		p.TargetFileSizes[0] = min(32<<20, max(b.Room/128, 128<<10))
+	}
+	p.LBaseMaxBytes = min(64<<20, b.Room/12)
+	if b.MaxDisk > 0 {
+		p.Experimental.MultiLevelCompactionHeuristic = pebble.NoMultiLevel{}
+	}
+	return p
+}

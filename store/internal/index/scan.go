@@ -1,0 +1,63 @@
+package index
+
+import (
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/cairn-kv/cairn/store/internal/record"
+)
+
+// entryOverhead is about what an entry takes in a table beyond its key and value.
+const entryOverhead = 12
+
+// ScanKeys visits Pebble's keys from lower up to upper until visit says to stop. It
+// returns the bytes, before compression, of all the entries that it passed, dead ones too.
+func ScanKeys(r pebble.Reader, lower, upper []byte, visit func(name, value []byte) (more bool, err error)) (passed int64, err error) {
+	if string(lower) >= string(upper) {
+		return 0, nil
+	}
+	iter, err := r.NewIter(&pebble.IterOptions{LowerBound: lower, UpperBound: upper})
+	if err != nil {
+		return 0, err
+	}
+	for more := iter.First(); more; more = more && err == nil && iter.Next() {
+		var value []byte
+		if value, err = iter.ValueAndErr(); err == nil {
+			more, err = visit(iter.Key(), value)
+		}
+	}
+	stats := iter.Stats().InternalStats
+	if closeErr := iter.Close(); err == nil {
+		err = closeErr
+	}
+	return int64(stats.KeyBytes + stats.ValueBytes + stats.PointCount*entryOverhead), err
+}
+
+// Scan is ScanKeys for the items from one key up to another, live or not. An empty
+// to is no upper bound. visit is also told the bytes of the item's entry.
+func Scan(r pebble.Reader, from, to []byte, visit func(key []byte, it *record.Item, size int) bool) (passed int64, err error) {
+	lower, upper := record.Bounds(from, to)
+	var it record.Item
+	return ScanKeys(r, lower, upper, func(name, value []byte) (bool, error) {
+		if err := it.Decode(name[1:], value); err != nil {
+			return false, err
+		}
+		return visit(name[1:], &it, len(name)+len(value)+entryOverhead), nil
+	})
+}
+
+// Compression returns the size of the tables for each byte of their entries.
+func Compression(db *pebble.DB) (float64, error) {
+	const keyTrailer = 8 // part of the overhead, which Pebble counts with the key
+	var stored, raw uint64
+	levels, err := db.SSTables(pebble.WithProperties())
+	for _, tables := range levels {
+		for _, t := range tables {
+			stored += t.Size
+			raw += t.Properties.RawKeySize + t.Properties.RawValueSize + t.Properties.NumEntries*(entryOverhead-keyTrailer)
+		}
+	}
+	if raw == 0 {
+		return 1, err
+	}
+	return float64(stored) / float64(raw), err
+}

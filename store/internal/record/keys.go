@@ -1,0 +1,61 @@
+package record
+
+import (
+	"encoding/binary"
+	"fmt"
+)
+
+// A Pebble key is a namespace byte followed by a name. An item's name is its
+// raw key, so Pebble's order is the items' byte order.
+const (
+	itemSpace = 'i'
+	metaSpace = 'm'
+
+	jobPrefix = string(metaSpace) + "job/" // followed by a uint64 ID
+)
+
+// The keys of the metadata.
+const (
+	CASLimitKey = string(metaSpace) + "cas"    // uint64: no larger CAS value has been issued
+	FlushAtKey  = string(metaSpace) + "flush"  // uint64: the time of a delayed flush
+	BackupAtKey = string(metaSpace) + "backup" // uint64: the time of the latest backup
+	GroupKey    = string(metaSpace) + "group"  // a position in a group's log
+)
+
+// AppendItemKey appends the Pebble key of an item.
+func AppendItemKey(dst, key []byte) []byte { return append(append(dst, itemSpace), key...) }
+
+// ItemKey returns the item's key in a Pebble key, unless that is metadata.
+func ItemKey(name []byte) (key []byte, ok bool) {
+	if len(name) < 2 || name[0] != itemSpace {
+		return nil, false
+	}
+	return name[1:], true
+}
+
+// Bounds returns the Pebble keys that enclose the items k with from <= k < to. An
+// empty to is no upper bound.
+func Bounds(from, to []byte) (lower, upper []byte) {
+	lower = AppendItemKey(nil, from)
+	if len(to) == 0 {
+		return lower, []byte{itemSpace + 1}
+	}
+	return lower, AppendItemKey(nil, to)
+}
+
+// JobKey returns the Pebble key of a job.
+func JobKey(id uint64) []byte { return binary.BigEndian.AppendUint64([]byte(jobPrefix), id) }
+
+// JobID is the inverse of JobKey.
+func JobID(name []byte) (uint64, error) {
+	id := name[len(jobPrefix):]
+	if len(id) != 8 {
+		return 0, fmt.Errorf("read job %x: %w", id, ErrDamaged)
+	}
+	return binary.BigEndian.Uint64(id), nil
+}
+
+// MetadataError says which metadata could not be read.
+func MetadataError(key string, err error) error {
+	return fmt.Errorf("read metadata %q: %w", key[1:], err)
+}

@@ -1,0 +1,158 @@
+package replica
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"time"
+
+	"github.com/cairn-kv/cairn/store/internal/consensus"
+)
+
+// Epoch is one stretch of this site's being the leader.
+type Epoch struct {
+	// Context ends with the Epoch. End ends it, and another then begins if Raft still
+	// has this site for its leader.
+	Context context.Context
+	End     context.CancelFunc
+
+	replica *Replica
+	term    uint64
+	start   uint64
+}
+
+// Writable reports whether a write that is made now belongs to this Epoch.
+func (e *Epoch) Writable() bool {
+	return !e.replica.store.Pipeline.Suspended() && epochOf(e.replica.Applied()) == e.start
+}
+
+// Leading returns this site's Epoch, if it can be sure that it is still the latest.
+func (r *Replica) Leading() *Epoch {
+	if e := r.epoch.Load(); e != nil && epochOf(r.Applied()) == e.start && r.Group.Holds(e.term) {
+		return e
+	}
+	return nil
+}
+
+// Announce has followers hear at once of the commits that have been issued, as each is made.
+func (r *Replica) Announce() {
+	r.awaited.Store(true)
+	r.Pending()
+}
+
+// leadWhenElected runs until Leave.
+func (r *Replica) leadWhenElected() {
+	known, told := "", false
+	for tick := time.Tick(consensus.Tick / 2); r.life.Err() == nil; <-tick {
+		if term, elected := r.Group.Leading(); elected {
+			if err := r.lead(term); err != nil {
+				r.logger.Debug("an epoch has ended", "reason", err.Error())
+			}
+			known = r.address
+		} else if leader := r.Group.Leader(); leader == "" && r.Group.Silence() < consensus.ElectionTimeout {
+			continue // as in a planned transfer
+		} else if leader != known || !told && r.Group.Silence() > consensus.Patience {
+			if known, told = leader, true; leader == "" {
+				r.logger.Warn("the group has no leader in touch with this site")
+			} else {
+				r.logger.Info("following", "leader", leader)
+			}
+		}
+	}
+}
+
+func (r *Replica) lead(term uint64) error {
+	elected := time.Now()
+	start, err := r.Group.Propose(append([]byte{beginEntry}, r.Group.ID()...))
+	if err == nil {
+		r.Group.Announce()
+		err = consensus.OutwaitLeases(r.life, elected)
+	}
+	if err != nil {
+		return err
+	}
+	e := &Epoch{replica: r, term: term, start: start}
+	e.Context, e.End = context.WithCancel(r.life)
+	defer e.End()
+	if err := r.admitWrites(start); err != nil {
+		return err
+	}
+	r.logger.Info("leading", "term", term)
+	r.epoch.Store(e)
+	r.notify()
+	r.workers.Go(func() { r.store.Resume(e) })
+	err = r.propose(e)
+	r.epoch.Store(nil)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.resign()
+	return err
+}
+
+var errDeposed = errors.New("another epoch has begun")
+
+// admitWrites reads what earlier leaders left, and lets writes in. Holding off the
+// writers keeps a write that began in an earlier epoch from ending in this one.
+func (r *Replica) admitWrites(start uint64) error {
+	r.store.Writers.Lock()
+	defer r.store.Writers.Unlock()
+	err := r.store.OnLead()
+	if err != nil {
+		r.Group.Fail(err)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err != nil || start == 0 || r.Applied() != start {
+		r.resign()
+		return errDeposed
+	}
+	r.store.Pipeline.Resume()
+	return nil
+}
+
+// propose sends one batch at a time to the group. Writers fill the next meanwhile,
+// which is the group commit. Followers hear of a commit with the next entry, so if
+// none comes it is announced: at once if a follower waits, else within a tick.
+func (r *Replica) propose(e *Epoch) error {
+	announce, untold := false, false
+	tick := time.NewTicker(consensus.Tick)
+	defer tick.Stop()
+	for {
+		announce = r.awaited.Swap(false) || announce
+		entry, effects, err := r.seal()
+		if term, elected := r.Group.Leading(); err != nil || !elected || term != e.term || e.Context.Err() != nil {
+			return errDeposed
+		}
+		if entry != nil {
+			start := time.Now()
+			if made, err := r.Group.Propose(entry); err != nil || made == 0 {
+				return errors.Join(errDeposed, err)
+			}
+			r.store.Pipeline.CountSync(time.Since(start), effects)
+			untold = true
+			continue
+		}
+		if announce {
+			r.Group.Announce()
+			announce, untold = false, false
+		}
+		select {
+		case <-r.wake:
+		case <-tick.C:
+			announce = untold
+		case <-e.Context.Done():
+			return e.Context.Err()
+		}
+	}
+}
+
+// seal turns the open batch, unless it is empty, into an entry.
+func (r *Replica) seal() (entry []byte, effects int, err error) {
+	batch, number, err := r.store.Pipeline.Seal()
+	if batch == nil {
+		return nil, 0, err
+	}
+	entry = binary.BigEndian.AppendUint64(append(make([]byte, 0, 9+batch.Len()), batchEntry), number)
+	entry, effects = append(entry, batch.Repr()...), int(batch.Count())
+	return entry, effects, batch.Close()
+}

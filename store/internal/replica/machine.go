@@ -1,0 +1,175 @@
+package replica
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/batchrepr"
+
+	"github.com/cairn-kv/cairn/store/internal/commit"
+	"github.com/cairn-kv/cairn/store/internal/consensus"
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/tier"
+)
+
+// The two kinds of entry in a group's log.
+const (
+	beginEntry = 1 // and a site's ID: that site's epoch begins
+	batchEntry = 2 // and a commit, and a Pebble batch of effects
+)
+
+// A site that takes a group over by force passes over this many epochs and CAS
+// values, since the lost leader may have used some that it never heard of.
+const (
+	skippedEpochs = 16
+	skippedCAS    = 1 << 12 * commit.CASBlock
+)
+
+// machine is the store as the state that a group replicates. It implements consensus.Machine.
+type machine struct{ *Replica }
+
+// Machine returns what the Replica's Group applies entries to.
+func (r *Replica) Machine() consensus.Machine { return machine{r} }
+
+func (m machine) Index() uint64 { return m.position.index }
+
+func (m machine) Apply(index uint64, entry []byte) (result uint64) {
+	var err error
+	switch p := m.position; {
+	case index <= p.index, m.Group.Err() != nil:
+		return 0
+	case len(entry) > 1 && entry[0] == beginEntry:
+		p = position{index, epochOf(p.commit) + epochSize, string(entry[1:])}
+		if err = m.save(p, pebble.NoSync); err == nil {
+			m.jump(p)
+		}
+	case len(entry) > 9 && entry[0] == batchEntry:
+		if binary.BigEndian.Uint64(entry[1:]) != p.commit+1 {
+			return 0
+		}
+		err = m.applyBatch(position{index, p.commit + 1, p.leader}, entry[9:])
+	default:
+		err = errors.New("this release of Cairn does not know its kind: upgrade Cairn")
+	}
+	if err != nil {
+		m.Group.Fail(fmt.Errorf("apply entry %d of the replication log: %w", index, err))
+		return 0
+	}
+	m.unsynced.Store(true)
+	return m.position.commit
+}
+
+func (m machine) save(p position, sync *pebble.WriteOptions) error {
+	return cmp.Or(p.put(m.store.Dir.DB, sync), m.store.Pipeline.Err())
+}
+
+func (m machine) applyBatch(p position, effects []byte) error {
+	var source pebble.Batch // Raft still needs the bytes, and a commit would alter them
+	batch := m.store.Dir.DB.NewBatch()
+	if err := cmp.Or(source.SetRepr(effects), batch.Apply(&source, nil), p.put(batch, nil)); err != nil {
+		return err
+	}
+	flushed := false
+	if m.following.Load() { // a leader's hot tier has its effects already
+		var err error
+		if flushed, err = m.invalidate(source.Reader(), p.commit); err != nil {
+			return err
+		}
+	}
+	// Raft's log has the batch on disk, but after a crash this site may serve before it
+	// hears what is committed. It must not have lost what it has acknowledged itself.
+	options := &pebble.WriteOptions{Sync: m.Sent.mayBeIn(p.commit)}
+	if err := cmp.Or(batch.Commit(options), batch.Close(), m.store.Pipeline.Err()); err != nil {
+		return err
+	}
+	m.position = p
+	m.store.Pipeline.MarkApplied(p.commit, source.Count())
+	m.notify()
+	if flushed {
+		return m.store.OnFlush(p.commit)
+	}
+	return nil
+}
+
+// written is a write that the leader has made already.
+func written(c uint64) tier.Write { return func() (uint64, error) { return c, nil } }
+
+// invalidate drops the hot copies of what a batch writes. As on a leader that comes
+// before Pebble has the batch, and a miss waits for it.
+func (m machine) invalidate(effects batchrepr.Reader, c uint64) (flushed bool, err error) {
+	t, write := m.store.Tier, written(c)
+	for err == nil {
+		kind, name, _, more, readErr := effects.Next()
+		if !more {
+			return flushed, readErr
+		}
+		if kind == pebble.InternalKeyKindRangeDelete {
+			_, err = t.InvalidateAll(write)
+			flushed = true
+		} else if key, ok := record.ItemKey(name); ok {
+			if _, err = t.Invalidate(t.Locate(key), key, write); kind == pebble.InternalKeyKindDelete {
+				m.store.OnDelete()
+			}
+		}
+	}
+	return flushed, err
+}
+
+func (m machine) Sync(index uint64) error {
+	if err := m.Group.Err(); err != nil {
+		return err // entries since the failure have been passed over
+	}
+	m.position.index = max(m.position.index, index)
+	return m.save(m.position, pebble.Sync)
+}
+
+func (m machine) Empty() (bool, error) {
+	empty := true
+	_, err := index.Scan(m.store.Dir.DB, nil, nil, func([]byte, *record.Item, int) bool {
+		empty = false
+		return false
+	})
+	return empty, err
+}
+
+func (m machine) Reset() error {
+	m.jump(position{})
+	return m.save(m.position, pebble.Sync)
+}
+
+func (m machine) SkipAhead(at uint64) error {
+	limit, err := index.ReadNumber(m.store.Dir.DB, record.CASLimitKey)
+	if err != nil {
+		return err
+	}
+	if err := index.PutNumber(m.store.Dir.DB, record.CASLimitKey, limit+skippedCAS); err != nil {
+		return err
+	}
+	m.jump(position{at, epochOf(m.position.commit) + skippedEpochs*epochSize, m.Group.ID()})
+	return m.save(m.position, pebble.Sync)
+}
+
+// Checkpoint does not wait for the open batch, which may need the very site that this is for.
+func (m machine) Checkpoint(ctx context.Context) (string, func() error, error) {
+	return m.store.Dir.Checkpoint(ctx)
+}
+
+func (m machine) HandOver(transfer func() error) error {
+	m.store.Writers.Lock()
+	defer m.store.Writers.Unlock()
+	if _, err := m.store.Pipeline.ApplyAll(); err != nil {
+		return err
+	}
+	if err := transfer(); err != nil {
+		return err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.resign()
+	return nil
+}

@@ -1,0 +1,253 @@
+// Package space decides whether there is room for writes, on the disk and under its cap.
+//
+// A [Monitor] measures after each flush and compaction, and once a second, so a write
+// only loads a pointer. It refuses writes while a reserve is still free. That reserve is
+// for flushes, deletes and the compactions that give space back, so a full store can
+// always be emptied. Package disk deals with a disk that fills all the same.
+package space
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+)
+
+const (
+	// Under a cap, writes stop at fullPercent of it, which leaves room for the
+	// memtables, and go on at roomPercent.
+	fullPercent = 92
+	roomPercent = 88
+
+	// Writes also pause while the next compaction of the top levels, whose output
+	// lies beside its input, would take the directory past this.
+	peakPercent = 106
+
+	// On any disk, writes stop while less than reserveMemtables are free.
+	reserveMemtables = 8
+
+	// The ballast is minBallast, and enough besides to replay the log at a start.
+	minBallast = 4 << 20
+
+	// evictionPatience is how long a write waits for eviction to make room.
+	evictionPatience = 30 * time.Second
+
+	// compactionPatience is how long it waits for that compaction.
+	compactionPatience = time.Second
+)
+
+// ErrNoSpace is wrapped by every refusal.
+var ErrNoSpace = errors.New("out of disk space")
+
+// Usage is store.Usage.
+type Usage struct {
+	Tables, Logs int64
+	Full         bool
+}
+
+// Config describes what a Monitor watches.
+type Config struct {
+	Dir    *datadir.Dir
+	Evict  bool // whether room will be made under the cap
+	Logger hclog.Logger
+
+	// Wake asks for a measurement.
+	Wake <-chan struct{}
+
+	// OnMeasure is told of each, one at a time.
+	OnMeasure func(*pebble.Metrics)
+}
+
+// Monitor watches one data directory.
+type Monitor struct {
+	config   Config
+	changed  chan struct{}
+	stop     chan struct{}
+	stopOnce sync.Once
+	watcher  sync.WaitGroup
+
+	mu    sync.Mutex // serialises measuring
+	state shortage
+	usage Usage
+
+	free    atomic.Int64
+	refusal atomic.Pointer[refusal] // nil while there is room
+}
+
+// shortage is what stands in the way of writes, from least to most.
+type shortage uint8
+
+const (
+	noShortage shortage = iota
+	compactionDue
+	capReached
+	diskFull
+)
+
+// refusal holds a write back for up to patience, and then answers it with err,
+// which may be nil.
+type refusal struct {
+	patience time.Duration
+	err      error
+	lifted   chan struct{}
+}
+
+// NewMonitor returns a Monitor that has measured nothing yet.
+func NewMonitor(c Config) *Monitor {
+	return &Monitor{config: c, changed: make(chan struct{}, 1), stop: make(chan struct{})}
+}
+
+// Start measures now, and from now on. Others fill and free the disk too, so it does
+// not wait to be woken.
+func (m *Monitor) Start() {
+	m.Measure()
+	m.watcher.Go(func() {
+		tick := time.NewTicker(time.Second)
+		defer tick.Stop()
+		for {
+			select {
+			case <-m.stop:
+				return
+			case <-m.config.Wake:
+			case <-tick.C:
+			}
+			m.Measure()
+		}
+	})
+}
+
+// Stop ends the measuring, and releases the writes that wait for room.
+func (m *Monitor) Stop() { m.stopOnce.Do(func() { close(m.stop) }) }
+
+// Wait returns once Stop has taken effect.
+func (m *Monitor) Wait() { m.watcher.Wait() }
+
+// Measure measures now.
+func (m *Monitor) Measure() Usage {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	_ = m.config.Dir.Use(func(db *pebble.DB) error { // a closed one keeps its last figures
+		metrics, before := db.Metrics(), m.usage
+		m.usage.Tables, m.usage.Logs = int64(metrics.Table.Local.LiveSize), m.config.Dir.Guard.LogBytes()
+		state := diskFull
+		if m.keepReserve(int64(metrics.WAL.Size)) {
+			state = judgeCap(m.config.Dir.Budget.MaxDisk, m.usage.Tables+m.usage.Logs, m.state, metrics)
+		}
+		m.setShortage(state)
+		m.config.OnMeasure(metrics)
+		if m.usage.Full = m.state >= capReached; m.usage.Tables != before.Tables || m.usage.Full != before.Full {
+			select {
+			case m.changed <- struct{}{}:
+			default:
+			}
+		}
+		return nil
+	})
+	return m.usage
+}
+
+// Changed delivers a signal, to one receiver, after the Usage has changed.
+func (m *Monitor) Changed() <-chan struct{} { return m.changed }
+
+// Free returns the bytes that the file system had free.
+func (m *Monitor) Free() int64 { return m.free.Load() }
+
+// Short reports whether writes are being held back or refused.
+func (m *Monitor) Short() bool { return m.refusal.Load() != nil }
+
+func judgeCap(maxDisk, used int64, before shortage, m *pebble.Metrics) shortage {
+	onePercent, top := maxDisk/100, m.Levels[0].TablesSize
+	if base := slices.IndexFunc(m.Levels[1:], func(l pebble.LevelMetrics) bool { return l.TablesSize > 0 }); base >= 0 {
+		top += m.Levels[1+base].TablesSize
+	}
+	switch {
+	case onePercent == 0:
+	case used >= fullPercent*onePercent, before == capReached && used >= roomPercent*onePercent:
+		return capReached
+	case used+top >= peakPercent*onePercent && m.Compact.NumInProgress > 0:
+		return compactionDue
+	}
+	return noShortage
+}
+
+// keepReserve reports whether the file system has room for the reserve and the ballast.
+func (m *Monitor) keepReserve(unflushed int64) bool {
+	d := m.config.Dir
+	memtable := d.Budget.Memtable()
+	reserve, ballast := reserveMemtables*memtable, min(minBallast, 2*memtable)
+	if unflushed > ballast/4 {
+		ballast += (unflushed/memtable + 1) * memtable
+	}
+	if m.state == diskFull {
+		reserve += reserve/4 + ballast
+	}
+	if disk, err := d.Guard.FS.GetDiskUsage(d.Path); err == nil {
+		if m.free.Store(int64(disk.AvailBytes)); int64(disk.AvailBytes) < reserve {
+			return false
+		}
+	}
+	if folder := d.LogFolder(); folder != "" {
+		if disk, err := d.Guard.FS.GetDiskUsage(folder); err == nil && int64(disk.AvailBytes) < reserve {
+			return false
+		}
+	}
+	return !d.Guard.RecentlyFull() && d.Guard.KeepBallast(ballast)
+}
+
+func (m *Monitor) setShortage(state shortage) {
+	if state == m.state {
+		return
+	}
+	m.state = state
+	next := &refusal{lifted: make(chan struct{})}
+	switch state {
+	case noShortage:
+		next = nil
+	case compactionDue:
+		next.patience = compactionPatience
+	case capReached:
+		next.err = fmt.Errorf("%w: the data has reached max-disk of %d MiB, so raise that or delete items", ErrNoSpace, m.config.Dir.Budget.MaxDisk>>20)
+		if m.config.Evict {
+			next.patience = evictionPatience
+		}
+	case diskFull:
+		next.err = fmt.Errorf("%w: the disk is full, so free some or delete items", ErrNoSpace)
+	}
+	old := m.refusal.Swap(next)
+	if old != nil {
+		close(old.lifted)
+	}
+	if next != nil && next.patience == 0 {
+		m.config.Logger.Warn("refusing writes", "reason", next.err.Error())
+	} else if old != nil && old.patience == 0 {
+		m.config.Logger.Info("accepting writes again")
+	}
+}
+
+// AwaitRoom returns why a write must be refused, after waiting for room if some
+// is being made. The caller holds no lock.
+func (m *Monitor) AwaitRoom() error {
+	for {
+		r := m.refusal.Load()
+		if r == nil {
+			return nil
+		}
+		if r.patience == 0 {
+			return r.err
+		}
+		select {
+		case <-r.lifted:
+		case <-m.stop:
+			return datadir.ErrClosed
+		case <-time.After(r.patience):
+			return r.err
+		}
+	}
+}
