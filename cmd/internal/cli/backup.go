@@ -15,12 +15,13 @@ import (
 
 func newBackup() *cobra.Command {
 	return withTask(&cobra.Command{
-		Use: "backup DEST", Short: "Back a data directory up, while its server runs or not", Args: argumentCount(1, 1),
-		Long: `Back a data directory up, while its server runs or not. The backup holds every
-write acknowledged before it began, and is verified.
+		Use: "backup DEST", Short: "Back up a data directory, whether its server is running or stopped", Args: argumentCount(1, 1),
+		Long: `Back up a data directory, whether its server is running or stopped. The backup
+holds every write that was acknowledged before it began, and is verified.
 
-DEST is a directory that is new, empty or an earlier backup, in which case only
-what is new is copied. "-" writes a tar to standard output.`,
+DEST is a directory. It must be new, be empty, or hold an earlier backup. If it
+holds an earlier backup, only the files that are new or damaged are copied.
+If DEST is "-", the backup is written to standard output as a tar.`,
 		Example: `  cairn backup -H /var/lib/cairn /backup/cairn
   cairn backup -H /var/lib/cairn - > cairn.tar`,
 	}, runBackup)
@@ -63,8 +64,8 @@ func runBackup(t *task) (_ string, err error) {
 func newRestore() *cobra.Command {
 	return withTask(&cobra.Command{
 		Use: "restore SOURCE", Short: "Make a data directory from a backup", Args: argumentCount(1, 1),
-		Long: `Make a data directory, which must be new or empty, from a backup. It is verified
-first, and a failure leaves nothing behind.
+		Long: `Make a data directory from a backup. The directory must be new or empty. The backup
+is verified first, and a failed restore leaves nothing behind.
 
 SOURCE is a backup directory, a copy of a stopped data directory, a tar file
 (gzipped or not), or "-" for a tar on standard input.`,
@@ -97,7 +98,7 @@ func runRestore(t *task) (string, error) {
 
 func newCheck() *cobra.Command {
 	return withTask(&cobra.Command{
-		Use: "check DIR", Short: "Read a backup or a stopped data directory in full, and name any damage", Args: argumentCount(1, 1),
+		Use: "check DIR", Short: "Check a backup, or a stopped server's data directory, for damage", Args: argumentCount(1, 1),
 	}, func(t *task) (string, error) {
 		if info, err := os.Stat(t.args[0]); err == nil && !info.IsDir() {
 			return "", fmt.Errorf("%q is not a directory: to check a tar, unpack it or restore it", t.args[0])

@@ -95,7 +95,7 @@ func newRoot(version, program string) *cobra.Command {
 	}
 	config.AddFlags(root.Flags())
 	root.Flags().BoolP("version", "V", false, "print the version and exit")
-	root.Flags().BoolP("license", "i", false, "list the modules built in and exit")
+	root.Flags().BoolP("license", "i", false, "list the Go modules in this binary and exit")
 	root.SetVersionTemplate("cairn {{.Version}}\n")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		if strings.Contains(cmd.Use, "VALUE") && strings.Contains(err.Error(), "shorthand") {

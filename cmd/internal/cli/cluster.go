@@ -17,23 +17,25 @@ import (
 )
 
 func newCluster() *cobra.Command {
-	cmd := group("cluster", "Show or change a replicated group, through any of its sites")
+	cmd := group("cluster", "Show or change a replicated group, through any of its sites (servers)")
 	cmd.Example = `  cairn cluster status -H /var/lib/cairn
   cairn cluster transfer -H /var/lib/cairn 10.0.0.2:31201
   cairn cluster remove -H /var/lib/cairn 10.0.0.3:31201`
-	promote := newOrder(control.Promote, "[SITE]", "Give a replica, by default this one, a vote")
-	promote.Long = `Give a replica, by default this one, a vote.
+	promote := newOrder(control.Promote, "[SITE]", "Give a vote to the replica SITE, or by default to this site")
+	promote.Long = `Give a vote to a replica, which is a site that has none. SITE is the replica's -R
+address. Without SITE, the site whose data directory is -H gets the vote.
 
-With --force, make this site the leader of a new group of one. That is the way
-back when a majority is gone for good. Writes that had not reached this site are
-lost, so choose the one whose status has the highest term, and then index. Make
-sure that the old leader is stopped. Every other site must join again, with a new
-directory.`
-	promote.Flags().Bool("force", false, "take the group over without a majority")
+With --force, make this site the leader and only member of a new group. Use that
+when a majority of the sites is gone for good, and first make sure that the old
+leader is stopped. Writes that had not reached this site are lost, so choose the
+site whose status shows the highest term. If several have that term, choose the
+one with the highest index. Every other site must then join again, with a new
+data directory.`
+	promote.Flags().Bool("force", false, "take over the group even though it has no majority")
 	cmd.AddCommand(
-		newOrder(control.Status, "", "List the sites; fail if there is no leader"),
-		newOrder(control.Remove, "SITE", "Put a site, named by its -R, out of the group"),
-		newOrder(control.Transfer, "[SITE]", "Make a site, by default any other, the leader"),
+		newOrder(control.Status, "", "List the sites, and exit with status 1 if there is no leader"),
+		newOrder(control.Remove, "SITE", "Remove the site whose -R address is SITE from the group"),
+		newOrder(control.Transfer, "[SITE]", "Hand the leadership to SITE, or by default to any other voting site"),
 		promote,
 	)
 	return cmd

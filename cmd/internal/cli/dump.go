@@ -25,7 +25,7 @@ as text that cairn import reads. The server may be running.`,
 		t.streams = true
 		return withImage(t, func(image store.Image) (string, error) { return dump(t, image, prefix) })
 	})
-	cmd.Flags().StringVar(&prefix, "prefix", "", "only the keys that begin with `P`")
+	cmd.Flags().StringVar(&prefix, "prefix", "", "dump only the keys that begin with `P`")
 	return cmd
 }
 

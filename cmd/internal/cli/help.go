@@ -20,20 +20,21 @@ Commands:
 `
 
 const helpTail = `  -V, --version               print the version and exit
-  -i, --license               list the modules built in and exit
+  -i, --license               list the Go modules in this binary and exit
   -h, --help                  print this help and exit
 
-Each setting can also be a variable (--data-dir is CAIRN_DATA_DIR) or a key in
-the config file (data-dir). A flag beats a variable, which beats the file.
+Each setting can also be an environment variable (--data-dir is CAIRN_DATA_DIR) or
+a key in the config file (data-dir). A flag overrides a variable, and a variable
+overrides the file.
 
 Examples:
   cairn                                  serve 127.0.0.1:11211 from ./cairn-data
   cairn -H /var/lib/cairn -m 1024        choose the directory and use 1 GiB of memory
-  cairn -l 127.0.0.1,::1 -U 11211        IPv4 and IPv6, TCP and UDP
-  cairn -s /run/cairn.sock -a 0770       only a Unix socket, open to the group
+  cairn -l 127.0.0.1,::1 -U 11211        serve TCP and UDP, on IPv4 and IPv6
+  cairn -s /run/cairn.sock -a 0770       serve only a Unix socket, open to its Unix group
   CAIRN_PORT=11311 cairn --config cairn.yaml
   cairn range set --prefix stats. 0      reset the counters under a prefix
-  cairn -R 127.0.0.1:31201 -M            found a replicated group
+  cairn -R 127.0.0.1:31201 -M            create a replicated group
 `
 
 func setHelp(root *cobra.Command) {

@@ -17,7 +17,7 @@ func newImport() *cobra.Command {
 	var from string
 	var login credentials
 	cmd := withTask(&cobra.Command{
-		Use: "import SOURCE", Short: "Load items from a dump, a memcachedb or a memcached", Args: argumentCount(0, 1),
+		Use: "import SOURCE", Short: "Load items from a dump, from memcachedb's files or from a running server", Args: argumentCount(0, 1),
 		Long: `Load items into a data directory whose server is stopped. They replace any items
 with the same keys, so an import can be run again.
 
@@ -25,7 +25,7 @@ SOURCE is recognised by its content:
   - the output of cairn dump or db_dump, gzipped or not; "-" is standard input
   - a memcachedb home directory or database file, which is never changed
 
-With --from there is no SOURCE, and the items come from a running server.`,
+To read the items from a running server instead, give --from and no SOURCE.`,
 		Example: `  cairn import -H /var/lib/cairn users.dump.gz
   cairn import -H /data1/memcachedb /data1/memcachedb
   cairn import -H /var/lib/cairn --from 127.0.0.1:21201`,
@@ -42,10 +42,11 @@ With --from there is no SOURCE, and the items come from a running server.`,
 		})
 		return result, err
 	}, "log-dir", "db-file", "memory-limit", "user")
-	cmd.Flags().StringVar(&from, "from", "", "`HOST:PORT` of a running memcachedb, memcached or Cairn")
+	cmd.Flags().StringVar(&from, "from", "", "read from the running memcachedb, memcached or Cairn at `HOST:PORT`")
 	login.addFlags(cmd.Flags())
-	cmd.Flags().Lookup("log-dir").Usage = "`DIR` of memcachedb's logs, if it had -G"
-	cmd.Flags().Lookup("db-file").Usage = "`NAME` of memcachedb's database, if it had -f"
+	cmd.Flags().Lookup("log-dir").Usage = "the `DIR` that holds memcachedb's logs, if it ran with -G"
+	cmd.Flags().Lookup("db-file").Usage = "the file `NAME` of memcachedb's database, if it ran with -f"
+	cmd.Flags().Lookup("memory-limit").Usage = "memory for caches during the import: `MB` is in MiB, or has a unit, such as 2g"
 	return cmd
 }
 

@@ -72,13 +72,13 @@ serves until SIGTERM or SIGINT.
 Every write that it acknowledges is on disk.
 Run under the name
 .BR memcachedb ,
-it takes on that server's defaults and habits.
+it uses that server's defaults and behaviour.
 .SH OPTIONS
 `
 
 const manualTail = `.SH ENVIRONMENT
-Each setting can also be a variable: \-\-data\-dir is CAIRN_DATA_DIR.
-A flag beats a variable, which beats the config file.
+Each setting can also be an environment variable: \-\-data\-dir is CAIRN_DATA_DIR.
+A flag overrides a variable, and a variable overrides the config file.
 .SH EXIT STATUS
 0 on success, 2 for a bad flag, variable or config file, and 1 for any other failure.
 .SH SEE ALSO

@@ -19,14 +19,14 @@ type rangeFlags struct {
 func (f *rangeFlags) addFlags(flags *pflag.FlagSet) {
 	flags.SortFlags = false
 	f.remote.addFlags(flags)
-	flags.StringVar(&f.prefix, "prefix", "", "the keys that begin with `P`")
-	flags.StringVar(&f.bounds.Start, "from", "", "the keys from `KEY` on")
-	flags.StringVar(&f.bounds.End, "to", "", "the keys before `KEY`")
-	flags.BoolVar(&f.bounds.ExcludeStart, "exclude-from", false, "leave the --from key out")
-	flags.BoolVar(&f.bounds.IncludeEnd, "include-to", false, "take the --to key in")
-	flags.BoolVar(&f.all, "all", false, "every key; a change with no bounds needs it")
-	flags.Uint32Var(&f.bounds.Limit, "limit", 0, "at most `N` items; 0 is no limit")
-	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
+	flags.StringVar(&f.prefix, "prefix", "", "select the keys that begin with `P`")
+	flags.StringVar(&f.bounds.Start, "from", "", "select the keys from `KEY` on, including that key")
+	flags.StringVar(&f.bounds.End, "to", "", "select the keys before `KEY`")
+	flags.BoolVar(&f.bounds.ExcludeStart, "exclude-from", false, "leave the --from key out of the range")
+	flags.BoolVar(&f.bounds.IncludeEnd, "include-to", false, "include the --to key in the range")
+	flags.BoolVar(&f.all, "all", false, "select every key; required for a change that has no bounds")
+	flags.Uint32Var(&f.bounds.Limit, "limit", 0, "read or change at most `N` items; 0 is no limit")
+	flags.BoolVar(&f.json, "json", false, "print one JSON object on each line")
 	flags.BoolVar(&f.keysOnly, "keys-only", false, "print only keys; for a change, list the keys changed")
 }
 

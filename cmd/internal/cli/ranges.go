@@ -23,7 +23,7 @@ func newRangeCommand() *cobra.Command {
 	cmd.AddCommand(
 		newRangeGet(),
 		newRangeChange(store.OpSet, "set VALUE", "Replace each item's value, flags and expiry",
-			"Replace each item's value. This also replaces its flags and its expiry: with 0 and\nnever, unless --flags and --ttl are given. No item is created."),
+			"Replace each item's value. This also replaces its flags and its expiry. Without\n--flags the flags become 0, and without --ttl the item never expires. No item is\ncreated."),
 		newRangeChange(store.OpAppend, "append VALUE", "Add VALUE after each item's value", ""),
 		newRangeChange(store.OpPrepend, "prepend VALUE", "Add VALUE before each item's value", ""),
 		newRangeChange(store.OpIncr, "incr [DELTA]", "Add DELTA, by default 1, to each counter", ""),
@@ -86,8 +86,8 @@ func newRangeChange(op store.Op, use, short, long string) *cobra.Command {
 	cmd.Flags().BoolVar(&rc.dryRun, "dry-run", false, "count what would change, and change nothing")
 	switch op {
 	case store.OpSet:
-		cmd.Flags().Uint32Var(&rc.change.Flags, "flags", 0, "the items' new flags, a `NUMBER`")
-		cmd.Flags().Func("ttl", "the items' new lifetime: a `DURATION` such as 90 (seconds), 15m or 48h (default for ever)", rc.parseTTL)
+		cmd.Flags().Uint32Var(&rc.change.Flags, "flags", 0, "set the items' flags to `NUMBER`")
+		cmd.Flags().Func("ttl", "expire the items after `DURATION`, such as 90 (seconds), 15m or 48h (default never)", rc.parseTTL)
 	case store.OpIncr, store.OpDecr:
 		cmd.Args = argumentCount(0, 1)
 	case store.OpDelete:

@@ -29,11 +29,11 @@ type credentials struct {
 }
 
 func (c *credentials) addFlags(flags *pflag.FlagSet) {
-	flags.BoolVar(&c.tls, "tls", false, "connect with TLS, trusting the system's authorities")
+	flags.BoolVar(&c.tls, "tls", false, "connect with TLS, trusting the system's certificate authorities")
 	flags.StringVar(&c.ca, "tls-ca", "", "connect with TLS, trusting the authorities in `FILE`")
 	flags.StringVar(&c.cert, "tls-cert", "", "connect with TLS, and show the certificate in `FILE`")
-	flags.StringVar(&c.key, "tls-key", "", "that certificate's key `FILE`")
-	flags.StringVarP(&c.authFile, "auth-file", "Y", "", "log in as the first user:password in `FILE`; also "+config.AuthVariable+"=user:password")
+	flags.StringVar(&c.key, "tls-key", "", "the `FILE` with the private key for --tls-cert")
+	flags.StringVarP(&c.authFile, "auth-file", "Y", "", "log in as the first user:password in `FILE`; or set "+config.AuthVariable+"=user:password")
 }
 
 func (c *credentials) options() (o client.Options, err error) {
@@ -73,7 +73,7 @@ type remote struct {
 
 func (r *remote) addFlags(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&r.servers, "server", []string{cmp.Or(os.Getenv(config.ServerVariable), "127.0.0.1:"+defaultPort)},
-		"`HOST:PORT`, or the path of a Unix socket; for shards, several with commas between; also "+config.ServerVariable)
+		"the server's `HOST:PORT` or Unix socket path; for shards, list several with commas; or set "+config.ServerVariable)
 	r.credentials.addFlags(flags)
 }
 

@@ -82,7 +82,7 @@ func Flags() (flags []Flag) {
 func AddStoreFlags(flags *pflag.FlagSet, more ...string) {
 	for _, s := range settings() {
 		if s.name == "data-dir" || s.name == configFlag || slices.Contains(more, s.name) {
-			flags.VarP(&flagText{text: s.standard}, s.name, s.short, "`"+s.argument+"`: the server's --"+s.name)
+			flags.VarP(&flagText{text: s.standard}, s.name, s.short, "the `"+s.argument+"` that the server is given as --"+s.name)
 		}
 	}
 }

@@ -25,59 +25,59 @@ type Group struct {
 func groupSettings() []setting {
 	return []setting{
 		{
-			group: "Replication",
+			group: "Replication (a group is a set of servers, called sites, that keep the same items)",
 			name:  "site", short: "R", argument: "HOST:PORT",
-			help:  "where the other sites of a group reach this one",
+			help:  "run as a site, which the other sites reach at this address",
 			parse: into(func(c *Config) *string { return &c.Group.Site }, ParseSite),
 		},
 		{
 			name: "master", short: "M", kind: kindSwitch,
-			help:  "found a group, unless the directory is in one",
+			help:  "create a new group; ignored once the data directory is in a group",
 			parse: into(func(c *Config) *bool { return &c.Group.Master }, parseSwitch),
 		},
 		{
 			name: "join", short: "O", argument: "HOST:PORT",
-			help:  "join the group of this site, likewise",
+			help:  "join the group of the site at this address; ignored once in a group",
 			parse: into(func(c *Config) *string { return &c.Group.Join }, ParseSite),
 		},
 		{
 			name: "replica", short: "S", kind: kindSwitch,
-			help:  "join with no vote",
+			help:  "with -O, join as a replica, which has no vote and never leads",
 			parse: into(func(c *Config) *bool { return &c.Group.Replica }, parseSwitch),
 		},
 		{
 			name: "sites", short: "n", argument: "N",
-			help:  "no effect: a group counts its own sites",
+			help:  "accepted because memcachedb has it; has no effect",
 			parse: into(func(c *Config) *int { return &c.Group.sites }, numberParser[int](0, 1<<16)),
 		},
 		{
 			name: "site-listen", argument: "ADDR",
-			help:  "listen for sites here, if not at -R, as behind NAT",
+			help:  "listen for other sites here instead of at -R, as needed behind NAT",
 			parse: into(func(c *Config) *string { return &c.Group.Listen }, parseHostPort),
 		},
 		{
 			name: "site-secret", argument: "FILE",
-			help:  "sites prove that they share this secret, and encrypt",
+			help:  "authenticate sites and encrypt their traffic with the secret in FILE",
 			parse: into(func(c *Config) *string { return &c.Group.Secret }, parsePath),
 		},
 		{
 			name: "site-cert", argument: "FILE",
-			help:  "or they use mutual TLS, with this certificate chain",
+			help:  "authenticate sites by mutual TLS, using this certificate chain",
 			parse: into(func(c *Config) *string { return &c.Group.Cert }, parsePath),
 		},
 		{
 			name: "site-key", argument: "FILE",
-			help:  "its private key",
+			help:  "private key for --site-cert",
 			parse: into(func(c *Config) *string { return &c.Group.Key }, parsePath),
 		},
 		{
 			name: "site-ca", argument: "FILE",
-			help:  "the authorities of the sites' certificates",
+			help:  "authorities that the other sites' certificates must come from",
 			parse: into(func(c *Config) *string { return &c.Group.CA }, parsePath),
 		},
 		{
 			name: "site-log", argument: "SIZE", standard: formatSize(store.DefaultLogSize),
-			help:  "recent writes kept for sites that fall behind",
+			help:  "size of the log from which lagging sites catch up",
 			parse: into(func(c *Config) *int64 { return &c.Group.LogSize }, sizeParser[int64](1, 16<<10, 4<<30)),
 		},
 	}

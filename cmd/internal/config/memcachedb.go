@@ -11,12 +11,12 @@ func berkeleySettings() []setting {
 		{
 			group: "Replacing memcachedb (its tuning flags are accepted, and have no effect)",
 			name:  compatFlag, argument: "SERVER", standard: "memcached",
-			help:  "memcachedb takes on its defaults and habits",
+			help:  "\"memcachedb\" uses that server's defaults and behaviour",
 			parse: into(func(c *Config) *bool { return &c.Server.Memcachedb }, choiceParser("memcached", "memcachedb")),
 		},
 		{
 			name: "db-file", short: "f", argument: "NAME", standard: "data.db",
-			help:  "the name of memcachedb's database, to import",
+			help:  "file name of the memcachedb database to import",
 			parse: into(func(c *Config) *string { return &c.DBFile }, parsePath),
 		},
 	}

@@ -47,32 +47,32 @@ func serverSettings() []setting {
 		{
 			group: "Network",
 			name:  "port", short: "p", argument: "PORT", standard: "11211", memcachedb: "21201",
-			help:  "TCP port; 0 is off, -1 any free port",
+			help:  "TCP port; 0 turns TCP off, -1 picks a free port",
 			parse: into(func(c *Config) *int { return &c.Port }, parsePort),
 		},
 		{
 			name: "udp-port", short: "U", argument: "PORT", standard: "0",
-			help:  "UDP port; 0 is off, -1 any free port",
+			help:  "UDP port; 0 turns UDP off, -1 picks a free port",
 			parse: into(func(c *Config) *int { return &c.UDPPort }, parsePort),
 		},
 		{
 			name: "draft-port", argument: "PORT", standard: "0",
-			help:  "TCP and UDP port for the binary draft of 2007",
+			help:  "TCP and UDP port for the binary protocol's 2007 draft",
 			parse: into(func(c *Config) *int { return &c.DraftPort }, parsePort),
 		},
 		{
 			name: "listen", short: "l", kind: kindList, argument: "HOSTS", standard: "127.0.0.1", memcachedb: AllInterfaces,
-			help:  "addresses or names, separated by commas",
+			help:  "hosts to listen on, separated by commas",
 			parse: into(func(c *Config) *[]Address { return &c.Listen }, parseAddresses),
 		},
 		{
 			name: "unix-socket", short: "s", argument: "PATH",
-			help:  "Unix socket; turns TCP off unless -p or -l is given",
+			help:  "listen on a Unix socket; turns TCP off unless -p or -l is given",
 			parse: into(func(c *Config) *string { return &c.Socket }, parseOptional),
 		},
 		{
 			name: "unix-mask", short: "a", argument: "MODE", standard: "0700",
-			help: "the socket's permissions, in octal",
+			help: "permissions of the Unix socket, in octal",
 			parse: func(c *Config, text string) (err error) {
 				c.SocketMode, err = parseMode(text)
 				return err
@@ -86,84 +86,84 @@ func serverSettings() []setting {
 		},
 		{
 			name: "log-dir", short: "G", argument: "DIR",
-			help:  "keep the write-ahead logs here, such as on a faster disk",
+			help:  "keep the write-ahead logs in DIR, for example on a faster disk",
 			parse: into(func(c *Config) *string { return &c.Store.LogDir }, parseOptional),
 		},
 		{
 			name: "memory-limit", short: "m", argument: "MB", standard: strconv.Itoa(store.DefaultMemory >> 20),
-			help:  "memory for all caches, in MiB or as 2g",
+			help:  "memory for all caches, in MiB or with a unit, such as 2g",
 			parse: into(func(c *Config) *int64 { return &c.Store.Memory }, sizeParser[int64](1<<20, store.MinMemory, store.MaxMemory)),
 		},
 		{
 			name: "no-sync", short: "N", kind: kindSwitch,
-			help:  "reply before the fsync; a crash may lose the last 100 ms",
+			help:  "reply before the fsync; a crash may lose the last 100 ms of writes",
 			parse: into(func(c *Config) *bool { return &c.Store.NoSync }, parseSwitch),
 		},
 		{
 			name: "max-disk", argument: "SIZE", standard: "0",
-			help:  "bound on the data directory, such as 10g; 0 is none",
+			help:  "cap on the data directory's size, such as 10g; 0 is no cap",
 			parse: into(func(c *Config) *int64 { return &c.Store.MaxDisk }, parseDiskCap),
 		},
 		{
 			name: "when-full", argument: "ACTION", standard: "refuse",
-			help:  "at that bound: refuse writes, or evict old items",
+			help:  "at --max-disk, \"refuse\" writes or \"evict\" old items",
 			parse: into(func(c *Config) *bool { return &c.Store.Evict }, choiceParser("refuse", "evict")),
 		},
 		{
 			group: "Limits",
 			name:  "max-item-size", short: "I", argument: "SIZE", standard: formatSize(protocol.DefaultMaxItemSize), memcachedb: "128m",
-			help:  "largest value, from 1k to 1g",
+			help:  "largest value that may be stored, from 1k to 1g",
 			parse: into(func(c *Config) *int { return &c.Server.MaxItemSize }, sizeParser[int](1, 1<<10, store.MaxValueSize)),
 		},
 		{
 			name: "conn-limit", short: "c", argument: "N", standard: strconv.Itoa(protocol.DefaultMaxConns),
-			help:  "most connections open at once",
+			help:  "most connections that may be open at once",
 			parse: into(func(c *Config) *int { return &c.Server.MaxConns }, numberParser[int](1, 1<<24)),
 		},
 		{
 			name: "idle-timeout", argument: "TIME", standard: "0",
-			help:  "close a connection with no request for this long; 0 is never",
+			help:  "close a connection that is idle this long; 0 is never",
 			parse: into(func(c *Config) *time.Duration { return &c.Server.IdleTimeout }, durationParser(0)),
 		},
 		{
 			name: "stall-timeout", argument: "TIME", standard: "60s",
-			help:  "close one that stops sending a request or reading replies",
+			help:  "close a connection stuck this long in a request or reply",
 			parse: into(func(c *Config) *time.Duration { return &c.Server.StallTimeout }, durationParser(10*time.Millisecond)),
 		},
 		{
 			name: "threads", short: "t", argument: "N", standard: "0",
-			help:  "threads that run at once; 0 is one per core",
+			help:  "number of threads that run at once; 0 is one per core",
 			parse: into(func(c *Config) *int { return &c.Threads }, numberParser[int](0, 1024)),
 		},
 		{
 			name: "range-limit", argument: "N", standard: "0",
-			help:  "most items a range command may ask for; 0 is any",
+			help:  "most items a range command may ask for; 0 is no limit",
 			parse: into(func(c *Config) *uint64 { return &c.Server.RangeLimit }, numberParser[uint64](0, math.MaxInt64)),
 		},
 		{
 			name: "disable-flush-all", short: "F", kind: kindSwitch,
-			help:  "refuse flush_all",
+			help:  "refuse the flush_all command",
 			parse: into(func(c *Config) *bool { return &c.Server.DisableFlush }, parseSwitch),
 		},
 		{
 			group: "Logs and metrics",
 			name:  "verbose", short: "v", kind: kindCount,
-			help:  "log connections too; -vv also every request",
+			help:  "-v logs connections and storage events; -vv also logs every command",
 			parse: into(func(c *Config) *int { return &c.Verbosity }, parseVerbosity),
 		},
 		{
 			name: "log-format", argument: "FORMAT", standard: "text",
-			help:  "text or json, on standard error",
+			help:  "format of the log on standard error: text or json",
 			parse: into(func(c *Config) *bool { return &c.JSONLogs }, choiceParser("text", "json")),
 		},
 		{
 			name: "metrics-listen", argument: "ADDR",
-			help:  "HOST:PORT for /metrics, /healthz and /readyz",
+			help:  "serve /metrics, /healthz and /readyz over HTTP at this HOST:PORT",
 			parse: into(func(c *Config) *string { return &c.Metrics }, parseHostPort),
 		},
 		{
 			name: "pprof", kind: kindSwitch,
-			help:  "serve /debug/pprof there too",
+			help:  "also serve /debug/pprof at the --metrics-listen address",
 			parse: into(func(c *Config) *bool { return &c.Pprof }, parseSwitch),
 		},
 	}
@@ -175,7 +175,7 @@ func accessSettings() []setting {
 		{
 			group: "Access (files are read again on SIGHUP)",
 			name:  "auth-file", short: "Y", argument: "FILE",
-			help:  "clients must log in with one of its user:password lines",
+			help:  "require clients to log in with a user:password line from FILE",
 			parse: into(func(c *Config) *string { return &c.Access.Passwords }, parsePath),
 		},
 		{
@@ -185,12 +185,12 @@ func accessSettings() []setting {
 		},
 		{
 			name: "tls-key", argument: "FILE",
-			help:  "its private key",
+			help:  "private key for --tls-cert",
 			parse: into(func(c *Config) *string { return &c.Access.Key }, parsePath),
 		},
 		{
 			name: "tls-client-ca", argument: "FILE",
-			help:  "clients need a certificate from one of these authorities",
+			help:  "require a client certificate from one of the authorities in FILE",
 			parse: into(func(c *Config) *string { return &c.Access.ClientCA }, parsePath),
 		},
 	}
@@ -201,12 +201,12 @@ func processSettings() []setting {
 		{
 			group: "Process",
 			name:  "daemon", short: "d", kind: kindSwitch,
-			help:  "go into the background once serving",
+			help:  "go into the background once the server is ready",
 			parse: into(func(c *Config) *bool { return &c.Daemon }, parseSwitch),
 		},
 		{
 			name: "pidfile", short: "P", argument: "FILE",
-			help:  "write the process ID here",
+			help:  "write the process ID to FILE",
 			parse: into(func(c *Config) *string { return &c.PIDFile }, parseOptional),
 		},
 		{
