@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"sync"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -64,9 +65,14 @@ func visitReply(reply []byte, visit Visitor) (more bool, err error) {
 }
 
 // Runner is the store.JobRunner that carries out a group's range changes on its leader.
+// A single server uses it too, to finish the changes that were interrupted or paused.
 type Runner struct {
 	// Logger may be nil.
 	Logger hclog.Logger
+
+	// Background, if set, runs the retries of paused changes, so that Resume and
+	// Finish return without waiting for them.
+	Background *sync.WaitGroup
 }
 
 // Run implements store.JobRunner.
@@ -93,24 +99,45 @@ func (r Runner) Run(ctx context.Context, engine store.Ordered, request []byte, r
 		if err = errors.New(paused.Error()); errors.Is(paused.Err, store.ErrUnconfirmed) {
 			return paused.Err // the next leader finishes it, if it has the record
 		}
-		go r.finish(ctx, engine, paused)
+		go r.Finish(ctx, engine, paused)
 	}
 	return err
 }
 
-// Resume implements store.JobRunner.
+// Resume finishes the changes that a crash or a lost leader interrupted, and passes
+// those that cannot go on for now, as on a full disk, to Finish. It implements
+// store.JobRunner.
 func (r Runner) Resume(ctx context.Context, engine store.Ordered) {
 	done, paused := Resume(engine)
-	if done > 0 && r.Logger != nil {
-		r.Logger.Info("finished interrupted range changes", "count", done)
+	if done > 0 {
+		r.logger().Info("finished interrupted range changes", "count", done)
 	}
 	for _, p := range paused {
-		r.finish(ctx, engine, p)
+		if r.Background != nil { // the caller is about to serve a change that is half made
+			r.logger().Warn("cannot finish an interrupted range change yet", "error", p.Err.Error())
+		}
+		r.Finish(ctx, engine, p)
 	}
 }
 
-func (r Runner) finish(ctx context.Context, engine store.Ordered, p *Paused) {
-	if p.Finish(ctx, engine) == nil && r.Logger != nil {
-		r.Logger.Info("finished a paused range change")
+// Finish retries a paused change until it is finished or ctx ends. The caller must
+// not use p afterwards.
+func (r Runner) Finish(ctx context.Context, engine store.Ordered, p *Paused) {
+	finish := func() {
+		if p.Finish(ctx, engine) == nil {
+			r.logger().Info("finished a paused range change")
+		}
 	}
+	if r.Background != nil {
+		r.Background.Go(finish)
+	} else {
+		finish()
+	}
+}
+
+func (r Runner) logger() hclog.Logger {
+	if r.Logger == nil {
+		return hclog.NewNullLogger()
+	}
+	return r.Logger
 }

@@ -51,7 +51,9 @@ func (s *Session) RangeChange(r rangeops.Request, list Printer) (rangeops.Result
 	result, err := rangeops.Apply(s.engine, r, visit)
 	if paused := new(rangeops.Paused); errors.As(err, &paused) {
 		err = errors.New(paused.Error()) // a copy, since paused is about to change
-		s.continueLater(paused)
+		if ordered, ok := s.engine.(store.Ordered); ok {
+			s.runner.Finish(s.life, ordered, paused)
+		}
 	}
 	s.Changed = s.Changed || err == nil
 	s.Count(rangeChanged, int(result.Changed))
@@ -69,24 +71,7 @@ func (s *Session) checkRangeLimit(limit uint64) error {
 // Resume finishes the range changes that a crash interrupted. Those that cannot
 // be finished now, as on a full disk, go on in the background.
 func (s *Service) Resume() {
-	done, paused := rangeops.Resume(s.engine)
-	if done > 0 {
-		s.Logger.Info("finished interrupted range changes", "count", done)
+	if ordered, ok := s.engine.(store.Ordered); ok {
+		s.runner.Resume(s.life, ordered)
 	}
-	for _, p := range paused {
-		s.Logger.Warn("cannot finish an interrupted range change yet", "error", p.Err.Error())
-		s.continueLater(p)
-	}
-}
-
-func (s *Service) continueLater(p *rangeops.Paused) {
-	ordered, ok := s.engine.(store.Ordered)
-	if !ok {
-		return
-	}
-	s.background.Go(func() {
-		if p.Finish(s.life, ordered) == nil {
-			s.Logger.Info("finished a paused range change")
-		}
-	})
 }

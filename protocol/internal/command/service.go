@@ -15,6 +15,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"golang.org/x/time/rate"
 
+	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -60,6 +61,7 @@ type Service struct {
 	life       context.Context
 	stop       context.CancelFunc
 	background sync.WaitGroup
+	runner     rangeops.Runner
 }
 
 // NewService returns a Service on engine. endpoints lists the server's open sockets.
@@ -67,6 +69,7 @@ func NewService(engine store.Engine, settings Settings, endpoints func() iter.Se
 	s := &Service{Settings: settings, engine: engine, endpoints: endpoints, started: engine.Now()}
 	s.failures.First, s.failures.Interval = 10, time.Second
 	s.life, s.stop = context.WithCancel(context.Background())
+	s.runner = rangeops.Runner{Logger: settings.Logger, Background: &s.background}
 	switch {
 	case settings.Logger.IsTrace():
 		s.verbosity.Store(2)
