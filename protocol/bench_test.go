@@ -72,3 +72,19 @@ func BenchmarkSet(b *testing.B) {
 		})
 	}
 }
+
+func BenchmarkRangeGet100(b *testing.B) {
+	r, value := newRig(b), strings.Repeat("v", 100)
+	r.fill(100, value)
+	reply := "END\r\n"
+	for i := range 100 {
+		reply = valueReply(keyOf(99-i), value) + reply
+	}
+	c, request := r.dial(), "rget 1 1 100 "+keyOf(0)+"\r\n"
+	c.do(request, reply)
+	get := roundTrip(b, c, request, len(reply))
+	b.ReportAllocs()
+	for b.Loop() {
+		get()
+	}
+}

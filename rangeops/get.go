@@ -3,6 +3,7 @@ package rangeops
 import (
 	"bytes"
 	"errors"
+	"sync"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -29,8 +30,31 @@ type Query struct {
 	Filter func(key []byte) bool
 }
 
-// Get reports the live items that q selects.
-func Get(engine store.Engine, q Query, visit Visitor) (err error) {
+// Get reports the live items that q selects. For many short reads, a [Reader] is faster.
+func Get(engine store.Engine, q Query, visit Visitor) error {
+	return get(engine, q, visit, new(listing))
+}
+
+// Reader keeps the buffers of its reads for later ones. The zero value is ready,
+// and may be used from many goroutines. It must not be copied.
+type Reader struct {
+	pages sync.Pool // of *listing
+}
+
+// Get is like the function [Get].
+func (r *Reader) Get(engine store.Engine, q Query, visit Visitor) error {
+	page, ok := r.pages.Get().(*listing)
+	if !ok {
+		page = new(listing)
+	}
+	err := get(engine, q, visit, page)
+	if cap(page.data) <= 2*pageBytes { // a page that a large value has grown is not worth its memory
+		r.pages.Put(page)
+	}
+	return err
+}
+
+func get(engine store.Engine, q Query, visit Visitor, page *listing) (err error) {
 	ordered, ok := engine.(store.Ordered)
 	if !ok {
 		return store.ErrNotSupported
@@ -44,8 +68,6 @@ func Get(engine store.Engine, q Query, visit Visitor) (err error) {
 		return err
 	}
 
-	page := pages.Get().(*listing)
-	defer page.recycle()
 	var count uint64
 	span := q.span()
 	for more := true; more; {
@@ -58,6 +80,9 @@ func Get(engine store.Engine, q Query, visit Visitor) (err error) {
 			if more = len(page.entries) == pageItems || len(page.data) >= pageBytes; more {
 				span.From = bytes.Clone(key)
 				return false
+			}
+			if page.entries == nil {
+				page.reserve(int(min(q.Limit, pageItems)), len(key)+len(it.Value))
 			}
 			page.add(key, it, it.Value)
 			count++

@@ -102,6 +102,30 @@ func TestGetStopsAtItsLimitOrWhenTold(t *testing.T) {
 	}
 }
 
+func TestReaderGivesEachReadItsOwnPage(t *testing.T) {
+	const n = 300 // more than a page
+	r := newRig(t)
+	r.fill(n, "v")
+	r.set("z", "last")
+	var reader rangeops.Reader
+	seen := 0
+	must(t, reader.Get(r, rangeops.Query{Limit: n}, func(key []byte, it *store.Item) bool {
+		var inner string
+		must(t, reader.Get(r, rangeops.Query{Interval: rangeops.Interval{Start: []byte("y")}}, func(key []byte, it *store.Item) bool {
+			inner += string(key) + "=" + string(it.Value)
+			return true
+		}))
+		if inner != "z=last" || string(key) != keyOf(seen) || string(it.Value) != "v" {
+			t.Fatalf("item %d is %s = %s, and the read inside it gave %q", seen, key, it.Value, inner)
+		}
+		seen++
+		return true
+	}))
+	if seen != n {
+		t.Errorf("saw %d items, want %d", seen, n)
+	}
+}
+
 func TestEngineWithoutOrder(t *testing.T) {
 	unordered := struct{ store.Engine }{newRig(t)}
 	_, applyErr := rangeops.Apply(unordered, increment(), nil)
@@ -116,7 +140,15 @@ func BenchmarkGet100(b *testing.B) {
 	r := newRig(b)
 	r.fill(10_000, strings.Repeat("v", 100))
 	q := rangeops.Query{Interval: rangeops.Interval{Start: []byte(keyOf(5000))}, Limit: 100}
-	for b.Loop() {
-		must(b, rangeops.Get(r, q, func([]byte, *store.Item) bool { return true }))
-	}
+	b.Run("function", func(b *testing.B) {
+		for b.Loop() {
+			must(b, rangeops.Get(r, q, func([]byte, *store.Item) bool { return true }))
+		}
+	})
+	b.Run("reader", func(b *testing.B) {
+		var reader rangeops.Reader
+		for b.Loop() {
+			must(b, reader.Get(r, q, func([]byte, *store.Item) bool { return true }))
+		}
+	})
 }

@@ -1,10 +1,6 @@
 package rangeops
 
-import (
-	"sync"
-
-	"github.com/cairn-kv/cairn/store"
-)
+import "github.com/cairn-kv/cairn/store"
 
 // listing holds copies of the items that a scan met, so that they can be
 // reported after the scan has let go of the engine.
@@ -18,13 +14,10 @@ type listed struct {
 	item               store.Item // without its value
 }
 
-var pages = sync.Pool{New: func() any { return new(listing) }}
-
-// recycle gives l to pages, unless a large value has made it large.
-func (l *listing) recycle() {
-	if cap(l.data) <= 2*pageBytes {
-		pages.Put(l)
-	}
+// reserve gives a new listing room for n items of about this size. Growing it step
+// by step would cost a short read more than its scan does.
+func (l *listing) reserve(n, size int) {
+	l.data, l.entries = make([]byte, 0, min(n*size, pageBytes)), make([]listed, 0, n)
 }
 
 func (l *listing) reset() { l.data, l.entries = l.data[:0], l.entries[:0] }

@@ -27,7 +27,7 @@ func (s *Session) RangeGet(q rangeops.Query, list Printer) error {
 // Dump is RangeGet for the commands that list keys. They are not range
 // commands, so they are neither limited nor counted as such.
 func (s *Session) Dump(q rangeops.Query, list Printer) error {
-	return s.checked(rangeops.Get(s.engine, q, func(key []byte, it *store.Item) bool {
+	return s.checked(s.reader.Get(s.engine, q, func(key []byte, it *store.Item) bool {
 		list(key, it)
 		return s.Stream.Err() == nil
 	}))

@@ -54,6 +54,7 @@ type Service struct {
 	started   store.Time
 	counters  counterSet
 	prefixes  prefixTable
+	reader    rangeops.Reader
 	verbosity atomic.Uint32
 	failures  rate.Sometimes // a damaged table may fail every request
 
