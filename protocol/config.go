@@ -57,7 +57,7 @@ type Config struct {
 	// DisableFlush refuses flush_all.
 	DisableFlush bool
 
-	// Memcachedb keeps the habits that memcachedb's applications lean on: expiry
+	// Memcachedb keeps the behaviour that memcachedb's applications rely on: expiry
 	// times are ignored, flush_all is an unknown command, delete takes a time,
 	// and an rget that fits both forms is read as memcachedb's.
 	Memcachedb bool
