@@ -4,12 +4,15 @@ PREFIX ?= /usr/local
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT         := bin/tools/golangci-lint-$(GOLANGCI_LINT_VERSION)
 
+APIDIFF_VERSION       := v0.0.0-20261009195045-ca0d7ba23607
+APIDIFF               := bin/tools/apidiff-$(APIDIFF_VERSION)
+
 NFPM_VERSION          := v2.45.2
 NFPM                  := bin/tools/nfpm-$(NFPM_VERSION)
 
 PROFILE := cmd/packaging/cairn.pgo
 
-.PHONY: profile bench torture dist build run test lint compat microbench install uninstall clean
+.PHONY: profile bench torture dist build run test lint api record-api compat microbench install uninstall clean
 
 # Builds bin/cairn.
 build:
@@ -23,10 +26,18 @@ run: build
 test:
 	$(GO) test -race -count=1 ./...
 
-lint: $(GOLANGCI_LINT)
+lint: api $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on:" $$unformatted; exit 1; }
 	$(GO) vet -tags compat ./...
 	$(GOLANGCI_LINT) run ./...
+
+# Fails if an exported package has changed incompatibly since the last release.
+api: $(APIDIFF)
+	GO="$(GO)" APIDIFF=$(APIDIFF) .ci/api check
+
+# Run at a release. It checks first, so that a break cannot be recorded by accident.
+record-api: api
+	GO="$(GO)" APIDIFF=$(APIDIFF) .ci/api record
 
 # Runs other people's clients against Cairn, and compares it with memcached.
 # .ci/run lists their packages.
@@ -106,6 +117,10 @@ clean:
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/bin/tools" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 	mv bin/tools/golangci-lint $@
+
+$(APIDIFF):
+	GOBIN="$(CURDIR)/bin/tools" $(GO) install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
+	mv bin/tools/apidiff $@
 
 $(NFPM):
 	GOBIN="$(CURDIR)/bin/tools" $(GO) install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
