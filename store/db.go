@@ -43,9 +43,11 @@ type DB struct {
 	//	tier.KeyLock      one writer of a key at a time, held while it reads Pebble
 	//	dir.Use           shared by readers of Pebble; exclusive for Close
 	//	cas
-	//	the commit log's  held while it applies a batch
+	//	commit.Local's    the one held while it applies a batch
 	//	the tier's shards
+	//	the Replica's
 	//	the pipeline's
+	//	commit.Local's    the one that guards its timer and its sync
 	gate   sync.RWMutex
 	closed bool // under gate
 

@@ -13,10 +13,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/cairn-kv/cairn/protocol"
+	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -137,5 +139,23 @@ func TestClockJumps(t *testing.T) {
 		r.sweep(nil)
 		expect("mg brief", "EN") // the first sweep has removed it
 		expect("stats items", "STAT items:1:number 1")
+	}
+}
+
+func TestFailedOpenDoesNotWaitForRoomForEver(t *testing.T) {
+	t.Parallel()
+	var full atomic.Bool
+	disk := errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if full.CompareAndSwap(false, op.Kind == errorfs.OpRename && strings.Contains(op.Path, "FORMAT")) || op.Kind != errorfs.OpCreate {
+			return nil
+		}
+		return syscall.ENOSPC
+	}))
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	_, err = store.OpenMember(t.Context(), t.TempDir(), store.Options{Memory: store.MinMemory}.WithFS(disk),
+		store.GroupOptions{Address: l.Addr().String(), Listener: l, Jobs: rangeops.Runner{}})
+	if err == nil || !strings.Contains(err.Error(), "in no group yet") || !full.Load() {
+		t.Errorf("got %v", err)
 	}
 }

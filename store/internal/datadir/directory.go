@@ -220,6 +220,7 @@ func (d *Dir) TrimLogs(ctx context.Context) error {
 // it cannot, the log has every write. After a failed write Pebble cannot be shut down
 // safely, so Close returns that failure and the directory stays locked.
 func (d *Dir) Close() error {
+	d.Guard.WaitAtMost(Patience)
 	d.life.Lock()
 	defer d.life.Unlock()
 	d.closed = true
