@@ -1,8 +1,11 @@
 package compaction
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -18,6 +21,11 @@ const (
 
 	pollEvery   = time.Second
 	failureRest = time.Minute
+
+	// A pass is due at once when the log has grown by a quarter of the live data, and by
+	// minGrowth. Under a cap, growing by 1/growthsPerCap of that is enough.
+	minGrowth     = 16 << 20
+	growthsPerCap = 12
 )
 
 // Crawler looks after one store.
@@ -26,13 +34,18 @@ type Crawler struct {
 	log  hclog.Logger
 	turn chan struct{} // holds a token during a pass
 
-	// Only Run uses these.
+	// freeing is set during a pass that is likely to free much.
+	freeing atomic.Bool
+
+	// Only the goroutine that crawls uses these.
 	ended     time.Time     // of the latest pass
 	worked    time.Duration // in it
 	written   uint64        // the backlog's, at the latest poll
-	untrimmed bool          // a pass has freed tables, and the logs may be next
+	untrimmed bool          // a pass has freed room, and the rest of the log may be next
 	notBefore time.Time
-	evictedAt store.Time // when the latest eviction began
+
+	// Only the goroutine that evicts uses this.
+	evictor evictor
 }
 
 // NewCrawler returns a crawler for db. The logger may be nil.
@@ -40,11 +53,60 @@ func NewCrawler(db *store.DB, log hclog.Logger) *Crawler {
 	if log == nil {
 		log = hclog.NewNullLogger()
 	}
-	return &Crawler{db: db, log: log, turn: make(chan struct{}, 1)}
+	return &Crawler{db: db, log: log, turn: make(chan struct{}, 1), evictor: evictor{db: db, failed: map[uint64]time.Time{}}}
 }
 
-// Run crawls until ctx ends or the store is closed.
+// Run crawls, and evicts if the store may, until ctx ends or the store is closed.
 func (c *Crawler) Run(ctx context.Context) {
+	ctx, stop := context.WithCancel(ctx)
+	changed := make(chan struct{}, 1)
+	var crawling sync.WaitGroup
+	defer crawling.Wait()
+	defer stop()
+	crawling.Go(func() {
+		defer stop()
+		c.crawl(ctx, changed)
+	})
+	poll := time.NewTicker(pollEvery)
+	defer poll.Stop()
+	for {
+		select {
+		case changed <- struct{}{}:
+		default:
+		}
+		more, err := c.evict(ctx)
+		if ctx.Err() != nil || errors.Is(err, store.ErrClosed) {
+			return
+		}
+		usageChanged := c.db.UsageChanged()
+		if err != nil {
+			c.log.Error("eviction failed", "error", err.Error())
+			usageChanged = nil
+		} else if more {
+			continue
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-poll.C:
+		case <-usageChanged:
+		}
+	}
+}
+
+// evict takes a step if one is due, and reports whether it did.
+func (c *Crawler) evict(ctx context.Context) (bool, error) {
+	if _, evict := c.db.Cap(); !evict {
+		return false, nil
+	}
+	// Nothing live should go for room that dead data holds, unless writes are waiting.
+	if u := c.db.Usage(); !u.Crowded || !u.Slowed && c.freeing.Load() {
+		return false, nil
+	}
+	return c.evictor.step(ctx)
+}
+
+func (c *Crawler) crawl(ctx context.Context, changed <-chan struct{}) {
 	poll := time.NewTicker(pollEvery)
 	defer poll.Stop()
 	for polled := true; ; {
@@ -64,10 +126,25 @@ func (c *Crawler) Run(ctx context.Context) {
 			return
 		case <-poll.C:
 			polled = true
-		case <-c.db.UsageChanged():
+		case <-changed:
 			polled = false
 		}
 	}
+}
+
+// hasGrown reports whether so much has been logged since the latest pass that another is due.
+func (c *Crawler) hasGrown(logged int64) bool {
+	if maxDisk, _ := c.db.Cap(); maxDisk > 0 && logged >= maxDisk/growthsPerCap {
+		return true
+	}
+	if logged < minGrowth {
+		return false
+	}
+	live := c.db.Usage().Tables - logged
+	for _, s := range c.db.Segments() {
+		live += s.Live
+	}
+	return logged >= live/4
 }
 
 // attend makes a pass if one is due.
@@ -75,47 +152,70 @@ func (c *Crawler) attend(ctx context.Context, now time.Time, polled bool) error 
 	if now.Before(c.notBefore) {
 		return nil
 	}
-	if crowded(c.db) {
-		return c.inTurn(ctx, func() error { return c.evict(ctx) })
-	}
-	if !polled {
+	b := c.db.Backlog()
+	grown := c.hasGrown(b.Logged)
+	if !polled && !grown {
 		return nil
 	}
-	b := c.db.Backlog()
-	quiet := b.Written == c.written
-	c.written = b.Written
-	if c.untrimmed && quiet { // logs are worth keeping for reuse while writes go on
+	quiet := polled && b.Written == c.written
+	if polled {
+		c.written = b.Written
+	}
+	if c.untrimmed && quiet { // the log's spare room is worth keeping while writes go on
 		c.untrimmed = false
+		if _, err := quietPolicy().collect(ctx, c.db); err != nil {
+			return err
+		}
 		if err := c.db.TrimLogs(ctx); err != nil {
 			return err
 		}
 	}
-	p, rest := pass{db: c.db, paced: true, deadPercent: 25, flushed: b.Flushed}, time.Duration(routineRest)
-	switch much := max(1, b.Items/10); {
-	case !b.Any:
+	u := c.db.Usage()
+	_, evicts := c.db.Cap()
+	p, rest := pass{db: c.db, paced: !u.Crowded && !grown, deadPercent: 25, flushed: b.Flushed}, time.Duration(routineRest)
+	collection := policy{logPercent: 30, deadPercent: 30}
+	much := max(1, b.Items/10)
+	freeing := b.Flushed && b.Items > 0 || b.Removed+b.Expired >= much
+	switch {
+	case !b.Any && !grown:
 		return nil
-	case c.db.Usage().Full:
+	case u.Full && !evicts:
 		p.paced, p.deadPercent, rest = false, 2, fullRest
-	case b.Flushed, b.Removed+b.Expired >= much, quiet && b.Written >= much:
+	case b.Flushed, freeing, quiet && b.Written >= much:
 		rest = urgentRest
 	}
-	if now.Before(c.ended.Add(rest * c.worked)) {
+	if !evicts && (u.Crowded || u.Full) {
+		collection = policy{deadPercent: 5, active: u.Full}
+	}
+	if !grown && now.Before(c.ended.Add(rest*c.worked)) {
 		return nil
 	}
 	return c.inTurn(ctx, func() error {
+		c.freeing.Store(freeing)
+		defer c.freeing.Store(false)
 		err := p.run(ctx)
 		c.ended, c.worked, c.written = time.Now(), p.scanned, c.db.Backlog().Written
-		c.untrimmed = c.untrimmed || p.compacted || p.flushed && b.Items > 0
-		return err
+		collected, collectErr := collection.collect(ctx, c.db)
+		c.untrimmed = c.untrimmed || collected || p.compacted || p.flushed && b.Items > 0 || len(quietPolicy().choose(c.db.Segments())) > 0
+		return cmp.Or(err, collectErr)
 	})
 }
 
-// Compact makes a pass now, at full speed, that leaves nothing dead on the disk.
-// It may be called with or without Run.
+// quietPolicy is for a store that is not being written.
+func quietPolicy() policy { return policy{logPercent: 10, deadPercent: 25, active: true} }
+
+// Compact makes a pass now, at full speed, that leaves nothing dead in the tables, and no
+// segment that is over 2% dead. It may be called with or without Run.
 func (c *Crawler) Compact(ctx context.Context) error {
 	return c.inTurn(ctx, func() error {
 		p := pass{db: c.db, flushed: true}
+		if err := c.db.TrimLogs(ctx); err != nil {
+			return err
+		}
 		if err := p.run(ctx); err != nil {
+			return err
+		}
+		if _, err := (policy{deadPercent: 2}).collect(ctx, c.db); err != nil {
 			return err
 		}
 		return c.db.TrimLogs(ctx)

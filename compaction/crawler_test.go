@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"slices"
+	"strconv"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -87,39 +89,130 @@ func TestCrawlerIsPacedByWhatThereIsToFind(t *testing.T) {
 	}
 }
 
-func TestEvictionOrder(t *testing.T) {
-	const size, n = 10 << 10, 2900
-	r := newRig(t, store.Options{MaxDisk: store.MinDisk + 4<<20, Evict: true, HotMemory: 1 << 20})
-	r.write(store.OpSet, 0, n-300, size, store.Never)
-	r.write(store.OpSet, n-300, n, size, r.db.Now()+1)
-	r.seconds.Add(1)
+// makeRoom evicts for as long as the store is crowded.
+func (r *rig) makeRoom() {
+	for more := true; more; {
+		var err error
+		more, err = r.evict(r.t.Context())
+		r.must(err)
+	}
+}
 
-	// What is left once the expired items have gone is over the target, but not by much.
+func (r *rig) stat(name string) int {
+	n, err := strconv.Atoi(maps.Collect(r.db.Stats(store.StatsGeneral))[name])
+	r.must(err)
+	return n
+}
+
+func TestEvictionOrder(t *testing.T) {
+	t.Parallel()
+	const size, n = 10 << 10, 3900
+	r := newRig(t, store.Options{MaxDisk: store.MinDisk + 4<<20, Evict: true, HotMemory: 1 << 20})
+	r.write(store.OpSet, 0, 200, size, store.Never)
+	r.write(store.OpSet, n, n+100, size, r.db.Now()+1)
+	r.seconds.Add(1)
 	for i := range 10 {
 		r.has(i)
 	}
-	r.must(r.evict(t.Context()))
+	for i := 200; i < n; i += 10 {
+		r.write(store.OpSet, i, i+10, size, store.Never)
+		r.makeRoom()
+	}
 	oldest := 10
 	for !r.has(oldest) {
 		oldest++
 	}
-	for i := range n - 300 {
+	for i := range n {
 		if r.has(i) != (i < 10 || i >= oldest) {
 			t.Fatalf("item %d is out of order: the oldest unread one left is %d", i, oldest)
 		}
 	}
-	stats := maps.Collect(r.db.Stats(store.StatsGeneral))
-	if oldest == 10 || oldest > 1000 || stats["evictions"] != fmt.Sprint(oldest-10) || stats["crawler_reclaimed"] != "300" {
-		t.Errorf("items up to %d are gone, with %s evicted and %s expired", oldest, stats["evictions"], stats["crawler_reclaimed"])
+	if oldest == 10 || oldest > 1000 || r.stat("evictions") != oldest-10 || r.stat("crawler_reclaimed") != 100 {
+		t.Errorf("items up to %d are gone, with %d evicted and %d expired", oldest, r.stat("evictions"), r.stat("crawler_reclaimed"))
+	}
+}
+
+func TestSmallAndLargeItemsGoByOneAge(t *testing.T) {
+	t.Parallel()
+	const rounds, smallPerRound = 240, 256
+	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true, HotMemory: 1 << 20})
+	for round := range rounds {
+		first := round * (smallPerRound + 1)
+		r.write(store.OpSet, first, first+1, 100<<10, store.Never)
+		r.write(store.OpSet, first+1, first+1+smallPerRound, 500, store.Never)
+		if !r.has(0) || !r.has(1) {
+			t.Fatal("an item that is in constant use has gone")
+		}
+		if r.db.Backlog().Logged > store.MinDisk/growthsPerCap {
+			r.must(r.attend(t.Context(), time.Now(), false))
+		}
+		r.makeRoom()
+	}
+	// The cap holds about half of the rounds.
+	for round := 1; round < rounds; round++ {
+		first := round * (smallPerRound + 1)
+		for _, i := range []int{first, first + 1, first + smallPerRound} {
+			if has := r.has(i); has && round < rounds/10 || !has && round > rounds*3/4 {
+				t.Fatalf("item %d of round %d is there: %t", i-first, round, has)
+			}
+		}
 	}
 }
 
 func TestNothingLiveIsEvictedForRoomThatDeadDataHolds(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
-	r.write(store.OpSet, 0, 2000, 10<<10, store.Never)
-	r.write(store.OpDelete, 0, 500, 0, store.Never)
-	r.must(r.evict(t.Context()))
-	if stats := maps.Collect(r.db.Stats(store.StatsGeneral)); stats["evictions"] != "0" || stats["curr_items"] != "1500" {
-		t.Errorf("%s evicted, %s left", stats["evictions"], stats["curr_items"])
+	r.write(store.OpSet, 0, 1500, 10<<10, store.Never)
+	for range 50 {
+		r.write(store.OpSet, 1500, 1600, 10<<10, store.Never)
+		r.must(r.attend(t.Context(), time.Now(), false))
+		r.makeRoom()
+	}
+	r.write(store.OpDelete, 1500, 1600, 0, store.Never)
+	r.must(r.Compact(t.Context()))
+	if r.stat("evictions") != 0 || r.stat("curr_items") != 1500 {
+		t.Errorf("%d evicted, %d left", r.stat("evictions"), r.stat("curr_items"))
+	}
+}
+
+func TestSnapshotDoesNotMakeEvictionEmptyTheStore(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
+	r.write(store.OpSet, 0, 3050, 10<<10, store.Never)
+	snapshot, _, err := r.db.Snapshot()
+	r.must(err)
+	r.makeRoom()
+	seen := 0
+	r.must(snapshot.Scan(store.Span{}, func([]byte, *store.Item) bool { seen++; return true }))
+	if r.must(snapshot.Close()); seen != 3050 || r.stat("evictions") == 0 || r.stat("evictions") > 300 {
+		t.Errorf("%d items were evicted, and the snapshot has %d", r.stat("evictions"), seen)
+	}
+}
+
+func TestSparsestSegmentsAreCollectedFirstAndOnlyAsNeeded(t *testing.T) {
+	segments := func(livePercents ...int64) (all []store.Segment) {
+		for i, live := range livePercents {
+			all = append(all, store.Segment{Number: uint64(i), Size: 100 << 20, Live: live << 20, Active: i == len(livePercents)-1})
+		}
+		return all
+	}
+	for _, test := range []struct {
+		name   string
+		policy policy
+		all    []store.Segment
+		want   []uint64
+	}{
+		{"little is dead", policy{logPercent: 30, deadPercent: 30}, segments(100, 0, 100, 20, 100, 0), []uint64{1}},
+		{"much is dead", policy{logPercent: 30, deadPercent: 30}, segments(100, 60, 100, 20, 10, 0), []uint64{4, 3}},
+		{"near the cap", policy{deadPercent: 5}, segments(96, 90, 50, 0), []uint64{2, 1}},
+		{"when quiet", quietPolicy(), segments(80, 10), []uint64{1}},
+	} {
+		var got []uint64
+		for _, s := range test.policy.choose(test.all) {
+			got = append(got, s.Number)
+		}
+		if !slices.Equal(got, test.want) {
+			t.Errorf("%s: collected %v, want %v", test.name, got, test.want)
+		}
 	}
 }

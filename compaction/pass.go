@@ -19,14 +19,13 @@ const (
 	slicesPerCap = 20
 
 	// A slice with less dead data than this is not worth a compaction.
-	minDead = 256 << 10
+	minDead = 64 << 10
 )
 
 // pass is one sweep, with the compactions that it calls for.
 type pass struct {
 	db    *store.DB
 	paced bool
-	evict func(store.Candidate) bool
 
 	// deadPercent is how much of a slice must be dead for it to be compacted. At
 	// 0 every slice is.
@@ -40,13 +39,20 @@ type pass struct {
 	compacted bool
 }
 
-func (p *pass) run(ctx context.Context) error {
-	sweep := p.db.NewSweep()
-	sweep.Evict = p.evict
-	limit := int64(maxSlice)
-	if maxDisk, _ := p.db.Cap(); maxDisk > 0 {
-		limit = min(limit, maxDisk/slicesPerCap)
+func sliceLimit(db *store.DB) int64 {
+	if maxDisk, _ := db.Cap(); maxDisk > 0 {
+		return min(maxSlice, maxDisk/slicesPerCap)
 	}
+	return maxSlice
+}
+
+func extend(slice *store.Piece, next store.Piece) {
+	slice.Span.To, slice.More = next.Span.To, next.More
+	slice.Live, slice.Dead = slice.Live+next.Live, slice.Dead+next.Dead
+}
+
+func (p *pass) run(ctx context.Context) error {
+	sweep, limit := p.db.NewSweep(), sliceLimit(p.db)
 	for slice := (store.Piece{More: true}); slice.More; {
 		start := time.Now()
 		piece, err := sweep.Next()
@@ -54,8 +60,7 @@ func (p *pass) run(ctx context.Context) error {
 			return err
 		}
 		p.scanned += time.Since(start)
-		slice.Span.To, slice.More = piece.Span.To, piece.More
-		slice.Live, slice.Dead = slice.Live+piece.Live, slice.Dead+piece.Dead
+		extend(&slice, piece)
 		if slice.Live >= limit || !slice.More {
 			if err := p.compact(ctx, slice); err != nil {
 				return err
@@ -86,7 +91,7 @@ func (p *pass) compact(ctx context.Context, slice store.Piece) error {
 }
 
 func (p *pass) rest(ctx context.Context, worked time.Duration) error {
-	if !p.paced || crowded(p.db) {
+	if !p.paced {
 		return ctx.Err()
 	}
 	timer := time.NewTimer(pieceRest * worked)

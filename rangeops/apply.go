@@ -83,7 +83,7 @@ func (j *job) run(engine store.Ordered, visit Visitor, saved store.Job) (total R
 		saved = s.record
 		total.Changed += s.result.Changed
 		total.Skipped += s.result.Skipped
-		if visit != nil && !s.changed.each(visit) {
+		if visit != nil && !s.changed.each(withoutSize(visit)) {
 			visit = nil
 		}
 	}
@@ -107,10 +107,11 @@ func (s *stepper) step(tx store.Step) error {
 	s.changed.reset()
 	s.result, s.bytes, s.more = Result{}, 0, false
 	var failure error
-	err := tx.Scan(s.span, func(key []byte, old *store.Item) bool {
+	skipValues := s.change.Op == store.OpDelete || s.change.Op == store.OpSet
+	err := scan(tx, s.span, skipValues, func(key []byte, old *store.Item, size int) bool {
 		// The step ends only on meeting an item that does not fit, so a
 		// change of exactly stepItems items is one step.
-		if s.more = !s.admit(old); s.more {
+		if s.more = !s.admit(size); s.more {
 			s.span.From = bytes.Clone(key)
 			return false
 		}
@@ -131,11 +132,11 @@ func (s *stepper) step(tx store.Step) error {
 	return nil
 }
 
-// admit charges an item to the step, if it fits.
-func (s *stepper) admit(old *store.Item) bool {
-	size := max(len(old.Value), len(s.change.Value))
+// admit charges an item with a value of the given size to the step, if it fits.
+func (s *stepper) admit(old int) bool {
+	size := max(old, len(s.change.Value))
 	if s.change.Op == store.OpAppend || s.change.Op == store.OpPrepend {
-		size = len(old.Value) + len(s.change.Value)
+		size = old + len(s.change.Value)
 	}
 	s.bytes += size
 	items := s.result.Changed + s.result.Skipped
@@ -165,7 +166,7 @@ func (s *stepper) changeItem(tx store.Step, key []byte, old *store.Item) error {
 		if s.change.Op == store.OpIncr || s.change.Op == store.OpDecr {
 			value = s.item.Value
 		}
-		s.changed.add(key, &s.item, value)
+		s.changed.add(key, &s.item, value, len(value))
 	}
 	return err
 }

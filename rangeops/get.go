@@ -32,7 +32,28 @@ type Query struct {
 
 // Get reports the live items that q selects. For many short reads, a [Reader] is faster.
 func Get(engine store.Engine, q Query, visit Visitor) error {
-	return get(engine, q, visit, new(listing))
+	return get(engine, q, false, withoutSize(visit), new(listing))
+}
+
+// List is Get for a caller that needs no values. It reports the size of each instead, and
+// the engine need not read them.
+func List(engine store.Engine, q Query, visit func(key []byte, it *store.Item, size int) bool) error {
+	return get(engine, q, true, visit, new(listing))
+}
+
+// sizedVisitor is a Visitor that is also told the size of the value, which the item may lack.
+type sizedVisitor = func(key []byte, it *store.Item, size int) bool
+
+func withoutSize(visit Visitor) sizedVisitor {
+	return func(key []byte, it *store.Item, _ int) bool { return visit(key, it) }
+}
+
+// scan passes over the values if skipValues is set and the view can.
+func scan(view store.View, span store.Span, skipValues bool, visit sizedVisitor) error {
+	if headers, ok := view.(store.HeaderView); ok && skipValues {
+		return headers.ScanHeaders(span, visit)
+	}
+	return view.Scan(span, func(key []byte, it *store.Item) bool { return visit(key, it, len(it.Value)) })
 }
 
 // Reader keeps the buffers of its reads for later ones. The zero value is ready,
@@ -47,14 +68,14 @@ func (r *Reader) Get(engine store.Engine, q Query, visit Visitor) error {
 	if !ok {
 		page = new(listing)
 	}
-	err := get(engine, q, visit, page)
+	err := get(engine, q, false, withoutSize(visit), page)
 	if cap(page.data) <= 2*pageBytes { // a page that a large value has grown is not worth its memory
 		r.pages.Put(page)
 	}
 	return err
 }
 
-func get(engine store.Engine, q Query, visit Visitor, page *listing) (err error) {
+func get(engine store.Engine, q Query, skipValues bool, visit sizedVisitor, page *listing) (err error) {
 	ordered, ok := engine.(store.Ordered)
 	if !ok {
 		return store.ErrNotSupported
@@ -73,20 +94,26 @@ func get(engine store.Engine, q Query, visit Visitor, page *listing) (err error)
 	for more := true; more; {
 		page.reset()
 		more = false
-		err := snapshot.Scan(span, func(key []byte, it *store.Item) bool {
+		err := scan(snapshot, span, skipValues, func(key []byte, it *store.Item, size int) bool {
 			if q.Filter != nil && !q.Filter(key) {
 				return true
 			}
-			if more = len(page.entries) == pageItems || len(page.data) >= pageBytes; more {
-				span.From = bytes.Clone(key)
-				return false
+			value := it.Value
+			if skipValues {
+				value = nil
 			}
 			if page.entries == nil {
-				page.reserve(int(min(q.Limit, pageItems)), len(key)+len(it.Value))
+				page.reserve(int(min(q.Limit, pageItems)), len(key)+len(value))
 			}
-			page.add(key, it, it.Value)
-			count++
-			return count != q.Limit
+			page.add(key, it, value, size)
+			if count++; count == q.Limit {
+				return false
+			}
+			// The page ends here, and not at the next item, whose value would be read twice.
+			if more = len(page.entries) == pageItems || len(page.data) >= pageBytes; more {
+				span.From = append(bytes.Clone(key), 0)
+			}
+			return !more
 		})
 		if err != nil {
 			return err

@@ -10,7 +10,8 @@ type listing struct {
 }
 
 type listed struct {
-	keySize, valueSize int
+	keySize, valueSize int        // in data
+	size               int        // of the item's value
 	item               store.Item // without its value
 }
 
@@ -22,21 +23,21 @@ func (l *listing) reserve(n, size int) {
 
 func (l *listing) reset() { l.data, l.entries = l.data[:0], l.entries[:0] }
 
-func (l *listing) add(key []byte, it *store.Item, value []byte) {
+func (l *listing) add(key []byte, it *store.Item, value []byte, size int) {
 	l.data = append(append(l.data, key...), value...)
-	e := listed{keySize: len(key), valueSize: len(value), item: *it}
+	e := listed{keySize: len(key), valueSize: len(value), size: size, item: *it}
 	e.item.Value = nil
 	l.entries = append(l.entries, e)
 }
 
 // each reports the items until visit returns false, and returns whether it never did.
-func (l *listing) each(visit Visitor) bool {
+func (l *listing) each(visit sizedVisitor) bool {
 	data := l.data
 	for i := range l.entries {
 		e := &l.entries[i]
 		end := e.keySize + e.valueSize
 		e.item.Value = data[e.keySize:end:end]
-		if !visit(data[:e.keySize:e.keySize], &e.item) {
+		if !visit(data[:e.keySize:e.keySize], &e.item, e.size) {
 			return false
 		}
 		data = data[end:]

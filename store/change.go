@@ -65,6 +65,10 @@ type Change struct {
 	// Stale makes OpCAS accept a CAS value older than the item's, and then
 	// leaves the new value stale. It makes OpBlank leave a stale item too.
 	Stale bool
+
+	// SkipValue says that the caller has no use for the value that the key held. An engine
+	// may then leave it out of the resulting item, and so need not read it.
+	SkipValue bool
 }
 
 // Effect is what an engine must do with the item after Change.Apply.
@@ -81,6 +85,16 @@ const (
 // Blind reports whether the outcome is the same whatever the key holds, so
 // that an engine need not look.
 func (c *Change) Blind() bool { return c.Op == OpSet }
+
+// ignoresValue reports whether Apply decides the same without the item's value.
+func (c *Change) ignoresValue() bool {
+	switch c.Op {
+	case OpAdd, OpReplace, OpCAS, OpDelete, OpTouch, OpAmend, OpBlank, OpHold:
+		return true
+	default:
+		return false
+	}
+}
 
 // Apply decides the change. If found is true, it holds the key's item, which
 // may have expired. Apply turns it into the resulting item, reusing its

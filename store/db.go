@@ -14,6 +14,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/commit"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/reads"
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/space"
 	"github.com/cairn-kv/cairn/store/internal/tally"
@@ -23,7 +24,7 @@ import (
 
 const maxBatchSize = 1 << 20
 
-// DB is the Ordered engine on Pebble.
+// DB is the Ordered engine on a log, with Pebble as its index.
 type DB struct {
 	options  Options
 	id       string // tells this DB from any other
@@ -34,22 +35,26 @@ type DB struct {
 	space    *space.Monitor
 	throttle throttle.Throttle
 	filters  index.Filters
+	reads    *reads.Filter // nil unless it evicts
 	counts   *tally.Keeper
 	events   events
 
 	// Locks are taken in this order:
 	//
+	//	collecting        held for a whole Collect, and by Close
 	//	gate              shared by single-key writers; exclusive for a step or a flush
 	//	tier.KeyLock      one writer of a key at a time, held while it reads Pebble
 	//	dir.Use           shared by readers of Pebble; exclusive for Close
 	//	cas
 	//	commit.Local's    the one held while it applies a batch
+	//	the log's         see package vlog
 	//	the tier's shards
 	//	the Replica's
 	//	the pipeline's
 	//	commit.Local's    the one that guards its timer and its sync
-	gate   sync.RWMutex
-	closed bool // under gate
+	collecting sync.Mutex
+	gate       sync.RWMutex
+	closed     bool // under gate
 
 	flushAt   atomic.Int64 // the Time of a delayed flush, or 0; written under gate
 	flushedAt atomic.Int64 // the Time of the latest flush since Open, or 0
@@ -69,7 +74,7 @@ var _ Ordered = (*DB)(nil)
 // A range change that a crash interrupted is still to be finished: either
 // protocol.NewServer or rangeops.Resume does that.
 func Open(path string, options Options) (*DB, error) {
-	return open(path, options, func(db *DB) (commit.Log, error) { return commit.NewLocal(db.commits, options.NoSync), nil })
+	return open(path, options, func(db *DB) (commit.Log, error) { return commit.NewLocal(db.commits, db.dir.Log, options.NoSync), nil })
 }
 
 // open calls openLog before anything else can use the DB.
@@ -85,9 +90,13 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 	if db.tier, err = tier.New(options.HotMemory); err != nil {
 		return nil, err
 	}
+	if options.Evict {
+		db.reads = reads.New(options.readsMemory())
+	}
 	changed := make(chan struct{}, 1)
 	db.dir, err = datadir.Open(path, datadir.Config{
 		FS: options.fs, Budget: options.budget(), LogDir: options.LogDir, Member: options.member, Logger: options.Logger,
+		SegmentSize: options.SegmentSize, Now: func() int64 { return int64(db.Now()) },
 		OnChange: func() {
 			select {
 			case changed <- struct{}{}:
@@ -144,6 +153,8 @@ func (db *DB) Close() error {
 	}
 	db.dir.Guard.WaitAtMost(datadir.Patience)
 	db.space.Wait()
+	db.collecting.Lock()
+	defer db.collecting.Unlock()
 	db.gate.Lock()
 	defer db.gate.Unlock()
 	if db.closed {

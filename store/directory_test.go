@@ -51,7 +51,7 @@ func TestOpenCreatesAPrivateDirectoryAndLocksIt(t *testing.T) {
 func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 	dir := t.TempDir()
 	must(t, openDir(t, dir).Close())
-	must(t, os.WriteFile(filepath.Join(dir, "FORMAT"), []byte("cairn format 2\nand more\n"), 0o600))
+	must(t, os.WriteFile(filepath.Join(dir, "FORMAT"), []byte("cairn format 3\nand more\n"), 0o600))
 	before := tree(t, dir)
 	if _, err := store.Open(dir, store.Options{}); !errors.Is(err, store.ErrNewerFormat) {
 		t.Errorf("got %v", err)

@@ -115,6 +115,14 @@ type View interface {
 	Scan(span Span, visit func(key []byte, it *Item) bool) error
 }
 
+// HeaderView is a View that can pass over values. Those of a DB and a Member are.
+type HeaderView interface {
+	View
+
+	// ScanHeaders is Scan, but the item may lack its value, whose length is size.
+	ScanHeaders(span Span, visit func(key []byte, it *Item, size int) bool) error
+}
+
 // Snapshot is a View of one moment. Holding it does not delay anyone.
 type Snapshot interface {
 	View

@@ -1,6 +1,8 @@
 package store
 
 import (
+	"context"
+
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -15,7 +17,7 @@ func (o Options) WithFS(fs vfs.FS) Options {
 
 // FlushMemtable moves every write so far into a table file.
 func (db *DB) FlushMemtable() error {
-	return db.withEveryWrite(func(pdb *pebble.DB, _ uint64) error { return pdb.Flush() })
+	return db.withEveryWrite(func(*pebble.DB, uint64) error { return db.dir.Log.Flush(context.Background()) })
 }
 
 // OpenBatchSize returns the size of the open batch, and its limit.

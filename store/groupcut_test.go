@@ -16,7 +16,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// watchedDisk is the real file system, and knows how much of each write-ahead log is synced.
+// watchedDisk is the real file system, and knows what has been written to each segment of
+// a log since it was last synced.
 type watchedDisk struct {
 	vfs.FS
 	power sync.RWMutex // held exclusively, it keeps files from changing
@@ -27,8 +28,10 @@ func newWatchedDisk() *watchedDisk { return &watchedDisk{FS: vfs.Default} }
 
 type watchedFile struct {
 	vfs.File
-	disk            *watchedDisk
-	written, synced atomic.Int64
+	disk *watchedDisk
+
+	mu       sync.Mutex
+	unsynced [][2]int // from and to
 }
 
 func (d *watchedDisk) watch(name string, open func() (vfs.File, error)) (vfs.File, error) {
@@ -39,9 +42,7 @@ func (d *watchedDisk) watch(name string, open func() (vfs.File, error)) (vfs.Fil
 		return nil, err
 	}
 	watched := &watchedFile{File: f, disk: d}
-	if strings.HasSuffix(name, ".log") {
-		d.logs.Store(name, watched)
-	}
+	d.logs.Store(name, watched)
 	return watched, nil
 }
 
@@ -49,8 +50,14 @@ func (d *watchedDisk) Create(name string, category vfs.DiskWriteCategory) (vfs.F
 	return d.watch(name, func() (vfs.File, error) { return d.FS.Create(name, category) })
 }
 
-func (d *watchedDisk) ReuseForWrite(old, name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	return d.watch(name, func() (vfs.File, error) { return d.FS.ReuseForWrite(old, name, category) })
+func (d *watchedDisk) OpenReadWrite(name string, category vfs.DiskWriteCategory, options ...vfs.OpenOption) (vfs.File, error) {
+	return d.watch(name, func() (vfs.File, error) { return d.FS.OpenReadWrite(name, category, options...) })
+}
+
+func (d *watchedDisk) Rename(old, name string) error {
+	d.power.RLock()
+	defer d.power.RUnlock()
+	return d.FS.Rename(old, name)
 }
 
 func (d *watchedDisk) Remove(name string) error {
@@ -62,8 +69,17 @@ func (d *watchedDisk) Remove(name string) error {
 func (f *watchedFile) Write(p []byte) (int, error) {
 	f.disk.power.RLock()
 	defer f.disk.power.RUnlock()
-	defer f.written.Add(int64(len(p)))
 	return f.File.Write(p)
+}
+
+// WriteAt is how a log is written.
+func (f *watchedFile) WriteAt(p []byte, offset int64) (int, error) {
+	f.disk.power.RLock()
+	defer f.disk.power.RUnlock()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.unsynced = append(f.unsynced, [2]int{int(offset), int(offset) + len(p)})
+	return f.File.WriteAt(p, offset)
 }
 
 func (f *watchedFile) Sync() error { return f.SyncData() }
@@ -72,11 +88,13 @@ func (f *watchedFile) Sync() error { return f.SyncData() }
 func (f *watchedFile) SyncData() error {
 	f.disk.power.RLock()
 	defer f.disk.power.RUnlock()
-	f.synced.Store(f.written.Load())
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.unsynced = nil
 	return nil
 }
 
-// survivors copies a directory, without the writes to its logs that were not synced.
+// survivors copies a directory, with zeros for the writes to its logs that were not synced.
 func (d *watchedDisk) survivors(dir, to string) error {
 	return filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
 		name := filepath.Join(to, strings.TrimPrefix(path, dir))
@@ -92,7 +110,9 @@ func (d *watchedDisk) survivors(dir, to string) error {
 		}
 		data, err := os.ReadFile(path)
 		if log, ok := d.logs.Load(path); ok {
-			data = data[:min(int64(len(data)), log.(*watchedFile).synced.Load())]
+			for _, lost := range log.(*watchedFile).unsynced {
+				clear(data[min(lost[0], len(data)):min(lost[1], len(data))])
+			}
 		}
 		return errors.Join(err, os.WriteFile(name, data, 0o600))
 	})

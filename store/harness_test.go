@@ -3,10 +3,12 @@ package store_test
 import (
 	"errors"
 	"maps"
-	"strings"
+	"path/filepath"
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/cairn-kv/cairn/store/internal/wal"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
@@ -78,8 +80,13 @@ func (r *rig) advance(d time.Duration) { r.millis.Add(d.Milliseconds()) }
 
 func (r *rig) setHook(hook func(errorfs.Op) error) { r.hook.Store(&hook) }
 
+func isSegment(path string) bool {
+	_, ok := wal.ParseName(filepath.Base(path))
+	return ok && filepath.Base(filepath.Dir(path)) != "ballast"
+}
+
 func isLogSync(op errorfs.Op) bool {
-	return strings.HasSuffix(op.Path, ".log") && (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData)
+	return isSegment(op.Path) && (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData)
 }
 
 // write applies a change that must succeed, without waiting for it.

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,7 +17,7 @@ import (
 
 // Checkpoint makes a data directory inside the DB's own, which holds every
 // write made before the call and does not change. Clients are not held up. Its
-// tables are hard links, so it takes room only as the DB moves on from them.
+// tables and segments are hard links, so it takes room only as the DB moves on from them.
 // The caller must call remove; the next Open removes what a crash left.
 func (db *DB) Checkpoint(ctx context.Context) (path string, remove func() error, err error) {
 	if err := db.withEveryWrite(func(*pebble.DB, uint64) error { return nil }); err != nil {
@@ -34,11 +35,9 @@ func (db *DB) NoteBackup() error {
 	}
 	defer db.gate.RUnlock()
 	db.backupAt.Store(int64(now))
-	if db.options.member { // each site has its own backups
-		return index.PutNumber(db.dir.DB, record.BackupAtKey, uint64(now))
-	}
-	_, err = db.commits.Add(func(b *pebble.Batch) error { return index.PutNumber(b, record.BackupAtKey, uint64(now)) })
-	return err
+	// This passes by the pipeline, since each site of a group has its own backups.
+	err = db.dir.Log.Write(func(b *pebble.Batch) error { return index.PutNumber(b, record.BackupAtKey, uint64(now)) })
+	return cmp.Or(err, db.dir.Log.Sync())
 }
 
 // Image is the files of a data directory at rest. It maps each one's name in
@@ -68,9 +67,9 @@ func NewReader(image Image) (*Reader, error) {
 	if r.image, err = datadir.NewReader(datadir.Image(image)); err != nil {
 		return nil, err
 	}
-	flushAt, err := index.ReadNumber(r.image.DB, record.FlushAtKey)
+	flushAt, err := index.ReadNumber(r.image.Index, record.FlushAtKey)
 	if r.flushed = flushAt != 0 && Time(flushAt) <= r.now; err == nil {
-		r.jobs, err = readJobs(r.image.DB)
+		r.jobs, err = readJobs(r.image.Index)
 	}
 	if err != nil {
 		return nil, errors.Join(r.image.Explain(err), r.Close())
@@ -83,7 +82,7 @@ func (r *Reader) Scan(span Span, visit func(key []byte, it *Item) bool) error {
 	if r.flushed {
 		return nil
 	}
-	return r.image.Explain(scanLive(r.image.DB, span, r.now, visit))
+	return r.image.Explain(view{r.image.Index, r.image.Values, r.now}.Scan(span, visit))
 }
 
 // Unfinished returns the records of the range changes that are under way in the image.
@@ -97,7 +96,7 @@ type Contents struct {
 	Items, Bytes uint64
 }
 
-// Verify reads an image in full: every block of every table, and then every
+// Verify reads an image in full: every table and segment, and then every
 // item. Its error names each damaged file. progress, if not nil, is told of the
 // bytes read.
 func Verify(ctx context.Context, image Image, progress func(bytes int64)) (c Contents, err error) {
@@ -112,7 +111,7 @@ func Verify(ctx context.Context, image Image, progress func(bytes int64)) (c Con
 		return c, err
 	}
 	defer func() { err = errors.Join(err, r.Close()) }()
-	if err := r.image.VerifyTables(ctx, progress); err != nil {
+	if err := r.image.VerifyFiles(ctx, progress); err != nil {
 		return c, err
 	}
 	err = r.Scan(Span{}, func(key []byte, it *Item) bool {

@@ -6,6 +6,8 @@ import (
 	"math"
 	"time"
 
+	"github.com/cairn-kv/cairn/store/internal/wal"
+
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
 
@@ -40,19 +42,24 @@ type Options struct {
 	// loses at most the last 100 ms of writes, and only from the end.
 	NoSync bool
 
-	// LogDir, if set, is where the write-ahead logs are kept while the DB is open,
-	// such as on a faster disk. It may differ from one Open to the next.
+	// LogDir, if set, is where the log is written while the DB is open, such as on a
+	// faster disk. A full segment that holds values then moves to the data directory.
+	// It may differ from one Open to the next.
 	LogDir string
+
+	// SegmentSize is the size of the log's files, from 1 KiB to 1 GiB. The default is 16 MiB,
+	// or less on a disk or under a cap of less than 2 GiB.
+	SegmentSize int64
 
 	// MaxDisk, if not zero, bounds the data directory in bytes. Near it, writes
 	// fail with ErrNoSpace. Compactions may take a quarter more for a while.
 	MaxDisk int64
 
-	// Evict has writes near MaxDisk wait instead, for a compaction.Crawler to
-	// remove the oldest items.
+	// Evict has a compaction.Crawler remove the oldest items near MaxDisk instead.
+	// Writes are slowed if that falls behind.
 	Evict bool
 
-	// MaxOpenFiles bounds the tables kept open. The default is 1,000.
+	// MaxOpenFiles bounds the tables and segments kept open. The default is 1,000.
 	MaxOpenFiles int
 
 	// OnSync, if set, is told of each fsync of the log: how long it took, and
@@ -78,13 +85,16 @@ func (o Options) withDefaults() (Options, error) {
 		return o, fmt.Errorf("memory budget of %d bytes is outside %d MiB to %d GiB", o.Memory, MinMemory>>20, MaxMemory>>30)
 	}
 	if o.HotMemory == 0 {
-		o.HotMemory = o.Memory/3*2 - o.buffers()
+		o.HotMemory = o.Memory/3*2 - o.buffers() - o.readsMemory()
 	}
 	if most := o.Memory / 4 * 3; o.HotMemory < tier.MinSize || o.HotMemory > most {
 		return o, fmt.Errorf("hot tier of %d bytes is outside %d to %d", o.HotMemory, tier.MinSize, most)
 	}
 	if o.MaxDisk != 0 && o.MaxDisk < MinDisk || o.Evict && o.MaxDisk == 0 {
 		return o, fmt.Errorf("disk cap of %d bytes is less than the least that works, %d MiB", o.MaxDisk, MinDisk>>20)
+	}
+	if o.SegmentSize != 0 && (o.SegmentSize < 1<<10 || o.SegmentSize > wal.MaxSegmentSize) {
+		return o, fmt.Errorf("segment size of %d bytes is outside 1 KiB to 1 GiB", o.SegmentSize)
 	}
 	if o.Logger == nil {
 		o.Logger = hclog.NewNullLogger()
@@ -99,9 +109,18 @@ func (o Options) withDefaults() (Options, error) {
 // and requests have in hand, and for the holes in malloc's heaps.
 func (o Options) buffers() int64 { return min(o.Memory/4, 32<<20) }
 
+// readsMemory is the part that remembers reads for eviction. It allows for about half of
+// the items that fit under the cap, if they are small.
+func (o Options) readsMemory() int64 {
+	if !o.Evict {
+		return 0
+	}
+	return min(o.Memory/32, o.MaxDisk/256)
+}
+
 func (o Options) budget() index.Budget {
 	return index.Budget{
-		Memory: o.Memory, Cache: o.Memory - o.HotMemory - o.buffers(),
+		Memory: o.Memory, Cache: max(0, o.Memory-o.HotMemory-o.buffers()-o.readsMemory()),
 		MaxDisk: o.MaxDisk, Room: cmp.Or(o.MaxDisk, math.MaxInt64), OpenFiles: o.MaxOpenFiles,
 	}
 }

@@ -1,11 +1,14 @@
 package store
 
 import (
+	"cmp"
+
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/tier"
+	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
 // Get implements Engine.
@@ -26,48 +29,65 @@ func (db *DB) read(key []byte, dst *Item, use bool) (Commit, error) {
 	if err != nil {
 		return 0, err
 	}
-	found, c, err := db.find(db.tier.Locate(key), key, dst, now, use)
-	if err == nil && (!found || !dst.Live(now)) {
+	f, err := db.find(db.tier.Locate(key), key, dst, now, use, true)
+	if err == nil && (!f.found || !dst.Live(now)) {
 		err = ErrNotFound
 	}
-	return c, err
+	return f.commit, err
 }
 
-// find copies the key's latest item, live or not, into dst. If use is true the
-// item is marked as used, and offered to the hot tier.
-func (db *DB) find(slot tier.Slot, key []byte, dst *Item, now Time, use bool) (found bool, c Commit, err error) {
+// finding is the outcome of find.
+type finding struct {
+	found  bool
+	size   int // of the value, even if it was not read
+	commit Commit
+}
+
+// find copies the key's latest item, live or not, into dst. If use is true the item is
+// marked as used, and offered to the hot tier. A value that is in the log is read only if
+// withValue is true and the item is live.
+func (db *DB) find(slot tier.Slot, key []byte, dst *Item, now Time, use, withValue bool) (f finding, err error) {
 	stored := record.Item{Value: dst.Value}
 	lookup, err := db.tier.Get(slot, key, &stored, int64(now), use)
-	if !lookup.Hit {
-		return db.findCold(slot, key, lookup, dst, now, use)
+	if lookup.Hit {
+		dst.load(&stored)
+		dst.Accessed, dst.Fetched = Time(lookup.Accessed)*Second, lookup.Fetched
+		f = finding{err == nil, len(stored.Value), Commit(lookup.Commit)}
+	} else {
+		f, err = db.findCold(slot, key, lookup, dst, now, use, withValue)
 	}
-	dst.load(&stored)
-	dst.Accessed, dst.Fetched = Time(lookup.Accessed)*Second, lookup.Fetched
-	return err == nil, Commit(lookup.Commit), err
+	if db.reads != nil && use && f.found && dst.Live(now) {
+		db.reads.Note(slot.Hash)
+	}
+	return f, err
 }
 
-func (db *DB) findCold(slot tier.Slot, key []byte, miss tier.Lookup, dst *Item, now Time, use bool) (found bool, c Commit, err error) {
+func (db *DB) findCold(slot tier.Slot, key []byte, miss tier.Lookup, dst *Item, now Time, use, withValue bool) (f finding, err error) {
 	stored := record.Item{Value: dst.Value}
 	err = db.dir.Use(func(pdb *pebble.DB) (err error) {
-		if err = db.commits.Apply(miss.Commit); err == nil {
-			found, err = index.Get(pdb, key, &stored, miss.LikelyAbsent && db.filters.Fit())
+		if err := db.commits.Apply(miss.Commit); err != nil {
+			return err
 		}
-		return err
+		// Nothing holds the segment, so the value may move between the two reads.
+		for tried := (record.Place{}); ; tried = stored.Place {
+			f.found, err = index.Get(pdb, key, &stored, miss.LikelyAbsent && db.filters.Fit())
+			if err != nil || !f.found || !withValue || !stored.Live(int64(now)) {
+				return err
+			}
+			if err := db.dir.Log.Load(key, &stored); !vlog.IsGone(err) || stored.Place == tried {
+				return err
+			}
+		}
 	})
 	if err != nil {
-		return false, 0, err
+		return finding{}, err
 	}
-	if !found {
-		return false, Commit(db.tier.Fill(slot, key, miss, nil, int64(now), tier.Never)), nil
-	}
-	admit := tier.Never
-	if use && db.options.Evict { // which learns from the tier what has been read, even once
-		admit = tier.Always
-	} else if use {
-		admit = tier.IfMissed
+	if !f.found {
+		return finding{commit: Commit(db.tier.Fill(slot, key, miss, nil, int64(now), false))}, nil
 	}
 	dst.load(&stored)
-	return true, Commit(db.tier.Fill(slot, key, miss, &stored, int64(now), admit)), nil
+	whole := len(stored.Value) == stored.Size()
+	return finding{true, stored.Size(), Commit(db.tier.Fill(slot, key, miss, &stored, int64(now), use && whole))}, nil
 }
 
 // Snapshot implements Ordered. Items that are live when it is taken stay live in it.
@@ -76,9 +96,11 @@ func (db *DB) Snapshot() (Snapshot, Commit, error) {
 	if err != nil {
 		return nil, 0, err
 	}
-	s := &snapshot{db: db, now: now}
+	var s *snapshot
 	err = db.withEveryWrite(func(pdb *pebble.DB, _ uint64) error {
-		s.view = pdb.NewSnapshot()
+		pin := db.dir.Log.Pin()
+		s = &snapshot{db, view{pdb.NewSnapshot(), db.dir.Log.Values, now}, pin}
+		pin.Narrow()
 		return nil
 	})
 	if err != nil {
@@ -90,37 +112,69 @@ func (db *DB) Snapshot() (Snapshot, Commit, error) {
 
 type snapshot struct {
 	db   *DB
-	view *pebble.Snapshot // nil once closed
-	now  Time
+	view view
+	pin  *vlog.Pin // nil once closed
 }
 
 func (s *snapshot) Scan(span Span, visit func(key []byte, it *Item) bool) error {
-	return s.use(func() error { return scanLive(s.view, span, s.now, visit) })
+	return s.use(func() error { return s.view.Scan(span, visit) })
+}
+
+func (s *snapshot) ScanHeaders(span Span, visit func(key []byte, it *Item, size int) bool) error {
+	return s.use(func() error { return s.view.ScanHeaders(span, visit) })
 }
 
 func (s *snapshot) Close() error {
 	return s.use(func() error {
-		view := s.view
-		s.view = nil
-		return view.Close()
+		defer s.pin.Release()
+		s.pin = nil
+		return s.view.index.Close()
 	})
 }
 
 func (s *snapshot) use(fn func() error) error {
-	if s.view == nil {
+	if s.pin == nil {
 		return ErrClosed
 	}
 	return s.db.dir.Use(func(*pebble.DB) error { return fn() })
 }
 
-func scanLive(r pebble.Reader, span Span, now Time, visit func(key []byte, it *Item) bool) error {
+// view is the HeaderView of the items that are live at a time. Its owner keeps their
+// segments from being removed.
+type view struct {
+	index  pebble.Reader
+	values vlog.Values
+	now    Time
+}
+
+func (v view) Scan(span Span, visit func(key []byte, it *Item) bool) (failure error) {
 	var it Item
-	_, err := index.Scan(r, span.From, span.To, func(key []byte, stored *record.Item, _ int) bool {
-		if !stored.Live(int64(now)) {
+	var buffer []byte
+	_, err := index.Scan(v.index, span.From, span.To, func(key []byte, stored *record.Item, _ int) bool {
+		if !stored.Live(int64(v.now)) {
 			return true
+		}
+		if stored.InLog() {
+			stored.Value = buffer
+			if failure = v.values.Load(key, stored); failure != nil {
+				return false
+			}
+			buffer = stored.Value
 		}
 		it.load(stored)
 		return visit(key, &it)
+	})
+	return cmp.Or(failure, err)
+}
+
+func (v view) ScanHeaders(span Span, visit func(key []byte, it *Item, size int) bool) error {
+	var it Item
+	_, err := index.Scan(v.index, span.From, span.To, func(key []byte, stored *record.Item, _ int) bool {
+		if !stored.Live(int64(v.now)) {
+			return true
+		}
+		it.load(stored)
+		return visit(key, &it, stored.Size())
 	})
 	return err
 }

@@ -14,12 +14,16 @@ const maxThrottledSublevels = 8
 
 // Usage is the disk space that a DB takes.
 type Usage struct {
-	// Tables and Logs are the bytes in table files and write-ahead logs. A
+	// Tables and Logs are the bytes in Pebble's tables and in the log. A
 	// compaction in progress, or a backup, takes more for a while.
 	Tables, Logs int64
 
 	// Full is set while writes are refused or held back for lack of space.
 	Full bool
+
+	// Crowded is set while room should be made under the cap. Slowed is set while that
+	// is so far behind that writes wait for it, and whenever Full is.
+	Crowded, Slowed bool
 }
 
 // Usage measures the DB's disk space.
@@ -67,9 +71,9 @@ func (db *DB) Stored(span Span) (size int64, err error) {
 }
 
 // TrimLogs moves every write so far into tables, so that a start has nothing to
-// replay, and gives back the room of the write-ahead logs.
+// replay, and gives back the room of the segments that hold no values.
 func (db *DB) TrimLogs(ctx context.Context) error {
-	err := db.withEveryWrite(func(*pebble.DB, uint64) error { return db.dir.TrimLogs(ctx) })
+	err := db.withEveryWrite(func(*pebble.DB, uint64) error { return db.dir.Log.Trim(ctx) })
 	if err == nil && !db.Usage().Full {
 		db.dir.Guard.DropBallast() // measuring puts back as much as is needed now
 		db.Usage()

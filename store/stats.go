@@ -32,14 +32,14 @@ type events struct {
 	evictedAge atomic.Int64 // of the latest item evicted, as a Time
 }
 
-func (e *events) removed(d *doomedItem) {
-	if !d.evicted {
+func (e *events) removed(it *record.Item, now Time) {
+	if it.Expired(int64(now)) {
 		e.reclaimed.Add(1)
 		return
 	}
 	e.evicted.Add(1)
-	e.evictedAge.Store(int64(d.age))
-	if d.expiry != Never {
+	e.evictedAge.Store(int64(now) - it.Written)
+	if it.Expiry != 0 {
 		e.evictedExpiring.Add(1)
 	}
 }
@@ -119,6 +119,7 @@ func (db *DB) ResetStats() {
 	e, c := &db.events, &db.commits.Stats
 	for _, n := range []*atomic.Uint64{
 		&e.reclaimed, &e.evicted, &e.evictedExpiring, &e.refused, &db.dir.Stalls.Count, &db.dir.Stalls.Micros,
+		&db.dir.Log.Moved, &db.space.SlowedMicros,
 		&c.Batches, &c.Effects, &c.Syncs, &c.SyncMicros,
 	} {
 		n.Store(0)
@@ -189,6 +190,14 @@ func (db *DB) logStats(l *statList) {
 func (db *DB) diskStats(l *statList) {
 	u := db.Usage()
 	l.size("disk_bytes", u.Tables+u.Logs)
+	var values, live int64
+	for _, s := range db.Segments() {
+		values, live = values+s.Size, live+s.Live
+	}
+	l.size("log_bytes", u.Logs)
+	l.size("log_dead_bytes", values-live)
+	l.count("log_moved_bytes", db.dir.Log.Moved.Load())
+	l.count("write_slowdown_us", db.space.SlowedMicros.Load())
 	l.size("disk_free_bytes", db.space.Free())
 	l.choice("disk_full", u.Full, "1", "0")
 	l.count("store_no_space", db.events.refused.Load())

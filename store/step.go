@@ -17,7 +17,7 @@ const itemsPerYield = 64
 
 // Step implements Ordered. Reads go on while fn runs.
 func (db *DB) Step(fn func(Step) error) (Commit, error) {
-	s := &step{db: db, noRoom: db.space.AwaitRoom()} // which matters only if fn puts
+	s := &step{db: db, noRoom: db.space.AwaitRoom(0)} // which matters only if fn puts
 	start := time.Now()
 	c, err := s.run(fn)
 	if s.unfinished && err == nil {
@@ -36,7 +36,8 @@ func (s *step) run(fn func(Step) error) (_ Commit, err error) {
 	if err != nil {
 		return 0, err
 	}
-	s.effects = db.dir.DB.NewBatch()
+	defer db.dir.Log.Pin().Release()
+	s.index, s.values, s.effects = db.dir.DB, db.dir.Log.Values, db.dir.DB.NewBatch()
 	if err = fn(s); err == nil && !s.effects.Empty() {
 		seen, err = s.publish()
 	}
@@ -55,17 +56,13 @@ func (db *DB) Unfinished() []Job {
 }
 
 type step struct {
+	view
 	db      *DB
-	now     Time
 	noRoom  error
 	effects *pebble.Batch
 	keys    tier.Keys // of the items written
 
 	unfinished bool // whether it saved a job
-}
-
-func (s *step) Scan(span Span, visit func(key []byte, it *Item) bool) error {
-	return scanLive(s.db.dir.DB, span, s.now, visit)
 }
 
 func (s *step) Put(key []byte, it *Item) error {

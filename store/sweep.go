@@ -2,14 +2,17 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/reads"
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/tally"
+	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
 // One call of Sweep.Next looks at no more than this.
@@ -18,8 +21,10 @@ const (
 	sweepBytes = 1 << 20
 )
 
+const sampleItems = 4096
+
 // Sweep is one pass over all items, made a piece at a time. It removes the
-// expired ones, and counts the rest for Stats. It holds nothing between pieces,
+// expired ones, and counts the rest for Stats and Segments. It holds nothing between pieces,
 // so it may be paced freely or abandoned. Package compaction runs sweeps.
 //
 // It never removes an item that was written or touched after it looked.
@@ -28,10 +33,12 @@ type Sweep struct {
 	// returning true. It must not block.
 	Evict func(Candidate) bool
 
-	db     *DB
-	cursor []byte
-	result *sweepResult
-	doomed []doomedItem
+	db      *DB
+	cursor  []byte
+	partial bool // it does not begin at the first key, or end at the last
+	result  *sweepResult
+	live    *vlog.Count
+	doomed  []doomedItem
 }
 
 // Candidate describes an item to Sweep.Evict.
@@ -40,7 +47,20 @@ type Candidate struct {
 	CAS  uint64 // an item written earlier has a smaller one
 	Hot  bool   // it is in the hot tier
 	Read Time   // when it was last read from there, or 0
+
+	// InLog is set if its value is in the log. In a Sweep, Size then leaves that out.
+	InLog bool
+
+	reads *reads.Filter
+	hash  uint64
 }
+
+// ReadLately reports whether the item has a second chance. Only a DB that evicts knows.
+func (c Candidate) ReadLately() bool { return c.reads != nil && c.reads.Has(c.hash) }
+
+// Spare uses up a second chance, and reports whether the item had one. Each read gives it
+// another, up to three.
+func (c Candidate) Spare() bool { return c.reads != nil && c.reads.Spend(c.hash) }
 
 // Piece is what one call of Sweep.Next covered.
 type Piece struct {
@@ -56,20 +76,24 @@ type Piece struct {
 
 type doomedItem struct {
 	key     []byte
-	evicted bool // as against expired
-	expiry  Time
-	cas     uint64
-	age     Time
+	item    record.Item // without its value
+	removed bool        // and Pebble shows that
 }
 
 // sweepResult is what a sweep counted, and the DB's counts of events when it began.
 type sweepResult struct {
 	tally.Count
 	written, deletes, flushes uint64
+	logged                    int64
 }
 
 // NewSweep begins a pass.
 func (db *DB) NewSweep() *Sweep { return &Sweep{db: db} }
+
+// SweepFrom begins a pass at a key. It counts nothing for Stats or Segments.
+func (db *DB) SweepFrom(key []byte) *Sweep {
+	return &Sweep{db: db, cursor: bytes.Clone(key), partial: true}
+}
 
 // Next sweeps the next piece. Unless it evicts, it then rests while clients are reading.
 func (s *Sweep) Next() (Piece, error) {
@@ -83,24 +107,32 @@ func (s *Sweep) Next() (Piece, error) {
 	var seen uint64
 	s.doomed = s.doomed[:0]
 	err = db.withEveryWrite(func(pdb *pebble.DB, newest uint64) (err error) {
-		if seen = newest; s.result == nil {
-			s.result = &sweepResult{tally.Count{Began: int64(now), Commit: seen}, db.commits.Written(), db.events.deletes.Load(), db.events.flushes.Load()}
+		if seen = newest; s.result == nil && !s.partial {
+			s.result = &sweepResult{
+				tally.Count{Began: int64(now), Commit: seen}, db.commits.Written(), db.events.deletes.Load(), db.events.flushes.Load(), db.dir.Log.Logged(),
+			}
+			s.live = db.dir.Log.BeginCount()
 			db.sweepMissed.Store(false)
 		}
 		piece, err = s.look(pdb, now)
 		return err
 	})
-	for i := 0; i < len(s.doomed) && err == nil; i++ {
-		if err = db.removeUnchanged(&s.doomed[i], seen); errors.Is(err, ErrNoLeader) {
-			db.sweepMissed.Store(true) // only a group's leader removes items
-			err = nil
-			break
-		}
+	if err == nil {
+		err = db.removeDoomed(s.doomed, seen, now)
 	}
 	if err != nil {
 		return Piece{}, err
 	}
-	if s.cursor = piece.Span.To; !piece.More {
+	if s.cursor = piece.Span.To; s.partial {
+		return piece, nil
+	}
+	for i := range s.doomed {
+		if d := &s.doomed[i]; !d.removed {
+			s.live.Add(d.key, &d.item)
+		}
+	}
+	if !piece.More {
+		s.live.Finish()
 		db.counts.Offer(&s.result.Count)
 		db.swept.Store(s.result)
 		s.result = nil
@@ -120,38 +152,89 @@ func (s *Sweep) look(pdb *pebble.DB, now Time) (Piece, error) {
 			return false
 		}
 		items, bytesSeen = items+1, bytesSeen+size
-		expired := it.Expired(int64(now))
-		if expired || !it.Held && s.Evict != nil && s.Evict(s.db.candidate(key, it, size)) {
-			s.doomed = append(s.doomed, doomedItem{bytes.Clone(key), !expired, Time(it.Expiry), it.CAS, now - Time(it.Written)})
+		if s.db.isDoomed(key, it, size, now, s.Evict) {
+			s.doomed = append(s.doomed, doomedItem{key: bytes.Clone(key), item: *it})
+			s.doomed[len(s.doomed)-1].item.Value = nil
 			return true
 		}
 		piece.Live += int64(size)
-		s.result.Add(key, it)
+		if !s.partial {
+			s.result.Add(key, it)
+			s.live.Add(key, it)
+		}
 		return true
 	})
 	piece.Dead += passed - piece.Live
 	return piece, err
 }
 
+func (db *DB) isDoomed(key []byte, it *record.Item, size int, now Time, evict func(Candidate) bool) bool {
+	return it.Expired(int64(now)) || !it.Held && evict != nil && evict(db.candidate(key, it, size))
+}
+
 func (db *DB) candidate(key []byte, it *record.Item, size int) Candidate {
-	meta, hot := db.tier.Describe(key)
-	c := Candidate{Size: size, CAS: it.CAS, Hot: hot}
+	slot := db.tier.Locate(key)
+	meta, hot := db.tier.Describe(slot, key)
+	c := Candidate{Size: size, CAS: it.CAS, Hot: hot, InLog: it.InLog(), reads: db.reads, hash: slot.Hash}
 	if meta.Fetched {
 		c.Read = Time(meta.Accessed) * Second
 	}
 	return c
 }
 
-// removeUnchanged removes an item unless it has changed since the commit that the
-// sweep saw. It reads the item again only if its stripe has been written.
-func (db *DB) removeUnchanged(d *doomedItem, seen uint64) error {
+// Sample shows a few thousand items from all over the keys, at a cost that does not depend
+// on their number. Each stands for about weight bytes of Usage.Tables. visit may keep the key.
+func (db *DB) Sample(visit func(key []byte, c Candidate, weight int64)) error {
+	return db.dir.Use(func(pdb *pebble.DB) error {
+		return index.Sample(pdb, sampleItems, func(key []byte, it *record.Item, size int, weight int64) {
+			if !it.Held {
+				visit(key, db.candidate(key, it, size), weight)
+			}
+		})
+	})
+}
+
+// removeDoomed removes the items that have not changed since the commit seen. It marks
+// them once that is certain, which in a group means committed.
+func (db *DB) removeDoomed(doomed []doomedItem, seen uint64, now Time) error {
+	var first, last uint64
+	for i := range doomed {
+		c, err := db.removeUnchanged(&doomed[i], seen)
+		if errors.Is(err, ErrNoLeader) { // only a group's leader removes items
+			db.sweepMissed.Store(true)
+			break
+		} else if err != nil {
+			return err
+		}
+		if doomed[i].removed = c != 0; c == 0 {
+			db.sweepMissed.Store(true)
+			continue
+		}
+		db.events.removed(&doomed[i].item, now)
+		first, last = cmp.Or(first, c), c
+	}
+	err := db.dir.Use(func(*pebble.DB) error { return db.commits.Apply(last) })
+	if err != nil && !errors.Is(err, ErrNoLeader) {
+		return err
+	}
+	if err != nil || !Commit(db.commits.Applied()).Covers(Commit(first)) { // some may have been lost with the leader
+		for i := range doomed {
+			doomed[i].removed = false
+		}
+	}
+	return nil
+}
+
+// removeUnchanged returns the commit of the removal, or 0 if the item has changed. It
+// reads the item again only if its stripe has been written.
+func (db *DB) removeUnchanged(d *doomedItem, seen uint64) (uint64, error) {
 	now, err := db.enterWriter()
 	if err != nil {
-		return err
+		return 0, err
 	}
 	defer db.gate.RUnlock()
 	if err := db.commits.MakeRoom(); err != nil {
-		return err
+		return 0, err
 	}
 	slot := db.tier.Locate(d.key)
 	lock := db.tier.KeyLock(slot)
@@ -159,18 +242,13 @@ func (db *DB) removeUnchanged(d *doomedItem, seen uint64) error {
 	defer lock.Unlock()
 	if db.tier.Stamp(slot) > seen {
 		var it Item
-		if found, _, err := db.find(slot, d.key, &it, now, false); err != nil || !found || it.CAS != d.cas || it.Expiry != d.expiry {
-			db.sweepMissed.Store(true)
-			return err
+		if f, err := db.find(slot, d.key, &it, now, false, false); err != nil || !f.found || it.CAS != d.item.CAS || it.Expiry != Time(d.item.Expiry) {
+			return 0, err
 		}
 	}
-	_, err = db.tier.Invalidate(slot, d.key, func() (uint64, error) {
+	return db.tier.Invalidate(slot, d.key, func() (uint64, error) {
 		return db.commits.Add(func(b *pebble.Batch) error { return index.Delete(b, d.key) })
 	})
-	if err == nil {
-		db.events.removed(d)
-	}
-	return err
 }
 
 // Backlog is what has happened since the latest whole Sweep began.
@@ -189,6 +267,9 @@ type Backlog struct {
 
 	// Flushed is set after a Flush, and before the first sweep.
 	Flushed bool
+
+	// Logged is the bytes by which the segments that hold values have grown.
+	Logged int64
 }
 
 // Backlog reports how much a Sweep would have to do.
@@ -196,12 +277,13 @@ func (db *DB) Backlog() Backlog {
 	now := db.Now()
 	c := db.swept.Load()
 	if c == nil {
-		return Backlog{Any: true, Flushed: true}
+		return Backlog{Any: true, Flushed: true, Logged: db.dir.Log.Logged()}
 	}
 	b := Backlog{
 		Items: c.Items, Expired: c.ExpiredBy(int64(now)),
 		Written: db.commits.Written() - c.written, Removed: db.events.deletes.Load() - c.deletes,
 		Flushed: db.flushDue(now) || db.events.flushes.Load() != c.flushes,
+		Logged:  db.dir.Log.Logged() - c.logged,
 	}
 	b.Any = b.Flushed || !c.Holds(db.commits.Newest(), int64(now)) || db.sweepMissed.Load()
 	return b

@@ -103,7 +103,7 @@ func TestWriteThatMeetsAFullDiskWaitsForRoom(t *testing.T) {
 	must(t, r.Wait(r.set("first", "v")))
 	var refusals atomic.Int32
 	r.setHook(func(op errorfs.Op) error {
-		if op.Kind == errorfs.OpFileWrite && refusals.Add(1) <= 3 {
+		if op.Kind == errorfs.OpFileWriteAt && refusals.Add(1) <= 3 {
 			return syscall.ENOSPC
 		}
 		return nil
@@ -113,24 +113,25 @@ func TestWriteThatMeetsAFullDiskWaitsForRoom(t *testing.T) {
 	r.expect("k", "v")
 }
 
-// Pebble cannot survive these errors, so it must never see them.
 func TestLogThatFailsDuringRotation(t *testing.T) {
-	for _, kind := range []errorfs.OpKind{errorfs.OpCreate, errorfs.OpFileWrite, errorfs.OpFileSyncData} {
-		r := newRig(t, store.Options{})
+	for _, kind := range []errorfs.OpKind{errorfs.OpCreate, errorfs.OpFileWriteAt, errorfs.OpFileSyncData} {
+		r := newRig(t, store.Options{SegmentSize: 1 << 10})
 		r.StopTimer()
-		must(t, r.Wait(r.set("good", "v")))
+		good := strings.Repeat("v", 1<<10)
+		must(t, r.Wait(r.set("good", good)))
 		r.setHook(func(op errorfs.Op) error {
-			if op.Kind == kind && strings.HasSuffix(op.Path, ".log") {
+			if op.Kind == kind && isSegment(op.Path) {
 				return syscall.EFBIG
 			}
 			return nil
 		})
 		c := r.set("bad", "v")
-		must(t, r.FlushMemtable())
-		if err := r.Wait(c); err == nil || !strings.Contains(err.Error(), syscall.EFBIG.Error()) {
-			t.Errorf("got %v", err)
+		for _, err := range []error{r.FlushMemtable(), r.Wait(c)} {
+			if err == nil || !strings.Contains(err.Error(), syscall.EFBIG.Error()) {
+				t.Errorf("got %v", err)
+			}
 		}
 		r.powerCut()
-		r.expect("good", "v")
+		r.expect("good", good)
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/tier"
+	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
 // Write implements Engine.
@@ -19,7 +20,7 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 		return 0, ErrInvalid
 	}
 	if c.Op != OpDelete && c.Op != OpHold {
-		if err := db.space.AwaitRoom(); err != nil {
+		if err := db.space.AwaitRoom(len(c.Key) + len(c.Value)); err != nil {
 			db.events.refused.Add(1)
 			return 0, err
 		}
@@ -34,11 +35,13 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 	lock.Lock()
 	defer lock.Unlock()
 
-	var found bool
-	var seen Commit
+	// The entries of a group's log carry whole items, since each site has its own places.
+	amends := c.Op == OpTouch || c.Op == OpAmend
+	skipValue := c.SkipValue && c.ignoresValue() && (!amends || !db.options.member)
+	var old finding
 	if !c.Blind() {
 		now = db.Now() // the item may have expired during the wait for the locks
-		if found, seen, err = db.find(slot, c.Key, dst, now, c.Op == OpTouch); err != nil {
+		if old, err = db.find(slot, c.Key, dst, now, c.Op == OpTouch, !skipValue); err != nil {
 			return 0, err
 		}
 	}
@@ -48,9 +51,9 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 		dst.Value = c.Value
 		defer func() { dst.Value = own[:0] }()
 	}
-	effect, err := c.Apply(dst, found, now)
+	effect, err := c.Apply(dst, old.found, now)
 	if effect == EffectNone {
-		return seen, err
+		return old.commit, err
 	}
 	if effect == EffectPut {
 		if err := db.newVersion(dst, now); err != nil {
@@ -65,7 +68,30 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 		db.events.deletes.Add(1)
 		return db.publish(slot, c.Key, nil, meta)
 	}
+	if amends && old.size >= vlog.LargeValue && !db.options.member {
+		return db.amend(slot, c.Key, dst, meta, old)
+	}
 	return db.publish(slot, c.Key, dst, meta)
+}
+
+// amend is publish for a large item that keeps its value, which it may lack.
+func (db *DB) amend(slot tier.Slot, key []byte, it *Item, meta hot.Meta, old finding) (Commit, error) {
+	// The item's latest write must have left the open batch, as index.Amend says.
+	err := cmp.Or(db.commits.Apply(uint64(old.commit)), db.commits.MakeRoom())
+	if err != nil {
+		return 0, err
+	}
+	header := it.appendHeader(nil)
+	write := func() (uint64, error) {
+		return db.commits.Add(func(b *pebble.Batch) error { return index.Amend(b, key, header) })
+	}
+	var c uint64
+	if len(it.Value) == old.size {
+		c, err = db.tier.Put(slot, key, header, it.Value, meta, write)
+	} else {
+		c, err = db.tier.Invalidate(slot, key, write)
+	}
+	return Commit(c), err
 }
 
 // enterWriter admits a single-key writer, who then holds gate shared.

@@ -66,7 +66,7 @@ func TestLogDirectoryMayChangeAfterACrash(t *testing.T) {
 		s := start(t, dir, "-G", logDir)
 		c := s.dial()
 		c.do(fmt.Sprintf("set k%d 0 0 1\r\nv\r\n", i), "STORED")
-		if logs, _ := filepath.Glob(dir + "/*/cairn-logs-*/*.log"); len(c.items()) != i+1 || (len(logs) > 0) != (logDir != "") {
+		if logs, _ := filepath.Glob(dir + "/*/cairn-logs-*/0*"); len(c.items()) != i+1 || (len(logs) > 0) != (logDir != "") {
 			t.Fatalf("start %d has %v, and the logs %v", i, c.items(), logs)
 		}
 		s.kill()

@@ -115,7 +115,7 @@ func parseManifest(text []byte) (m manifest, err error) {
 		return m, errors.New("line 2 is not its time")
 	}
 	// The names are all that keeps a restore inside its directory.
-	form := regexp.MustCompile(`^([0-9a-f]{64}) ([0-9]{1,18}) (` + disk.FormatFile + `|` + disk.PebbleDir + `/\w[\w.-]{0,200})$`)
+	form := regexp.MustCompile(`^([0-9a-f]{64}) ([0-9]{1,18}) (` + disk.FormatFile + `|` + disk.PebbleDir + `/\w[\w.-]{0,200}|` + disk.LogDir + `/[0-9]{6,20})$`)
 	seen := map[string]bool{}
 	for _, line := range lines[2:last] {
 		match := form.FindStringSubmatch(line)

@@ -50,7 +50,7 @@ func RestoreTar(ctx context.Context, r io.Reader, dir string, progress Progress)
 func checkEmpty(dir string) error {
 	var leftovers []string
 	if exists(filepath.Join(dir, disk.RestoreDir)) {
-		leftovers = []string{disk.RestoreDir, disk.PebbleDir, disk.FormatFile}
+		leftovers = []string{disk.RestoreDir, disk.PebbleDir, disk.LogDir, disk.FormatFile}
 	}
 	others, err := strangers(dir, leftovers...)
 	return errors.Join(err, notEmpty(dir, others))
@@ -98,7 +98,8 @@ func build(ctx context.Context, dir string, progress Progress, fill func(staging
 		return contents, errors.Join(err, listErr, notEmpty(dir, others))
 	}
 	pebbleDir := filepath.Join(staging, disk.PebbleDir)
-	if err := errors.Join(os.Mkdir(pebbleDir, disk.DirMode), os.WriteFile(filepath.Join(pebbleDir, lockFile), nil, 0o600)); err != nil {
+	if err := errors.Join(os.Mkdir(pebbleDir, disk.DirMode), os.Mkdir(filepath.Join(staging, disk.LogDir), disk.DirMode),
+		os.WriteFile(filepath.Join(pebbleDir, lockFile), nil, 0o600)); err != nil {
 		return contents, err
 	}
 	if err := fill(staging); err != nil {
@@ -107,13 +108,13 @@ func build(ctx context.Context, dir string, progress Progress, fill func(staging
 	if contents, err = checkStaged(ctx, staging, progress); err != nil {
 		return contents, err
 	}
-	for _, name := range []string{disk.PebbleDir, disk.FormatFile} {
+	for _, name := range []string{disk.PebbleDir, disk.LogDir, disk.FormatFile} {
 		if err := os.Rename(filepath.Join(staging, name), filepath.Join(dir, name)); err != nil {
 			return contents, err
 		}
 		moved = append(moved, filepath.Join(dir, name))
 	}
-	return contents, errors.Join(syncDir(filepath.Join(dir, disk.PebbleDir)), syncDir(dir))
+	return contents, errors.Join(syncDir(filepath.Join(dir, disk.PebbleDir)), syncDir(filepath.Join(dir, disk.LogDir)), syncDir(dir))
 }
 
 func checkStaged(ctx context.Context, staging string, progress Progress) (store.Contents, error) {
@@ -127,7 +128,7 @@ func checkStaged(ctx context.Context, staging string, progress Progress) (store.
 
 // clean removes what a restore puts into a directory.
 func clean(dir string) (err error) {
-	for _, name := range []string{disk.FormatFile, disk.PebbleDir, disk.ManifestFile, filesDir} {
+	for _, name := range []string{disk.FormatFile, disk.PebbleDir, disk.LogDir, disk.ManifestFile, filesDir} {
 		err = errors.Join(err, os.RemoveAll(filepath.Join(dir, name)))
 	}
 	return err

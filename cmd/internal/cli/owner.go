@@ -63,5 +63,5 @@ func (t *task) owner() (uid, gid int, err error) {
 // isCairns reports whether a path within a data directory is one that Cairn makes.
 func isCairns(path string) bool {
 	top, _, _ := strings.Cut(path, "/")
-	return top == "FORMAT" || top == "pebble" || top == "ballast" || top == transfer.ImportedFile || top == transfer.ImportingFile
+	return top == "FORMAT" || top == "pebble" || top == "log" || top == "ballast" || top == transfer.ImportedFile || top == transfer.ImportingFile
 }

@@ -115,6 +115,9 @@ func Load(flags *pflag.FlagSet, program string) (Config, error) {
 			return Config{}, fmt.Errorf("%s: %q %w", src.origin(s), text, err)
 		}
 	}
+	if src.given(cacheFlag) && (src.given("max-disk") || src.given("when-full")) {
+		return Config{}, errors.New("--cache is short for --max-disk and --when-full, so give either it or them, in flags, variables and the config file together")
+	}
 	// As with memcached, a Unix socket stands in for the network, unless the
 	// network is asked for too.
 	if c.Socket != "" && !src.given("port") && !src.given("listen") {

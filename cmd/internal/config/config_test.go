@@ -155,6 +155,8 @@ func TestMistakesAreNamed(t *testing.T) {
 		{[]string{"--max-disk", "10m"}, "is not a size from 32m"},
 		{[]string{"--max-disk", "64m", "-I", "4m"}, "too small for items of 4m: give at least 128m"},
 		{[]string{"--when-full", "evict"}, "needs --max-disk"},
+		{[]string{"--cache", "0"}, "is no size for a cache"},
+		{[]string{"--cache", "1g", "--max-disk", "2g"}, "give either it or them"},
 		{[]string{"--metrics-listen", ":9150"}, "is not HOST:PORT"},
 		{[]string{"-Y", ""}, "is not a path"},
 		{[]string{"-Y", "f", "-U", "1"}, "cannot authenticate"},

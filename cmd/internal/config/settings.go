@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"math"
 	"slices"
 	"strconv"
@@ -9,6 +10,8 @@ import (
 	"github.com/cairn-kv/cairn/protocol"
 	"github.com/cairn-kv/cairn/store"
 )
+
+const cacheFlag = "cache"
 
 type kind uint8
 
@@ -108,6 +111,17 @@ func serverSettings() []setting {
 			name: "when-full", argument: "ACTION", standard: "refuse",
 			help:  "at --max-disk, \"refuse\" writes or \"evict\" old items",
 			parse: into(func(c *Config) *bool { return &c.Store.Evict }, choiceParser("refuse", "evict")),
+		},
+		{
+			name: cacheFlag, argument: "SIZE",
+			help: "run as a durable cache of this size; short for --max-disk SIZE --when-full evict",
+			parse: func(c *Config, text string) (err error) {
+				if c.Store.MaxDisk, err = parseDiskCap(text); err == nil && c.Store.MaxDisk == 0 {
+					err = errors.New("is no size for a cache: give one such as 10g")
+				}
+				c.Store.Evict = true
+				return err
+			},
 		},
 		{
 			group: "Limits",

@@ -15,7 +15,7 @@ func (d *Dialect) get() error {
 	var it *store.Item
 	var err error
 	if d.form.op == store.OpTouch {
-		it, err = d.session.Write(store.Change{Op: store.OpTouch, Key: d.key, Expiry: d.session.ExpiryAt(d.extras)})
+		it, err = d.session.Write(store.Change{Op: store.OpTouch, Key: d.key, Expiry: d.session.ExpiryAt(d.extras), SkipValue: d.header.Opcode == packet.Touch})
 	} else {
 		d.lookAhead()
 		it, err = d.session.Get(d.key)

@@ -18,17 +18,18 @@ func (s *Session) RangeGet(q rangeops.Query, list Printer) error {
 	}
 	s.count(cmdRangeGet)
 	s.sample("range_get")
-	return s.Dump(q, func(key []byte, it *store.Item) {
+	return s.checked(s.reader.Get(s.engine, q, func(key []byte, it *store.Item) bool {
 		s.count(rangeRead)
 		list(key, it)
-	})
+		return s.Stream.Err() == nil
+	}))
 }
 
-// Dump is RangeGet for the commands that list keys. They are not range
-// commands, so they are neither limited nor counted as such.
-func (s *Session) Dump(q rangeops.Query, list Printer) error {
-	return s.checked(s.reader.Get(s.engine, q, func(key []byte, it *store.Item) bool {
-		list(key, it)
+// Dump serves the commands that list keys, with the sizes of their values. They are not
+// range commands, so they are neither limited nor counted as such.
+func (s *Session) Dump(q rangeops.Query, list func(key []byte, it *store.Item, size int)) error {
+	return s.checked(rangeops.List(s.engine, q, func(key []byte, it *store.Item, size int) bool {
+		list(key, it, size)
 		return s.Stream.Err() == nil
 	}))
 }

@@ -55,9 +55,11 @@ func (s *Session) Get(key []byte) (*store.Item, error) {
 // Peek reads an item without counting or marking the use.
 func (s *Session) Peek(key []byte) (*store.Item, error) { return s.read(key, false) }
 
-// Write applies a change, and returns the resulting item.
+// Write applies a change, and returns the resulting item. After a delete or a refusal that
+// may lack its value, and after a touch too if the change has SkipValue.
 func (s *Session) Write(c store.Change) (*store.Item, error) {
 	s.sample(opName(c.Op))
+	c.SkipValue = c.SkipValue || c.Op != store.OpTouch
 	it, err := s.write(c)
 	s.countWrite(&c, it, err)
 	return it, err

@@ -56,11 +56,11 @@ func (d *Dialect) cachedump(args [][]byte) {
 		d.reply(line.BadFormat)
 		return
 	}
-	d.dump(class == command.SlabClass, rangeops.Query{Limit: limit, Filter: line.Listable}, func(key []byte, it *store.Item) {
+	d.dump(class == command.SlabClass, rangeops.Query{Limit: limit, Filter: line.Listable}, func(key []byte, it *store.Item, size int) {
 		s := d.stream
 		s.WriteString("ITEM ")
 		s.Write(key)
-		s.WriteUint(" [", uint64(len(it.Value)))
+		s.WriteUint(" [", uint64(size))
 		s.WriteUint(" b; ", expirySeconds(it))
 		s.WriteString(" s]\r\n")
 	})
@@ -83,7 +83,7 @@ func (d *Dialect) crawler(args [][]byte) {
 			wanted = wanted || class == command.SlabClass
 		}
 	}
-	d.dump(wanted, rangeops.Query{}, func(key []byte, it *store.Item) {
+	d.dump(wanted, rangeops.Query{}, func(key []byte, it *store.Item, size int) {
 		s := d.stream
 		s.WriteString("key=" + strings.ReplaceAll(url.QueryEscape(string(key)), "+", "%20"))
 		if it.Expiry == store.Never {
@@ -94,12 +94,12 @@ func (d *Dialect) crawler(args [][]byte) {
 		s.WriteUint(" la=", uint64(it.Accessed.Unix()))
 		s.WriteUint(" cas=", it.CAS)
 		s.WriteUint(" fetch=no cls=", command.SlabClass)
-		s.WriteUint(" size=", uint64(len(key)+len(it.Value)))
+		s.WriteUint(" size=", uint64(len(key)+size))
 		s.WriteString("\n")
 	})
 }
 
-func (d *Dialect) dump(wanted bool, q rangeops.Query, list command.Printer) {
+func (d *Dialect) dump(wanted bool, q rangeops.Query, list func(key []byte, it *store.Item, size int)) {
 	var err error
 	if wanted {
 		err = d.session.Dump(q, list)

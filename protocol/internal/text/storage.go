@@ -115,6 +115,6 @@ func (d *Dialect) touch(args [][]byte) {
 		d.reply(line.BadExptime)
 		return
 	}
-	_, err := d.session.Write(store.Change{Op: store.OpTouch, Key: args[0], Expiry: d.session.Expiry(exptime)})
+	_, err := d.session.Write(store.Change{Op: store.OpTouch, Key: args[0], Expiry: d.session.Expiry(exptime), SkipValue: true})
 	d.outcome(err, "TOUCHED\r\n")
 }

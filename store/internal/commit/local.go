@@ -8,9 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2"
-
 	"github.com/cairn-kv/cairn/store/internal/throttle"
+	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
 const (
@@ -30,6 +29,7 @@ const (
 // same for writes that nobody waits for.
 type Local struct {
 	pipeline *Pipeline
+	log      *vlog.Store
 	noSync   bool
 	durable  atomic.Uint64
 
@@ -51,8 +51,8 @@ type Local struct {
 
 // NewLocal returns a Log for p. With noSync, Wait does not wait for the disk until
 // that is MaxExposure behind.
-func NewLocal(p *Pipeline, noSync bool) *Local {
-	l := &Local{pipeline: p, noSync: noSync}
+func NewLocal(p *Pipeline, log *vlog.Store, noSync bool) *Local {
+	l := &Local{pipeline: p, log: log, noSync: noSync}
 	l.synced.L = &l.mu
 	l.timer = time.AfterFunc(time.Hour, l.syncUnclaimed)
 	l.timer.Stop()
@@ -90,11 +90,10 @@ func (l *Local) Apply(c uint64) error {
 	if batch == nil {
 		return cmp.Or(err, p.Err())
 	}
-	effects := batch.Count()
-	if err := batch.Commit(pebble.NoSync); err != nil {
+	if err := l.log.Commit(batch.Repr()); err != nil {
 		return p.Fail(err)
 	}
-	p.MarkApplied(number, effects)
+	p.MarkApplied(number, batch.Count())
 	return batch.Close()
 }
 
@@ -137,8 +136,7 @@ func (l *Local) leadSync() {
 	covered, written := p.Applied(), p.Written()
 	if err == nil {
 		start := time.Now()
-		// Pebble is not told of a failure, so that it does not end the process.
-		err = p.guard.SyncLog(func() error { return p.db.LogData(nil, pebble.Sync) })
+		err = l.log.Sync()
 		p.CountSync(time.Since(start), int(written-l.covered))
 		l.covered, l.crowded = written, written-l.covered > 1
 	}

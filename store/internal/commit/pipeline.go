@@ -81,7 +81,12 @@ type Stats struct {
 // NewPipeline returns a Pipeline whose open batch is full at batchSize bytes.
 // onSync may be nil.
 func NewPipeline(db *pebble.DB, guard *disk.Guard, batchSize int, onSync func(took time.Duration, effects int)) *Pipeline {
-	return &Pipeline{db: db, guard: guard, onSync: onSync, batchSize: batchSize, open: db.NewBatch(), number: 1}
+	return &Pipeline{db: db, guard: guard, onSync: onSync, batchSize: batchSize, open: newBatch(db), number: 1}
+}
+
+// newBatch reuses the buffer of a full batch that ends in a large value, which Pebble would not.
+func newBatch(db *pebble.DB) *pebble.Batch {
+	return db.NewBatch(pebble.WithMaxRetainedSizeBytes(2 << 20))
 }
 
 // Add puts the effects that write makes into the open batch.
@@ -170,7 +175,7 @@ func (p *Pipeline) Seal() (batch *pebble.Batch, number uint64, err error) {
 		return nil, 0, err
 	}
 	batch, number = p.open, p.number
-	p.open, p.number = p.db.NewBatch(), number+1
+	p.open, p.number = newBatch(p.db), number+1
 	p.full.Store(false)
 	return batch, number, nil
 }

@@ -20,19 +20,14 @@ func (d *Dir) Checkpoint(ctx context.Context) (path string, remove func() error,
 	name := strconv.FormatInt(time.Now().UnixMilli(), 10) + "-" + strconv.FormatUint(d.checkpoints.Add(1), 10)
 	path = fs.PathJoin(d.Path, disk.CheckpointsDir, name)
 	remove = func() error { return fs.RemoveAll(path) }
-	err = d.Use(func(db *pebble.DB) error {
-		// With the writes in tables, the log can be left out: a copy of a file
-		// that is being written cannot be trusted.
-		if err := d.Flush(ctx); err != nil {
-			return err
-		}
+	err = d.Use(func(*pebble.DB) error {
 		if err := disk.MakeDir(fs, path); err != nil {
 			return err
 		}
-		if err := db.Checkpoint(fs.PathJoin(path, disk.PebbleDir)); err != nil {
+		if err := d.Log.Checkpoint(ctx, fs.PathJoin(path, disk.PebbleDir), fs.PathJoin(path, disk.LogDir)); err != nil {
 			return err
 		}
-		return writeFormat(fs, path)
+		return writeFormat(fs, path, FormatVersion)
 	})
 	if err != nil {
 		return "", nil, errors.Join(fmt.Errorf("make a checkpoint: %w", err), remove())

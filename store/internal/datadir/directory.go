@@ -8,10 +8,14 @@
 //     release is refused untouched.
 //   - The format file is written last. A directory that has it must have its database,
 //     and never comes up empty in its place.
+//   - A directory of format 1 has no log but Pebble's own. Opening Pebble moves that into
+//     tables. An empty log is then made, and only then is the format raised. So a crash
+//     leaves a sound directory of one format or the other.
 //   - A checkpoint is itself a data directory, and does not change.
 package datadir
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,15 +26,27 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
-	"github.com/cockroachdb/pebble/v2/wal"
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/vlog"
+	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
 // Patience is how long opening and closing wait for a full disk to have room.
 const Patience = 5 * time.Second
+
+const (
+	// A segment is 1/128 of the room, within these bounds. Eviction frees one at a time.
+	minSegmentSize = 256 << 10
+	maxSegmentSize = 16 << 20
+
+	// maxReplay bounds the log that a start must read.
+	maxReplay = 128 << 20
+
+	defaultOpenFiles = 1000
+)
 
 // ErrClosed means that the Dir has been closed.
 var ErrClosed = errors.New("store is closed")
@@ -39,9 +55,15 @@ var ErrClosed = errors.New("store is closed")
 type Config struct {
 	FS     vfs.FS
 	Budget index.Budget
-	LogDir string // if set, the write-ahead logs are kept there
+	LogDir string // if set, the log is written there
 	Member bool   // whether it may belong to a site of a group
 	Logger hclog.Logger
+
+	// SegmentSize is that of the log's segments. The default suits the Budget.
+	SegmentSize int64
+
+	// Now gives the time in Unix milliseconds.
+	Now func() int64
 
 	// OnChange is called when the room that the directory takes has changed, or a
 	// write has found the disk full. It must not block.
@@ -50,13 +72,18 @@ type Config struct {
 
 // Dir is an open, locked data directory.
 type Dir struct {
-	Path   string
-	Budget index.Budget // fitted to the size of the file system
-	Guard  *disk.Guard
-	Stalls Stalls
+	Path        string
+	Budget      index.Budget // fitted to the size of the file system
+	SegmentSize int64
+	Guard       *disk.Guard
+	Stalls      Stalls
 
-	// DB may be used directly only by those that end before Close. Others call Use.
-	DB *pebble.DB
+	// These may be used directly only by those that end before Close. Others call Use.
+	// All writes go through Log.
+	DB  *pebble.DB
+	Log *vlog.Store
+
+	opened atomic.Pointer[vlog.Store] // Log, for Pebble's events
 
 	lock        *pebble.Lock
 	logs        outsideLogs
@@ -74,7 +101,8 @@ type Stalls struct {
 
 // Open opens a directory, and creates it if need be.
 func Open(path string, c Config) (d *Dir, err error) {
-	formatted, err := checkDirectory(c.FS, path)
+	format, err := checkDirectory(c.FS, path)
+	formatted := format > 0
 	if err != nil {
 		return nil, err
 	}
@@ -98,31 +126,76 @@ func Open(path string, c Config) (d *Dir, err error) {
 	if d.lock, err = pebble.LockDirectory(dbPath, d.Guard); err != nil {
 		return nil, lockError(err)
 	}
+	// The log has a quarter of the file descriptors.
+	logFiles := cmp.Or(c.Budget.OpenFiles, defaultOpenFiles) / 4
+	c.Budget.OpenFiles = cmp.Or(c.Budget.OpenFiles, defaultOpenFiles) - logFiles
 	options := c.Budget.Options(d.Guard, c.Logger, func(err error) { _ = d.Guard.Fail(err) }) // Err reports it
 	options.Lock, options.ErrorIfNotExists, options.ErrorIfNotPristine = d.lock, formatted, !formatted
 	d.listen(options.EventListener, c.OnChange)
-	err = errors.Join(c.FS.RemoveAll(c.FS.PathJoin(path, disk.CheckpointsDir)), bringLogsHome(c.FS, path))
-	if err == nil && c.LogDir != "" {
-		d.logs, err = newOutsideLogs(c.FS, path, c.LogDir)
-		options.WALDir, options.WALRecoveryDirs = d.logs.folder, []wal.Dir{{FS: d.Guard, Dirname: dbPath}}
-	}
-	if err != nil {
+	if err := errors.Join(c.FS.RemoveAll(c.FS.PathJoin(path, disk.CheckpointsDir)), bringLogsHome(c.FS, path)); err != nil {
 		return nil, errors.Join(err, d.lock.Close())
 	}
+	d.Guard.WaitAtMost(Patience)
 	if d.DB, err = d.openPebble(dbPath, options); err != nil {
 		return nil, err
 	}
-	if !formatted {
-		if err := writeFormat(c.FS, path); err != nil {
-			return nil, errors.Join(err, d.close(false))
+	d.SegmentSize = cmp.Or(c.SegmentSize, max(minSegmentSize, min(c.Budget.Room/128, maxSegmentSize)))
+	err = d.openLog(c, format, wal.Config{
+		FS: d.Guard, Dir: c.FS.PathJoin(path, disk.LogDir), SegmentSize: d.SegmentSize, OpenFiles: logFiles, Now: c.Now,
+	})
+	if err != nil {
+		return nil, errors.Join(err, d.DB.Close(), d.lock.Close())
+	}
+	d.Guard.WaitAtMost(0)
+	return d, nil
+}
+
+func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
+	if format < FormatVersion {
+		if err := d.upgrade(format, log); err != nil {
+			return err
+		}
+		if format > 0 {
+			c.Logger.Info("upgraded the data directory", "from_format", format, "to_format", FormatVersion)
 		}
 	}
-	return d, nil
+	if c.LogDir != "" {
+		if d.logs, err = newOutsideLogs(c.FS, d.Path, c.LogDir); err != nil {
+			return err
+		}
+		log.ActiveDir = d.logs.folder
+	}
+	d.Log, err = vlog.Open(vlog.Config{
+		DB: d.DB, Guard: d.Guard, Log: log, MaxReplay: min(maxReplay, c.Budget.Room/8), OnChange: c.OnChange, Logger: c.Logger,
+	})
+	d.opened.Store(d.Log)
+	return err
+}
+
+// upgrade gives a log to a directory that is new, or of format 1.
+func (d *Dir) upgrade(format int, log wal.Config) error {
+	switch unused, err := vlog.IsUnused(d.DB, log); {
+	case err != nil:
+		return err
+	case !unused && format == 0:
+		return openError(pebble.ErrDBNotPristine)
+	case !unused:
+		return fmt.Errorf("its %s file says format %d, but %s/ has been written in format %d: put the right file back", disk.FormatFile, format, disk.LogDir, FormatVersion)
+	}
+	if err := wal.Create(log); err != nil {
+		return err
+	}
+	return writeFormat(d.Guard, d.Path, FormatVersion)
 }
 
 // listen subscribes to Pebble's events. Pebble holds its lock while it reports them.
 func (d *Dir) listen(l *pebble.EventListener, onChange func()) {
-	l.FlushEnd = func(pebble.FlushInfo) { onChange() }
+	l.FlushEnd = func(pebble.FlushInfo) {
+		if log := d.opened.Load(); log != nil {
+			log.Wake()
+		}
+		onChange()
+	}
 	l.CompactionEnd = func(pebble.CompactionInfo) { onChange() }
 	l.WriteStallBegin = func(pebble.WriteStallBeginInfo) {
 		d.Stalls.Count.Add(1)
@@ -133,8 +206,6 @@ func (d *Dir) listen(l *pebble.EventListener, onChange func()) {
 
 // openPebble opens on another goroutine, which a fatal error stops for good.
 func (d *Dir) openPebble(path string, options *pebble.Options) (*pebble.DB, error) {
-	d.Guard.WaitAtMost(Patience)
-	defer d.Guard.WaitAtMost(0)
 	// Open waits for its flush, which Pebble would retry for ever.
 	var opening atomic.Bool
 	opening.Store(true)
@@ -181,40 +252,8 @@ func (d *Dir) Use(fn func(*pebble.DB) error) error {
 	return fn(d.DB)
 }
 
-// LogFolder returns where the write-ahead logs are, if that is outside the directory.
+// LogFolder returns where the log is written, if that is outside the directory.
 func (d *Dir) LogFolder() string { return d.logs.folder }
-
-// Flush moves every write that Pebble has into tables. The caller is within Use.
-func (d *Dir) Flush(ctx context.Context) error {
-	flushed, err := d.DB.AsyncFlush()
-	if err != nil {
-		return err
-	}
-	select {
-	case <-flushed:
-		return d.Guard.Err()
-	case <-d.Guard.Failed():
-		return d.Guard.Err()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// TrimLogs flushes, and gives back the room of the write-ahead logs. The caller is within Use.
-func (d *Dir) TrimLogs(ctx context.Context) error {
-	// A flush goes on to a new log, which may be an old file reused, and only
-	// the logs closed before a flush are sure to be spent after it.
-	for range 3 {
-		closed := d.Guard.ClosedLogs()
-		if err := d.Flush(ctx); err != nil {
-			return err
-		}
-		if err := d.Guard.EmptyLogs(closed); err != nil {
-			return err
-		}
-	}
-	return nil
-}
 
 // Close first flushes, which spares the next start a replay, and the room for one. If
 // it cannot, the log has every write. After a failed write Pebble cannot be shut down
@@ -229,17 +268,11 @@ func (d *Dir) Close() error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), Patience)
 	defer cancel()
-	flushed := d.Flush(ctx) == nil && d.Guard.EmptyLogs(d.Guard.ClosedLogs()) == nil
-	if err := d.Guard.Err(); err != nil {
-		return err
+	home, err := d.Log.Close(ctx)
+	if d.Guard.Err() != nil {
+		return d.Guard.Err()
 	}
-	return d.close(flushed)
-}
-
-// close is told whether every write is in a table.
-func (d *Dir) close(flushed bool) error {
-	err := errors.Join(d.DB.Close(), d.Guard.Err())
-	if err == nil && flushed {
+	if err = errors.Join(err, d.DB.Close(), d.Guard.Err()); err == nil && home {
 		err = d.logs.forget(d.Guard.FS, d.Path)
 	}
 	return errors.Join(err, d.lock.Close())

@@ -12,6 +12,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/cairn-kv/cairn/store/internal/clock"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
@@ -25,7 +26,7 @@ func must(t *testing.T, err error) {
 }
 
 func config() Config {
-	return Config{FS: vfs.Default, Budget: index.Budget{Memory: 8 << 20, Cache: 2 << 20, Room: math.MaxInt64}, Logger: hclog.NewNullLogger(), OnChange: func() {}}
+	return Config{FS: vfs.Default, Budget: index.Budget{Memory: 8 << 20, Cache: 2 << 20, Room: math.MaxInt64}, Logger: hclog.NewNullLogger(), OnChange: func() {}, Now: clock.Now}
 }
 
 func TestOpenRefusesWhatIsNotItsOwn(t *testing.T) {
@@ -44,9 +45,12 @@ func TestOpenRefusesWhatIsNotItsOwn(t *testing.T) {
 func TestCheckpointDoesNotChange(t *testing.T) {
 	d, err := Open(t.TempDir(), config())
 	must(t, err)
-	must(t, index.PutNumber(d.DB, record.CASLimitKey, 1))
+	put := func(n uint64) error {
+		return d.Log.Write(func(b *pebble.Batch) error { return index.PutNumber(b, record.CASLimitKey, n) })
+	}
+	must(t, put(1))
 	path, _, err := d.Checkpoint(t.Context())
-	must(t, errors.Join(err, index.PutNumber(d.DB, record.CASLimitKey, 2)))
+	must(t, errors.Join(err, put(2)))
 	if _, _, err := OpenImage(d.Path); !errors.Is(err, disk.ErrLocked) {
 		t.Errorf("the open directory gave %v", err)
 	}
@@ -59,7 +63,7 @@ func TestCheckpointDoesNotChange(t *testing.T) {
 	must(t, errors.Join(err, VerifyManifest(image)))
 	r, err := NewReader(image)
 	must(t, err)
-	if n, err := index.ReadNumber(r.DB, record.CASLimitKey); n != 1 {
+	if n, err := index.ReadNumber(r.Index, record.CASLimitKey); n != 1 {
 		t.Errorf("the checkpoint holds %d (%v)", n, err)
 	}
 	must(t, errors.Join(r.Close(), lock.Close()))

@@ -12,9 +12,10 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
-// With Config.LogDir, each run keeps its write-ahead logs in a new folder there.
+// With Config.LogDir, each run writes the log in a new folder there.
 // The data directory names that folder in disk.LogsFile for as long as it needs
 // it: a clean Close leaves the directory whole, and the next Open after a crash
 // first brings the logs home. So the option can change at any start, and a copy
@@ -52,7 +53,9 @@ func (logs outsideLogs) files(fsys vfs.FS) (map[string]string, error) {
 	}
 	files := map[string]string{}
 	for _, name := range names {
-		if strings.HasSuffix(name, ".log") {
+		if _, ok := wal.ParseName(name); ok {
+			files[disk.LogDir+"/"+name] = fsys.PathJoin(logs.folder, name)
+		} else if strings.HasSuffix(name, ".log") { // Pebble's own, in format 1
 			files[disk.PebbleDir+"/"+name] = fsys.PathJoin(logs.folder, name)
 		}
 	}
@@ -69,12 +72,9 @@ func bringLogsHome(fsys vfs.FS, dir string) error {
 		return err
 	}
 	for name, path := range files {
-		if err := vfs.Copy(fsys, path, fsys.PathJoin(dir, name)); err != nil {
+		if err := disk.Copy(fsys, path, fsys.PathJoin(dir, name)); err != nil {
 			return err
 		}
-	}
-	if err := disk.SyncDir(fsys, fsys.PathJoin(dir, disk.PebbleDir)); err != nil {
-		return err
 	}
 	return logs.forget(fsys, dir)
 }

@@ -1,6 +1,7 @@
 package datadir
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -50,9 +51,10 @@ func VerifyManifest(image Image) error {
 	return damaged(image[name], err)
 }
 
-// VerifyTables reads every block of every table. Its error names each damaged file.
-func (r *Reader) VerifyTables(ctx context.Context, progress func(int64)) error {
-	levels, err := r.DB.SSTables()
+// VerifyFiles reads every block of every table, and every segment that holds values. Its
+// error names each damaged file.
+func (r *Reader) VerifyFiles(ctx context.Context, progress func(int64)) error {
+	levels, err := r.db.SSTables()
 	for _, table := range slices.Concat(levels...) {
 		if ctx.Err() != nil {
 			return ctx.Err()
@@ -62,7 +64,12 @@ func (r *Reader) VerifyTables(ctx context.Context, progress func(int64)) error {
 			err = errors.Join(err, damaged(file, cause))
 		}
 	}
-	return err
+	if r.log != nil {
+		for _, cause := range r.log.Verify(ctx, progress) {
+			err = errors.Join(err, r.Explain(cause))
+		}
+	}
+	return cmp.Or(ctx.Err(), err)
 }
 
 // meteredFile reports what is read from it.
@@ -85,7 +92,7 @@ func (r *Reader) verifyTable(ctx context.Context, file string, progress func(int
 	if err != nil {
 		return errors.Join(err, f.Close())
 	}
-	table, err := sstable.NewReader(ctx, readable, r.Options.MakeReaderOptions())
+	table, err := sstable.NewReader(ctx, readable, r.options.MakeReaderOptions())
 	if err != nil {
 		return errors.Join(err, readable.Close())
 	}

@@ -3,12 +3,13 @@ package disk
 import (
 	"bufio"
 	"cmp"
+	"syscall"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// file is a file that Pebble is writing.
+// file is a file that is being written.
 type file struct {
 	vfs.File
 	guard *Guard
@@ -22,6 +23,27 @@ func (f *file) Write(p []byte) (written int, err error) {
 		return err
 	})
 	return written, err
+}
+
+func (f *file) WriteAt(p []byte, offset int64) (n int, err error) {
+	err = f.guard.persist(f.vital, func() (err error) {
+		n, err = f.File.WriteAt(p, offset)
+		return err
+	})
+	return n, err
+}
+
+// Unguarded returns f as a file whose writes fail at once on a full disk.
+func Unguarded(f vfs.File) vfs.File {
+	if guarded, ok := f.(*file); ok {
+		return guarded.File
+	}
+	return f
+}
+
+// Truncate shortens a file, and reports whether it could.
+func Truncate(f vfs.File, size int64) bool {
+	return f.Fd() != vfs.InvalidFd && syscall.Ftruncate(int(f.Fd()), size) == nil
 }
 
 // tableFile gathers Pebble's writes of one block each, whose system calls would

@@ -1,23 +1,18 @@
-// Package disk stands between Pebble and the file system.
+// Package disk stands between the store and the file system.
 //
-// Pebble treats a failed write to its log or manifest as the end of the process,
-// and a full disk is such a failure. A [Guard] keeps both from reaching it:
+// A failed write to the log or to Pebble's manifest is the end of the process, and a
+// full disk must not be. So a write that finds the disk full has a [Guard] free some
+// ballast, and tries again. If that is not enough it waits for room. Only a compaction,
+// which can be redone, is allowed to fail.
 //
-//   - A write that finds the disk full frees some ballast and tries again. If
-//     that is not enough it waits for room. Only a compaction, which can be
-//     redone, is allowed to fail.
-//   - After any other failure of the write-ahead log, the Guard records the
-//     cause and swallows all later writes to the log. Its owner must check
-//     [Guard.Err] after each sync, and acknowledges nothing more.
+// The Guard also keeps the first failure of any other kind, for all to see.
 package disk
 
 import (
 	"errors"
 	"io"
-	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -30,7 +25,10 @@ const (
 	compactionPause = time.Second
 )
 
-// Guard is the file system of one Pebble directory.
+// LogCategory marks a file of a log, whose writes wait for room wherever it lies.
+const LogCategory vfs.DiskWriteCategory = "cairn-log"
+
+// Guard is the file system of one Pebble directory, and of its log.
 type Guard struct {
 	vfs.FS
 
@@ -47,15 +45,10 @@ type Guard struct {
 
 	rest atomic.Pointer[func(time.Duration)]
 
-	// See SyncLog.
-	syncsItself atomic.Bool
-	owing       atomic.Pointer[logFile]
+	beforeFlush atomic.Pointer[func() error]
 
 	ballast    ballast
 	reclaiming atomic.Int32
-
-	logsMu sync.Mutex
-	logs   map[string]bool // whether each is closed
 }
 
 // NewGuard guards the files directly in dir, with its ballast at ballastPath.
@@ -63,7 +56,7 @@ type Guard struct {
 func NewGuard(fs vfs.FS, dir, ballastPath string, onFull func()) *Guard {
 	return &Guard{
 		FS: fs, dir: filepath.Clean(dir), onFull: onFull, failed: make(chan struct{}),
-		ballast: ballast{fs: fs, dir: ballastPath}, logs: map[string]bool{},
+		ballast: ballast{fs: fs, dir: ballastPath},
 	}
 }
 
@@ -98,6 +91,10 @@ func (g *Guard) WaitAtMost(d time.Duration) {
 // Pace has whoever writes a table call rest after each piece, with the time that
 // the piece took to make.
 func (g *Guard) Pace(rest func(worked time.Duration)) { g.rest.Store(&rest) }
+
+// BeforeFlush has Pebble call ready before it writes a memtable to a table, and go on
+// only if that succeeds.
+func (g *Guard) BeforeFlush(ready func() error) { g.beforeFlush.Store(&ready) }
 
 // Reclaiming runs work that gives back more room than it takes, and so lets
 // compactions spend ballast, all but the last piece.
@@ -140,18 +137,18 @@ func (g *Guard) persist(vital bool, op func() error) error {
 	}
 }
 
-func isLog(name string) bool { return strings.HasSuffix(name, ".log") }
-
 func (g *Guard) owns(name string) bool { return filepath.Dir(name) == g.dir }
 
 // Create implements vfs.FS.
 func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	switch {
-	case g.owns(name), category == "pebble-wal":
-	case isLog(name):
-		return nullFile(), nil // a checkpoint is taken after a flush, and needs no log
-	default:
+	if !g.owns(name) && category != LogCategory {
 		return g.FS.Create(name, category)
+	}
+	if ready := g.beforeFlush.Load(); ready != nil && category == "pebble-memtable-flush" {
+		if err := (*ready)(); err != nil {
+			time.Sleep(compactionPause) // Pebble would try again at once, for ever
+			return nil, err
+		}
 	}
 	// Pebble points a marker at a new manifest without first making that one's
 	// name durable, and not every file system keeps the two in order.
@@ -167,32 +164,27 @@ func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, e
 	return g.open(name, vital, func() (vfs.File, error) { return g.FS.Create(name, category) })
 }
 
-// ReuseForWrite implements vfs.FS.
-func (g *Guard) ReuseForWrite(oldname, newname string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	g.logsMu.Lock()
-	delete(g.logs, oldname)
-	g.logsMu.Unlock()
-	return g.open(newname, true, func() (vfs.File, error) { return g.FS.ReuseForWrite(oldname, newname, category) })
+// OpenReadWrite implements vfs.FS.
+func (g *Guard) OpenReadWrite(name string, category vfs.DiskWriteCategory, opts ...vfs.OpenOption) (vfs.File, error) {
+	return g.open(name, true, func() (vfs.File, error) { return g.FS.OpenReadWrite(name, category, opts...) })
+}
+
+// OpenDir implements vfs.FS.
+func (g *Guard) OpenDir(name string) (dir vfs.File, err error) {
+	err = g.persist(true, func() (err error) {
+		dir, err = g.FS.OpenDir(name)
+		return err
+	})
+	return dir, err
 }
 
 func (g *Guard) open(name string, vital bool, open func() (vfs.File, error)) (vfs.File, error) {
-	if isLog(name) && g.Err() != nil {
-		return nullFile(), nil
-	}
 	var f vfs.File
 	err := g.persist(vital, func() (err error) {
 		f, err = open()
 		return err
 	})
 	switch {
-	case isLog(name) && err != nil:
-		_ = g.Fail(err) // the owner reads it from Err
-		return nullFile(), nil
-	case isLog(name):
-		g.logsMu.Lock()
-		defer g.logsMu.Unlock()
-		g.logs[name] = false
-		return &logFile{file: file{f, g, true}, name: name}, nil
 	case err != nil:
 		return nil, err
 	case strings.HasSuffix(name, ".sst"):
@@ -204,14 +196,6 @@ func (g *Guard) open(name string, vital bool, open func() (vfs.File, error)) (vf
 // Rename implements vfs.FS.
 func (g *Guard) Rename(oldname, newname string) error {
 	return g.persist(g.owns(newname), func() error { return g.FS.Rename(oldname, newname) })
-}
-
-// Remove implements vfs.FS.
-func (g *Guard) Remove(name string) error {
-	g.logsMu.Lock()
-	defer g.logsMu.Unlock()
-	delete(g.logs, name)
-	return g.FS.Remove(name)
 }
 
 // GetDiskUsage implements vfs.FS. Pebble keeps a compaction within half of the
@@ -233,52 +217,4 @@ func (g *Guard) Lock(name string) (io.Closer, error) {
 		return g.FS.Lock(name)
 	}
 	return LockExclusive(name)
-}
-
-// ClosedLogs returns the write-ahead logs that are no longer written to.
-func (g *Guard) ClosedLogs() (names []string) {
-	g.logsMu.Lock()
-	defer g.logsMu.Unlock()
-	for name, closed := range g.logs {
-		if closed {
-			names = append(names, name)
-		}
-	}
-	return names
-}
-
-// LogBytes returns the size of all the write-ahead logs.
-func (g *Guard) LogBytes() (size int64) {
-	g.logsMu.Lock()
-	defer g.logsMu.Unlock()
-	for name := range g.logs {
-		if info, err := g.Stat(name); err == nil {
-			size += info.Size()
-		}
-	}
-	return size
-}
-
-// EmptyLogs empties closed logs whose writes have all been flushed. Pebble keeps
-// such files to reuse them, so they must go on existing.
-func (g *Guard) EmptyLogs(names []string) (err error) {
-	g.logsMu.Lock()
-	defer g.logsMu.Unlock()
-	for _, name := range names {
-		if g.logs[name] {
-			err = errors.Join(err, empty(g.FS, name))
-		}
-	}
-	return err
-}
-
-func empty(fs vfs.FS, name string) error {
-	if fs == vfs.Default {
-		return os.Truncate(name, 0) // Create would remove the file first
-	}
-	f, err := fs.Create(name, vfs.WriteCategoryUnspecified)
-	if err != nil {
-		return err
-	}
-	return f.Close()
 }

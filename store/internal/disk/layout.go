@@ -1,7 +1,9 @@
 package disk
 
 import (
+	"bytes"
 	"errors"
+	"io"
 	"io/fs"
 	"path/filepath"
 
@@ -16,10 +18,11 @@ const (
 	FormatFile = "FORMAT"
 
 	PebbleDir      = "pebble"
+	LogDir         = "log"
 	BallastDir     = "ballast"
 	CheckpointsDir = "checkpoints"
 
-	// LogsFile names a folder elsewhere that holds the write-ahead logs.
+	// LogsFile names a folder elsewhere that holds the newest segments of the log.
 	LogsFile = "LOGS"
 
 	// MemberFile marks the directory of a site in a group. RaftDir is its log, and
@@ -65,13 +68,26 @@ func SyncDir(fsys vfs.FS, path string) error {
 
 // Replace gives a file new content, durably, and all at once.
 func Replace(fsys vfs.FS, path string, content []byte) error {
+	return replace(fsys, path, bytes.NewReader(bytes.Clone(content))) // a vfs.File may alter what it writes
+}
+
+// Copy is Replace with the content of another file.
+func Copy(fsys vfs.FS, from, to string) error {
+	source, err := fsys.Open(from)
+	if err != nil {
+		return err
+	}
+	return errors.Join(replace(fsys, to, source), source.Close())
+}
+
+func replace(fsys vfs.FS, path string, content io.Reader) error {
 	f, err := fsys.Create(path+".tmp", vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return err
 	}
-	_, err = f.Write(content)
+	_, err = io.Copy(f, content)
 	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return err
+		return errors.Join(err, fsys.Remove(path+".tmp"))
 	}
 	if err := fsys.Rename(path+".tmp", path); err != nil {
 		return err

@@ -15,7 +15,7 @@ type Mapped struct {
 	files  map[string]string
 }
 
-// NewMapped returns a file system with the given files, all in or beside dir.
+// NewMapped returns a file system with the given files, all in dir, beside it, or in another folder.
 func NewMapped(files map[string]string, dir string) (*Mapped, error) {
 	m := &Mapped{FS: vfs.NewMem(), files: files}
 	return m, m.MkdirAll(dir, 0o700)

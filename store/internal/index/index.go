@@ -42,9 +42,9 @@ func ReadNumber(r pebble.Reader, key string) (uint64, error) {
 	return binary.BigEndian.Uint64(value), nil
 }
 
-// PutNumber syncs if w is the database itself.
-func PutNumber(w pebble.Writer, key string, n uint64) error {
-	return w.Set([]byte(key), binary.BigEndian.AppendUint64(nil, n), nil)
+// PutNumber sets a metadata value.
+func PutNumber(b *pebble.Batch, key string, n uint64) error {
+	return b.Set([]byte(key), binary.BigEndian.AppendUint64(nil, n), nil)
 }
 
 // ReadJobs reports each job, oldest first. The state is the caller's to keep.
@@ -65,6 +65,13 @@ func Put(b *pebble.Batch, key, header, value []byte) error {
 	record.AppendItemKey(op.Key[:0], key)
 	copy(op.Value[copy(op.Value, header):], value)
 	return op.Finish()
+}
+
+// Amend gives an item a new header, and leaves its value where it is. The item must not
+// have been written earlier in the same batch. Package vlog turns the effect into a Put,
+// and a release without that would misread it, so it must not be sent to another site.
+func Amend(b *pebble.Batch, key, header []byte) error {
+	return b.Merge(record.AppendItemKey(nil, key), header, nil)
 }
 
 // Delete removes an item.

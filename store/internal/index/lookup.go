@@ -51,7 +51,7 @@ func (f *Filters) Judge(db *pebble.DB, tablesSize, cacheSize int64) {
 	f.fit.Store(keys*filterBitsPerKey/8 <= uint64(cacheSize/filterShare))
 }
 
-// Get copies a key's item, live or not, into dst.
+// Get copies a key's item, live or not, into dst. It does not read a value that is in the log.
 func Get(r pebble.Reader, key []byte, dst *record.Item, lastLevelFilters bool) (found bool, err error) {
 	name := record.AppendItemKey(make([]byte, 0, 1+len(key)), key)
 	if lastLevelFilters {

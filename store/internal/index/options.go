@@ -1,6 +1,7 @@
 package index
 
 import (
+	"runtime"
 	"time"
 
 	"github.com/cockroachdb/crlib/fifo"
@@ -11,6 +12,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/record"
 )
 
 // Format is part of the directory's format: raising it cannot be undone.
@@ -30,11 +32,16 @@ type Budget struct {
 	OpenFiles int
 }
 
-// Memtable is the size of one, and also about that of a log file, of which there
-// are several. Memory that the block cache gives up to memtables stays with malloc,
-// so five of them must fit in the quarter by which the process may pass its budget.
+// Memtable is the size of one. Memory that the block cache gives up to memtables stays
+// with malloc, so five of them must fit in the quarter by which the process may pass its budget.
 func (b Budget) Memtable() int64 {
 	return max(256<<10, min(b.Memory/24, b.Cache/4, 64<<20, b.Room/96))
+}
+
+// compactions is how many may run side by side, when one is not keeping up. Each takes a
+// core, some memory, and room for its output.
+func (b Budget) compactions() int {
+	return int(max(1, min(int64(runtime.GOMAXPROCS(0)/2), b.Memory/(64<<20), b.Room/(2<<30), 8)))
 }
 
 // Options tunes Pebble. It calls fatal for a failure that Pebble cannot survive.
@@ -44,6 +51,8 @@ func (b Budget) Options(fs vfs.FS, log hclog.Logger, fatal func(error)) *pebble.
 	background, reads := &rate.Sometimes{First: 10, Interval: time.Second}, &rate.Sometimes{First: 10, Interval: time.Second}
 	p := &pebble.Options{
 		FS:                          fs,
+		DisableWAL:                  true, // package vlog has the log
+		CompactionConcurrencyRange:  func() (int, int) { return 1, b.compactions() },
 		MaxOpenFiles:                b.OpenFiles,
 		FormatMajorVersion:          Format,
 		CacheSize:                   b.Cache,
@@ -62,7 +71,8 @@ func (b Budget) Options(fs vfs.FS, log hclog.Logger, fatal func(error)) *pebble.
 	}
 	// A block that is being read is outside the cache, and may hold a large value.
 	p.LoadBlockSema = fifo.NewSemaphore(max(2, b.Memory/(16<<20)))
-	p.Unsafe.AllowMissingWALDirs = true // package datadir keeps track of the logs
+	p.Unsafe.AllowMissingWALDirs = true                                   // package datadir brings those of format 1 home
+	p.Experimental.DisableIngestAsFlushable = func() bool { return true } // or it would not be durable
 	for i := range p.Levels {
 		p.Levels[i].FilterPolicy = bloom.FilterPolicy(filterBitsPerKey)
 		// A compaction's output lies beside its input until it ends, so with
@@ -75,9 +85,19 @@ func (b Budget) Options(fs vfs.FS, log hclog.Logger, fatal func(error)) *pebble.
 	if b.Memory >= largeMemory {
 		p.TargetFileSizes[0] = min(32<<20, max(b.Room/128, 128<<10))
 	}
+	p.Experimental.SpanPolicyFunc = endOfItems
 	p.LBaseMaxBytes = min(64<<20, b.Room/12)
 	if b.MaxDisk > 0 {
 		p.Experimental.MultiLevelCompactionHeuristic = pebble.NoMultiLevel{}
 	}
 	return p
+}
+
+// endOfItems keeps the metadata out of the tables of items. Every flush writes some, so
+// each of its tables would otherwise overlap all the items after its own.
+func endOfItems(first []byte) (_ pebble.SpanPolicy, end []byte, _ error) {
+	if _, upper := record.Bounds(nil, nil); string(first) < string(upper) {
+		end = upper
+	}
+	return pebble.SpanPolicy{}, end, nil
 }

@@ -1,6 +1,8 @@
 package index
 
 import (
+	"slices"
+
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/cairn-kv/cairn/store/internal/record"
@@ -43,6 +45,55 @@ func Scan(r pebble.Reader, from, to []byte, visit func(key []byte, it *record.It
 		}
 		return visit(name[1:], &it, len(name)+len(value)+entryOverhead), nil
 	})
+}
+
+// Sample shows about count items, from the beginnings of tables all over the keys. Each
+// stands for weight bytes of the tables.
+func Sample(db *pebble.DB, count int, visit func(key []byte, it *record.Item, size int, weight int64)) error {
+	const maxTables = 128
+	levels, err := db.SSTables()
+	tables := slices.DeleteFunc(slices.Concat(levels...), func(t pebble.SSTableInfo) bool {
+		_, isItem := record.ItemKey(t.Smallest.UserKey)
+		return !isItem
+	})
+	var total, passed int64
+	for _, t := range tables {
+		total += int64(t.Size)
+	}
+	// Each table has as many shares of the sample as it holds multiples of stride.
+	stride := total/maxTables + 1
+	for i := 0; i < len(tables) && err == nil; i++ {
+		t := tables[i]
+		shares := (passed+int64(t.Size))/stride - passed/stride
+		if passed += int64(t.Size); shares > 0 {
+			err = sampleTable(db, t, int(shares)*count/maxTables, shares*stride, visit)
+		}
+	}
+	return err
+}
+
+func sampleTable(db *pebble.DB, t pebble.SSTableInfo, count int, weight int64, visit func([]byte, *record.Item, int, int64)) error {
+	type sample struct {
+		key  []byte
+		item record.Item
+		size int
+	}
+	const bytesPerItem = 1 << 10 // bounds the work among large values from format 1
+	var samples []sample
+	var total int64
+	var to []byte
+	if last, ok := record.ItemKey(t.Largest.UserKey); ok {
+		to = append(slices.Clone(last), 0)
+	}
+	_, err := Scan(db, t.Smallest.UserKey[1:], to, func(key []byte, it *record.Item, size int) bool {
+		samples, total = append(samples, sample{slices.Clone(key), *it, size}), total+int64(size)
+		samples[len(samples)-1].item.Value = nil
+		return len(samples) < count && total < int64(count)*bytesPerItem
+	})
+	for _, s := range samples {
+		visit(s.key, &s.item, s.size, int64(float64(weight)*float64(s.size)/float64(total)))
+	}
+	return err
 }
 
 // Compression returns the size of the tables for each byte of their entries.

@@ -1,6 +1,7 @@
 package record
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 )
@@ -10,6 +11,9 @@ import (
 const (
 	itemSpace = 'i'
 	metaSpace = 'm'
+
+	// A value that has been logged ahead of its item has a key in this space. It is never in Pebble.
+	valueSpace = 'v'
 
 	jobPrefix = string(metaSpace) + "job/" // followed by a uint64 ID
 )
@@ -21,6 +25,33 @@ const (
 	BackupAtKey = string(metaSpace) + "backup" // uint64: the time of the latest backup
 	GroupKey    = string(metaSpace) + "group"  // a position in a group's log
 )
+
+// The keys from LocalSpace on describe one data directory's log, and mean nothing elsewhere.
+const (
+	LocalSpace    = "\xff"
+	LogKey        = LocalSpace + "log"      // the position in the log up to which Pebble has its effects
+	SegmentPrefix = LocalSpace + "segment/" // followed by the uint64 number of a segment that holds values
+)
+
+// SegmentKey returns the Pebble key of a segment.
+func SegmentKey(number uint64) []byte {
+	return binary.BigEndian.AppendUint64([]byte(SegmentPrefix), number)
+}
+
+// SegmentNumber is the inverse of SegmentKey.
+func SegmentNumber(name []byte) (number uint64, ok bool) {
+	rest, ok := bytes.CutPrefix(name, []byte(SegmentPrefix))
+	if !ok || len(rest) != 8 {
+		return 0, false
+	}
+	return binary.BigEndian.Uint64(rest), true
+}
+
+// AppendValueKey appends the key under which an item's value is logged ahead of it.
+func AppendValueKey(dst, key []byte) []byte { return append(append(dst, valueSpace), key...) }
+
+// IsValueKey reports whether AppendValueKey made name.
+func IsValueKey(name []byte) bool { return len(name) > 1 && name[0] == valueSpace }
 
 // AppendItemKey appends the Pebble key of an item.
 func AppendItemKey(dst, key []byte) []byte { return append(append(dst, itemSpace), key...) }

@@ -10,6 +10,14 @@
 //	uvarint  CAS value
 //	uvarint  time written in Unix seconds
 //
+// In Pebble, the record of an item whose value lies in the log begins with 2 instead,
+// and has the value's place where the value would be:
+//
+//	uvarint  segment
+//	uvarint  offset
+//	uvarint  size
+//	uint32   CRC-32C of the value, little-endian
+//
 // Released data is in this encoding, so a layout is never changed. Another is added
 // under a new first byte.
 package record
@@ -21,7 +29,10 @@ import (
 	"math"
 )
 
-const version = 1
+const (
+	withValue = 1
+	withPlace = 2
+)
 
 // MaxHeaderSize bounds what AppendHeader appends.
 const MaxHeaderSize = 2 + 4*binary.MaxVarintLen64
@@ -39,11 +50,25 @@ var ErrDamaged = errors.New("its record is damaged")
 // Unix milliseconds.
 type Item struct {
 	Value                []byte
+	Place                Place // if it is set, Value is empty until it has been read from there
 	Expiry, Written      int64
 	CAS                  uint64
 	Flags                uint32
 	Stale, Claimed, Held bool
 }
+
+// Place is where a value lies in one data directory's log. The zero Place is nowhere.
+type Place struct {
+	Segment   uint64
+	Offset    int64
+	Size, Sum uint32
+}
+
+// InLog reports whether the item has a Place.
+func (it *Item) InLog() bool { return it.Place.Segment != 0 }
+
+// Size returns the length of the value, wherever it is.
+func (it *Item) Size() int { return max(len(it.Value), int(it.Place.Size)) }
 
 // Expired reports whether the item's time has passed.
 func (it *Item) Expired(now int64) bool { return it.Expiry != 0 && it.Expiry <= now }
@@ -52,7 +77,19 @@ func (it *Item) Expired(now int64) bool { return it.Expiry != 0 && it.Expiry <= 
 func (it *Item) Live(now int64) bool { return !it.Held && !it.Expired(now) }
 
 // AppendHeader appends all of the item's record but its value.
-func (it *Item) AppendHeader(dst []byte) []byte {
+func (it *Item) AppendHeader(dst []byte) []byte { return it.appendHeader(dst, withValue) }
+
+// AppendRecord appends the item's record as Pebble holds it.
+func (it *Item) AppendRecord(dst []byte) []byte {
+	if !it.InLog() {
+		return append(it.AppendHeader(dst), it.Value...)
+	}
+	p := it.Place
+	dst = binary.AppendUvarint(binary.AppendUvarint(it.appendHeader(dst, withPlace), p.Segment), uint64(p.Offset))
+	return binary.LittleEndian.AppendUint32(binary.AppendUvarint(dst, uint64(p.Size)), p.Sum)
+}
+
+func (it *Item) appendHeader(dst []byte, layout byte) []byte {
 	var state byte
 	if it.Stale {
 		state |= stateStale
@@ -63,7 +100,7 @@ func (it *Item) AppendHeader(dst []byte) []byte {
 	if it.Held {
 		state |= stateHeld
 	}
-	dst = append(dst, version, state)
+	dst = append(dst, layout, state)
 	dst = binary.AppendUvarint(dst, uint64(it.Flags))
 	dst = binary.AppendUvarint(dst, uint64(it.Expiry))
 	dst = binary.AppendUvarint(dst, it.CAS)
@@ -72,7 +109,7 @@ func (it *Item) AppendHeader(dst []byte) []byte {
 
 // Decode fills the item, whose Value then points into record. The key is for the error.
 func (it *Item) Decode(key, record []byte) error {
-	if len(record) < 2 || record[0] != version {
+	if len(record) < 2 || record[0] != withValue && record[0] != withPlace {
 		return ItemError(key, ErrDamaged)
 	}
 	rest := record[2:]
@@ -89,7 +126,28 @@ func (it *Item) Decode(key, record []byte) error {
 	}
 	it.Value, it.Flags, it.Expiry, it.CAS, it.Written = rest, uint32(fields[0]), int64(fields[1]), fields[2], int64(fields[3])*1000
 	it.Stale, it.Claimed, it.Held = record[1]&stateStale != 0, record[1]&stateClaimed != 0, record[1]&stateHeld != 0
+	if it.Place = (Place{}); record[0] == withPlace && !it.decodePlace() {
+		return ItemError(key, ErrDamaged)
+	}
 	return nil
+}
+
+// decodePlace turns Value into Place.
+func (it *Item) decodePlace() bool {
+	rest := it.Value
+	var fields [3]uint64
+	for i := range fields {
+		v, n := binary.Uvarint(rest)
+		if n <= 0 {
+			return false
+		}
+		fields[i], rest = v, rest[n:]
+	}
+	if len(rest) != 4 || fields[0] == 0 || fields[1] > math.MaxInt64 || fields[2] > math.MaxInt32 {
+		return false
+	}
+	it.Value, it.Place = nil, Place{fields[0], int64(fields[1]), uint32(fields[2]), binary.LittleEndian.Uint32(rest)}
+	return true
 }
 
 // Copy is Decode, but copies the value into the item's own buffer.

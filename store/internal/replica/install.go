@@ -8,18 +8,15 @@ import (
 	"path/filepath"
 	"strconv"
 
-	"github.com/cockroachdb/pebble/v2/objstorage/objstorageprovider"
-	"github.com/cockroachdb/pebble/v2/sstable"
-	"github.com/cockroachdb/pebble/v2/vfs"
-
 	"github.com/cairn-kv/cairn/store/internal/datadir"
-	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
 const installedTableSize = 32 << 20
 
-// Install replaces the data with that of the checkpoint in dir. It rewrites that
-// as tables which also delete whatever lies in their spans, and Pebble takes them
+// Install replaces the data with that of the checkpoint in dir. It logs the large values,
+// and writes the rest as tables which also delete whatever lies in their spans, and Pebble takes them
 // in one step. So reads go on meanwhile, and a crash leaves the old data or the new.
 func (m machine) Install(dir string) (err error) {
 	image, lock, err := datadir.OpenImage(dir)
@@ -32,19 +29,21 @@ func (m machine) Install(dir string) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, source.Close()) }()
-	p, err := readPosition(source.DB)
+	p, err := readPosition(source.Index)
 	if err != nil || p.index <= m.position.index {
 		return err
 	}
+	imported := m.store.Dir.Log.BeginImport()
+	defer imported.End()
 	var tables []string
 	for from := []byte{0}; from != nil; {
 		tables = append(tables, filepath.Join(dir, strconv.Itoa(len(tables))+".sst"))
-		if from, err = writeTable(source, tables[len(tables)-1], from); err != nil {
+		if from, err = writeTable(source, imported, tables[len(tables)-1], from); err != nil {
 			return err
 		}
 	}
 	_, err = m.store.Tier.InvalidateAll(written(p.commit)) // misses now wait for the new data
-	if err := cmp.Or(err, m.store.Dir.DB.Ingest(context.Background(), tables), m.store.Pipeline.Err()); err != nil {
+	if err := cmp.Or(err, imported.Ingest(context.Background(), tables), m.store.Pipeline.Err()); err != nil {
 		m.jump(m.position)
 		return err
 	}
@@ -54,21 +53,25 @@ func (m machine) Install(dir string) (err error) {
 }
 
 // writeTable copies a table's worth of keys, and returns the first that it left, if any.
-func writeTable(r *datadir.Reader, path string, from []byte) (next []byte, err error) {
-	f, err := vfs.Default.Create(path, vfs.WriteCategoryUnspecified)
+func writeTable(r *datadir.Reader, imported vlog.Import, path string, from []byte) (next []byte, err error) {
+	w, err := r.NewTable(path)
 	if err != nil {
 		return nil, err
 	}
-	w := sstable.NewWriter(objstorageprovider.NewFileWritable(f), r.Options.MakeWriterOptions(len(r.Options.Levels)-1, index.Format.MaxTableFormat()))
-	end, size := []byte{0xff}, 0
-	_, err = index.ScanKeys(r.DB, from, end, func(key, value []byte) (bool, error) {
+	end, size := []byte(record.LocalSpace), 0
+	err = r.Scan(from, func(name, value []byte, it *record.Item) (_ bool, err error) {
 		if size >= installedTableSize {
-			next = bytes.Clone(key)
+			next = bytes.Clone(name)
 			end = next
 			return false, nil
 		}
-		size += len(key) + len(value)
-		return true, w.Set(key, value)
+		if it != nil {
+			if value, err = imported.Record(name[1:], it); err != nil {
+				return false, err
+			}
+		}
+		size += len(name) + len(value)
+		return true, w.Set(name, value)
 	})
 	return next, errors.Join(err, w.DeleteRange(from, end), w.Close())
 }

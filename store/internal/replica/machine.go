@@ -45,7 +45,7 @@ func (m machine) Apply(index uint64, entry []byte) (result uint64) {
 		return 0
 	case len(entry) > 1 && entry[0] == beginEntry:
 		p = position{index, epochOf(p.commit) + epochSize, string(entry[1:])}
-		if err = m.save(p, pebble.NoSync); err == nil {
+		if err = m.store.Dir.Log.Write(p.put); err == nil {
 			m.jump(p)
 		}
 	case len(entry) > 9 && entry[0] == batchEntry:
@@ -60,18 +60,17 @@ func (m machine) Apply(index uint64, entry []byte) (result uint64) {
 		m.Group.Fail(fmt.Errorf("apply entry %d of the replication log: %w", index, err))
 		return 0
 	}
-	m.unsynced.Store(true)
 	return m.position.commit
 }
 
-func (m machine) save(p position, sync *pebble.WriteOptions) error {
-	return cmp.Or(p.put(m.store.Dir.DB, sync), m.store.Pipeline.Err())
+// save makes the data durable at its position.
+func (m machine) save() error {
+	return cmp.Or(m.store.Dir.Log.Write(m.position.put), m.store.Dir.Log.Sync())
 }
 
 func (m machine) applyBatch(p position, effects []byte) error {
-	var source pebble.Batch // Raft still needs the bytes, and a commit would alter them
-	batch := m.store.Dir.DB.NewBatch()
-	if err := cmp.Or(source.SetRepr(effects), batch.Apply(&source, nil), p.put(batch, nil)); err != nil {
+	var source pebble.Batch
+	if err := source.SetRepr(effects); err != nil {
 		return err
 	}
 	flushed := false
@@ -81,10 +80,14 @@ func (m machine) applyBatch(p position, effects []byte) error {
 			return err
 		}
 	}
+	log := m.store.Dir.Log
+	err := log.Write(func(b *pebble.Batch) error { return cmp.Or(b.Apply(&source, nil), p.put(b)) })
 	// Raft's log has the batch on disk, but after a crash this site may serve before it
 	// hears what is committed. It must not have lost what it has acknowledged itself.
-	options := &pebble.WriteOptions{Sync: m.Sent.mayBeIn(p.commit)}
-	if err := cmp.Or(batch.Commit(options), batch.Close(), m.store.Pipeline.Err()); err != nil {
+	if err == nil && m.Sent.mayBeIn(p.commit) {
+		err = log.Sync()
+	}
+	if err != nil {
 		return err
 	}
 	m.position = p
@@ -125,7 +128,7 @@ func (m machine) Sync(index uint64) error {
 		return err // entries since the failure have been passed over
 	}
 	m.position.index = max(m.position.index, index)
-	return m.save(m.position, pebble.Sync)
+	return m.save()
 }
 
 func (m machine) Empty() (bool, error) {
@@ -139,7 +142,7 @@ func (m machine) Empty() (bool, error) {
 
 func (m machine) Reset() error {
 	m.jump(position{})
-	return m.save(m.position, pebble.Sync)
+	return m.save()
 }
 
 func (m machine) SkipAhead(at uint64) error {
@@ -147,11 +150,11 @@ func (m machine) SkipAhead(at uint64) error {
 	if err != nil {
 		return err
 	}
-	if err := index.PutNumber(m.store.Dir.DB, record.CASLimitKey, limit+skippedCAS); err != nil {
+	if err := m.store.Dir.Log.Write(func(b *pebble.Batch) error { return index.PutNumber(b, record.CASLimitKey, limit+skippedCAS) }); err != nil {
 		return err
 	}
 	m.jump(position{at, epochOf(m.position.commit) + skippedEpochs*epochSize, m.Group.ID()})
-	return m.save(m.position, pebble.Sync)
+	return m.save()
 }
 
 // Checkpoint does not wait for the open batch, which may need the very site that this is for.

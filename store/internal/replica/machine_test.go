@@ -11,6 +11,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/cairn-kv/cairn/store/internal/clock"
 	"github.com/cairn-kv/cairn/store/internal/commit"
 	"github.com/cairn-kv/cairn/store/internal/consensus"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
@@ -30,7 +31,7 @@ func must(t *testing.T, err error) {
 func newMachine(t *testing.T) machine {
 	log := hclog.NewNullLogger()
 	dir, err := datadir.Open(t.TempDir(), datadir.Config{
-		FS: vfs.Default, Budget: index.Budget{Memory: 8 << 20, Cache: 2 << 20, Room: math.MaxInt64}, Logger: log, OnChange: func() {},
+		FS: vfs.Default, Budget: index.Budget{Memory: 8 << 20, Cache: 2 << 20, Room: math.MaxInt64}, Logger: log, OnChange: func() {}, Now: clock.Now,
 	})
 	must(t, err)
 	hot, err := tier.New(1 << 20)

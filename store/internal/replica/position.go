@@ -25,9 +25,9 @@ type position struct {
 	leader string
 }
 
-func (p position) put(w pebble.Writer, options *pebble.WriteOptions) error {
+func (p position) put(b *pebble.Batch) error {
 	value := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, p.index), p.commit)
-	return w.Set([]byte(record.GroupKey), append(value, p.leader...), options)
+	return b.Set([]byte(record.GroupKey), append(value, p.leader...), nil)
 }
 
 func readPosition(r pebble.Reader) (position, error) {

@@ -24,7 +24,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2"
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/cairn-kv/cairn/store/internal/commit"
@@ -93,9 +92,8 @@ type Replica struct {
 	changed sync.Cond
 	ends    map[uint64]uint64 // by the start of a past epoch: its last commit seen here
 
-	// Only the group's Machine calls change these.
+	// Only the group's Machine calls change this.
 	position position
-	unsynced atomic.Bool
 
 	life    context.Context
 	stop    context.CancelFunc
@@ -143,9 +141,7 @@ func (r *Replica) every(work func()) {
 // syncData keeps the data from being far behind Raft's log after a crash.
 func (r *Replica) syncData() {
 	r.store.Tick()
-	if r.unsynced.Swap(false) {
-		_ = r.store.Dir.DB.LogData(nil, pebble.Sync) // wakeWaiters finds a failure
-	}
+	_ = r.store.Dir.Log.Sync() // wakeWaiters finds a failure
 }
 
 // wakeWaiters lets them see their time pass. It never blocks.

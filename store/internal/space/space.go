@@ -1,9 +1,11 @@
 // Package space decides whether there is room for writes, on the disk and under its cap.
 //
-// A [Monitor] measures after each flush and compaction, and once a second, so a write
-// only loads a pointer. It refuses writes while a reserve is still free. That reserve is
+// A [Monitor] measures after each flush, compaction and segment, and once a second, so
+// a write only loads a pointer. It refuses writes while a reserve is still free. That reserve is
 // for flushes, deletes and the compactions that give space back, so a full store can
 // always be emptied. Package disk deals with a disk that fills all the same.
+//
+// Under a cap with eviction it says when to evict, and slows writes if that falls behind.
 package space
 
 import (
@@ -26,6 +28,14 @@ const (
 	fullPercent = 92
 	roomPercent = 88
 
+	// With eviction, that begins at evictPercent. Writes are slowed from slowPercent, and
+	// wait at the cap. Tables count for a tenth more there, since compactions need room.
+	evictPercent = 93
+	slowPercent  = 96
+
+	// Without it, the crawler hurries from crowdedPercent.
+	crowdedPercent = 82
+
 	// Writes also pause while the next compaction of the top levels, whose output
 	// lies beside its input, would take the directory past this.
 	peakPercent = 106
@@ -33,7 +43,7 @@ const (
 	// On any disk, writes stop while less than reserveMemtables are free.
 	reserveMemtables = 8
 
-	// The ballast is minBallast, and enough besides to replay the log at a start.
+	// The ballast is minBallast, and enough besides to flush what a start replays.
 	minBallast = 4 << 20
 
 	// evictionPatience is how long a write waits for eviction to make room.
@@ -48,8 +58,9 @@ var ErrNoSpace = errors.New("out of disk space")
 
 // Usage is store.Usage.
 type Usage struct {
-	Tables, Logs int64
-	Full         bool
+	Tables, Logs    int64
+	Full            bool
+	Crowded, Slowed bool
 }
 
 // Config describes what a Monitor watches.
@@ -67,6 +78,9 @@ type Config struct {
 
 // Monitor watches one data directory.
 type Monitor struct {
+	// SlowedMicros adds up the time that writes have waited for room. The owner may zero it.
+	SlowedMicros atomic.Uint64
+
 	config   Config
 	changed  chan struct{}
 	stop     chan struct{}
@@ -77,6 +91,7 @@ type Monitor struct {
 	state shortage
 	usage Usage
 
+	pacer   pacer
 	free    atomic.Int64
 	refusal atomic.Pointer[refusal] // nil while there is room
 }
@@ -86,6 +101,7 @@ type shortage uint8
 
 const (
 	noShortage shortage = iota
+	evictionBehind
 	compactionDue
 	capReached
 	diskFull
@@ -96,6 +112,7 @@ const (
 type refusal struct {
 	patience time.Duration
 	err      error
+	paced    bool // the pacer says how long
 	lifted   chan struct{}
 }
 
@@ -126,6 +143,16 @@ func (m *Monitor) Start() {
 // Stop ends the measuring, and releases the writes that wait for room.
 func (m *Monitor) Stop() { m.stopOnce.Do(func() { close(m.stop) }) }
 
+// Stopped reports whether Stop has been called.
+func (m *Monitor) Stopped() bool {
+	select {
+	case <-m.stop:
+		return true
+	default:
+		return false
+	}
+}
+
 // Wait returns once Stop has taken effect.
 func (m *Monitor) Wait() { m.watcher.Wait() }
 
@@ -135,14 +162,14 @@ func (m *Monitor) Measure() Usage {
 	defer m.mu.Unlock()
 	_ = m.config.Dir.Use(func(db *pebble.DB) error { // a closed one keeps its last figures
 		metrics, before := db.Metrics(), m.usage
-		m.usage.Tables, m.usage.Logs = int64(metrics.Table.Local.LiveSize), m.config.Dir.Guard.LogBytes()
+		m.usage.Tables, m.usage.Logs = int64(metrics.Table.Local.LiveSize), m.config.Dir.Log.Size()
 		state := diskFull
-		if m.keepReserve(int64(metrics.WAL.Size)) {
-			state = judgeCap(m.config.Dir.Budget.MaxDisk, m.usage.Tables+m.usage.Logs, m.state, metrics)
+		if capState := m.judge(metrics); m.keepReserve(int64(metrics.MemTable.Size)) {
+			state = capState
 		}
 		m.setShortage(state)
 		m.config.OnMeasure(metrics)
-		if m.usage.Full = m.state >= capReached; m.usage.Tables != before.Tables || m.usage.Full != before.Full {
+		if m.usage.Full, m.usage.Slowed = m.state >= capReached, m.state > noShortage; m.usage != before {
 			select {
 			case m.changed <- struct{}{}:
 			default:
@@ -161,6 +188,25 @@ func (m *Monitor) Free() int64 { return m.free.Load() }
 
 // Short reports whether writes are being held back or refused.
 func (m *Monitor) Short() bool { return m.refusal.Load() != nil }
+
+// judge compares the usage with the cap.
+func (m *Monitor) judge(metrics *pebble.Metrics) shortage {
+	maxDisk, used := m.config.Dir.Budget.MaxDisk, m.usage.Tables+m.usage.Logs
+	if !m.config.Evict {
+		m.usage.Crowded = maxDisk > 0 && used >= maxDisk/100*crowdedPercent
+		return judgeCap(maxDisk, used, m.state, metrics)
+	}
+	used += m.usage.Tables / 10
+	m.usage.Crowded = used-m.config.Dir.Log.Pinned() >= maxDisk/100*evictPercent
+	m.pacer.setRoom(maxDisk - used)
+	switch {
+	case used >= maxDisk:
+		return capReached
+	case used >= maxDisk/100*slowPercent:
+		return evictionBehind
+	}
+	return noShortage
+}
 
 func judgeCap(maxDisk, used int64, before shortage, m *pebble.Metrics) shortage {
 	onePercent, top := maxDisk/100, m.Levels[0].TablesSize
@@ -181,10 +227,8 @@ func judgeCap(maxDisk, used int64, before shortage, m *pebble.Metrics) shortage 
 func (m *Monitor) keepReserve(unflushed int64) bool {
 	d := m.config.Dir
 	memtable := d.Budget.Memtable()
-	reserve, ballast := reserveMemtables*memtable, min(minBallast, 2*memtable)
-	if unflushed > ballast/4 {
-		ballast += (unflushed/memtable + 1) * memtable
-	}
+	reserve, ballast := reserveMemtables*memtable+d.SegmentSize, min(minBallast, 2*memtable)
+	ballast += (min(unflushed, 2*memtable) / memtable) * memtable
 	if m.state == diskFull {
 		reserve += reserve/4 + ballast
 	}
@@ -210,6 +254,8 @@ func (m *Monitor) setShortage(state shortage) {
 	switch state {
 	case noShortage:
 		next = nil
+	case evictionBehind:
+		next.paced, next.patience = true, evictionPatience
 	case compactionDue:
 		next.patience = compactionPatience
 	case capReached:
@@ -231,9 +277,13 @@ func (m *Monitor) setShortage(state shortage) {
 	}
 }
 
-// AwaitRoom returns why a write must be refused, after waiting for room if some
+// AwaitRoom returns why a write of size bytes must be refused, after waiting for room if some
 // is being made. The caller holds no lock.
-func (m *Monitor) AwaitRoom() error {
+func (m *Monitor) AwaitRoom(size int) error {
+	if !m.Short() {
+		return nil
+	}
+	defer func(start time.Time) { m.SlowedMicros.Add(uint64(time.Since(start).Microseconds())) }(time.Now())
 	for {
 		r := m.refusal.Load()
 		if r == nil {
@@ -242,11 +292,17 @@ func (m *Monitor) AwaitRoom() error {
 		if r.patience == 0 {
 			return r.err
 		}
+		patience := r.patience
+		if r.paced {
+			if patience = min(patience, m.pacer.reserve(time.Now(), size)); patience == 0 {
+				return nil
+			}
+		}
 		select {
 		case <-r.lifted:
 		case <-m.stop:
 			return datadir.ErrClosed
-		case <-time.After(r.patience):
+		case <-time.After(patience):
 			return r.err
 		}
 	}

@@ -55,7 +55,7 @@ func (c *Count) Add(key []byte, it *record.Item) {
 	if it.Held {
 		return
 	}
-	size := len(key) + len(it.Value)
+	size := len(key) + it.Size()
 	c.Items++
 	c.Bytes += uint64(size)
 	if c.Sizes == nil {

@@ -25,7 +25,7 @@ type Lookup struct {
 func (t *Tier) Get(s Slot, key []byte, dst *record.Item, now int64, use bool) (l Lookup, err error) {
 	s.shard.mu.Lock()
 	defer s.shard.mu.Unlock()
-	e := s.shard.cache.Get(key, s.hash)
+	e := s.shard.cache.Get(key, uint32(s.Hash))
 	if e == nil {
 		s.shard.misses++
 		return Lookup{Meta: hot.Meta{Commit: t.stamp(s)}, LikelyAbsent: s.shard.absentRun > 0}, nil
@@ -39,29 +39,20 @@ func (t *Tier) Get(s Slot, key []byte, dst *record.Item, now int64, use bool) (l
 	return l, err
 }
 
-// Admission says whether what a miss has read should enter the Tier.
-type Admission uint8
-
-// The kinds of Admission.
-const (
-	Never    Admission = iota
-	IfMissed           // if there is room, or if the key also missed a short while ago
-	Always
-)
-
 // Fill ends a miss, which found it in Pebble, or nothing. It returns the commit that
-// this outcome rests on.
-func (t *Tier) Fill(s Slot, key []byte, miss Lookup, it *record.Item, now int64, admit Admission) uint64 {
+// this outcome rests on. With keep, the item enters the Tier if there is room, or if its
+// key also missed a short while ago.
+func (t *Tier) Fill(s Slot, key []byte, miss Lookup, it *record.Item, now int64, keep bool) uint64 {
 	s.shard.mu.Lock()
 	defer s.shard.mu.Unlock()
 	if s.shard.absentRun = max(0, s.shard.absentRun-1); it == nil {
 		s.shard.absentRun = absentRun
 	}
 	c := t.stamp(s)
-	if admit != Never && it != nil && c == miss.Commit && it.Live(now) {
+	if keep && it != nil && c == miss.Commit && it.Live(now) {
 		var buffer [record.MaxHeaderSize]byte
 		header := it.AppendHeader(buffer[:0])
-		if admit == Always || s.shard.cache.Admits(key, s.hash, len(header)+len(it.Value)) {
+		if s.shard.cache.Admits(key, uint32(s.Hash), len(header)+len(it.Value)) {
 			s.keep(key, header, it.Value, hot.Meta{Commit: c, Accessed: uint32(now / 1000), Fetched: true})
 		}
 	}
@@ -69,11 +60,10 @@ func (t *Tier) Fill(s Slot, key []byte, miss Lookup, it *record.Item, now int64,
 }
 
 // Describe returns what is kept beside the key's hot entry, if it has one. It is no lookup.
-func (t *Tier) Describe(key []byte) (_ hot.Meta, ok bool) {
-	s := t.Locate(key)
+func (t *Tier) Describe(s Slot, key []byte) (_ hot.Meta, ok bool) {
 	s.shard.mu.Lock()
 	defer s.shard.mu.Unlock()
-	if e := s.shard.cache.Get(key, s.hash); e != nil {
+	if e := s.shard.cache.Get(key, uint32(s.Hash)); e != nil {
 		return e.Meta(), true
 	}
 	return hot.Meta{}, false
@@ -90,7 +80,7 @@ func (t *Tier) Prefetch(keys [][]byte) {
 		probes := buffer[:min(len(keys), len(buffer))]
 		for i := range probes {
 			s := t.Locate(keys[i])
-			probes[i] = hot.Probe{Cache: s.shard.cache, Hash: s.hash}
+			probes[i] = hot.Probe{Cache: s.shard.cache, Hash: uint32(s.Hash)}
 		}
 		hot.Prefetch(probes)
 		keys = keys[len(probes):]

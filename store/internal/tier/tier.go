@@ -67,7 +67,9 @@ type shard struct {
 type Slot struct {
 	shard  *shard
 	stripe int
-	hash   uint32
+
+	// Hash is that of the key, for as long as the Tier lasts.
+	Hash uint64
 }
 
 // New returns a Tier that occupies at most size bytes.
@@ -91,7 +93,7 @@ func New(size int64) (*Tier, error) {
 func (t *Tier) Locate(key []byte) Slot {
 	h := maphash.Bytes(t.seed, key)
 	stripe := int(h >> 32 % stripes)
-	return Slot{shard: &t.shards[stripe&(len(t.shards)-1)], stripe: stripe, hash: uint32(h)}
+	return Slot{shard: &t.shards[stripe&(len(t.shards)-1)], stripe: stripe, Hash: h}
 }
 
 // KeyLock returns the lock by which writers of one key take turns. It comes before the shard's.

@@ -36,8 +36,8 @@ func TestFillIsDroppedAfterAnyWrite(t *testing.T) {
 		s := tier.Locate(key)
 		miss, _ := tier.Get(s, key, new(record.Item), 0, true)
 		want, _ := write(tier, s)
-		got := tier.Fill(s, key, miss, &record.Item{Value: []byte("old")}, 0, Always)
-		if _, kept := tier.Describe(key); miss.Hit || got != want || kept != (want == 0) {
+		got := tier.Fill(s, key, miss, &record.Item{Value: []byte("old")}, 0, true)
+		if _, kept := tier.Describe(s, key); miss.Hit || got != want || kept != (want == 0) {
 			t.Errorf("%s: the read rests on commit %d, and its value was kept: %t", name, got, kept)
 		}
 	}

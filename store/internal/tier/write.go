@@ -20,7 +20,7 @@ func (t *Tier) Put(s Slot, key, header, value []byte, m hot.Meta, write Write) (
 
 // keep needs the shard's lock.
 func (s Slot) keep(key, header, value []byte, m hot.Meta) {
-	s.shard.evictions += uint64(s.shard.cache.Put(key, s.hash, header, value, m))
+	s.shard.evictions += uint64(s.shard.cache.Put(key, uint32(s.Hash), header, value, m))
 }
 
 // Invalidate makes a write to one key, and drops its hot entry.
@@ -37,7 +37,7 @@ func (t *Tier) Invalidate(s Slot, key []byte, write Write) (uint64, error) {
 // invalidate needs the shard's lock.
 func (t *Tier) invalidate(s Slot, key []byte, c uint64) {
 	t.stamps[s.stripe] = c
-	s.shard.cache.Remove(key, s.hash)
+	s.shard.cache.Remove(key, uint32(s.Hash))
 }
 
 // Keys is a list of keys, hashed beforehand so that the Tier is locked only briefly.

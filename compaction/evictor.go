@@ -1,0 +1,65 @@
+package compaction
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+// A segment that is at least this dead is collected before anything is evicted.
+const sparsePercent = 50
+
+// evictor makes room under a cap.
+//
+// Large items go with the oldest segment of the log. Small ones, which Pebble holds, go
+// as a hand passes them on its way round the keys. A CAS value tells an item's age, so
+// each step is taken by whichever of the two has the older items. Both spare an item that
+// has been read lately.
+type evictor struct {
+	db   *store.DB
+	hand hand
+
+	// moved is the bytes that second chances have cost beyond those evicted. Bounding it
+	// keeps a cache whose every item is read from writing more than twice what it stores.
+	moved int64
+
+	// failed is when each segment that cannot be collected may be tried again.
+	failed map[uint64]time.Time
+}
+
+// step frees one segment, or one slice of the keys. It reports whether there was any.
+func (e *evictor) step(ctx context.Context) (bool, error) {
+	segments := slices.DeleteFunc(e.db.Segments(), func(s store.Segment) bool { return s.Active || time.Now().Before(e.failed[s.Number]) })
+	if i := slices.IndexFunc(segments, func(s store.Segment) bool { return dead(s)*100 >= s.Size*sparsePercent }); i >= 0 {
+		return true, e.collect(ctx, segments[i].Number, nil)
+	}
+	cutoff, err := e.hand.cutoff(e.db)
+	switch {
+	case err != nil && len(segments) == 0:
+		return false, err
+	case cutoff != 0 && (len(segments) == 0 || cutoff < segments[0].CAS):
+		return true, e.hand.advance(ctx, e.db, cutoff)
+	case len(segments) == 0:
+		return false, nil
+	}
+	maxDisk, _ := e.db.Cap()
+	return true, e.collect(ctx, segments[0].Number, func(c store.Candidate) bool {
+		if e.moved < maxDisk/4 && c.Spare() {
+			e.moved += int64(c.Size)
+			return false
+		}
+		e.moved = max(0, e.moved-int64(c.Size))
+		return true
+	})
+}
+
+func (e *evictor) collect(ctx context.Context, segment uint64, evict func(store.Candidate) bool) error {
+	err := e.db.Collect(ctx, segment, evict)
+	if delete(e.failed, segment); err != nil && !errors.Is(err, store.ErrNoSpace) {
+		e.failed[segment] = time.Now().Add(failureRest)
+	}
+	return err
+}

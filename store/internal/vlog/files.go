@@ -1,0 +1,110 @@
+package vlog
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+// Wake has the Store look for files that it no longer needs, as it should after a flush.
+// It does not block.
+func (s *Store) Wake() {
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (s *Store) tidyWhenWoken(ctx context.Context) {
+	complain := rate.Sometimes{Interval: time.Minute}
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.wake:
+		}
+		if err := s.tidy(); err != nil && s.config.Guard.Err() == nil {
+			complain.Do(func() { s.config.Logger.Error("cannot tidy the log", "error", err.Error()) })
+		}
+	}
+}
+
+// tidy removes the sealed segments that are no longer needed, and brings home those that
+// hold values.
+func (s *Store) tidy() error {
+	s.filesMu.Lock()
+	defer s.filesMu.Unlock()
+	flushed, err := flushedPosition(s.config.DB)
+	if err != nil {
+		return err
+	}
+	if err := s.settleDrops(); err != nil {
+		return err
+	}
+	active := s.log.End().Segment
+	for _, file := range s.log.Segments() {
+		s.mu.Lock()
+		at, dropped := s.dropped[file.Number]
+		needed := s.segments[file.Number] != nil || dropped && (at == notDurable || s.pinned(file.Number, at))
+		spent := !needed && file.Number < flushed.Segment
+		if spent {
+			delete(s.dropped, file.Number)
+		}
+		s.mu.Unlock()
+		switch {
+		case spent:
+			err = errors.Join(err, s.log.Remove(file.Number))
+			s.config.OnChange()
+		case needed && file.Away && file.Number < active:
+			err = errors.Join(err, s.log.MoveHome(file.Number))
+		}
+	}
+	return err
+}
+
+// settleDrops makes durable that segments have left the list, and with that the moves and
+// deletes that emptied them.
+func (s *Store) settleDrops() error {
+	var pending []uint64
+	s.mu.Lock()
+	for number, at := range s.dropped {
+		if at == notDurable {
+			pending = append(pending, number)
+		}
+	}
+	now := s.pinClock
+	s.mu.Unlock()
+	if len(pending) == 0 {
+		return nil
+	}
+	if err := s.Sync(); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, number := range pending {
+		s.dropped[number] = now
+	}
+	return nil
+}
+
+// Pinned returns the bytes of the segments that have been emptied, and are not yet removed.
+func (s *Store) Pinned() (size int64) {
+	s.mu.Lock()
+	none := len(s.dropped) == 0
+	s.mu.Unlock()
+	if none {
+		return 0
+	}
+	files := s.log.Segments()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, file := range files {
+		if _, dropped := s.dropped[file.Number]; dropped {
+			size += file.Size
+		}
+	}
+	return size
+}

@@ -1,0 +1,111 @@
+package vlog
+
+import (
+	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/wal"
+)
+
+// segments is the list of the segments that hold values, by number. Store.mu guards it.
+type segments map[uint64]*segment
+
+type segment struct {
+	cas   uint64 // the newest CAS value when it got its first value
+	live  int64  // at least the footprint of the items that have their place in it
+	added int64  // the footprint of all that this process has put there
+}
+
+// account follows the indexer's work on a record.
+func (s *Store) account(r wal.Record) {
+	x := &s.indexer
+	if x.listed == r.End.Segment {
+		s.logged.Add(int64(len(r.Body)))
+	} else if !x.emptied && len(x.dropped) == 0 {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if x.emptied && s.imports%2 == 0 {
+		for _, listed := range s.segments {
+			listed.live = 0
+		}
+	}
+	for _, number := range x.dropped {
+		delete(s.segments, number)
+		s.dropped[number] = notDurable
+	}
+	if x.listed == r.End.Segment {
+		if s.segments[x.listed] == nil {
+			s.segments[x.listed] = &segment{cas: x.newestCAS}
+		}
+		s.segments[x.listed].live += x.added
+		s.segments[x.listed].added += x.added
+	}
+}
+
+// Logged counts the bytes that have been appended to segments that hold values.
+func (s *Store) Logged() int64 { return s.logged.Load() }
+
+// Segment is store.Segment.
+type Segment struct {
+	Number     uint64
+	Size, Live int64
+	CAS        uint64
+	Active     bool
+}
+
+// Segments returns those that hold values, oldest first.
+func (s *Store) Segments() (list []Segment) {
+	end, files := s.log.End(), s.log.Segments()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, file := range files {
+		if file.Number == end.Segment {
+			file.Size = end.Offset // the rest is room to write in
+		}
+		if listed := s.segments[file.Number]; listed != nil {
+			list = append(list, Segment{file.Number, file.Size, min(listed.live, file.Size), listed.cas, file.Number >= end.Segment})
+		}
+	}
+	return list
+}
+
+// Count sums the live bytes of each segment, during a scan of the whole index that may
+// be made in pieces while writes go on.
+type Count struct {
+	store   *Store
+	imports uint64
+	live    map[uint64]int64 // less what had been added at the beginning
+}
+
+// BeginCount comes before the scan.
+func (s *Store) BeginCount() *Count {
+	s.commitMu.Lock() // so that Pebble shows all that has been added
+	defer s.commitMu.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c := &Count{s, s.imports, make(map[uint64]int64, len(s.segments))}
+	for number, listed := range s.segments {
+		c.live[number] = -listed.added
+	}
+	return c
+}
+
+// Add counts an item that is in the index.
+func (c *Count) Add(key []byte, it *record.Item) {
+	if it.InLog() {
+		c.live[it.Place.Segment] += footprint(key, it)
+	}
+}
+
+// Finish comes after every item has been added.
+func (c *Count) Finish() {
+	s := c.store
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.importedSince(c.imports) {
+		return
+	}
+	for number, listed := range s.segments {
+		listed.live = min(listed.live, c.live[number]+listed.added)
+	}
+}

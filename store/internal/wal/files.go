@@ -1,0 +1,151 @@
+package wal
+
+import (
+	"errors"
+	"io"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store/internal/disk"
+)
+
+// reader is a segment's file, open for reading. Log.mu guards its counts.
+type reader struct {
+	vfs.File
+	path    string
+	users   int
+	retired bool // the last user closes it
+}
+
+// acquire returns a segment's reader, which must be released.
+func (l *Log) acquire(number uint64) (*reader, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	s, err := l.find(number)
+	if err != nil {
+		return nil, err
+	}
+	if s.reader == nil {
+		path := l.pathIn(s.dir, number)
+		f, err := l.config.FS.Open(path)
+		if err != nil {
+			return nil, err
+		}
+		if l.open.Len() >= l.config.OpenFiles {
+			l.closeReader(l.open.Front().Value.(*segment))
+		}
+		s.reader, s.used = &reader{File: f, path: path}, l.open.PushBack(s)
+	}
+	l.open.MoveToBack(s.used)
+	s.reader.users++
+	return s.reader, nil
+}
+
+func (l *Log) release(r *reader) {
+	l.mu.Lock()
+	r.users--
+	last := r.users == 0 && r.retired
+	l.mu.Unlock()
+	if last {
+		_ = r.Close() // nothing was written
+	}
+}
+
+// closeReader needs mu.
+func (l *Log) closeReader(s *segment) {
+	r := s.reader
+	if r == nil {
+		return
+	}
+	l.open.Remove(s.used)
+	if s.reader, r.retired = nil, true; r.users == 0 {
+		_ = r.Close() // nothing was written
+	} else {
+		s.private = false // reusing the file would change it under its users
+	}
+}
+
+// ReadAt fills p from a segment, and checks it against its Checksum.
+func (l *Log) ReadAt(p []byte, segment uint64, offset int64, sum uint32) error {
+	r, err := l.acquire(segment)
+	if err != nil {
+		return err
+	}
+	defer l.release(r)
+	switch n, err := r.ReadAt(p, offset); {
+	case n < len(p) && errors.Is(err, io.EOF):
+		return &DamageError{r.path, offset + int64(n), "it ends too soon"}
+	case n < len(p):
+		return err
+	case Checksum(p) != sum:
+		return &DamageError{r.path, offset, "a value's checksum does not match"}
+	}
+	return nil
+}
+
+// Remove deletes a sealed segment. Reads that have begun are not disturbed.
+func (l *Log) Remove(number uint64) error {
+	l.mu.Lock()
+	s, err := l.find(number)
+	if err == nil {
+		l.closeReader(s)
+		delete(l.segments, number)
+	}
+	l.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	if l.reuse(s) {
+		return nil
+	}
+	l.size.Add(-s.size)
+	return l.config.FS.Remove(l.pathIn(s.dir, number))
+}
+
+// MoveHome brings a sealed segment from Config.ActiveDir to Config.Dir. It must not
+// overlap with another MoveHome, Link or Remove.
+func (l *Log) MoveHome(number uint64) error {
+	l.mu.Lock()
+	s, err := l.find(number)
+	l.mu.Unlock()
+	if err != nil || s.dir == l.config.Dir {
+		return err
+	}
+	away := l.pathIn(s.dir, number)
+	if err := disk.Copy(l.config.FS, away, l.pathIn(l.config.Dir, number)); err != nil {
+		return err
+	}
+	l.mu.Lock()
+	l.closeReader(s)
+	s.dir = l.config.Dir
+	l.mu.Unlock()
+	return l.config.FS.Remove(away)
+}
+
+// Link makes dir a log of the given sealed segments, and of an empty one with the number
+// next. It must not overlap with MoveHome or Remove.
+func (l *Log) Link(dir string, segments []uint64, next uint64) error {
+	fs := l.config.FS
+	if err := disk.MakeDir(fs, dir); err != nil {
+		return err
+	}
+	for _, number := range segments {
+		l.mu.Lock()
+		s, err := l.find(number)
+		if err == nil {
+			s.private = false
+		}
+		l.mu.Unlock()
+		if err == nil {
+			err = vfs.LinkOrCopy(fs, l.pathIn(s.dir, number), l.pathIn(dir, number))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	last, err := l.create(dir, next)
+	if err != nil {
+		return err
+	}
+	return last.file.Close()
+}

@@ -1,0 +1,175 @@
+package wal
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"io"
+	"slices"
+)
+
+const readAhead = 256 << 10
+
+// cursor reads the records of one segment in order.
+type cursor struct {
+	file *reader
+	size int64
+	salt uint64
+	at   Position
+
+	input *bufio.Reader
+	body  []byte
+}
+
+// errBadRecord means that no whole record lies at a cursor.
+var errBadRecord = errors.New("a record is not whole")
+
+// errSealed means that a cursor is at the seal.
+var errSealed = errors.New("the segment is sealed")
+
+// within runs read with a cursor at a Position.
+func (l *Log) within(at Position, read func(*cursor) error) error {
+	file, err := l.acquire(at.Segment)
+	if err != nil {
+		return err
+	}
+	defer l.release(file)
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	c := &cursor{file: file, size: info.Size(), at: at}
+	if c.size < at.Offset || at.Offset < segmentHeaderSize {
+		return &DamageError{file.path, c.size, "it ends too soon"}
+	}
+	header := make([]byte, segmentHeaderSize)
+	if n, err := file.ReadAt(header, 0); n < len(header) {
+		return err
+	}
+	var ok bool
+	if c.salt, ok = decodeSegmentHeader(header, at.Segment); !ok {
+		return &DamageError{file.path, 0, "its header is not that of this segment"}
+	}
+	c.input = bufio.NewReaderSize(io.NewSectionReader(file, at.Offset, c.size-at.Offset), int(min(readAhead, c.size)))
+	return read(c)
+}
+
+func (c *cursor) damage(reason string) error { return &DamageError{c.file.path, c.at.Offset, reason} }
+
+// next returns a record whose body is valid until the next call.
+func (c *cursor) next() (Record, error) {
+	if c.size-c.at.Offset < recordHeaderSize {
+		return Record{}, errBadRecord
+	}
+	var header [recordHeaderSize]byte
+	if _, err := io.ReadFull(c.input, header[:]); err != nil {
+		return Record{}, err
+	}
+	h, ok := decodeRecordHeader(header[:], c.salt, c.at.Offset)
+	end := Position{c.at.Segment, c.at.Offset + recordHeaderSize + int64(h.size), h.number + 1}
+	switch {
+	case !ok, end.Offset > c.size:
+		return Record{}, errBadRecord
+	case c.at.Number != 0 && h.number != c.at.Number:
+		return Record{}, c.damage("a record is out of sequence")
+	case h.size == 0:
+		c.at.Number = h.number
+		return Record{}, errSealed
+	}
+	c.body = slices.Grow(c.body[:0], int(h.size))[:h.size]
+	if _, err := io.ReadFull(c.input, c.body); err != nil {
+		return Record{}, err
+	}
+	if Checksum(c.body) != h.sum {
+		return Record{}, errBadRecord
+	}
+	c.at = end
+	return Record{Body: c.body, Time: h.time, End: end}, nil
+}
+
+// each visits the records until one is bad, or it reaches the seal.
+func (c *cursor) each(visit func(Record) error) (sealed bool, err error) {
+	for err == nil {
+		var r Record
+		switch r, err = c.next(); {
+		case err == nil:
+			err = visit(r)
+		case errors.Is(err, errSealed), errors.Is(err, errBadRecord):
+			return errors.Is(err, errSealed), nil
+		}
+	}
+	return false, err
+}
+
+// search reports whether any record at or after the cursor has a sound header that
+// satisfies wanted. It does not rely on the sizes of those before it.
+func (c *cursor) search(wanted func(recordHeader) bool) (bool, error) {
+	marker, buffer := le.AppendUint32(nil, uint32(c.salt)), make([]byte, min(readAhead, c.size)+recordHeaderSize)
+	for at := c.at.Offset; at < c.size; at += readAhead {
+		n, err := c.file.ReadAt(buffer, at)
+		if err != nil && !errors.Is(err, io.EOF) {
+			return false, err
+		}
+		for i := 0; ; i++ {
+			skip := bytes.Index(buffer[i:n], marker)
+			if i += skip; skip < 0 || i+recordHeaderSize > n {
+				break
+			}
+			if h, ok := decodeRecordHeader(buffer[i:], c.salt, at+int64(i)); ok && wanted(h) {
+				return true, nil
+			}
+		}
+	}
+	return false, nil
+}
+
+// Scan visits every record of a sealed segment. A body is valid only during its visit.
+func (l *Log) Scan(segment uint64, visit func(Record) error) error {
+	return l.within(Start(segment), func(c *cursor) error {
+		sealed, err := c.each(visit)
+		if err == nil && !sealed {
+			return c.damage(errBadRecord.Error())
+		}
+		return err
+	})
+}
+
+// Replay visits every record from a Position to the end of the log, which it returns.
+// A body is valid only during its visit. It changes nothing.
+func (l *Log) Replay(from Position, visit func(Record) error) (end Position, err error) {
+	for sealed := true; sealed && err == nil; from.Segment, from.Offset = from.Segment+1, segmentHeaderSize {
+		err = l.within(from, func(c *cursor) (err error) {
+			if sealed, err = c.each(visit); err == nil && !sealed {
+				err = l.checkEnd(c)
+			}
+			from, end = c.at, c.at
+			return err
+		})
+	}
+	return end, err
+}
+
+// checkEnd fails if what lies beyond a cursor shows that the log went on durably.
+func (l *Log) checkEnd(c *cursor) error {
+	synced, err := c.search(func(h recordHeader) bool { return int64(h.synced) > c.at.Offset })
+	for _, s := range l.Segments() {
+		if s.Number <= c.at.Segment || synced || err != nil {
+			continue
+		}
+		if synced = s.Number > c.at.Segment+1; synced {
+			break
+		}
+		// The next segment may be half made, but must not have been used.
+		err = l.within(Start(s.Number), func(next *cursor) (err error) {
+			synced, err = next.search(func(recordHeader) bool { return true })
+			return err
+		})
+		if errors.As(err, new(*DamageError)) {
+			err = nil
+		}
+	}
+	if synced {
+		return c.damage("a record that had been synced is not whole")
+	}
+	return err
+}

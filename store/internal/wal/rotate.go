@@ -1,0 +1,94 @@
+package wal
+
+import (
+	"errors"
+
+	"github.com/cairn-kv/cairn/store/internal/disk"
+)
+
+// Rotate seals the active segment, unless its file is empty, and goes on in a new one.
+func (l *Log) Rotate() error {
+	if l.active.size == segmentHeaderSize {
+		return l.err()
+	}
+	return l.rotate(true)
+}
+
+// rotate is told whether to cut off what lies beyond the seal, which is little in a full segment.
+func (l *Log) rotate(truncate bool) (err error) {
+	l.nextMu.Lock()
+	defer l.nextMu.Unlock()
+	old, next := l.active, l.spare
+	if l.spare = nil; next != nil {
+		l.size.Add(-next.size) // add counts it again
+	} else if next, err = l.create(l.config.ActiveDir, old.number+1); err != nil {
+		return l.fail(err)
+	}
+	l.syncMu.Lock()
+	defer l.syncMu.Unlock()
+	if err = l.write(nil, l.config.Now()); err == nil {
+		err = l.syncLocked()
+	}
+	if err != nil {
+		return errors.Join(err, next.file.Close())
+	}
+	size := max(old.size, old.written.Load())
+	if truncate && size > old.written.Load() && disk.Truncate(old.file, old.written.Load()) {
+		size = old.written.Load()
+	}
+	l.add(next.segment)
+	l.mu.Lock()
+	l.resize(old.segment, size)
+	l.active, l.end = next, Position{next.number, segmentHeaderSize, l.end.Number}
+	l.mu.Unlock()
+	return l.fail(old.file.Close())
+}
+
+// reuse makes a removed segment's file the spare, if it can.
+func (l *Log) reuse(s *segment) bool {
+	c := &l.config
+	if !s.private || s.dir != c.ActiveDir || s.size < c.SegmentSize || s.size > 2*c.SegmentSize {
+		return false
+	}
+	l.nextMu.Lock()
+	defer l.nextMu.Unlock()
+	if l.spare != nil || l.err() != nil {
+		return false
+	}
+	// The header changes first, so that the old records never appear under the new name.
+	old, number := l.pathIn(s.dir, s.number), l.active.number+1
+	file, err := c.FS.OpenReadWrite(old, disk.LogCategory)
+	if err != nil {
+		return false
+	}
+	spare, err := begin(&segment{number: number, dir: s.dir, size: s.size, private: true}, file)
+	if err != nil {
+		return false
+	}
+	if err := errors.Join(file.Close(), c.FS.Rename(old, l.pathIn(s.dir, number))); err != nil {
+		return false
+	}
+	// It is opened again, so that errors give its new name.
+	if err = disk.SyncDir(c.FS, s.dir); err == nil {
+		spare.file, err = c.FS.OpenReadWrite(l.pathIn(s.dir, number), disk.LogCategory)
+	}
+	if err != nil {
+		l.size.Add(-s.size) // the next rotation replaces the file
+		return true
+	}
+	l.spare = spare
+	return true
+}
+
+// DropSpare deletes the file that is kept for reuse, if there is one.
+func (l *Log) DropSpare() error {
+	l.nextMu.Lock()
+	defer l.nextMu.Unlock()
+	spare := l.spare
+	if spare == nil {
+		return nil
+	}
+	l.spare = nil
+	l.size.Add(-spare.size)
+	return errors.Join(spare.file.Close(), l.config.FS.Remove(l.pathIn(spare.dir, spare.number)))
+}
