@@ -22,11 +22,13 @@ import (
 // Config describes a comparison.
 type Config struct {
 	Cairn, Memcached string            // binaries
+	Baseline         string            // a second binary of Cairn to set beside the first, if any
 	Peers            map[string]string // addresses by name
 	Dir              string
 	Rounds           int
 	Duration         time.Duration
 	Scale            float64
+	Warm             float64 // requests that warm a cache, for each item that its cap holds
 	Only             *regexp.Regexp
 	Chart            string
 	Out              io.Writer
@@ -35,21 +37,25 @@ type Config struct {
 type session struct {
 	Config
 	ctx    context.Context
-	filled map[string][2]int // by address: the keys and the size of their values
+	build  string               // the name of the binary in Cairn
+	filled map[string]load.Spec // by address
 	bars   []bar
 }
 
 // Run makes the comparison.
 func Run(ctx context.Context, c Config) (err error) {
-	if c.Rounds < 1 || c.Duration <= 0 || c.Scale <= 0 {
-		return errors.New("rounds, time and scale must be above 0")
+	if c.Rounds < 1 || c.Duration <= 0 || c.Scale <= 0 || c.Warm <= 0 {
+		return errors.New("rounds, time, scale and warm must be above 0")
 	}
 	if c.Dir, err = os.MkdirTemp(c.Dir, "bench"); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(c.Dir)) }()
-	s := &session{Config: c, ctx: ctx, filled: map[string][2]int{}}
+	s := &session{Config: c, ctx: ctx, build: cairn, filled: map[string]load.Spec{}}
 	if err := s.sideBySide(); err != nil {
+		return err
+	}
+	if err := s.caches(); err != nil {
 		return err
 	}
 	if err := s.cairnAlone(); err != nil || c.Chart == "" {
@@ -62,18 +68,43 @@ func (s *session) printf(format string, args ...any) { _, _ = fmt.Fprintf(s.Out,
 
 func (s *session) scaled(keys int) int { return max(100, int(float64(keys)*s.Scale)) }
 
+// builds returns a session for each binary of Cairn, the one under test first.
+func (s *session) builds() []*session {
+	if s.Baseline == "" {
+		return []*session{s}
+	}
+	second := *s
+	second.Cairn, second.build = s.Baseline, baseline
+	return []*session{s, &second}
+}
+
+// inTurn returns the indexes below n, starting one further on in each round.
+func inTurn(round, n int) []int {
+	order := make([]int, n)
+	for i := range order {
+		order[i] = (i + round) % n
+	}
+	return order
+}
+
 func (s *session) sideBySide() error {
+	chosen := slices.DeleteFunc(rows(), func(r row) bool { return !s.Only.MatchString(r.name) })
+	if len(chosen) == 0 {
+		return nil
+	}
 	servers := maps.Clone(s.Peers)
-	for name, flags := range map[string][]string{cairn: nil, cairn + noSync: {"-N"}} {
-		p, err := s.startCairn(name, flags...)
-		if err != nil {
-			return err
+	for _, b := range s.builds() {
+		for name, flags := range map[string][]string{b.build: nil, b.build + noSync: {"-N"}} {
+			p, err := b.startCairn(name, flags...)
+			if err != nil {
+				return err
+			}
+			defer p.discard()
+			servers[name] = p.address
 		}
-		defer p.kill()
-		servers[name] = p.address
 	}
 	if s.Memcached != "" {
-		p, err := s.startMemcached()
+		p, err := s.startMemcached("-m", "256")
 		if err != nil {
 			return err
 		}
@@ -81,22 +112,21 @@ func (s *session) sideBySide() error {
 		servers[memcached+"-"+load.Stats(p.address)["version"]] = p.address
 	}
 	s.printf("| Work | Server | k items/s | Spread | p50 | p99 | p99.9 | CPU/item | Cairn's ratio |\n|---|---|--:|--:|--:|--:|--:|--:|--:|\n")
-	for _, r := range rows() {
-		if s.Only.MatchString(r.name) {
-			if err := s.compare(r, servers); err != nil {
-				return fmt.Errorf("%s: %w", r.name, err)
-			}
+	for _, r := range chosen {
+		if err := s.compare(r, servers); err != nil {
+			return fmt.Errorf("%s: %w", r.name, err)
 		}
 	}
 	return nil
 }
 
 func (s *session) fill(address string, spec load.Spec) error {
-	if s.filled[address] == [2]int{spec.Keys, spec.ValueSize} {
+	content := load.Spec{Keys: spec.Keys, ValueSize: spec.ValueSize, JSON: spec.JSON}
+	if s.filled[address] == content {
 		return nil
 	}
-	s.filled[address] = [2]int{spec.Keys, spec.ValueSize}
-	if err := load.Fill(s.ctx, address, spec.Keys, spec.ValueSize); err != nil {
+	s.filled[address] = content
+	if err := load.Fill(s.ctx, address, content); err != nil {
 		return err
 	}
 	// Work that the filling left must not fall into anyone's runs.
@@ -126,8 +156,8 @@ func (s *session) compare(r row, servers map[string]string) error {
 		}
 	}
 	for round := -1; round < s.Rounds; round++ { // the first warms them up
-		for i := range names {
-			name := names[(i+round+1)%len(names)]
+		for _, i := range inTurn(round+1, len(names)) {
+			name := names[i]
 			r.spec.Address = servers[name]
 			result, err := load.Run(s.ctx, r.spec)
 			if err := errors.Join(err, s.ctx.Err()); err != nil {

@@ -3,7 +3,6 @@ package compare
 import (
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"time"
 
@@ -48,12 +47,11 @@ func (s *session) group() (err error) {
 		}
 		defer func() {
 			if p := g.sites[i]; p != nil {
-				p.kill()
-				_ = os.RemoveAll(p.dir) // the whole directory goes in the end
+				p.discard()
 			}
 		}()
 	}
-	if err := s.withCairn(s.scaled(100_000), 100, func(single *process, _ *client.Client) error { return g.throughput(single) }); err != nil {
+	if err := s.withCairn(smallItems(s.scaled(100_000)), func(single *process, _ *client.Client) error { return g.throughput(single) }); err != nil {
 		return err
 	}
 	if err := s.settle(g.sites[0].address); err != nil {
@@ -64,7 +62,7 @@ func (s *session) group() (err error) {
 
 func (g *groupOfThree) throughput(single *process) error {
 	keys := data(g.scaled(100_000), 100)
-	if err := load.Fill(g.ctx, g.sites[0].address, g.scaled(100_000), 100); err != nil {
+	if err := load.Fill(g.ctx, g.sites[0].address, smallItems(g.scaled(100_000))); err != nil {
 		return err
 	}
 	g.printf("\n| Work | Single, k items/s | At the leader | Ratio | At a follower | Ratio |\n|---|--:|--:|--:|--:|--:|\n")
@@ -110,7 +108,7 @@ func (g *groupOfThree) failover() error {
 		}
 		killed := time.Now()
 		g.sites[leader].kill()
-		for load.Fill(g.ctx, g.sites[(leader+1)%len(g.sites)].address, 4, 100) != nil {
+		for load.Fill(g.ctx, g.sites[(leader+1)%len(g.sites)].address, smallItems(4)) != nil {
 			if err := g.ctx.Err(); err != nil || time.Since(killed) > time.Minute {
 				return errors.Join(errors.New("writes did not resume"), err)
 			}

@@ -38,7 +38,7 @@ func (s *session) start(program string, args ...string) (*process, error) {
 	}
 	p := &process{address: address, exited: make(chan struct{})}
 	_, port, _ := strings.Cut(address, ":")
-	p.cmd = exec.CommandContext(s.ctx, program, append(args, "-l", "127.0.0.1", "-p", port, "-U", port)...)
+	p.cmd = exec.CommandContext(s.ctx, program, append([]string{"-l", "127.0.0.1", "-p", port, "-U", port}, args...)...)
 	var log strings.Builder
 	p.cmd.Stderr = &log
 	began := time.Now()
@@ -64,7 +64,7 @@ func (s *session) start(program string, args ...string) (*process, error) {
 
 // startCairn starts it with default settings, on the directory of that name.
 func (s *session) startCairn(name string, flags ...string) (*process, error) {
-	dir := filepath.Join(s.Dir, name)
+	dir := filepath.Join(s.Dir, s.build+"."+name)
 	p, err := s.start(s.Cairn, append(flags, "-H", dir)...)
 	if err == nil {
 		p.dir = dir
@@ -72,8 +72,8 @@ func (s *session) startCairn(name string, flags ...string) (*process, error) {
 	return p, err
 }
 
-func (s *session) startMemcached() (*process, error) {
-	args := []string{"-m", "256", "-c", "4096"}
+func (s *session) startMemcached(flags ...string) (*process, error) {
+	args := append([]string{"-c", "4096"}, flags...)
 	if os.Geteuid() == 0 {
 		args = append(args, "-u", "root")
 	}
@@ -83,6 +83,12 @@ func (s *session) startMemcached() (*process, error) {
 func (p *process) kill() {
 	_ = p.cmd.Process.Kill() // it may have ended already
 	<-p.exited
+}
+
+// discard kills the server and frees its disk for the next.
+func (p *process) discard() {
+	p.kill()
+	_ = os.RemoveAll(p.dir) // the whole directory goes in the end, and a failure is reported then
 }
 
 // peakMemory is in MiB, or 0 where the system does not say.

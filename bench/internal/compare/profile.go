@@ -29,7 +29,7 @@ func Profile(ctx context.Context, c Config) (err error) {
 	}
 	defer p.kill()
 	const keys = 1_000_000 // more than the caches hold
-	if err := load.Fill(ctx, p.address, keys, 100); err != nil {
+	if err := load.Fill(ctx, p.address, smallItems(keys)); err != nil {
 		return err
 	}
 	mix := []load.Spec{

@@ -10,6 +10,8 @@ import (
 // a version. One that ends in noSync does not wait for its disk.
 const (
 	cairn      = "Cairn"
+	baseline   = "Baseline" // a second build of Cairn
+	extstore   = "extstore"
 	memcached  = "memcached"
 	memcachedb = "memcachedb"
 	noSync     = "-N"
@@ -27,6 +29,9 @@ type row struct {
 
 func (r row) includes(name string) bool {
 	kind := kindOf(name)
+	if kind == baseline {
+		kind = cairn
+	}
 	if kind != cairn && r.only != "" && kind != r.only {
 		return false
 	}
@@ -41,6 +46,11 @@ func spec(work load.Work, inFlight int, change ...func(*load.Spec)) load.Spec {
 	return s
 }
 
+// smallItems describes what a fill of 100-byte values stores.
+func smallItems(keys int) load.Spec { return load.Spec{Keys: keys, ValueSize: 100} }
+
+func jsonValues(s *load.Spec)           { s.JSON = true }
+func zipf(x float64) func(*load.Spec)   { return func(s *load.Spec) { s.Zipf = x } }
 func conns(n int) func(*load.Spec)      { return func(s *load.Spec) { s.Conns = n } }
 func hundredKeys(s *load.Spec)          { s.Batch = 100 }
 func dialect(d string) func(*load.Spec) { return func(s *load.Spec) { s.Dialect = d } }
@@ -73,8 +83,8 @@ func rows() []row {
 		{name: "set of 500 KiB", spec: spec(load.Set, 1, data(100, 500<<10)), only: memcachedb},
 
 		// -N changes nothing about reads, and without it memcachedb takes a quarter of an hour to fill.
-		{name: "get, 16 in flight, 5M keys", spec: spec(load.Get, 16, data(5_000_000, 100)), against: memcachedb, unsynced: true, only: memcachedb},
-		{name: "get, 16 in flight, absent among 5M keys", spec: spec(load.Miss, 16, data(5_000_000, 100)), unsynced: true, only: memcachedb},
-		{name: "get, 16 in flight, 5M keys, Zipf", spec: spec(load.Get, 16, data(5_000_000, 100), func(s *load.Spec) { s.Zipf = 1.01 }), unsynced: true, only: memcachedb},
+		{name: "get, 16 in flight, 5M keys", spec: spec(load.Get, 16, data(5_000_000, 100), jsonValues), against: memcachedb, unsynced: true, only: memcachedb},
+		{name: "get, 16 in flight, absent among 5M keys", spec: spec(load.Miss, 16, data(5_000_000, 100), jsonValues), unsynced: true, only: memcachedb},
+		{name: "get, 16 in flight, 5M keys, Zipf", spec: spec(load.Get, 16, data(5_000_000, 100), jsonValues, zipf(1.01)), unsynced: true, only: memcachedb},
 	}
 }

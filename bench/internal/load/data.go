@@ -1,41 +1,83 @@
 package load
 
-import "math/rand/v2"
+import (
+	"fmt"
+	"math/rand/v2"
+	"strings"
+)
 
 const (
-	// KeyPrefix begins every key, and nine digits follow.
+	// KeyPrefix begins every key. Nine digits follow, and then any padding.
 	KeyPrefix = "key:"
-	maxKeys   = 1_000_000_000
+	// MaxKeys is the most keys that a run can have.
+	MaxKeys = 1_000_000_000
+
+	minKeySize = len(KeyPrefix) + 9
+	maxKeySize = 240 // leaves room for a suffix within the protocol's 250
 
 	poolSize = 1 << 20
 )
 
-func appendKey(p []byte, key int) []byte {
+// data gives each key its name and its value.
+type data struct {
+	padding string
+	pool    []byte // every value is a slice of it
+	size    int    // of the largest value
+	sizes   []int  // by size class, if they differ
+}
+
+func newData(s Spec) data {
+	d := data{padding: strings.Repeat("x", max(0, s.KeySize-minKeySize)), size: s.ValueSize}
+	if s.MixedSizes {
+		d.sizes = mixedSizes()
+		d.size = d.sizes[len(d.sizes)-1]
+	}
+	generate := randomText
+	if s.JSON {
+		generate = jsonText
+	}
+	d.pool = generate(rand.New(rand.NewPCG(1, 1)), poolSize+d.size)
+	return d
+}
+
+func randomText(random *rand.Rand, size int) []byte {
+	text := make([]byte, size)
+	for i := range text {
+		text[i] = byte('!' + random.IntN(94))
+	}
+	return text
+}
+
+// jsonText is a run of records, in which names and words repeat and numbers do not.
+func jsonText(random *rand.Rand, size int) (text []byte) {
+	words := strings.Fields("active pending closed admin guest member mobile desktop north south east west red green blue amber")
+	word := func() string { return words[random.IntN(len(words))] }
+	for len(text) < size {
+		text = fmt.Appendf(text, `{"id":%d,"session":"%012x","status":%q,"tags":[%q,%q],"score":%d,"verified":%t,"updated_at":%d},`,
+			random.IntN(1e8), random.Int64N(1<<48), word(), word(), word(), random.IntN(1000), random.IntN(2) == 0, 1_700_000_000+random.IntN(1e7))
+	}
+	return text[:size]
+}
+
+func (d data) keySize() int { return minKeySize + len(d.padding) }
+
+func (d data) appendKey(p []byte, key int) []byte {
 	p = append(p, KeyPrefix+"000000000"...)
 	for i := len(p) - 1; key > 0; i, key = i-1, key/10 {
 		p[i] += byte(key % 10)
 	}
-	return p
-}
-
-// data gives each key its value.
-type data struct {
-	pool []byte
-	size int
-}
-
-func newData(size int) data {
-	random := rand.New(rand.NewPCG(1, 1))
-	pool := make([]byte, poolSize+size)
-	for i := range pool {
-		pool[i] = byte('!' + random.IntN(94))
-	}
-	return data{pool, size}
+	return append(p, d.padding...)
 }
 
 func (d data) value(key int) []byte {
-	if d.size == 0 {
+	size := d.size
+	if d.sizes != nil {
+		size = d.sizes[sizeClass(key)]
+	}
+	if size == 0 {
 		return []byte("0")
 	}
-	return d.pool[key*7919%poolSize:][:d.size]
+	return d.pool[key*7919%poolSize:][:size]
 }
+
+func (d data) itemSize(key int) uint64 { return uint64(d.keySize() + len(d.value(key))) }

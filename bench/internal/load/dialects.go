@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strconv"
 )
 
@@ -17,6 +18,7 @@ const smallValue = 512
 type replies struct {
 	in      *bufio.Reader
 	values  data
+	expiry  int
 	scratch []byte
 }
 
@@ -38,6 +40,34 @@ func (r *replies) expect(want []byte) error {
 func (r *replies) expectText(want string) error {
 	r.scratch = append(r.scratch[:0], want...)
 	return r.expect(r.scratch)
+}
+
+// errNoRoom is a server's refusal of a request, which a full cache may give. extstore
+// gives it for a get too, when it has no memory to read the value into.
+var errNoRoom = errors.New("the server has no room")
+
+// unexpected describes a reply that is not the one wanted.
+func unexpected(line []byte, want string) error {
+	if bytes.HasPrefix(bytes.ToLower(line), []byte("server_error out of ")) {
+		return fmt.Errorf("%w: %q", errNoRoom, line)
+	}
+	return fmt.Errorf("got %.60q, want %s", line, want)
+}
+
+// expectStored also accepts the given replies that decline an item.
+func (r *replies) expectStored(declines ...string) (stored bool, err error) {
+	line, err := r.in.ReadSlice('\n')
+	if err != nil || string(line) == "STORED\r\n" {
+		return err == nil, err
+	}
+	if slices.Contains(declines, string(line)) {
+		return false, nil
+	}
+	return false, unexpected(line, "STORED")
+}
+
+func (r *replies) appendFlagsAndExpiry(out []byte) []byte {
+	return append(strconv.AppendInt(append(out, " 0 "...), int64(r.expiry), 10), ' ')
 }
 
 // expectValue checks the line that head begins, and the key's value.
@@ -68,15 +98,15 @@ type text struct{ *replies }
 
 func (t text) encode(out []byte, r request) ([]byte, error) {
 	if r.work == Miss {
-		return append(appendKey(append(out, "get "...), r.keys[0]), "-absent\r\n"...), nil
+		return append(t.values.appendKey(append(out, "get "...), r.keys[0]), "-absent\r\n"...), nil
 	}
-	out = appendKey(append(append(out, r.work...), ' '), r.keys[0])
+	out = t.values.appendKey(append(append(out, r.work...), ' '), r.keys[0])
 	switch r.work {
 	case Set:
-		return appendData(append(out, " 0 0 "...), t.values.value(r.keys[0])), nil
+		return appendData(t.appendFlagsAndExpiry(out), t.values.value(r.keys[0])), nil
 	case Get:
 		for _, key := range r.keys[1:] {
-			out = appendKey(append(out, ' '), key)
+			out = t.values.appendKey(append(out, ' '), key)
 		}
 	case RangeGet:
 		out = strconv.AppendInt(append(out, " key; 0 0 "...), int64(len(r.keys)), 10)
@@ -92,7 +122,8 @@ func (t text) encode(out []byte, r request) ([]byte, error) {
 func (t text) check(r request) error {
 	switch r.work {
 	case Set:
-		return t.expectText("STORED\r\n")
+		_, err := t.expectStored()
+		return err
 	case Delete:
 		return t.expectText("DELETED\r\n")
 	case Miss:
@@ -105,7 +136,7 @@ func (t text) check(r request) error {
 		return err
 	default:
 		for _, key := range r.keys {
-			if err := t.expectValue(append(appendKey(append(t.scratch[:0], "VALUE "...), key), " 0 "...), key); err != nil {
+			if err := t.expectValue(append(t.values.appendKey(append(t.scratch[:0], "VALUE "...), key), " 0 "...), key); err != nil {
 				return err
 			}
 		}
@@ -118,9 +149,9 @@ type meta struct{ *replies }
 func (m meta) encode(out []byte, r request) ([]byte, error) {
 	switch {
 	case r.work == Set:
-		return appendData(append(appendKey(append(out, "ms "...), r.keys[0]), ' '), m.values.value(r.keys[0])), nil
+		return appendData(append(m.values.appendKey(append(out, "ms "...), r.keys[0]), ' '), m.values.value(r.keys[0])), nil
 	case r.work == Get && len(r.keys) == 1:
-		return append(appendKey(append(out, "mg "...), r.keys[0]), " v\r\n"...), nil
+		return append(m.values.appendKey(append(out, "mg "...), r.keys[0]), " v\r\n"...), nil
 	}
 	return nil, errUnsupported
 }
@@ -141,13 +172,13 @@ func appendHeader(out []byte, magic, opcode byte, key, extras, value int) []byte
 }
 
 func (b binaryDialect) encode(out []byte, r request) ([]byte, error) {
-	const keySize = len(KeyPrefix) + 9
+	keySize := b.values.keySize()
 	switch value := b.values.value(r.keys[0]); {
 	case r.work == Set:
 		out = append(appendHeader(out, 0x80, 1, keySize, 8, len(value)), make([]byte, 16)...)
-		return append(appendKey(out, r.keys[0]), value...), nil
+		return append(b.values.appendKey(out, r.keys[0]), value...), nil
 	case r.work == Get && len(r.keys) == 1:
-		return appendKey(append(appendHeader(out, 0x80, 0, keySize, 0, 0), make([]byte, 8)...), r.keys[0]), nil
+		return b.values.appendKey(append(appendHeader(out, 0x80, 0, keySize, 0, 0), make([]byte, 8)...), r.keys[0]), nil
 	}
 	return nil, errUnsupported
 }

@@ -9,8 +9,9 @@ const subBuckets = 32
 
 // Histogram counts durations to within 3%.
 type Histogram struct {
-	counts [28 * subBuckets]uint32 // by microseconds, up to an hour
-	total  uint64
+	counts  [28 * subBuckets]uint32 // by microseconds, up to an hour
+	total   uint64
+	longest time.Duration
 }
 
 // Add counts one duration.
@@ -19,6 +20,7 @@ func (h *Histogram) Add(d time.Duration) {
 	shift := max(0, bits.Len(micros)-bits.Len(subBuckets))
 	h.counts[shift*subBuckets+int(micros>>shift)]++
 	h.total++
+	h.longest = max(h.longest, d)
 }
 
 // Merge adds another histogram's counts.
@@ -27,7 +29,11 @@ func (h *Histogram) Merge(other *Histogram) {
 		h.counts[i] += n
 	}
 	h.total += other.total
+	h.longest = max(h.longest, other.longest)
 }
+
+// Max returns the longest duration exactly.
+func (h *Histogram) Max() time.Duration { return h.longest }
 
 // Quantile returns the duration that the given share of those counted are within.
 func (h *Histogram) Quantile(q float64) time.Duration {

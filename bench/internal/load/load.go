@@ -2,7 +2,7 @@
 //
 // A value is a function of its key, so any client can check any reply without
 // knowing what the others have written. It is random text, which hardly
-// compresses.
+// compresses, or a stretch of JSON.
 package load
 
 import (
@@ -25,55 +25,68 @@ const (
 	RangeGet  Work = "rget"  // in memcachedb's form, which Cairn has too
 	Increment Work = "incr"
 	Delete    Work = "delete"
+
+	// In these two, any item may be absent and any request refused for lack of room.
+	LookAside Work = "look-aside" // a get, and a set if it misses
+	Commands  Work = "commands"   // a Mix, in which a miss is not filled
 )
+
+// OnCache reports whether the work allows for absent items, and so needs no fill.
+func (w Work) OnCache() bool { return w == LookAside || w == Commands }
 
 // Spec describes a run.
 type Spec struct {
 	Address string
 	Dialect string // text, meta, binary or udp
 	Work    Work
+	Mix     Mix // for Commands
 
-	Conns     int
-	InFlight  int // requests that each connection sends before it reads
-	Batch     int // keys in a get or an rget
-	Keys      int
-	ValueSize int     // 0 makes each value a counter
-	Zipf      float64 // the exponent, above 1; 0 is uniform
+	Conns    int
+	InFlight int // requests that each connection sends before it reads
+	Batch    int // keys in a get or an rget
+	Keys     int
+	Zipf     float64 // the exponent of the keys' popularity; 0 is uniform
 
-	// Duration is how long the run lasts. Zero goes through the keys once, in order.
+	KeySize    int  // 0 is the shortest, 13 bytes
+	ValueSize  int  // 0 makes each value a counter
+	MixedSizes bool // in place of ValueSize, each key has its own, from 64 B to 1 MB
+	JSON       bool // values compress as JSON does
+	Expiry     int  // seconds that a stored item lives; 0 is for ever
+
+	// The run ends after Duration, or once it has drawn Draws keys, if that is sooner.
+	// With neither it goes through the keys once, in order unless Shuffled.
 	Duration time.Duration
+	Draws    int
+	Shuffled bool
 
 	// Rate, if not zero, is the requests a second of all connections together.
 	// Latency then counts from when a request was due, so a stall shows in every
 	// request that it delays.
 	Rate float64
+
+	from, count int // the part of the keys to go through, if not all
+	mayRefuse   bool
 }
 
-// Result is what a run measured.
-type Result struct {
-	Items   uint64 // read or written
-	Elapsed time.Duration
-	Latency Histogram
-	CPU     time.Duration // the server's
-}
-
-// Throughput is in items a second.
-func (r *Result) Throughput() float64 { return float64(r.Items) / r.Elapsed.Seconds() }
-
-// CPUPerItem is the server's CPU time for each item.
-func (r *Result) CPUPerItem() time.Duration { return r.CPU / time.Duration(max(r.Items, 1)) }
-
-func (r *Result) String() string {
-	return fmt.Sprintf("%.0f items/s, p50 %v, p99 %v, p99.9 %v, server CPU %v/item", r.Throughput(),
-		r.Latency.Quantile(0.5), r.Latency.Quantile(0.99), r.Latency.Quantile(0.999), r.CPUPerItem())
-}
+// maxExpiry is the longest time that the protocol does not take for a date.
+const maxExpiry = 30 * 24 * 60 * 60
 
 func (s Spec) check() error {
 	switch {
-	case s.Conns < 1 || s.InFlight < 1 || s.Batch < 1 || s.Keys < s.Batch || s.Keys > maxKeys || s.ValueSize < 0 || s.ValueSize > 1<<27:
+	case s.Conns < 1 || s.InFlight < 1 || s.Batch < 1 || s.Keys < s.Batch || s.Keys > MaxKeys || s.ValueSize < 0 || s.ValueSize > 1<<27:
 		return errors.New("connections, requests in flight and batch must be at least 1, keys from batch to a billion, and values at most 128 MiB")
-	case s.Zipf != 0 && s.Zipf <= 1:
-		return errors.New("the Zipf exponent must be above 1")
+	case !(s.Zipf >= 0 && s.Zipf <= 10):
+		return errors.New("the Zipf exponent must be from 0 to 10")
+	case s.KeySize != 0 && (s.KeySize < minKeySize || s.KeySize > maxKeySize):
+		return fmt.Errorf("keys must be from %d to %d bytes", minKeySize, maxKeySize)
+	case s.Duration < 0 || s.Draws < 0 || s.Expiry < 0 || s.Expiry > maxExpiry:
+		return errors.New("the time and the draws must not be negative, and the expiry must be from 0 to 30 days")
+	case s.Expiry != 0 && s.Dialect != "text":
+		return errors.New("only the text dialect is driven with an expiry")
+	case s.Work.OnCache() && (s.Dialect != "text" || s.InFlight > 1 || s.Batch > 1 || s.Rate != 0):
+		return fmt.Errorf("%s work takes the text dialect, one key and one request in flight, and no fixed rate", s.Work)
+	case (s.Work == Commands) != (s.Mix.total() > 0):
+		return errors.New("commands work needs a mix, and no other work takes one")
 	case s.Dialect == "udp" && s.InFlight > 1:
 		return errors.New("UDP takes one request in flight")
 	}
@@ -91,7 +104,7 @@ func run(ctx context.Context, s Spec, statsAt string) (*Result, error) {
 	}
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	data := newData(s.ValueSize)
+	data := newData(s)
 	workers := make([]*worker, s.Conns)
 	for i := range workers {
 		w, err := newWorker(s, i, data)
@@ -101,6 +114,7 @@ func run(ctx context.Context, s Spec, statsAt string) (*Result, error) {
 		defer w.close()
 		workers[i] = w
 	}
+	writtenBefore, knownBefore := Written(statsAt)
 	cpuBefore, start := CPU(statsAt), time.Now()
 	var group sync.WaitGroup
 	failures := make([]error, s.Conns)
@@ -114,21 +128,15 @@ func run(ctx context.Context, s Spec, statsAt string) (*Result, error) {
 	group.Wait()
 	r := &Result{Elapsed: time.Since(start)}
 	r.CPU = CPU(statsAt) - cpuBefore
+	if written, known := Written(statsAt); known && knownBefore {
+		r.Written, r.WrittenKnown = written-writtenBefore, true
+	}
 	for i, w := range workers {
 		if failures[i] != nil {
 			return nil, fmt.Errorf("%s: %w", s.Address, failures[i])
 		}
-		r.Items += w.items
+		r.Add(w.counts)
 		r.Latency.Merge(&w.latency)
 	}
 	return r, nil
-}
-
-// Fill stores every key once.
-func Fill(ctx context.Context, address string, keys, valueSize int) error {
-	_, err := Run(ctx, Spec{
-		Address: address, Dialect: "text", Work: Set, Keys: keys, ValueSize: valueSize,
-		Conns: 4, InFlight: max(1, min(256, 256<<10/max(valueSize, 1))), Batch: 1,
-	})
-	return err
 }

@@ -75,7 +75,7 @@ func TestMissesAreChecked(t *testing.T) {
 
 func TestFixedRateAndUDP(t *testing.T) {
 	tcp, udp := serve(t)
-	must(t, Fill(t.Context(), tcp, 100, 2000))
+	must(t, Fill(t.Context(), tcp, Spec{Keys: 100, ValueSize: 2000}))
 	s := Spec{Address: udp, Dialect: "udp", Work: Mixed, Conns: 2, InFlight: 1, Batch: 1, Keys: 100, ValueSize: 2000, Zipf: 1.2}
 	s.Duration, s.Rate = 100*time.Millisecond, 200
 	r, err := run(t.Context(), s, tcp)

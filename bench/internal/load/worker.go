@@ -2,7 +2,9 @@ package load
 
 import (
 	"bufio"
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -27,22 +29,23 @@ type dialect interface {
 // worker is one connection.
 type worker struct {
 	Spec
-	id      int
-	conn    net.Conn
-	dialect dialect
-	random  *rand.Rand
-	zipf    *rand.Zipf
-	next    int // in a run through the keys
+	id        int
+	conn      net.Conn
+	dialect   dialect
+	random    *rand.Rand
+	replies   *replies
+	zipf      zipf
+	next, end int       // this connection's share of the draws, or of a run through the keys
+	timedAt   time.Time // when the deadline was last set
 
-	items   uint64
+	counts  Counts
 	latency Histogram
 }
 
 func newWorker(s Spec, id int, values data) (w *worker, err error) {
-	w = &worker{Spec: s, id: id, random: rand.New(rand.NewPCG(rand.Uint64(), 0)), next: id * s.Keys / s.Conns}
-	if s.Zipf != 0 {
-		w.zipf = rand.NewZipf(w.random, s.Zipf, 1, uint64(s.Keys-1))
-	}
+	w = &worker{Spec: s, id: id, random: rand.New(rand.NewPCG(rand.Uint64(), 0)), zipf: newZipf(s.Zipf, s.Keys)}
+	count := cmp.Or(s.Draws, s.count, s.Keys)
+	w.next, w.end = s.from+id*count/s.Conns, s.from+(id+1)*count/s.Conns
 	network := "tcp"
 	if s.Dialect == "udp" {
 		network = "udp"
@@ -53,14 +56,14 @@ func newWorker(s Spec, id int, values data) (w *worker, err error) {
 	if s.Dialect == "udp" {
 		w.conn = &framed{Conn: w.conn}
 	}
-	replies := &replies{in: bufio.NewReaderSize(w.conn, 32<<10), values: values}
+	w.replies = &replies{in: bufio.NewReaderSize(w.conn, 32<<10), values: values, expiry: s.Expiry}
 	switch s.Dialect {
 	case "text", "udp":
-		w.dialect = text{replies}
+		w.dialect = text{w.replies}
 	case "meta":
-		w.dialect = meta{replies}
+		w.dialect = meta{w.replies}
 	case "binary":
-		w.dialect = binaryDialect{replies}
+		w.dialect = binaryDialect{w.replies}
 	default:
 		w.close()
 		return nil, fmt.Errorf("unknown dialect %q", s.Dialect)
@@ -70,16 +73,34 @@ func newWorker(s Spec, id int, values data) (w *worker, err error) {
 
 func (w *worker) close() { _ = w.conn.Close() }
 
-// pick returns the next key, or false at the end of a run through them.
+// pick returns the next key, or false once the connection has had its share.
 func (w *worker) pick() (key int, ok bool) {
-	switch {
-	case w.Duration == 0:
-		w.next++
-		return w.next - 1, w.next <= (w.id+1)*w.Keys/w.Conns
-	case w.zipf != nil:
-		return int(w.zipf.Uint64() * 2654435761 % uint64(w.Keys)), true // so that popular keys are not neighbours
+	position := w.next
+	if w.next++; position >= w.end && (w.Duration == 0 || w.Draws > 0) {
+		return 0, false
+	}
+	switch once := w.Duration == 0 && w.Draws == 0; {
+	case once && w.Shuffled:
+		return forFilling.key(position%w.Keys, w.Keys), true
+	case once:
+		return position, true
+	case w.Zipf != 0:
+		return byPopularity.key(w.zipf.rank(w.random), w.Keys), true
 	}
 	return w.random.IntN(w.Keys), true
+}
+
+func (w *worker) goesOn(ctx context.Context, elapsed time.Duration) bool {
+	return ctx.Err() == nil && (w.Duration == 0 || elapsed < w.Duration)
+}
+
+// extendDeadline does so once a second, because each time has a cost.
+func (w *worker) extendDeadline(now time.Time) error {
+	if now.Sub(w.timedAt) <= time.Second {
+		return nil
+	}
+	w.timedAt = now
+	return w.conn.SetDeadline(now.Add(patience))
 }
 
 // plan fills in a request, and returns false if there are no more.
@@ -106,18 +127,19 @@ func (w *worker) plan(r *request) bool {
 }
 
 func (w *worker) run(ctx context.Context, start time.Time) (err error) {
+	if w.Work.OnCache() {
+		return (&cacheClient{worker: w, replies: w.replies}).run(ctx, start)
+	}
 	round := make([]request, w.InFlight)
 	var out []byte
 	var interval time.Duration
 	if w.Rate > 0 {
 		interval = time.Duration(float64(w.Conns*w.InFlight) / w.Rate * float64(time.Second))
 	}
-	due, timedAt := start.Add(interval*time.Duration(w.id)/time.Duration(w.Conns)), time.Time{}
-	for now := start; ctx.Err() == nil && (w.Duration == 0 || now.Sub(start) < w.Duration); due = due.Add(interval) {
-		if now.Sub(timedAt) > time.Second {
-			if timedAt, err = now, w.conn.SetDeadline(now.Add(patience)); err != nil {
-				return err
-			}
+	due := start.Add(interval * time.Duration(w.id) / time.Duration(w.Conns))
+	for now := start; w.goesOn(ctx, now.Sub(start)); due = due.Add(interval) {
+		if err := w.extendDeadline(now); err != nil {
+			return err
 		}
 		n := 0
 		for out = out[:0]; n < len(round) && w.plan(&round[n]); n++ {
@@ -137,10 +159,15 @@ func (w *worker) run(ctx context.Context, start time.Time) (err error) {
 			return err
 		}
 		for _, r := range round[:n] {
-			if err := w.dialect.check(r); err != nil {
-				return fmt.Errorf("%s of %s: %w", r.work, appendKey(nil, r.keys[0]), err)
+			switch err := w.dialect.check(r); {
+			case w.mayRefuse && errors.Is(err, errNoRoom):
+				w.counts.Refused++
+			case err != nil:
+				return fmt.Errorf("%s of %s: %w", r.work, w.replies.values.appendKey(nil, r.keys[0]), err)
+			case r.work == Set:
+				w.counts.Stored += w.replies.values.itemSize(r.keys[0])
 			}
-			w.items += uint64(len(r.keys))
+			w.counts.Items += uint64(len(r.keys))
 		}
 		now = time.Now()
 		w.latency.Add(now.Sub(sent))
