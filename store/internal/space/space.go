@@ -164,7 +164,7 @@ func (m *Monitor) Measure() Usage {
 		metrics, before := db.Metrics(), m.usage
 		m.usage.Tables, m.usage.Logs = int64(metrics.Table.Local.LiveSize), m.config.Dir.Log.Size()
 		state := diskFull
-		if capState := m.judge(metrics); m.keepReserve(int64(metrics.MemTable.Size)) {
+		if capState := m.judge(metrics); m.keepReserve() {
 			state = capState
 		}
 		m.setShortage(state)
@@ -224,11 +224,13 @@ func judgeCap(maxDisk, used int64, before shortage, m *pebble.Metrics) shortage 
 }
 
 // keepReserve reports whether the file system has room for the reserve and the ballast.
-func (m *Monitor) keepReserve(unflushed int64) bool {
+func (m *Monitor) keepReserve() bool {
 	d := m.config.Dir
 	memtable := d.Budget.Memtable()
 	reserve, ballast := reserveMemtables*memtable+d.SegmentSize, min(minBallast, 2*memtable)
-	ballast += (min(unflushed, 2*memtable) / memtable) * memtable
+	if unflushed := d.Log.Unflushed(); unflushed > ballast/4 {
+		ballast += min(unflushed/memtable+1, 2) * memtable
+	}
 	if m.state == diskFull {
 		reserve += reserve/4 + ballast
 	}

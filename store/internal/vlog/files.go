@@ -40,6 +40,7 @@ func (s *Store) tidy() error {
 	if err != nil {
 		return err
 	}
+	s.flushed.Store(&flushed)
 	if err := s.settleDrops(); err != nil {
 		return err
 	}
@@ -88,6 +89,15 @@ func (s *Store) settleDrops() error {
 		s.dropped[number] = now
 	}
 	return nil
+}
+
+// Unflushed returns about how many bytes of the log a start would replay.
+func (s *Store) Unflushed() int64 {
+	flushed, end := s.flushed.Load(), s.log.End()
+	if flushed == nil {
+		return 0
+	}
+	return max(0, int64(end.Segment-flushed.Segment)*s.config.Log.SegmentSize+end.Offset-flushed.Offset)
 }
 
 // Pinned returns the bytes of the segments that have been emptied, and are not yet removed.

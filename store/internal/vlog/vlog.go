@@ -73,7 +73,8 @@ type Store struct {
 	unpinned chan struct{} // closed when a Pin is released; nil unless someone waits
 	imports  uint64        // odd during one
 
-	logged atomic.Int64
+	logged  atomic.Int64
+	flushed atomic.Pointer[wal.Position] // as tidy last saw it
 
 	wake    chan struct{}
 	stop    context.CancelFunc
