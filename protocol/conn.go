@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
+	"github.com/cairn-kv/cairn/protocol/internal/direct"
 	"github.com/cairn-kv/cairn/protocol/internal/stream"
 )
 
@@ -181,4 +182,18 @@ func (c *conn) Write(p []byte) error {
 		p = p[n:]
 	}
 	return nil
+}
+
+// CanOffer implements stream.Offerer.
+func (c *conn) CanOffer() bool {
+	_, ok := c.io.(direct.Offerer)
+	return ok
+}
+
+// Offer implements stream.Offerer.
+func (c *conn) Offer(head, body []byte) int {
+	c.unanswered = false
+	n := c.io.(direct.Offerer).Offer(head, body)
+	c.session.Count(command.BytesWritten, n)
+	return n
 }

@@ -7,7 +7,7 @@
 // [Change.Apply], so an engine only has to find the old item and keep the new
 // one. An [Ordered] engine also offers snapshots and atomic steps, from which
 // package rangeops builds the range commands. [DB] is the ordered engine on
-// Pebble; the example in package protocol serves a map instead. [Member] is
+// the disk; the example in package protocol serves a map instead. [Member] is
 // the ordered engine of one site in a replicated group.
 //
 // Reads and writes do not wait for the disk. Each returns a [Commit], which
@@ -21,8 +21,8 @@
 //     [Options.NoSync] relaxes this by at most 100 ms.
 //   - Operations on one key are linearizable.
 //   - A CAS value is never 0, and a directory never issues one twice.
-//   - An item leaves the disk only when it is deleted, flushed or expired.
-//     The hot tier holds copies.
+//   - An item leaves the disk only when it is deleted, flushed or expired,
+//     unless [Options.Evict] is set. The hot tier holds copies.
 //
 // The machinery is in the packages under internal, each of which begins with its
 // model and invariants. docs/architecture.md has a map of them.

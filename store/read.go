@@ -36,6 +36,35 @@ func (db *DB) read(key []byte, dst *Item, use bool) (Commit, error) {
 	return f.commit, err
 }
 
+// Lend is Get without the copy, for a hot item whose value has more than above bytes. use
+// must be brief, must not block or call the DB, and must not keep or alter the item. A
+// server calls it on a DB, but not on an engine that wraps one.
+//
+// The item is lent only if waited, for which the caller has waited, covers its Commit.
+// Otherwise that Commit is returned, or 0 if there is no such item.
+func (db *DB) Lend(key []byte, waited Commit, above int, use func(*Item)) (c Commit, lent bool) {
+	now, err := db.begin()
+	if err != nil || !ValidKey(key) {
+		return 0, false
+	}
+	slot := db.tier.Locate(key)
+	db.tier.Lend(slot, key, int64(now), func(stored record.Item, commit uint64) bool {
+		if len(stored.Value) <= above {
+			return false
+		}
+		if c, lent = Commit(commit), waited.Covers(Commit(commit)); lent {
+			var it Item
+			it.load(&stored)
+			use(&it)
+		}
+		return lent
+	})
+	if lent && db.reads != nil {
+		db.reads.Note(slot.Hash)
+	}
+	return c, lent
+}
+
 // finding is the outcome of find.
 type finding struct {
 	found  bool

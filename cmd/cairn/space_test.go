@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"fmt"
 	"math/rand/v2"
-	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -48,7 +47,6 @@ func (c *client) has(i int) bool {
 }
 
 func TestSpaceComesBackByItself(t *testing.T) {
-	const items = 100_000
 	for name, remove := range map[string]func(*server, string){
 		"expiry": func(*server, string) {},
 		"rdelete": func(s *server, dir string) {
@@ -65,7 +63,8 @@ func TestSpaceComesBackByItself(t *testing.T) {
 				exptime = 3
 			}
 			c.do("set z 0 0 1\r\nv\r\n", "STORED")
-			c.pour(0, items, 500, exptime)
+			c.pour(0, 50_000, 500, exptime)       // which the index holds
+			c.pour(50_000, 55_000, 5000, exptime) // and the log
 			remove(s, dir)
 			eventually(t, "50 MB of dead data are gone", func() bool { return du(dir) < 6*mib })
 			if left := c.items(); len(left) != 1 {
@@ -82,12 +81,8 @@ func TestMaintenanceCommands(t *testing.T) {
 	for _, command := range []string{"db_checkpoint", "db_archive"} {
 		c.pour(0, 1000, 500, 0)
 		c.do(command+"\r\n", "OK")
-		logs, err := filepath.Glob(dir + "/cairn-data/pebble/*.log")
-		must(t, err)
-		for _, log := range logs {
-			if du(log) > 4096 {
-				t.Errorf("after %s, %s takes %d bytes", command, log, du(log))
-			}
+		if size := du(dir + "/cairn-data/log"); size > 2*4096 { // the folder, and an empty segment
+			t.Errorf("after %s, the log takes %d bytes", command, size)
 		}
 	}
 	c.pour(0, 10_000, 10, 0)
@@ -132,12 +127,12 @@ func TestCapRefusesWritesUntilThereIsRoom(t *testing.T) {
 }
 
 func TestCapEvictsTheOldestAndSparesTheHot(t *testing.T) {
-	for _, size := range []int{1000, mib} {
+	for _, size := range []int{400, 1000, mib} {
 		t.Run(fmt.Sprint(size), func(t *testing.T) {
 			t.Parallel()
 			const limit = 32 * mib
 			dir := t.TempDir()
-			c, peak := start(t, dir, "--max-disk", "32m", "--when-full", "evict").dial(), watchDisk(t, dir)
+			c, peak := start(t, dir, "--cache", "32m").dial(), watchDisk(t, dir)
 			n, step := 5*limit/size, mib/size
 			for i := 0; i < n; i += step {
 				if _, refusal := c.pour(i, min(i+step, n), size, 0); refusal != "" || !c.has(0) {
@@ -154,5 +149,22 @@ func TestCapEvictsTheOldestAndSparesTheHot(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestCacheIsAsWarmAfterAKill(t *testing.T) {
+	t.Parallel()
+	const n, size = 8000, 10_000
+	dir := t.TempDir()
+	s := start(t, dir, "--cache", "32m")
+	if stored, refusal := s.dial().pour(0, n, size, 0); refusal != "" {
+		t.Fatalf("after %d items: %q", stored, refusal)
+	}
+	s.kill()
+	c := start(t, dir, "--cache", "32m").dial()
+	for i := n - 25*mib/size; i < n; i++ {
+		if !c.has(i) {
+			t.Fatalf("item %d is gone", i)
+		}
 	}
 }

@@ -24,6 +24,9 @@ data-dir: /var/lib/cairn
 #max-disk: 10g
 #when-full: refuse
 
+# Or, in place of those two, a durable cache of this size.
+#cache: 10g
+
 # With true, replies do not wait for the disk, and a crash may lose the last 100 ms.
 #no-sync: false
 

@@ -89,7 +89,7 @@ func serverSettings() []setting {
 		},
 		{
 			name: "log-dir", short: "G", argument: "DIR",
-			help:  "keep the write-ahead logs in DIR, for example on a faster disk",
+			help:  "write the log in DIR, for example on a faster disk; what is still needed then moves to the data directory",
 			parse: into(func(c *Config) *string { return &c.Store.LogDir }, parseOptional),
 		},
 		{

@@ -29,7 +29,10 @@ func exported() []metric {
 		{"connections", "", "curr_connections", "Open connections."},
 		{"connections_rejected_total", "", "rejected_connections", "Connections refused at the limit."},
 		{"engine_errors_total", "", "engine_errors", "Requests that failed in storage."},
-		{"disk_bytes", "", "disk_bytes", "Bytes in tables and logs."},
+		{"disk_bytes", "", "disk_bytes", "Bytes in tables and in the log."},
+		{"log_bytes", "", "log_bytes", "Bytes in the log."},
+		{"log_dead_bytes", "", "log_dead_bytes", "Bytes of the segments with values that are known to be dead."},
+		{"log_moved_bytes_total", "", "log_moved_bytes", "Bytes that collection and second chances have written again."},
 		{"disk_free_bytes", "", "disk_free_bytes", "Bytes free on the file system."},
 		{"disk_full", "", "disk_full", "1 while writes are refused or held back for lack of space."},
 		{"writes_refused_total", "", "store_no_space", "Writes refused for lack of space."},
@@ -38,6 +41,7 @@ func exported() []metric {
 		{"compaction_debt_bytes", "", "pebble_compaction_debt_bytes", "Estimated bytes still to be compacted."},
 		{"write_stalls_total", "", "write_stalls", "Times that writes waited for a flush or compaction."},
 		{"write_stall_seconds_total", "", "write_stall_us", "Time that they waited."},
+		{"write_slowdown_seconds_total", "", "write_slowdown_us", "Time that writes waited for room under the disk cap."},
 		{"last_backup_timestamp_seconds", "", "last_backup_time", "When the latest backup of the running server succeeded, or 0."},
 	}
 }

@@ -52,6 +52,17 @@ func (s *Session) Get(key []byte) (*store.Item, error) {
 	return it, err
 }
 
+// Lend is Get for a large item, which it has reply write at once. It returns false, having
+// done nothing, if the caller must use Get.
+func (s *Session) Lend(key []byte, reply func(*store.Item)) bool {
+	if !s.Stream.Lend(key, reply) {
+		return false
+	}
+	s.sample("get")
+	s.countGet(key, nil)
+	return true
+}
+
 // Peek reads an item without counting or marking the use.
 func (s *Session) Peek(key []byte) (*store.Item, error) { return s.read(key, false) }
 

@@ -20,3 +20,10 @@ func Wrap(c net.Conn) io.ReadWriter {
 	}
 	return c
 }
+
+// Offerer is what Wrap returns where it can.
+type Offerer interface {
+	// Offer sends as much of head and then body as the socket takes at once, and returns
+	// how much that was.
+	Offer(head, body []byte) int
+}

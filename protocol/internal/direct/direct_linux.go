@@ -86,3 +86,11 @@ func (s *socket) Write(p []byte) (written int, err error) {
 	}
 	return written, err
 }
+
+// Offer implements Offerer.
+func (s *socket) Offer(head, body []byte) (n int) {
+	_ = s.raw.Control(func(fd uintptr) { // a closed socket takes nothing
+		n, _ = unix.SendmsgBuffers(int(fd), [][]byte{head, body}, nil, nil, unix.MSG_NOSIGNAL)
+	})
+	return max(n, 0)
+}

@@ -64,12 +64,14 @@ type Stream struct {
 	frugal     bool
 	share      int64 // of the pool's budget
 
-	out    buffer // out.bytes is unsent
-	commit store.Commit
-	err    error // the first failure to send
+	out    buffer       // out.bytes is unsent
+	commit store.Commit // that the replies depend on
+	waited store.Commit // the latest that has been waited for
+	err    error        // the first failure to send
 
 	item      *store.Item
-	lastValue int // the length of what item held when it was last given back
+	unoffered *store.Item // during a loan, it takes what the socket does not
+	lastValue int         // the length of what item held when it was last given back
 
 	timed struct {
 		label  string
@@ -119,5 +121,5 @@ func (s *Stream) Reset() {
 	s.releaseItem()
 	s.in.release(s.pool)
 	s.out.release(s.pool)
-	s.start, s.end, s.saturated, s.commit, s.err, s.lastValue = 0, 0, false, 0, nil, 0
+	s.start, s.end, s.saturated, s.commit, s.waited, s.err, s.lastValue = 0, 0, false, 0, 0, nil, 0
 }

@@ -23,7 +23,7 @@ func (s *Stream) Depend(c store.Commit) {
 func (s *Stream) wait() {
 	if s.err == nil && s.commit != 0 {
 		s.err = s.engine.Wait(s.commit)
-		s.commit = 0
+		s.waited, s.commit = max(s.waited, s.commit), 0
 	}
 }
 
@@ -37,7 +37,9 @@ func (s *Stream) Unsent() int { return len(s.out.bytes) }
 // and so may block.
 func (s *Stream) Write(p []byte) {
 	if len(p) > burstSize {
-		if s.Flush() == nil {
+		if s.unoffered != nil {
+			s.offer(p)
+		} else if s.Flush() == nil {
 			s.send(p)
 		}
 		return

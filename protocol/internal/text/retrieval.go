@@ -66,6 +66,9 @@ func (d *Dialect) printItems(r retrieval, keys []byte) bool {
 		if d.stream.Err() != nil && !r.touch {
 			break // nobody will see the rest; a gat still finishes its writes
 		}
+		if !r.touch && d.stream.ExpectsLarge() && d.lend(key, r.withCAS) {
+			continue
+		}
 		var it *store.Item
 		var err error
 		if r.touch {
@@ -82,6 +85,10 @@ func (d *Dialect) printItems(r retrieval, keys []byte) bool {
 		}
 	}
 	return true
+}
+
+func (d *Dialect) lend(key []byte, withCAS bool) bool {
+	return d.session.Lend(key, func(it *store.Item) { d.printItem(key, it, withCAS) })
 }
 
 func hasLongKey(keys []byte) bool {

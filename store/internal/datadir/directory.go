@@ -174,6 +174,9 @@ func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
 
 // upgrade gives a log to a directory that is new, or of format 1.
 func (d *Dir) upgrade(format int, log wal.Config) error {
+	if info, err := log.FS.Stat(log.Dir); err == nil && !info.IsDir() {
+		return fmt.Errorf("it holds a file named %s, where Cairn keeps its log: move that aside", disk.LogDir)
+	}
 	switch unused, err := vlog.IsUnused(d.DB, log); {
 	case err != nil:
 		return err
@@ -181,6 +184,12 @@ func (d *Dir) upgrade(format int, log wal.Config) error {
 		return openError(pebble.ErrDBNotPristine)
 	case !unused:
 		return fmt.Errorf("its %s file says format %d, but %s/ has been written in format %d: put the right file back", disk.FormatFile, format, disk.LogDir, FormatVersion)
+	}
+	names, _ := log.FS.List(log.Dir) // there is usually no such folder yet
+	for _, name := range names {
+		if number, ok := wal.ParseName(name); ok && number > 1 && format > 0 {
+			return fmt.Errorf("it holds %s/%s, which would be taken for a part of Cairn's log: move that aside", disk.LogDir, name)
+		}
 	}
 	if err := wal.Create(log); err != nil {
 		return err

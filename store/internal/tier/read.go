@@ -39,6 +39,18 @@ func (t *Tier) Get(s Slot, key []byte, dst *record.Item, now int64, use bool) (l
 	return l, err
 }
 
+// Lend shows the key's hot item in place, if it is live, under the shard's lock. If use
+// returns true, that counts as a hit.
+func (t *Tier) Lend(s Slot, key []byte, now int64, use func(it record.Item, commit uint64) bool) {
+	s.shard.mu.Lock()
+	defer s.shard.mu.Unlock()
+	var it record.Item
+	if e := s.shard.cache.Get(key, uint32(s.Hash)); e != nil && it.Decode(key, e.Record()) == nil && it.Live(now) && use(it, e.Meta().Commit) {
+		s.shard.hits++
+		e.Fetch(uint32(now / 1000))
+	}
+}
+
 // Fill ends a miss, which found it in Pebble, or nothing. It returns the commit that
 // this outcome rests on. With keep, the item enters the Tier if there is room, or if its
 // key also missed a short while ago.
