@@ -35,25 +35,31 @@ func (db *DB) Segments() []Segment {
 // Collect gives back the room of a segment. It removes the items there that have expired,
 // and those for which evict, if it is set, returns true. It moves the values of the others
 // to the end of the log, which clients cannot tell. An open Snapshot delays the return of
-// the room, but not the call.
+// the room, but not the call. If the disk has no room for the move, the error is ErrNoSpace.
 func (db *DB) Collect(ctx context.Context, segment uint64, evict func(Candidate) bool) error {
 	db.collecting.Lock()
 	defer db.collecting.Unlock()
 	if db.space.Stopped() {
 		return ErrClosed
 	}
-	resumed := time.Now()
-	return db.dir.Guard.Reclaiming(func() error {
-		return db.dir.Log.Collect(ctx, segment, func(entries []vlog.Entry) ([]vlog.Entry, error) {
-			if db.space.Stopped() {
-				return nil, ErrClosed
-			}
-			if db.options.MaxDisk == 0 { // under a cap, room may not wait
-				db.throttle.Rest(time.Since(resumed))
-				resumed = time.Now()
-			}
-			return db.sift(entries, evict)
-		})
+	log := db.dir.Log
+	if err := db.space.CheckMove(log.Live(segment)); err != nil {
+		return err
+	}
+	resumed, passed, logged := time.Now(), int64(0), log.Logged()
+	return log.Collect(ctx, segment, func(entries []vlog.Entry) ([]vlog.Entry, error) {
+		if db.space.Stopped() {
+			return nil, ErrClosed
+		}
+		for _, e := range entries {
+			passed += int64(e.Size())
+		}
+		// It must keep up with the log, and under a cap room may not wait.
+		if db.options.MaxDisk == 0 && log.Logged()-logged < passed {
+			db.throttle.Rest(time.Since(resumed))
+		}
+		resumed = time.Now()
+		return db.sift(entries, evict)
 	})
 }
 

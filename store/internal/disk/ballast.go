@@ -67,3 +67,10 @@ func (g *Guard) KeepBallast(size int64) bool {
 	b.size = size
 	return true
 }
+
+// Ballast returns the bytes that are known to be reserved.
+func (g *Guard) Ballast() int64 {
+	g.ballast.mu.Lock()
+	defer g.ballast.mu.Unlock()
+	return g.ballast.size
+}

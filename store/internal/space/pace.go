@@ -15,7 +15,7 @@ type pacer struct {
 }
 
 const (
-	horizon = time.Second
+	horizon = 4 * time.Second
 
 	// A shorter wait is left to a later write, since a sleep would overshoot it.
 	minWait = time.Millisecond

@@ -9,6 +9,7 @@
 package space
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -90,6 +91,7 @@ type Monitor struct {
 	mu    sync.Mutex // serialises measuring
 	state shortage
 	usage Usage
+	told  Usage // as it was at the latest signal
 
 	pacer   pacer
 	free    atomic.Int64
@@ -161,7 +163,7 @@ func (m *Monitor) Measure() Usage {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	_ = m.config.Dir.Use(func(db *pebble.DB) error { // a closed one keeps its last figures
-		metrics, before := db.Metrics(), m.usage
+		metrics := db.Metrics()
 		m.usage.Tables, m.usage.Logs = int64(metrics.Table.Local.LiveSize), m.config.Dir.Log.Size()
 		state := diskFull
 		if capState := m.judge(metrics); m.keepReserve() {
@@ -169,15 +171,37 @@ func (m *Monitor) Measure() Usage {
 		}
 		m.setShortage(state)
 		m.config.OnMeasure(metrics)
-		if m.usage.Full, m.usage.Slowed = m.state >= capReached, m.state > noShortage; m.usage != before {
-			select {
-			case m.changed <- struct{}{}:
-			default:
-			}
-		}
+		m.usage.Full, m.usage.Slowed = m.state >= capReached, m.state > noShortage
+		m.signalChange()
 		return nil
 	})
 	return m.usage
+}
+
+// signalChange passes over the log's growth within a segment, or a receiver that measures
+// would never rest.
+func (m *Monitor) signalChange() {
+	same, grown := m.told, m.usage.Logs-m.told.Logs
+	if same.Logs = m.usage.Logs; same == m.usage && grown >= 0 && grown < m.config.Dir.SegmentSize/2 {
+		return
+	}
+	m.told = m.usage
+	select {
+	case m.changed <- struct{}{}:
+	default:
+	}
+}
+
+// CheckMove refuses to write size bytes again unless the disk has room for them, or the
+// ballast has with room to spare. A write to the log that finds none holds up all others.
+func (m *Monitor) CheckMove(size int64) error {
+	d := m.config.Dir
+	for _, path := range []string{d.Path, cmp.Or(d.LogFolder(), d.Path)} {
+		if disk, err := d.Guard.FS.GetDiskUsage(path); err == nil && size > int64(disk.AvailBytes)+d.Guard.Ballast()/2 {
+			return fmt.Errorf("%w: the disk has no room to move values, so free some or delete more items", ErrNoSpace)
+		}
+	}
+	return nil
 }
 
 // Changed delivers a signal, to one receiver, after the Usage has changed.

@@ -30,6 +30,9 @@ type Entry struct {
 	value []byte
 }
 
+// Size returns the length of the value.
+func (e Entry) Size() int { return len(e.value) }
+
 // Item returns the header of the item whose value e is, if there still is one.
 func (s *Store) Item(e Entry) (it record.Item, ok bool, err error) {
 	found, err := index.Get(s.config.DB, e.Key, &it, false)

@@ -45,6 +45,16 @@ func (s *Store) account(r wal.Record) {
 // Logged counts the bytes that have been appended to segments that hold values.
 func (s *Store) Logged() int64 { return s.logged.Load() }
 
+// Live returns an upper bound on the bytes that collecting a segment would move.
+func (s *Store) Live(number uint64) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if listed := s.segments[number]; listed != nil {
+		return listed.live
+	}
+	return 0
+}
+
 // Segment is store.Segment.
 type Segment struct {
 	Number     uint64
