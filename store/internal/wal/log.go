@@ -60,6 +60,11 @@ type Record struct {
 // Offset returns where the body begins in its segment.
 func (r Record) Offset() int64 { return r.End.Offset - int64(len(r.Body)) }
 
+// Start returns the Position before it.
+func (r Record) Start() Position {
+	return Position{r.End.Segment, r.Offset() - recordHeaderSize, r.End.Number - 1}
+}
+
 // Log is the segments in one directory.
 type Log struct {
 	config Config

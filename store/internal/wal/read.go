@@ -8,7 +8,12 @@ import (
 	"slices"
 )
 
-const readAhead = 256 << 10
+const (
+	readAhead = 256 << 10
+
+	// seekAhead is the read-ahead of Seek, which seldom goes far.
+	seekAhead = 4 << 10
+)
 
 // cursor reads the records of one segment in order.
 type cursor struct {
@@ -29,6 +34,10 @@ var errSealed = errors.New("the segment is sealed")
 
 // within runs read with a cursor at a Position.
 func (l *Log) within(at Position, read func(*cursor) error) error {
+	return l.buffered(at, readAhead, read)
+}
+
+func (l *Log) buffered(at Position, ahead int64, read func(*cursor) error) error {
 	file, err := l.acquire(at.Segment)
 	if err != nil {
 		return err
@@ -50,7 +59,7 @@ func (l *Log) within(at Position, read func(*cursor) error) error {
 	if c.salt, ok = decodeSegmentHeader(header, at.Segment); !ok {
 		return &DamageError{file.path, 0, "its header is not that of this segment"}
 	}
-	c.input = bufio.NewReaderSize(io.NewSectionReader(file, at.Offset, c.size-at.Offset), int(min(readAhead, c.size)))
+	c.input = bufio.NewReaderSize(io.NewSectionReader(file, at.Offset, c.size-at.Offset), int(min(ahead, c.size)))
 	return read(c)
 }
 
@@ -132,6 +141,21 @@ func (l *Log) Scan(segment uint64, visit func(Record) error) error {
 		}
 		return err
 	})
+}
+
+// Seek returns the first record from a Position on that is wanted, which the caller knows
+// to be in that segment. The caller may keep its body.
+func (l *Log) Seek(from Position, wanted func(Record) bool) (r Record, err error) {
+	err = l.buffered(from, seekAhead, func(c *cursor) (err error) {
+		for {
+			if r, err = c.next(); errors.Is(err, errBadRecord) || errors.Is(err, errSealed) {
+				return c.damage(errBadRecord.Error())
+			} else if err != nil || wanted(r) {
+				return err
+			}
+		}
+	})
+	return r, err
 }
 
 // Replay visits every record from a Position to the end of the log, which it returns.
