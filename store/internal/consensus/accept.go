@@ -69,7 +69,7 @@ func (g *Group) greet(c *peerConn, running bool) (purpose, error) {
 	config := g.tls.Load()
 	if plain := first[0] == '{'; plain != (config == nil) {
 		const reason = "sites must prove themselves with the same secret or authority, or all do without"
-		return "", errors.Join(errors.New(reason), c.say(hello{Version: version, Refusal: reason}))
+		return "", errors.Join(errors.New(reason), c.say(hello{Version: wireVersion, Refusal: reason}))
 	}
 	if config != nil {
 		c.secure(tls.Server, config)
@@ -84,8 +84,8 @@ func (g *Group) greet(c *peerConn, running bool) (purpose, error) {
 		g.noteClaim(theirs.From)
 	}
 	switch {
-	case theirs.Version != version:
-		mine.Refusal = fmt.Sprintf("this site has replication format %d, not %d", version, theirs.Version)
+	case theirs.Version != wireVersion:
+		mine.Refusal = fmt.Sprintf("this site has replication format %d, not %d", wireVersion, theirs.Version)
 	case theirs.Purpose == forHello:
 		term, leading := g.Leading()
 		mine.Disowns = leading && g.Holds(term) && theirs.Group == mine.Group && !g.counts(theirs.ID)

@@ -155,14 +155,12 @@ func (g *Group) Start(ctx context.Context) (err error) {
 	if g.identity.Load().Group == "" {
 		err = g.enter(ctx)
 	} else {
-		g.logs, err = openLogs(g, false)
+		g.logs, err = openLogs(g)
 	}
 	if err != nil {
 		return err
 	}
-	if snapshot, err := g.logs.snapshot(); err != nil {
-		return err
-	} else if snapshot != nil && snapshot.Index > g.machine.Index() {
+	if g.logs.settled.Load() > g.machine.Index() {
 		return errors.New("its data is older than its replication log: move the directory aside, and join again")
 	}
 	g.machine.index.Store(g.machine.Index())

@@ -16,8 +16,8 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
-// version covers the identity file, the log, and what sites say to each other.
-const version = 1
+// memberVersion covers the identity file and the log. In version 1 the log was a Pebble database.
+const memberVersion = 2
 
 // identity is disk.MemberFile. Writing it is what makes a directory a member's.
 type identity struct {
@@ -47,16 +47,16 @@ func loadIdentity(c Config) (*identity, error) {
 		if !c.Found && c.Join == "" {
 			return nil, errors.New("it is in no group yet: found one with -M, or join one with -O")
 		}
-		return &identity{Version: version, Site: newID(), Address: c.Address}, nil
+		return &identity{Version: memberVersion, Site: newID(), Address: c.Address}, nil
 	}
 	if err != nil {
 		return nil, err
 	}
 	var id identity
 	switch err := json.Unmarshal(text, &id); {
-	case id.Version > version:
-		return nil, fmt.Errorf("a newer release of Cairn made it a member (replication format %d; this release has %d): upgrade Cairn", id.Version, version)
-	case err != nil, id.Site == "", id.Group == "":
+	case id.Version > memberVersion:
+		return nil, fmt.Errorf("a newer release of Cairn made it a member (member format %d; this release has %d): upgrade Cairn", id.Version, memberVersion)
+	case err != nil, id.Version < 1, id.Site == "", id.Group == "":
 		return nil, fmt.Errorf("its %s file is damaged: move the directory aside, and join again", disk.MemberFile)
 	case id.ReplacedBy != "":
 		return nil, replacedError(id.ReplacedBy)

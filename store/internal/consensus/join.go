@@ -77,7 +77,7 @@ func (g *Group) persist(ctx context.Context, try func() error) error {
 }
 
 func (g *Group) prepare() (err error) {
-	if g.logs, err = openLogs(g, true); err != nil {
+	if g.logs, err = createLogs(g); err != nil {
 		return err
 	}
 	return g.machine.Reset()

@@ -3,190 +3,217 @@ package consensus
 import (
 	"bytes"
 	"cmp"
-	"context"
 	"encoding/binary"
-	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
+	"time"
 
-	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/raft"
 
 	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
-// An entry's key is entrySpace and its index. Its value is its term, its type in
-// one byte, and its data. Raft's own few values are under stateSpace.
 const (
-	entrySpace  = 'e'
-	stateSpace  = 's'
-	entryHeader = 9
-	snapshotKey = "snapshot"
+	// A segment is this part of Config.LogSize, within these bounds.
+	segmentsPerLog = 8
+	minSegmentSize = 4 << 10
+	maxSegmentSize = 64 << 20
 
-	logMemtable   = 2 << 20
+	openSegments  = 16
 	cachedEntries = 4
-
-	// A compaction rewrites the whole log, and is needed only as Raft's values pile up.
-	lazyCompaction = 64
 )
 
 var errLogClosed = errors.New("the replication log is closed")
 
-// logStore is Raft's log and stable store, in a Pebble of their own. Every write is synced.
+// logStore is Raft's log and stable store. logformat.go gives its files.
+//
+//   - Every change is durable when its call returns, and a crash leaves all of it or none.
+//   - An entry is written once. A truncation is one more record, and a trim removes
+//     whole segments, after the state has ceased to name them.
+//   - A start reads every segment, to check it and to build the index.
+//
+// Locks are taken in this order: life, stateMu, appendMu.
 type logStore struct {
 	group    *Group
+	dir      string
 	guard    *disk.Guard
 	cached   *raft.LogCache // what Raft is given
 	appended atomic.Int64   // bytes since the latest trim
-	dropped  uint64         // the last entry that it removed
 	settled  atomic.Uint64  // the index of the latest snapshot
-	ruler    ruler
+	index    logIndex
 
-	mu sync.RWMutex // exclusive for close
-	db *pebble.DB
+	stateMu sync.Mutex // held to replace state
+	state   atomic.Pointer[logState]
+
+	appendMu sync.Mutex // held from an append until the index has it
+
+	life sync.RWMutex // exclusive for close
+	log  *wal.Log
 }
 
-func openLogs(g *Group, fresh bool) (l *logStore, err error) {
-	dir := filepath.Join(g.config.DataDir, disk.RaftDir)
-	if fresh {
-		if err := cmp.Or(os.RemoveAll(dir), disk.MakeDir(vfs.Default, dir)); err != nil {
-			return nil, err
+// createLogs makes an empty log, in place of any that is there.
+func createLogs(g *Group) (*logStore, error) {
+	return startLogs(g, func(l *logStore) error {
+		if err := l.guard.RemoveAll(l.dir); err != nil {
+			return err
 		}
-	}
+		return l.create()
+	})
+}
+
+// openLogs opens the log of a member. Its error names any file that is missing or damaged.
+func openLogs(g *Group) (*logStore, error) {
+	return startLogs(g, func(l *logStore) error {
+		open := l.load
+		if g.identity.Load().Version < memberVersion {
+			open = l.migrate
+		}
+		if err := open(); err != nil {
+			return err
+		}
+		return l.removePebble()
+	})
+}
+
+func startLogs(g *Group, open func(*logStore) error) (l *logStore, err error) {
 	if err := os.RemoveAll(filepath.Join(g.config.DataDir, disk.IncomingDir)); err != nil {
 		return nil, err
 	}
-	l = &logStore{group: g, guard: disk.NewGuard(g.config.LogFS, dir, filepath.Join(dir, disk.BallastDir), func() {})}
+	dir := filepath.Join(g.config.DataDir, disk.RaftDir)
+	l = &logStore{group: g, dir: dir, guard: disk.NewGuard(g.config.LogFS, dir, filepath.Join(dir, disk.BallastDir), func() {})}
+	l.index.spacing = g.config.LogSize / pointsPerLog
 	l.appended.Store(g.config.LogSize) // whatever earlier runs left
-	options := &pebble.Options{
-		FS: l.guard, FormatMajorVersion: pebble.FormatTableFormatV6, ErrorIfNotExists: !fresh,
-		MemTableSize: logMemtable, MemTableStopWritesThreshold: 3, CacheSize: logMemtable, MaxOpenFiles: 32,
-		L0CompactionThreshold: lazyCompaction, L0StopWritesThreshold: 4 * lazyCompaction,
-		Logger: disk.Logger{Log: g.config.Logger.Named("raft-log"), Fatal: func(err error) { _ = l.check(err) }},
+	if l.cached, err = raft.NewLogCache(cachedEntries, l); err != nil {
+		return nil, err
 	}
-	options.Experimental.SpanPolicyFunc = endOfTable
-	options.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
 	l.guard.WaitAtMost(Patience)
-	defer l.guard.WaitAtMost(0)
-	if l.db, err = pebble.Open(dir, options); err != nil {
+	if err := open(l); err != nil {
+		_ = l.close() // the error above is the one to report
 		return nil, fmt.Errorf("open its replication log, %s/: %w", disk.RaftDir, err)
 	}
-	l.cached, err = raft.NewLogCache(cachedEntries, l)
-	return l, cmp.Or(err, l.load())
+	l.guard.WaitAtMost(0)
+	return l, nil
 }
 
-// endOfTable keeps Raft's values out of the tables of entries, so that none of those
-// overlaps another. They then stay in the first level until a trim cuts them out.
-func endOfTable(first []byte) (_ pebble.SpanPolicy, end []byte, _ error) {
-	if first[0] < stateSpace {
-		end = []byte{stateSpace}
+func (l *logStore) walConfig() wal.Config {
+	return wal.Config{
+		FS: l.guard, Dir: l.dir, OpenFiles: openSegments,
+		SegmentSize: max(minSegmentSize, min(l.group.config.LogSize/segmentsPerLog, maxSegmentSize)),
+		Now:         func() int64 { return time.Now().UnixMilli() },
+		OnFailure:   func(error) {}, // the call that met it returns it
 	}
-	return pebble.SpanPolicy{}, end, nil
 }
 
-// load reads what is kept in memory.
+func (l *logStore) create() error {
+	if err := wal.Create(l.walConfig()); err != nil {
+		return err
+	}
+	if err := l.saveState(&logState{FirstSegment: 1}); err != nil {
+		return err
+	}
+	return l.load()
+}
+
 func (l *logStore) load() error {
-	l.ruler.grain = l.group.config.LogSize / marksPerLog
-	snapshot, err := l.snapshot()
+	state, err := readState(l.guard, filepath.Join(l.dir, stateFile))
 	if err != nil {
 		return err
-	} else if snapshot != nil {
-		l.settled.Store(snapshot.Index)
 	}
-	_, err = l.find(func(iter *pebble.Iterator) bool {
-		for more := iter.First(); more; more = iter.Next() {
-			l.ruler.add(binary.BigEndian.Uint64(iter.Key()[1:]), len(iter.Key())+len(iter.Value()))
+	l.publish(state)
+	if l.log, err = wal.Load(l.walConfig()); err != nil {
+		return err
+	}
+	// This site may now acknowledge what a killed process wrote and never synced.
+	if err := cmp.Or(disk.SyncDir(l.guard, l.dir), l.log.SyncFrom(state.FirstSegment)); err != nil {
+		return err
+	}
+	end, err := l.log.Replay(wal.Start(state.FirstSegment), func(r wal.Record) error {
+		first, entries, err := l.decode(r)
+		if err == nil {
+			l.index.add(r, first, entries)
 		}
-		return false
+		return err
 	})
-	return err
+	if err != nil {
+		return err
+	}
+	l.index.dropUpTo(state.Dropped)
+	if err := l.removeBefore(state.FirstSegment); err != nil {
+		return err
+	}
+	return l.log.Resume(end)
+}
+
+func (l *logStore) decode(r wal.Record) (first uint64, entries []*raft.Log, err error) {
+	if first, entries, err = decodeRecord(r.Body); err != nil {
+		err = &wal.DamageError{Path: filepath.Join(l.dir, wal.Name(r.End.Segment)), Offset: r.Offset(), Reason: err.Error()}
+	}
+	return first, entries, err
 }
 
 func (l *logStore) close() error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	db := l.db
-	l.db = nil
-	return db.Close()
+	l.life.Lock()
+	defer l.life.Unlock()
+	log := l.log
+	if l.log = nil; log == nil {
+		return nil
+	}
+	return log.Close()
 }
 
-func (l *logStore) use(fn func(*pebble.DB) error) error {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	if l.db == nil {
+// use runs fn unless the log is closed, and makes any failure of it final.
+func (l *logStore) use(fn func() error) error {
+	l.life.RLock()
+	defer l.life.RUnlock()
+	if l.log == nil {
 		return errLogClosed
 	}
-	return fn(l.db)
-}
-
-// check makes any failure of the log final.
-func (l *logStore) check(err error) error {
-	if err = cmp.Or(err, l.guard.Err()); err != nil {
+	err := fn()
+	if err != nil && !errors.Is(err, raft.ErrLogNotFound) {
 		l.group.Fail(fmt.Errorf("the replication log failed: %w", err))
 	}
 	return err
 }
 
-func (l *logStore) write(fill func(*pebble.Batch) error) error {
-	return l.use(func(db *pebble.DB) error {
-		b := db.NewBatch()
-		err := fill(b)
-		if err == nil {
-			err = b.Commit(pebble.Sync)
-		}
-		return l.check(errors.Join(err, b.Close()))
-	})
+func (l *logStore) FirstIndex() (uint64, error) {
+	first, _ := l.index.bounds()
+	return first, nil
 }
 
-// read returns nil if there is no such key.
-func (l *logStore) read(key []byte) (value []byte, err error) {
-	err = l.use(func(db *pebble.DB) error {
-		found, closer, err := db.Get(key)
-		if errors.Is(err, pebble.ErrNotFound) {
-			return nil
-		}
-		if err != nil {
-			return l.check(err)
-		}
-		value = bytes.Clone(found)
-		return closer.Close()
-	})
-	return value, err
+func (l *logStore) LastIndex() (uint64, error) {
+	_, last := l.index.bounds()
+	return last, nil
 }
-
-func entryKey(index uint64) []byte { return binary.BigEndian.AppendUint64([]byte{entrySpace}, index) }
-func stateKey(name []byte) []byte  { return append([]byte{stateSpace}, name...) }
-
-// find returns the index of the entry at which seek stops, or 0.
-func (l *logStore) find(seek func(*pebble.Iterator) bool) (index uint64, err error) {
-	err = l.use(func(db *pebble.DB) error {
-		iter, err := db.NewIter(&pebble.IterOptions{LowerBound: []byte{entrySpace}, UpperBound: []byte{entrySpace + 1}})
-		if err != nil {
-			return err
-		}
-		if seek(iter) {
-			index = binary.BigEndian.Uint64(iter.Key()[1:])
-		}
-		return l.check(iter.Close())
-	})
-	return index, err
-}
-
-func (l *logStore) FirstIndex() (uint64, error) { return l.find((*pebble.Iterator).First) }
-func (l *logStore) LastIndex() (uint64, error)  { return l.find((*pebble.Iterator).Last) }
 
 func (l *logStore) GetLog(index uint64, entry *raft.Log) error {
-	value, err := l.read(entryKey(index))
-	if err != nil || len(value) < entryHeader {
-		return cmp.Or(err, raft.ErrLogNotFound)
-	}
-	*entry = raft.Log{Index: index, Term: binary.BigEndian.Uint64(value), Type: raft.LogType(value[entryHeader-1]), Data: value[entryHeader:]}
-	return nil
+	return l.use(func() error {
+		from, ok := l.index.locate(index)
+		if !ok {
+			return raft.ErrLogNotFound
+		}
+		var first uint64
+		var entries []*raft.Log
+		var damage error
+		r, err := l.log.Seek(from, func(r wal.Record) bool {
+			first, entries, damage = l.decode(r)
+			return damage != nil || first <= index && index-first < uint64(len(entries))
+		})
+		if errors.Is(err, wal.ErrMissing) && from.Segment < l.state.Load().FirstSegment {
+			return raft.ErrLogNotFound // it has just been trimmed
+		}
+		if err := cmp.Or(err, damage); err != nil {
+			return err
+		}
+		l.index.noteRead(r, first)
+		*entry = *entries[index-first]
+		return nil
+	})
 }
 
 func (l *logStore) StoreLog(entry *raft.Log) error { return l.StoreLogs([]*raft.Log{entry}) }
@@ -194,42 +221,108 @@ func (l *logStore) StoreLog(entry *raft.Log) error { return l.StoreLogs([]*raft.
 // StoreLogs first waits for the Machine's turn to end. Raft would otherwise queue
 // hundreds of entries in memory for a site that receives faster than it applies.
 func (l *logStore) StoreLogs(entries []*raft.Log) error {
-	if err := l.group.machine.exclusively(l.group.Err); err != nil {
+	if err := l.group.machine.exclusively(l.group.Err); err != nil || len(entries) == 0 {
 		return err
 	}
-	return l.write(func(b *pebble.Batch) (err error) {
-		for _, entry := range entries {
-			key := entryKey(entry.Index)
-			op := b.SetDeferred(len(key), entryHeader+len(entry.Data))
-			copy(op.Key, key)
-			binary.BigEndian.PutUint64(op.Value, entry.Term)
-			op.Value[entryHeader-1] = byte(entry.Type)
-			copy(op.Value[entryHeader:], entry.Data)
-			l.ruler.add(entry.Index, len(op.Key)+len(op.Value))
-			err = errors.Join(err, op.Finish())
-		}
-		l.appended.Add(int64(b.Len()))
+	return l.replaceFrom(entries[0].Index, entries)
+}
+
+// DeleteRange takes entries from either end, as Raft does.
+func (l *logStore) DeleteRange(from, to uint64) error {
+	switch first, last := l.index.bounds(); {
+	case last == 0, to < first, from > last:
+		return nil
+	case to >= last:
+		return l.replaceFrom(from, nil)
+	case from <= first:
+		return l.dropUpTo(to)
+	}
+	return fmt.Errorf("entries %d to %d are in the middle of the replication log", from, to)
+}
+
+// replaceFrom makes entries the end of the log, from the index first on.
+func (l *logStore) replaceFrom(first uint64, entries []*raft.Log) error {
+	return l.use(func() error { return l.append(first, entries, l.log.Sync) })
+}
+
+// append calls settle before anyone can read the entries.
+func (l *logStore) append(first uint64, entries []*raft.Log, settle func() error) error {
+	body, err := encodeRecord(first, entries)
+	if err != nil {
 		return err
-	})
+	}
+	l.appendMu.Lock()
+	defer l.appendMu.Unlock()
+	r, err := l.log.Append(body)
+	if err == nil {
+		err = settle()
+	}
+	if err == nil {
+		l.index.add(r, first, entries)
+		l.appended.Add(int64(recordOverhead + len(body)))
+	}
+	return err
 }
 
-func (l *logStore) DeleteRange(first, last uint64) error {
-	l.ruler.remove(first, last)
-	return l.write(func(b *pebble.Batch) error { return b.DeleteRange(entryKey(first), entryKey(last+1), nil) })
-}
-
-// dropUpTo leaves no tombstone, which a compaction would have to carry out.
+// dropUpTo trims entries that the snapshot covers.
 func (l *logStore) dropUpTo(last uint64) error {
-	l.ruler.remove(0, last)
-	return l.use(func(db *pebble.DB) error {
-		return l.check(db.Excise(context.Background(), pebble.KeyRange{Start: entryKey(0), End: entryKey(last + 1)}))
+	return l.changeState(func(s *logState) { l.drop(s, last) })
+}
+
+func (l *logStore) drop(s *logState, last uint64) {
+	l.appendMu.Lock()
+	defer l.appendMu.Unlock()
+	s.Dropped, s.FirstSegment = max(s.Dropped, last), cmp.Or(l.index.dropUpTo(last), l.log.End().Segment)
+}
+
+func (l *logStore) removeBefore(segment uint64) (err error) {
+	for _, s := range l.log.Segments() {
+		if s.Number < segment && err == nil {
+			err = l.log.Remove(s.Number)
+		}
+	}
+	return err
+}
+
+// changeState replaces the state in one durable step, and then removes the segments that it has given up.
+func (l *logStore) changeState(change func(*logState)) error {
+	return l.use(func() error {
+		l.stateMu.Lock()
+		defer l.stateMu.Unlock()
+		s := *l.state.Load()
+		change(&s)
+		if err := l.saveState(&s); err != nil {
+			return err
+		}
+		return l.removeBefore(s.FirstSegment)
 	})
 }
 
-func (l *logStore) Get(name []byte) ([]byte, error) { return l.read(stateKey(name)) }
+func (l *logStore) saveState(s *logState) error {
+	text, err := encodeState(s)
+	if err == nil {
+		err = disk.Replace(l.guard, filepath.Join(l.dir, stateFile), text)
+	}
+	if err == nil {
+		l.publish(s)
+	}
+	return err
+}
+
+func (l *logStore) publish(s *logState) {
+	if l.state.Store(s); s.Snapshot != nil {
+		l.settled.Store(s.Snapshot.Index)
+	}
+}
+
+func (l *logStore) Get(name []byte) ([]byte, error) { return l.state.Load().Stable[string(name)], nil }
 
 func (l *logStore) Set(name, value []byte) error {
-	return l.write(func(b *pebble.Batch) error { return b.Set(stateKey(name), value, nil) })
+	return l.changeState(func(s *logState) {
+		stable := map[string][]byte{}
+		maps.Copy(stable, s.Stable) // readers may have the old one
+		stable[string(name)], s.Stable = bytes.Clone(value), stable
+	})
 }
 
 func (l *logStore) SetUint64(name []byte, n uint64) error {
@@ -245,34 +338,27 @@ func (l *logStore) GetUint64(name []byte) (uint64, error) {
 }
 
 // snapshot returns the latest, or nil.
-func (l *logStore) snapshot() (*raft.SnapshotMeta, error) {
-	text, err := l.Get([]byte(snapshotKey))
-	if text == nil {
-		return nil, err
+func (l *logStore) snapshot() *raft.SnapshotMeta {
+	latest := l.state.Load().Snapshot
+	if latest == nil {
+		return nil
 	}
-	meta := new(raft.SnapshotMeta)
-	return meta, json.Unmarshal(text, meta)
+	meta := *latest
+	meta.Configuration = latest.Configuration.Clone()
+	return &meta
 }
 
 // setSnapshot records a snapshot. One that was received replaces the entries that it
 // covers, since they may be a deposed leader's. Later ones stay: Raft goes on counting
 // them, and they may have been acknowledged.
 func (l *logStore) setSnapshot(meta raft.SnapshotMeta, received bool) error {
-	text, err := json.Marshal(meta)
-	if err != nil {
-		return err
-	}
-	err = l.write(func(b *pebble.Batch) (err error) {
-		if received {
-			err = b.DeleteRange(entryKey(0), entryKey(meta.Index+1), nil)
+	err := l.changeState(func(s *logState) {
+		if s.Snapshot = &meta; received {
+			l.drop(s, meta.Index)
 		}
-		return cmp.Or(err, b.Set(stateKey([]byte(snapshotKey)), text, nil))
 	})
-	if err != nil {
+	if err != nil || !received {
 		return err
 	}
-	if l.settled.Store(meta.Index); received {
-		return l.cached.DeleteRange(0, meta.Index) // for the copies in memory
-	}
-	return nil
+	return l.cached.DeleteRange(0, meta.Index) // for the copies in memory
 }

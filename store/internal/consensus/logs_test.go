@@ -12,35 +12,49 @@ import (
 )
 
 func loneGroup(t *testing.T) *Group {
-	config := Config{DataDir: t.TempDir(), LogFS: vfs.Default, Logger: hclog.NewNullLogger()}
-	return &Group{config: config, machine: &machine{Machine: idle{}}, health: t.Context()}
+	return groupWith(t, Config{DataDir: t.TempDir(), LogFS: vfs.Default}, memberVersion)
+}
+
+func groupWith(t *testing.T, config Config, version int) *Group {
+	config.Logger = hclog.NewNullLogger()
+	g := &Group{config: config, machine: &machine{Machine: idle{}}}
+	g.health, g.fail = context.WithCancelCause(t.Context())
+	g.identity.Store(&identity{Version: version, Site: "site", Group: "group"})
+	return g
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
 }
 
 func TestTrimKeepsWhatAFollowerNeedsWithinBounds(t *testing.T) {
 	g := loneGroup(t)
-	l, err := openLogs(g, true)
+	l, err := createLogs(g)
 	if err != nil {
 		t.Fatal(err)
 	}
 	const entrySize = 100
 	var entries []*raft.Log
 	for i := range uint64(100) {
-		entries = append(entries, &raft.Log{Index: 1 + i, Data: make([]byte, entrySize-len(entryKey(0))-entryHeader)})
+		entries = append(entries, &raft.Log{Index: 1 + i, Data: make([]byte, entrySize-entryHeader)})
 	}
 	if err := errors.Join(l.StoreLogs(entries[:60]), l.close()); err != nil {
 		t.Fatal(err)
 	}
-	if l, err = openLogs(g, false); err != nil {
+	if l, err = openLogs(g); err != nil {
 		t.Fatal(err)
 	}
 	err = l.StoreLogs(entries[60:])
 	for slowest, want := range map[uint64]uint64{math.MaxUint64: 97, 98: 97, 97: 96, 80: 79, 10: 100 - 3*maxLogFactor, 0: 100 - 3*maxLogFactor} {
-		if got := l.ruler.lastUnneeded(3*entrySize, slowest); got != want {
+		if got := l.lastUnneeded(3*entrySize, slowest); got != want {
 			t.Errorf("with a follower at %d, entries up to %d go, want %d", slowest, got, want)
 		}
 	}
 	err = errors.Join(err, l.dropUpTo(79), l.dropUpTo(0))
-	if first, _ := l.FirstIndex(); first != 80 || l.ruler.beyond(30*entrySize) != 0 {
+	if first, _ := l.FirstIndex(); first != 80 || l.index.beyond(30*entrySize) != 0 {
 		t.Errorf("after a trim the log begins at %d", first)
 	}
 	if err := errors.Join(err, l.close()); err != nil {
@@ -48,23 +62,77 @@ func TestTrimKeepsWhatAFollowerNeedsWithinBounds(t *testing.T) {
 	}
 }
 
+// meteredDisk counts the bytes that are written to it, and the syncs.
+type meteredDisk struct {
+	vfs.FS
+	written, syncs int
+}
+
+type meteredFile struct {
+	vfs.File
+	disk *meteredDisk
+}
+
+func (d *meteredDisk) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	f, err := d.FS.Create(name, category)
+	return meteredFile{f, d}, err
+}
+
+func (d *meteredDisk) OpenReadWrite(name string, category vfs.DiskWriteCategory, options ...vfs.OpenOption) (vfs.File, error) {
+	f, err := d.FS.OpenReadWrite(name, category, options...)
+	return meteredFile{f, d}, err
+}
+
+func (f meteredFile) Write(p []byte) (int, error) {
+	f.disk.written += len(p)
+	return f.File.Write(p)
+}
+
+func (f meteredFile) WriteAt(p []byte, offset int64) (int, error) {
+	f.disk.written += len(p)
+	return f.File.WriteAt(p, offset)
+}
+
+func (f meteredFile) SyncData() error {
+	f.disk.syncs++
+	return f.File.SyncData()
+}
+
 func TestEntriesAreNotRewritten(t *testing.T) {
-	l, err := openLogs(loneGroup(t), true)
-	if err != nil {
-		t.Fatal(err)
-	}
-	const entries, size = 300, 256 << 10
-	for i := uint64(1); i <= entries && err == nil; i++ {
-		if err = l.StoreLog(&raft.Log{Index: i, Data: make([]byte, size)}); i%16 == 0 && i > 64 {
-			err = errors.Join(err, l.setSnapshot(raft.SnapshotMeta{Index: i}, false), l.dropUpTo(i-64))
+	const entries, size, kept = 300, 256 << 10, 64
+	fs := &meteredDisk{FS: vfs.NewMem()}
+	l, err := createLogs(groupWith(t, Config{DataDir: t.TempDir(), LogFS: fs, LogSize: kept * size}, memberVersion))
+	must(t, err)
+	for i := uint64(1); i <= entries; i++ {
+		if must(t, l.StoreLog(&raft.Log{Index: i, Data: make([]byte, size)})); i%16 == 0 && i > kept {
+			must(t, errors.Join(l.setSnapshot(raft.SnapshotMeta{Index: i}, false), l.dropUpTo(i-kept)))
 		}
 	}
-	if rewritten := new(l.db.Metrics().Total()).TableBytesCompacted; rewritten > entries*size/10 {
-		t.Errorf("compactions wrote %d bytes, for %d in entries", rewritten, entries*size)
+	if fs.written > entries*size*101/100 || l.log.Size() > 2*kept*size {
+		t.Errorf("%d bytes were written, for %d in entries, and %d are left", fs.written, entries*size, l.log.Size())
 	}
-	if err := errors.Join(err, l.close()); err != nil {
-		t.Error(err)
+	must(t, l.close())
+}
+
+func TestSmallEntriesTakeOneSyncABatchAndLittleMemory(t *testing.T) {
+	const batches = 10_000
+	fs := &meteredDisk{FS: vfs.NewMem()}
+	l, err := createLogs(groupWith(t, Config{DataDir: t.TempDir(), LogFS: fs, LogSize: 64 << 20}, memberVersion))
+	must(t, err)
+	fs.syncs = 0
+	for i := uint64(1); i < 2*batches; i += 2 {
+		must(t, l.StoreLogs([]*raft.Log{{Index: i, Term: i}, {Index: i + 1, Term: i + 1}}))
 	}
+	if fs.syncs != batches || len(l.index.points) > batches/100 {
+		t.Errorf("%d batches took %d syncs, and %d points in the index", batches, fs.syncs, len(l.index.points))
+	}
+	for i := uint64(1); i <= 2*batches; i++ {
+		var entry raft.Log
+		if err := l.GetLog(i, &entry); err != nil || entry.Term != i {
+			t.Fatalf("entry %d is %+v (%v)", i, entry, err)
+		}
+	}
+	must(t, l.close())
 }
 
 // idle is a Machine that is given no entries.
@@ -89,7 +157,7 @@ func TestShutdownEndsTheWaitForRaft(t *testing.T) {
 }
 
 func TestReceivedSnapshotReplacesOnlyTheEntriesThatItCovers(t *testing.T) {
-	l, err := openLogs(loneGroup(t), true)
+	l, err := createLogs(loneGroup(t))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -14,6 +14,10 @@ import (
 	"github.com/hashicorp/raft"
 )
 
+// wireVersion covers what sites say to each other. A site refuses any other, so raising it
+// would keep a group from being upgraded one site at a time.
+const wireVersion = 1
+
 const (
 	greetTimeout = 3 * time.Second
 	maxGreetings = 32 // at once
@@ -79,7 +83,7 @@ func (c *peerConn) hear() (h hello, err error) {
 
 func (g *Group) hello() hello {
 	id := g.identity.Load()
-	return hello{Version: version, From: id.Address, ID: id.Site, Group: id.Group, Replaces: id.Replaces, Settings: g.config.Settings, Leader: g.leader()}
+	return hello{Version: wireVersion, From: id.Address, ID: id.Site, Group: id.Group, Replaces: id.Replaces, Settings: g.config.Settings, Leader: g.leader()}
 }
 
 // dial returns a connection that lasts as long as ctx.

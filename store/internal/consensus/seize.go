@@ -62,11 +62,7 @@ func (g *Group) finishSeizing(t raft.Transport) error {
 	if err := raft.RecoverCluster(g.raftConfig(), g.machine, g.logs.cached, g.logs, snapshots{g}, t, alone); err != nil {
 		return err
 	}
-	start, err := g.logs.snapshot()
-	if err != nil {
-		return err
-	}
-	if err := g.machine.exclusively(func() error { return g.machine.SkipAhead(start.Index) }); err != nil {
+	if err := g.machine.exclusively(func() error { return g.machine.SkipAhead(g.logs.settled.Load()) }); err != nil {
 		return err
 	}
 	return g.amend(func(id *identity) { id.Seizing = false })

@@ -23,16 +23,14 @@ import (
 type snapshots struct{ *Group }
 
 func (s snapshots) List() ([]*raft.SnapshotMeta, error) {
-	meta, err := s.logs.snapshot()
-	if meta == nil {
-		return nil, err
+	if meta := s.logs.snapshot(); meta != nil {
+		return []*raft.SnapshotMeta{meta}, nil
 	}
-	return []*raft.SnapshotMeta{meta}, err
+	return nil, nil
 }
 
 func (s snapshots) Open(string) (*raft.SnapshotMeta, io.ReadCloser, error) {
-	meta, err := s.logs.snapshot()
-	return meta, http.NoBody, err
+	return s.logs.snapshot(), http.NoBody, nil
 }
 
 func (s snapshots) Create(v raft.SnapshotVersion, index, term uint64, c raft.Configuration, configIndex uint64, _ raft.Transport) (raft.SnapshotSink, error) {
@@ -105,8 +103,8 @@ func (s *sink) Close() (err error) {
 		}
 	}
 	return m.exclusively(func() error {
-		if latest, err := s.group.logs.snapshot(); err != nil || latest != nil && latest.Index > s.meta.Index {
-			return err
+		if s.group.logs.settled.Load() > s.meta.Index {
+			return nil
 		}
 		if err := m.Sync(s.meta.Index); err != nil {
 			return err

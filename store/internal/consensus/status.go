@@ -38,7 +38,7 @@ func (g *Group) ownView() Status {
 		var last raft.Log
 		if g.logs.cached.GetLog(r.LastIndex(), &last) == nil {
 			status.Term = last.Term
-		} else if snapshot, _ := g.logs.snapshot(); snapshot != nil { // a failure of the log ends the site
+		} else if snapshot := g.logs.snapshot(); snapshot != nil {
 			status.Term = snapshot.Term
 		}
 		status.Index = max(r.LastIndex(), g.machine.index.Load())
