@@ -70,7 +70,8 @@ type Machine interface {
 	SkipAhead(index uint64) error
 
 	// Checkpoint makes a directory that holds the state, for another site to Install.
-	Checkpoint(ctx context.Context) (dir string, remove func() error, err error)
+	// That site reads no data format above the given one.
+	Checkpoint(ctx context.Context, format int) (dir string, remove func() error, err error)
 	Install(dir string) error
 
 	// HandOver runs transfer with nothing proposed and uncommitted.
@@ -89,6 +90,9 @@ type Config struct {
 	LogSize  int64
 	Logger   hclog.Logger
 	LogFS    vfs.FS // the real one, which a test may watch
+
+	// DataFormat is the newest format of checkpoint that the Machine can Install.
+	DataFormat int
 }
 
 // Group is one site's part in a group.

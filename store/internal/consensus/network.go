@@ -42,6 +42,10 @@ type hello struct {
 	Replaces []string `json:",omitempty"`
 	Settings string   `json:",omitempty"`
 
+	// DataFormat is the newest format of checkpoint that the site reads. A site that
+	// leaves it out reads format 1.
+	DataFormat int `json:",omitempty"`
+
 	Purpose purpose `json:",omitempty"`
 	To      string  `json:",omitempty"` // the ID of the site that is wanted
 
@@ -83,7 +87,10 @@ func (c *peerConn) hear() (h hello, err error) {
 
 func (g *Group) hello() hello {
 	id := g.identity.Load()
-	return hello{Version: wireVersion, From: id.Address, ID: id.Site, Group: id.Group, Replaces: id.Replaces, Settings: g.config.Settings, Leader: g.leader()}
+	return hello{
+		Version: wireVersion, From: id.Address, ID: id.Site, Group: id.Group, Replaces: id.Replaces,
+		Settings: g.config.Settings, DataFormat: g.config.DataFormat, Leader: g.leader(),
+	}
 }
 
 // dial returns a connection that lasts as long as ctx.

@@ -1,6 +1,7 @@
 package consensus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -130,7 +131,13 @@ func (t *transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress,
 	if !t.awaitReturn(id, args.Term, t.group.now()-ElectionTimeout/2) {
 		return errAway
 	}
-	dir, remove, err := t.group.machine.Checkpoint(t.ctx)
+	// The site may have been upgraded since it was last dialled.
+	theirs, err := t.group.greetOnce(t.ctx, target)
+	if err != nil {
+		return err
+	}
+	format := min(cmp.Or(theirs.DataFormat, 1), t.group.config.DataFormat)
+	dir, remove, err := t.group.machine.Checkpoint(t.ctx, format)
 	if err != nil {
 		return err
 	}
@@ -139,7 +146,7 @@ func (t *transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress,
 	if err != nil {
 		return err
 	}
-	t.group.config.Logger.Info("sending the data to a site that needs all of it", "site", hostPort(target), "bytes", size)
+	t.group.config.Logger.Info("sending the data to a site that needs all of it", "site", hostPort(target), "bytes", size, "format", format)
 	r, w := io.Pipe()
 	defer r.CloseWithError(io.ErrClosedPipe)
 	go func() { w.CloseWithError(pack(w, dir, files)) }()

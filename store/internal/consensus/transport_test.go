@@ -1,11 +1,15 @@
 package consensus
 
 import (
+	"bufio"
 	"bytes"
+	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"net"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -86,5 +90,42 @@ func TestLargeEntriesArriveWhole(t *testing.T) {
 	var response raft.AppendEntriesResponse
 	if err := tr.AppendEntries("site", peer, &raft.AppendEntriesRequest{Entries: sent}, &response); err != nil || !response.Success || len(cutEntries(sent)) != 8 {
 		t.Errorf("in %d pieces, they arrived whole: %v (%v)", len(cutEntries(sent)), response.Success, err)
+	}
+}
+
+// formatAsked is a Machine that says in which format it is to make a checkpoint, and makes none.
+type formatAsked struct{ Machine }
+
+func (formatAsked) Checkpoint(_ context.Context, format int) (string, func() error, error) {
+	return "", nil, fmt.Errorf("format %d", format)
+}
+
+func TestCheckpointIsInAFormatThatTheFollowerReads(t *testing.T) {
+	for answer, want := range map[string]string{
+		`{"Version":1,"Group":"group"}`:                "format 1", // as release 0.1.0 answers
+		`{"Version":1,"Group":"group","DataFormat":2}`: "format 2",
+		`{"Version":1,"Group":"group","DataFormat":3}`: "format 2",
+	} {
+		l, err := net.Listen("tcp", "127.0.0.1:0")
+		must(t, err)
+		heard := make(chan string, 1)
+		go func() {
+			if c, err := l.Accept(); err == nil {
+				line, _ := bufio.NewReader(c).ReadString('\n') // the test checks it
+				heard <- line
+				_, _ = fmt.Fprintln(c, answer) // and that this arrived
+				_ = c.Close()
+			}
+		}()
+		g := &Group{config: Config{Logger: hclog.NewNullLogger(), DataFormat: 2}, machine: &machine{Machine: formatAsked{}}, epoch: time.Now()}
+		g.identity.Store(&identity{Version: memberVersion, Site: "site", Group: "group"})
+		tr := &transport{group: g, ctx: t.Context(), followers: map[raft.ServerID]follower{"other": {askedAt: time.Hour}}}
+		err = tr.InstallSnapshot("other", raft.ServerAddress(l.Addr().String()), new(raft.InstallSnapshotRequest), nil, nil)
+		if must(t, l.Close()); fmt.Sprint(err) != want {
+			t.Fatalf("a site that says %s got %v, want %s", answer, err, want)
+		}
+		if line := <-heard; !strings.Contains(line, `"Version":1,`) || !strings.Contains(line, `"DataFormat":2`) {
+			t.Errorf("the hello is %s", line)
+		}
 	}
 }

@@ -1,23 +1,16 @@
 package replica
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
-	"path/filepath"
-	"strconv"
 
 	"github.com/cairn-kv/cairn/store/internal/datadir"
-	"github.com/cairn-kv/cairn/store/internal/record"
-	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
-const installedTableSize = 32 << 20
-
-// Install replaces the data with that of the checkpoint in dir. It logs the large values,
-// and writes the rest as tables which also delete whatever lies in their spans, and Pebble takes them
-// in one step. So reads go on meanwhile, and a crash leaves the old data or the new.
+// Install replaces the data with that of the checkpoint in dir, of any format. It logs the
+// large values, and writes the rest as tables, which Pebble takes in one step. So reads
+// go on meanwhile, and a crash leaves the old data or the new.
 func (m machine) Install(dir string) (err error) {
 	image, lock, err := datadir.OpenImage(dir)
 	if err != nil {
@@ -35,12 +28,9 @@ func (m machine) Install(dir string) (err error) {
 	}
 	imported := m.store.Dir.Log.BeginImport()
 	defer imported.End()
-	var tables []string
-	for from := []byte{0}; from != nil; {
-		tables = append(tables, filepath.Join(dir, strconv.Itoa(len(tables))+".sst"))
-		if from, err = writeTable(source, imported, tables[len(tables)-1], from); err != nil {
-			return err
-		}
+	tables, err := source.WriteTables(context.Background(), dir, imported.Record)
+	if err != nil {
+		return err
 	}
 	_, err = m.store.Tier.InvalidateAll(written(p.commit)) // misses now wait for the new data
 	if err := cmp.Or(err, imported.Ingest(context.Background(), tables), m.store.Pipeline.Err()); err != nil {
@@ -50,28 +40,4 @@ func (m machine) Install(dir string) (err error) {
 	m.jump(p)
 	m.store.OnInstall()
 	return nil
-}
-
-// writeTable copies a table's worth of keys, and returns the first that it left, if any.
-func writeTable(r *datadir.Reader, imported vlog.Import, path string, from []byte) (next []byte, err error) {
-	w, err := r.NewTable(path)
-	if err != nil {
-		return nil, err
-	}
-	end, size := []byte(record.LocalSpace), 0
-	err = r.Scan(from, func(name, value []byte, it *record.Item) (_ bool, err error) {
-		if size >= installedTableSize {
-			next = bytes.Clone(name)
-			end = next
-			return false, nil
-		}
-		if it != nil {
-			if value, err = imported.Record(name[1:], it); err != nil {
-				return false, err
-			}
-		}
-		size += len(name) + len(value)
-		return true, w.Set(name, value)
-	})
-	return next, errors.Join(err, w.DeleteRange(from, end), w.Close())
 }

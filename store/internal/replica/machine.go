@@ -158,7 +158,10 @@ func (m machine) SkipAhead(at uint64) error {
 }
 
 // Checkpoint does not wait for the open batch, which may need the very site that this is for.
-func (m machine) Checkpoint(ctx context.Context) (string, func() error, error) {
+func (m machine) Checkpoint(ctx context.Context, format int) (string, func() error, error) {
+	if format == 1 {
+		return m.store.Dir.CheckpointInFormat1(ctx)
+	}
 	return m.store.Dir.Checkpoint(ctx)
 }
 

@@ -106,6 +106,7 @@ var _ commit.Log = (*Replica)(nil)
 func Open(s Store, c consensus.Config) (_ *Replica, err error) {
 	r := &Replica{store: s, address: c.Address, logger: c.Logger, wake: make(chan struct{}, 1), ends: map[uint64]uint64{}}
 	r.changed.L = &r.mu
+	c.DataFormat = datadir.FormatVersion
 	if r.Group, err = consensus.Open(c, machine{r}); err != nil {
 		return nil, err
 	}
