@@ -29,18 +29,24 @@ func must(t *testing.T, err error) {
 
 // newMachine belongs to a Replica that is never started, so the test plays Raft.
 func newMachine(t *testing.T) machine {
+	m, stop := openMachine(t, t.TempDir())
+	t.Cleanup(func() { must(t, stop()) })
+	return m
+}
+
+func openMachine(t *testing.T, path string) (_ machine, stop func() error) {
 	log := hclog.NewNullLogger()
-	dir, err := datadir.Open(t.TempDir(), datadir.Config{
+	dir, err := datadir.Open(path, datadir.Config{
 		FS: vfs.Default, Budget: index.Budget{Memory: 8 << 20, Cache: 2 << 20, Room: math.MaxInt64}, Logger: log, OnChange: func() {}, Now: clock.Now,
+		SegmentSize: 64 << 10,
 	})
 	must(t, err)
 	hot, err := tier.New(1 << 20)
 	must(t, err)
-	t.Cleanup(func() { must(t, errors.Join(dir.Close(), hot.Close())) })
-	r, err := Open(Store{Dir: dir, Pipeline: commit.NewPipeline(dir.DB, dir.Guard, 1<<20, nil), Tier: hot, Writers: new(sync.Mutex), OnResign: func() {}},
+	r, err := Open(Store{Dir: dir, Pipeline: commit.NewPipeline(dir.DB, dir.Guard, 1<<20, nil), Tier: hot, Writers: new(sync.Mutex), OnResign: func() {}, OnInstall: func() {}},
 		consensus.Config{DataDir: dir.Path, Found: true, Logger: log})
 	must(t, err)
-	return machine{r}
+	return machine{r}, func() error { return errors.Join(dir.Close(), hot.Close()) }
 }
 
 func setEntry(t *testing.T, c uint64, value string) []byte {
