@@ -49,8 +49,8 @@ func (s *site) open() {
 	var err error
 	s.options.Listener, err = net.Listen("tcp", s.options.Address)
 	must(s.t, err)
-	s.Member, err = store.OpenMember(s.t.Context(), s.dir,
-		store.Options{Memory: store.MinMemory, Clock: func() time.Time { return time.UnixMilli(s.millis.Load()) }}.WithFS(s.disk), s.options)
+	options := store.Options{Memory: store.MinMemory, SegmentSize: 16 << 10, Clock: func() time.Time { return time.UnixMilli(s.millis.Load()) }}
+	s.Member, err = store.OpenMember(s.t.Context(), s.dir, options.WithFS(s.disk), s.options)
 	must(s.t, err)
 }
 
@@ -332,19 +332,36 @@ func openFixtureSite(t *testing.T, dir string) *site {
 	return &site{Member: m, t: t}
 }
 
-// Each directory in testdata/members has one item in its data, and one only in its
-// log, as after a crash.
+// fixtureValue is too large for Pebble to hold.
+func fixtureValue(key string) string { return strings.Repeat(key, 200) }
+
+// writeMemberFixture puts the data of an earlier moment beside the latest Raft log.
+func writeMemberFixture(t *testing.T, dir string) {
+	s, earlier := openFixtureSite(t, dir), t.TempDir()
+	write := func(key string) {
+		_, err := s.change(setChange(key, "v"))
+		_, largeErr := s.change(setChange(key+".large", fixtureValue(key)))
+		must(t, errors.Join(err, largeErr))
+	}
+	write("applied")
+	time.Sleep(time.Second) // for the snapshot that follows a start, which must not be ahead of the data
+	checkpoint, remove, err := s.Local().Checkpoint(t.Context())
+	must(t, err)
+	must(t, os.CopyFS(earlier, os.DirFS(checkpoint)))
+	write("logged")
+	must(t, errors.Join(remove(), s.Close(), os.RemoveAll(filepath.Join(dir, "ballast"))))
+	for _, name := range []string{"pebble", "log"} {
+		data := filepath.Join(dir, name)
+		must(t, errors.Join(os.RemoveAll(data), os.CopyFS(data, os.DirFS(filepath.Join(earlier, name)))))
+	}
+}
+
+// Each directory in testdata/members has one item in its data, and one only in Raft's
+// log, as after a crash. From format 2 on, each of those has a large one beside it.
 func TestEveryMemberFormatOpensWhole(t *testing.T) {
 	t.Parallel()
-	if dir := *writeMember; dir != "" {
-		data, earlier := filepath.Join(dir, "pebble"), filepath.Join(t.TempDir(), "pebble")
-		s := openFixtureSite(t, dir)
-		_, err := s.change(setChange("applied", "v"))
-		must(t, err)
-		checkpoint, remove, err := s.Local().Checkpoint(t.Context())
-		must(t, errors.Join(err, os.CopyFS(earlier, os.DirFS(filepath.Join(checkpoint, "pebble")))))
-		_, err = s.change(setChange("logged", "v"))
-		must(t, errors.Join(err, remove(), s.Close(), os.RemoveAll(data), os.CopyFS(data, os.DirFS(earlier)), os.RemoveAll(filepath.Join(dir, "ballast"))))
+	if *writeMember != "" {
+		writeMemberFixture(t, *writeMember)
 	}
 	fixtures, err := filepath.Glob("testdata/members/*")
 	if err != nil || len(fixtures) == 0 {
@@ -353,11 +370,16 @@ func TestEveryMemberFormatOpensWhole(t *testing.T) {
 	for _, fixture := range fixtures {
 		dir := t.TempDir()
 		must(t, os.CopyFS(dir, os.DirFS(fixture)))
-		s := openFixtureSite(t, dir)
-		s.await("it leads", s.Ready)
-		if applied, logged := s.get("applied"), s.get("logged"); applied != "v" || logged != "v" {
-			t.Errorf("%s holds %q and %q", fixture, applied, logged)
+		for start := range 2 { // the first may upgrade it
+			s := openFixtureSite(t, dir)
+			s.await("it leads", s.Ready)
+			for _, key := range []string{"applied", "logged"} {
+				small, large := s.get(key), s.get(key+".large")
+				if small != "v" || large != fixtureValue(key) && filepath.Base(fixture) != "1" {
+					t.Errorf("at start %d, %s holds %q and %.40q as %s", start, fixture, small, large, key)
+				}
+			}
+			must(t, s.Close())
 		}
-		must(t, s.Close())
 	}
 }
