@@ -17,7 +17,7 @@ import (
 )
 
 // watchedDisk is the real file system, and knows what has been written to each segment of
-// a log since it was last synced.
+// a log, and to the state file of Raft's, since it was last synced.
 type watchedDisk struct {
 	vfs.FS
 	power sync.RWMutex // held exclusively, it keeps files from changing
@@ -29,8 +29,10 @@ func newWatchedDisk() *watchedDisk { return &watchedDisk{FS: vfs.Default} }
 type watchedFile struct {
 	vfs.File
 	disk *watchedDisk
+	name string
 
 	mu       sync.Mutex
+	written  int      // by Write
 	unsynced [][2]int // from and to
 }
 
@@ -41,7 +43,7 @@ func (d *watchedDisk) watch(name string, open func() (vfs.File, error)) (vfs.Fil
 	if err != nil {
 		return nil, err
 	}
-	watched := &watchedFile{File: f, disk: d}
+	watched := &watchedFile{File: f, disk: d, name: name}
 	d.logs.Store(name, watched)
 	return watched, nil
 }
@@ -57,6 +59,9 @@ func (d *watchedDisk) OpenReadWrite(name string, category vfs.DiskWriteCategory,
 func (d *watchedDisk) Rename(old, name string) error {
 	d.power.RLock()
 	defer d.power.RUnlock()
+	if f, ok := d.logs.LoadAndDelete(old); ok {
+		d.logs.Store(name, f)
+	}
 	return d.FS.Rename(old, name)
 }
 
@@ -69,6 +74,12 @@ func (d *watchedDisk) Remove(name string) error {
 func (f *watchedFile) Write(p []byte) (int, error) {
 	f.disk.power.RLock()
 	defer f.disk.power.RUnlock()
+	if filepath.Base(filepath.Dir(f.name)) == "raft" {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.unsynced = append(f.unsynced, [2]int{f.written, f.written + len(p)})
+		f.written += len(p)
+	}
 	return f.File.Write(p)
 }
 
@@ -118,6 +129,11 @@ func (d *watchedDisk) survivors(dir, to string) error {
 	})
 }
 
+// numbered is a value that begins with n. Every other one is too large for Pebble to hold.
+func numbered(n int64) string {
+	return fmt.Sprint(n, " ", strings.Repeat(string(rune('a'+n%26)), []int{0, 520, 490, 2000}[n%4]))
+}
+
 // All three sites lose power at one instant, and only two come back at first.
 func TestGroupSurvivesPowerCuts(t *testing.T) {
 	t.Parallel()
@@ -131,7 +147,7 @@ func TestGroupSurvivesPowerCuts(t *testing.T) {
 		for id := range acknowledged {
 			writers.Go(func() {
 				for n := int64(1); !stop.Load(); n++ {
-					if _, err := sites[id%len(sites)].change(setChange(fmt.Sprint(cut, ".", id), fmt.Sprint(n))); err == nil {
+					if _, err := sites[id%len(sites)].change(setChange(fmt.Sprint(cut, ".", id), numbered(n))); err == nil {
 						acknowledged[id].Store(n)
 					}
 				}
@@ -166,8 +182,9 @@ func TestGroupSurvivesPowerCuts(t *testing.T) {
 		for id, want := range owed {
 			var got string
 			first.await("a read is answered", func() bool { got = sites[0].get(fmt.Sprint(cut, ".", id)); return got == missing || got[0] != '<' })
-			if n, _ := strconv.ParseInt(got, 10, 64); n < want {
-				t.Fatalf("cut %d: writer %d was told that %d is stored, and reads %s", cut, id, want, got)
+			number, _, _ := strings.Cut(got, " ")
+			if n, _ := strconv.ParseInt(number, 10, 64); n < want || got != missing && got != numbered(n) {
+				t.Fatalf("cut %d: writer %d was told that %d is stored, and reads %.40q", cut, id, want, got)
 			}
 		}
 		sites[2].open()

@@ -92,7 +92,7 @@ func groupFaults(t *testing.T, g *sites, h *history) []func(n int, leader *site)
 
 func TestGroupLosesNothingInFaults(t *testing.T) {
 	t.Parallel()
-	g := newGroup(t, "--site-log", "16k")
+	g := newGroup(t, "--site-log", "16k", "--max-disk", "128m") // both make segments small
 	h := &history{versions: map[string]bool{}, marks: map[string]string{}}
 	var visitors sync.WaitGroup
 	defer visitors.Wait()

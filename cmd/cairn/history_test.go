@@ -16,7 +16,13 @@ import (
 	"github.com/anishathalye/porcupine"
 )
 
-const groupCounters = 4
+const (
+	groupCounters = 4
+
+	// A key takes 100 marks, so its value grows from well below the 512 bytes at which
+	// values stay in the log to several times that.
+	markPadding = 32
+)
 
 // counted is an increment or a read of one counter. An increment whose reply
 // never came has the value 0.
@@ -141,7 +147,8 @@ func (v *visitor) increment(key int) (alive bool) {
 }
 
 func (v *visitor) mark(token, key string) (alive bool) {
-	v.send("ms %s %d MA N0\r\n%s \r\n", key, len(token)+1, token)
+	data := token + strings.Repeat(" ", markPadding)
+	v.send("ms %s %d MA N0\r\n%s\r\n", key, len(data), data)
 	reply := v.line()
 	v.mu.Lock()
 	defer v.mu.Unlock()
