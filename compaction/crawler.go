@@ -184,8 +184,10 @@ func (c *Crawler) attend(ctx context.Context, now time.Time, polled bool) error 
 	case b.Flushed, freeing, quiet && b.Written >= much:
 		rest = urgentRest
 	}
-	if !evicts && (u.Crowded || u.Full) {
-		collection = policy{deadPercent: 5, active: u.Full}
+	if !evicts && u.Full {
+		collection = policy{deadPercent: 5, active: true}
+	} else if !evicts && u.Crowded {
+		collection = policy{deadPercent: 30}
 	}
 	if !grown && now.Before(c.ended.Add(rest*c.worked)) {
 		return nil

@@ -107,13 +107,15 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), db.tier.Close())
 	}
-	db.space = space.NewMonitor(space.Config{Dir: db.dir, Evict: options.Evict, Logger: options.Logger, Wake: changed, OnMeasure: db.tune})
+	// Pebble gives a batch of half a memtable a memtable of its own.
+	db.commits = commit.NewPipeline(db.dir.DB, db.dir.Guard, int(min(maxBatchSize, db.dir.Budget.Memtable()/8)), options.OnSync)
+	db.space = space.NewMonitor(space.Config{
+		Dir: db.dir, Evict: options.Evict, Follows: db.commits.Suspended, Logger: options.Logger, Wake: changed, OnMeasure: db.tune,
+	})
 	db.throttle.Reads, db.throttle.Urgent = db.tier.Reads, db.space.Short
 	if options.MaxDisk == 0 { // under a cap, room may not wait
 		db.dir.Guard.Pace(db.throttle.RestFromTable)
 	}
-	// Pebble gives a batch of half a memtable a memtable of its own.
-	db.commits = commit.NewPipeline(db.dir.DB, db.dir.Guard, int(min(maxBatchSize, db.dir.Budget.Memtable()/8)), options.OnSync)
 	db.cas.Pipeline, db.counts = db.commits, tally.NewKeeper(db.recount)
 
 	backupAt, err := index.ReadNumber(db.dir.DB, record.BackupAtKey)

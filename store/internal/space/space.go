@@ -70,6 +70,9 @@ type Config struct {
 	Evict  bool // whether room will be made under the cap
 	Logger hclog.Logger
 
+	// Follows reports whether another site decides what is written and evicted.
+	Follows func() bool
+
 	// Wake asks for a measurement.
 	Wake <-chan struct{}
 
@@ -224,6 +227,7 @@ func (m *Monitor) judge(metrics *pebble.Metrics) shortage {
 	m.usage.Crowded = used-m.config.Dir.Log.Pinned() >= maxDisk/100*evictPercent
 	m.pacer.setRoom(maxDisk - used)
 	switch {
+	case m.config.Follows(): // its log has more dead data than the leader's, and that holds up no write
 	case used >= maxDisk:
 		return capReached
 	case used >= maxDisk/100*slowPercent:
