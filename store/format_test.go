@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
 )
@@ -18,7 +20,8 @@ var writeFixture = flag.String("write-fixture", "", "write a directory in the cu
 
 // Each directory in testdata/formats was written by the release that
 // introduced its format, and is never rewritten. It has a table, a write-ahead
-// log, a delayed flush and an interrupted range change.
+// log, a delayed flush and an interrupted range change. From format 2 on it is as a
+// kill left it, and the end of its log, with a touch and a large value, is still to replay.
 const (
 	fixtureTime     = 1_800_000_000 * store.Second
 	fixtureCounters = 1500
@@ -32,12 +35,28 @@ func fixtureItems() []store.Change {
 	}
 }
 
-func openFixture(t *testing.T, dir string, now *store.Time) *rig {
+// largeFixtureItems are there from format 2 on, as they end up.
+func largeFixtureItems() []store.Change {
+	large := func(key string, size int, expiry store.Time) store.Change {
+		return store.Change{Op: store.OpSet, Key: []byte(key), Value: []byte(largeValue(key, size)), Flags: 7, Expiry: expiry}
+	}
+	return []store.Change{
+		large("large, moved", 600, store.Never),
+		large("large, touched", 512, fixtureTime+90*store.Second),
+		large("large, flushed", 5000, store.Never),
+		large("large, in the tail", 700, store.Never),
+	}
+}
+
+func openFixture(t *testing.T, dir string) *rig {
 	t.Helper()
-	db, err := store.Open(dir, store.Options{Memory: store.MinMemory, Clock: func() time.Time { return time.UnixMilli(int64(*now)) }})
+	r := &rig{t: t}
+	r.millis.Store(int64(fixtureTime))
+	var err error
+	r.DB, err = store.Open(dir, store.Options{Memory: store.MinMemory, Clock: func() time.Time { return time.UnixMilli(r.millis.Load()) }})
 	must(t, err)
-	t.Cleanup(func() { must(t, db.Close()) })
-	return &rig{DB: db, t: t}
+	t.Cleanup(func() { must(t, r.Close()) })
+	return r
 }
 
 // oneStep fails a range change after its first step.
@@ -66,23 +85,38 @@ func TestEveryFormatOpensWhole(t *testing.T) {
 		t.Run(filepath.Base(fixture), func(t *testing.T) {
 			dir := t.TempDir()
 			must(t, os.CopyFS(dir, os.DirFS(fixture)))
-			checkFixture(t, dir)
+			r := openFixture(t, dir)
+			if filepath.Base(fixture) != "1" {
+				r.expectLargeFixtureItems()
+			}
+			r.expectFixture()
+			r.advance(time.Hour)
+			r.expect("plain", missing)
 		})
 	}
 }
 
 func makeFixture(t *testing.T, dir string) {
-	now := fixtureTime
-	r := openFixture(t, dir, &now)
+	r := newRig(t, store.Options{SegmentSize: 4 << 10})
 	for _, c := range fixtureItems() {
 		r.write(c)
 	}
+	large := largeFixtureItems()
+	touch := store.Change{Op: store.OpTouch, Key: large[1].Key, Expiry: large[1].Expiry, SkipValue: true}
+	large[1].Expiry = store.Never
+	r.write(large[0])
+	must(t, r.FlushMemtable())
+	r.collectAll(nil)
+	r.write(large[1])
+	r.write(large[2])
 	r.set("deleted", "v")
 	for i := range fixtureCounters {
 		r.set(fmt.Sprintf("n%04d", i), "1")
 	}
 	must(t, r.FlushMemtable())
 	r.write(store.Change{Op: store.OpDelete, Key: []byte("deleted")})
+	r.write(touch)
+	r.write(large[3])
 	r.flushIn(time.Hour)
 	_, err := rangeops.Apply(&oneStep{DB: r.DB}, rangeops.Request{
 		Interval: rangeops.Interval{Start: []byte("n"), End: []byte("o")},
@@ -91,11 +125,27 @@ func makeFixture(t *testing.T, dir string) {
 	if !errors.Is(err, errors.ErrUnsupported) {
 		t.Fatalf("the range change was not interrupted: %v", err)
 	}
+	killed := r.disk.CrashClone(vfs.CrashCloneCfg{})
+	must(t, killed.RemoveAll(rigDir+"/ballast"))
+	_, err = vfs.Clone(killed, vfs.Default, rigDir, dir)
+	must(t, err)
 }
 
-func checkFixture(t *testing.T, dir string) {
-	now := fixtureTime
-	r := openFixture(t, dir, &now)
+func (r *rig) expectLargeFixtureItems() {
+	for i, want := range largeFixtureItems() {
+		var it store.Item
+		_, err := r.Get(want.Key, &it)
+		must(r.t, err)
+		if string(it.Value) != string(want.Value) || it.Flags != want.Flags || it.Expiry != want.Expiry ||
+			it.CAS != []uint64{4, 5, 6, 8 + fixtureCounters}[i] || it.Written != fixtureTime {
+			r.t.Errorf("%q holds %+v", want.Key, it)
+		}
+	}
+}
+
+// expectFixture checks what every format's fixture holds. It finishes the range change.
+func (r *rig) expectFixture() {
+	t := r.t
 	for i, want := range fixtureItems() {
 		var it store.Item
 		_, err := r.Get(want.Key, &it)
@@ -116,6 +166,4 @@ func checkFixture(t *testing.T, dir string) {
 	if it, _ := r.write(store.Change{Op: store.OpSet, Key: []byte("new")}); it.CAS <= 1<<20 {
 		t.Errorf("CAS %d may have been issued before", it.CAS)
 	}
-	now += 3600 * store.Second
-	r.expect("plain", missing)
 }

@@ -8,12 +8,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cairn-kv/cairn/store/internal/wal"
-
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
 const missing = "<missing>"
@@ -29,29 +28,47 @@ type rig struct {
 
 	// hook, if set, sees each file operation first, and may block or fail it.
 	hook atomic.Pointer[func(errorfs.Op) error]
+
+	// beneath, if set, stands between the hook and the disk.
+	beneath func(vfs.FS) vfs.FS
 }
 
+const rigDir = "/data/cairn"
+
 func newRig(t testing.TB, options store.Options) *rig {
+	r := newClosedRig(t, options)
+	r.open()
+	return r
+}
+
+func newClosedRig(t testing.TB, options store.Options) *rig {
 	r := &rig{t: t, options: options, disk: vfs.NewCrashableMem()}
 	r.millis.Store(1_800_000_000_000)
 	if r.options.Memory == 0 {
 		r.options.Memory = store.MinMemory
 	}
 	r.options.Clock = func() time.Time { return time.UnixMilli(r.millis.Load()) }
-	r.open()
-	t.Cleanup(func() { _ = r.Close() }) // a test may have closed or broken it
+	t.Cleanup(func() {
+		if r.DB != nil {
+			_ = r.Close() // a test may have closed or broken it
+		}
+	})
 	return r
 }
 
 func (r *rig) open() {
 	r.t.Helper()
-	fs := errorfs.Wrap(r.disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
+	var disk vfs.FS = r.disk
+	if r.beneath != nil {
+		disk = r.beneath(disk)
+	}
+	fs := errorfs.Wrap(disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if hook := r.hook.Load(); hook != nil {
 			return (*hook)(op)
 		}
 		return nil
 	}))
-	db, err := store.Open("/data/cairn", r.options.WithFS(fs))
+	db, err := store.Open(rigDir, r.options.WithFS(fs))
 	must(r.t, err)
 	r.DB = db
 }
