@@ -58,7 +58,7 @@ torture:
 	$(TORTURE) ./protocol -run 'Linearizable|Stall|Silent|Stops|Limit|Login|Descriptors' -torture.rounds $(ROUNDS) -torture.seed $(SEED)
 	$(TORTURE) ./cmd/cairn -run 'Kill|Damaged|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
 	$(TORTURE) ./cmd/cairn -run 'GroupLosesNothing|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m
-	set -e; for package in ./protocol ./store/backup ./cmd/internal/transfer; do \
+	set -e; for package in ./protocol ./store/backup ./store/internal/wal ./cmd/internal/transfer; do \
 		for target in $$($(GO) test -list '^Fuzz' $$package | grep '^Fuzz'); do \
 			$(GO) test $$package -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s; \
 		done; \
