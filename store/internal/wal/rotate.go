@@ -16,6 +16,9 @@ func (l *Log) Rotate() error {
 
 // rotate is told whether to cut off what lies beyond the seal, which is little in a full segment.
 func (l *Log) rotate(truncate bool) (err error) {
+	if err := l.err(); err != nil {
+		return err // a seal may lead to the next file already, so that must not be made anew
+	}
 	l.nextMu.Lock()
 	defer l.nextMu.Unlock()
 	old, next := l.active, l.spare

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"syscall"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -73,4 +74,24 @@ func TestPowerCutAtEachStepOfRotationAndReuse(t *testing.T) {
 	if first != 4 {
 		t.Errorf("%d segments were removed", first-1)
 	}
+}
+
+// The seal may have reached the disk, and then the next segment must stay whole.
+func TestFailedRotationIsNotTriedAgain(t *testing.T) {
+	r := newRig(t, 300)
+	r.commit(1)
+	broken := false
+	r.setHook(func(op errorfs.Op) error {
+		broken = broken || op.Kind == errorfs.OpFileSyncData && op.Path == segmentPath(1)
+		if broken && op.Kind != errorfs.OpCreate {
+			return syscall.EIO
+		}
+		return nil
+	})
+	for range 2 {
+		if err := r.Rotate(); !errors.Is(err, syscall.EIO) {
+			t.Errorf("got %v", err)
+		}
+	}
+	expectReplay(t, r.disk, 1, r.bodies)
 }
