@@ -53,7 +53,9 @@ func (l *Log) reuse(s *segment) bool {
 	if !s.private || s.dir != c.ActiveDir || s.size < c.SegmentSize || s.size > 2*c.SegmentSize {
 		return false
 	}
-	l.nextMu.Lock()
+	if !l.nextMu.TryLock() {
+		return false // a rotation may be waiting for the room that this file takes
+	}
 	defer l.nextMu.Unlock()
 	if l.spare != nil || l.err() != nil {
 		return false

@@ -95,3 +95,19 @@ func TestFailedRotationIsNotTriedAgain(t *testing.T) {
 	}
 	expectReplay(t, r.disk, 1, r.bodies)
 }
+
+// On a full disk a rotation waits for room, which only a removal can give.
+func TestRemovalDoesNotWaitForARotation(t *testing.T) {
+	r := newRig(t, 300)
+	r.commit(4)
+	r.setHook(func(op errorfs.Op) error {
+		if op.Kind == errorfs.OpCreate {
+			return r.Remove(1)
+		}
+		return nil
+	})
+	must(t, r.Rotate())
+	if files, err := r.disk.List(testDir); err != nil || len(files) != 2 {
+		t.Errorf("the log has the files %q: %v", files, err)
+	}
+}
