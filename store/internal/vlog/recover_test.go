@@ -1,0 +1,59 @@
+package vlog
+
+import (
+	"errors"
+	"strings"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/cairn-kv/cairn/store/internal/wal"
+)
+
+func TestFlushFirstSyncsTheLog(t *testing.T) {
+	r := newRig(t)
+	r.put("a", large("a"))
+	must(t, r.config.DB.Flush()) // as Pebble does when a memtable is full
+	r.powerCut()
+	r.expect("a", large("a"))
+}
+
+// A replay may flush, and clients are shown what it finds.
+func TestStartSyncsWhatAKillLeft(t *testing.T) {
+	r := newRig(t)
+	r.put("a", large("a"))
+	r.kill()
+	var atReplay *vfs.MemFS
+	r.hook.Store(new(func(op errorfs.Op) error {
+		if atReplay == nil && op.Kind == errorfs.OpFileReadAt && op.Path == "/data/log/000001" {
+			atReplay = r.disk.CrashClone(vfs.CrashCloneCfg{})
+		}
+		return nil
+	}))
+	r.open()
+	r.kill()
+	r.disk = atReplay
+	r.open()
+	r.expect("a", large("a"))
+}
+
+func TestMissingSegmentOfValuesRefusesTheStart(t *testing.T) {
+	r := newRig(t)
+	r.put("a", large("a"))
+	r.seal()
+	must(t, r.disk.Remove("/data/log/000001"))
+	if _, err := Open(r.config); !errors.Is(err, wal.ErrMissing) || !strings.Contains(err.Error(), "/data/log/000001") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestOnlyLargeValuesStayInTheLog(t *testing.T) {
+	r := newRig(t)
+	for size, want := range map[int]bool{0: false, 511: false, 512: true} {
+		r.put("a", strings.Repeat("v", size))
+		if it, _ := r.item("a"); it.InLog() != want || it.Size() != size {
+			t.Errorf("a value of %d bytes is indexed as %+v", size, it)
+		}
+	}
+}
