@@ -50,3 +50,18 @@ func TestCheckpointKeepsTheSegmentsThatItNeeds(t *testing.T) {
 	})
 	r.expect("a", large("a"))
 }
+
+// Imported tables pass by the log, so a replay cannot make up for them.
+func TestCheckpointDoesNotStraddleAnImport(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	i := r.BeginImport()
+	tables := r.table(i, "a")
+	r.openCheckpoint(func() {
+		must(t, i.Ingest(t.Context(), tables))
+		r.put("later", "small")
+	})
+	if r.get("later") != missing {
+		r.expect("a", large("a"))
+	}
+}

@@ -56,6 +56,9 @@ func (i Import) Record(key []byte, it *record.Item) ([]byte, error) {
 // durable step.
 func (i Import) Ingest(ctx context.Context, tables []string) error {
 	s := i.store
+	// A checkpoint must not have the tables from before this and the log from after it.
+	s.filesMu.Lock()
+	defer s.filesMu.Unlock()
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
 	// The tables pass by the log, so nothing before them may ever be replayed.
