@@ -43,3 +43,32 @@ func TestMetadataLiesOutsideTheItems(t *testing.T) {
 		}
 	}
 }
+
+const placed = "\x02\x02\x07\xe8\x07\x09\x02" + "\x03\xac\x02\x80\x04\x04\x03\x02\x01"
+
+func TestLayoutWithAPlace(t *testing.T) {
+	want := Item{Place: Place{Segment: 3, Offset: 300, Size: 512, Sum: 0x01020304}, Flags: 7, Expiry: 1000, CAS: 9, Written: 2000, Claimed: true}
+	if got := want.AppendRecord(nil); string(got) != placed {
+		t.Errorf("encoded as %q", got)
+	}
+	got := Item{Value: []byte("earlier")}
+	if err := got.Decode(nil, []byte(placed)); err != nil || !reflect.DeepEqual(got, want) || !got.InLog() || got.Size() != 512 {
+		t.Errorf("decoded as %+v (%v)", got, err)
+	}
+	// The header alone leaves the directory, so it must not speak of a place.
+	if err := got.Decode(nil, append(want.AppendHeader(nil), 'v')); err != nil || got.InLog() || got.Size() != 1 {
+		t.Errorf("the header was decoded as %+v (%v)", got, err)
+	}
+}
+
+func TestMalformedPlaceIsDamage(t *testing.T) {
+	records := []string{placed + "\x00", placed[:7] + "\x00" + placed[8:], placed[:10] + "\x80\x80\x80\x80\x08" + placed[12:]}
+	for n := range placed {
+		records = append(records, placed[:n])
+	}
+	for _, record := range records {
+		if err := new(Item).Decode([]byte("k"), []byte(record)); !errors.Is(err, ErrDamaged) {
+			t.Errorf("%q gave %v", record, err)
+		}
+	}
+}
