@@ -42,16 +42,22 @@ func grow(t testing.TB, dir, prefix string, n int) store.Image {
 
 func TestEveryBackupFormatRestores(t *testing.T) {
 	if *writeFixture != "" {
-		_, err := ToDir(t.Context(), grow(t, t.TempDir(), "k", 10), *writeFixture, nil)
-		must(t, err)
+		dir := t.TempDir()
+		grow(t, dir, "k", 10)
+		db := openLive(t, dir)
+		putLarge(t, db, 0, 3, 1)
+		backUp(t, db, *writeFixture)
 	}
 	fixtures, err := filepath.Glob("testdata/formats/*")
 	if err != nil || len(fixtures) == 0 {
 		t.Fatal("no fixtures", err)
 	}
 	for _, fixture := range fixtures {
-		dir := t.TempDir()
-		if contents, err := Restore(t.Context(), fixture, dir, nil); err != nil || contents != (store.Contents{Items: 10, Bytes: 90}) {
+		dir, want := t.TempDir(), store.Contents{Items: 10, Bytes: 90}
+		if filepath.Base(fixture) != "1" { // later ones have values in the log too
+			want = store.Contents{Items: 13, Bytes: 90 + 3*(4+largeSize)}
+		}
+		if contents, err := Restore(t.Context(), fixture, dir, nil); err != nil || contents != want {
 			t.Fatalf("%s: restored %+v, %v", fixture, contents, err)
 		}
 		grow(t, dir, "opens", 1)
