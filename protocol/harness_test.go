@@ -45,6 +45,8 @@ type rig struct {
 	wrap    func(*store.DB) store.Engine // if set, stands between server and store
 	millis  atomic.Int64
 
+	collector *collector // if set, it runs whenever the store is open
+
 	db        *store.DB
 	server    *protocol.Server
 	addresses map[string]string // by network
@@ -81,6 +83,9 @@ func (r *rig) start() {
 	r.server, err = protocol.NewServer(engine, r.config)
 	must(r.t, err)
 	r.addresses = map[string]string{}
+	if r.collector != nil {
+		r.collector.start(r.t, r.db)
+	}
 }
 
 // stop closes the connections at once, and then the store.
@@ -90,6 +95,9 @@ func (r *rig) stop() {
 	cancel()
 	_ = r.server.Shutdown(ctx) // it reports the cancellation
 	r.serving.Wait()
+	if r.collector != nil {
+		r.collector.stop()
+	}
 	must(r.t, r.db.Close())
 }
 

@@ -203,8 +203,9 @@ func (s speaker) performRange(in call) (out answer) {
 }
 
 // TestLinearizable has a client in each dialect work on the same three keys,
-// while another keeps pushing them out of the hot tier.
+// while another keeps pushing them out of the hot tier, and their large values are moved.
 func TestLinearizable(t *testing.T) {
+	t.Parallel() // it mostly waits for the disk
 	model := porcupine.Model{
 		Init: func() any { return [linearKeys]cell{} },
 		Step: func(state, in, out any) (bool, any) {
@@ -212,14 +213,16 @@ func TestLinearizable(t *testing.T) {
 			return ok, next
 		},
 	}
+	var moves collector
 	for round := range *tortureRounds {
 		t.Run(strconv.Itoa(round), func(t *testing.T) {
-			r := newRig(t, func(r *rig) { r.options.HotMemory, r.options.NoSync = 512, round%2 == 1 })
+			r := newRig(t, moves.attach, func(r *rig) { r.options.HotMemory, r.options.NoSync = 512, round%2 == 1 })
 			if !porcupine.CheckOperations(model, record(t, r, *tortureSeed<<20+uint64(round))) {
 				t.Error("the history is not linearizable")
 			}
 		})
 	}
+	moves.expectMoves(t)
 }
 
 func record(t *testing.T, r *rig, seed uint64) (history []porcupine.Operation) {
@@ -241,7 +244,9 @@ func record(t *testing.T, r *rig, seed uint64) (history []porcupine.Operation) {
 			shown := [linearKeys]uint64{math.MaxUint64, math.MaxUint64, math.MaxUint64}
 			for range 200 {
 				in := call{op: ops[random.IntN(len(ops))], key: random.IntN(linearKeys), value: fmt.Sprint(1 + random.IntN(99))}
-				in.cas = shown[in.key]
+				if in.cas = shown[in.key]; random.IntN(2) == 0 {
+					in.value = strings.Repeat("0", 512) + in.value // large, and still a number
+				}
 				operation := porcupine.Operation{ClientId: id, Input: in, Call: clock.Add(1)}
 				out := speaker{c, dialect, "key"}.perform(in)
 				if operation.Output, operation.Return = out, clock.Add(1); out.ok && out.cas != 0 {

@@ -26,12 +26,15 @@ func TestMain(m *testing.M) {
 }
 
 // TestModel compares a server with a map, through a socket. The hot tier holds
-// about eight of the twenty keys, and no value above 100 bytes.
+// about eight of the twenty keys, and no value above 100 bytes. The large values
+// are moved all the time.
 func TestModel(t *testing.T) {
+	t.Parallel() // it mostly waits for the disk
 	var hits, evictions uint64
+	var moves collector
 	rapid.Check(t, func(t *rapid.T) {
 		m := &model{items: map[string]*modelItem{}, issued: map[uint64]bool{}}
-		m.rig = newRig(t, func(r *rig) { r.options.HotMemory, r.config.MaxItemSize = 512, modelMaxSize })
+		m.rig = newRig(t, moves.attach, func(r *rig) { r.options.HotMemory, r.config.MaxItemSize = 512, modelMaxSize })
 		m.client = m.rig.dial()
 		t.Repeat(map[string]func(*rapid.T){
 			"store": m.store, "set": m.set, "set several": m.setSeveral, "get": m.get, "gat": m.gat,
@@ -49,9 +52,10 @@ func TestModel(t *testing.T) {
 	if hits < 100 || evictions < 100 {
 		t.Errorf("the hot tier was hardly tried: %d hits and %d evictions", hits, evictions)
 	}
+	moves.expectMoves(t)
 }
 
-const modelMaxSize = 200
+const modelMaxSize = 1200
 
 type modelItem struct {
 	value  string
@@ -76,6 +80,9 @@ var (
 	anyValue = rapid.OneOf(
 		rapid.Map(rapid.Uint64(), func(n uint64) string { return strconv.FormatUint(n, 10) }),
 		rapid.SampledFrom([]string{"", "7", "x", "\r\nEND\r\n", strings.Repeat("v", 150), strings.Repeat("w", modelMaxSize)}),
+		rapid.Custom(func(t *rapid.T) string { // about the size from which a value stays in the log
+			return fmt.Sprintf("%0*d", rapid.SampledFrom([]int{511, 512, 600}).Draw(t, "size"), rapid.Uint32().Draw(t, "number"))
+		}),
 	)
 	anyExptime = rapid.SampledFrom([]int64{0, 0, 0, 0, 2, 5, 60, -1, epoch + 8, epoch - 1})
 )
