@@ -23,6 +23,9 @@ type loadWriter struct {
 
 func (w *loadWriter) item(i int) (key, value string) {
 	key = fmt.Sprintf("%s.%d", w.name, i)
+	if i%8 == 0 { // some are large enough to stay in the log
+		return key, strings.Repeat(key, 50+i%200)
+	}
 	return key, strings.Repeat(key, 1+i%20)
 }
 
@@ -72,8 +75,11 @@ func (w *loadWriter) check(t *testing.T, items map[string]string) {
 }
 
 // killUnderLoad returns once every writer has lost its connection.
-func killUnderLoad(s *server, writers []*loadWriter, after time.Duration) {
+func killUnderLoad(s *server, writers []*loadWriter, churn *churner, after time.Duration) {
 	var warm, done sync.WaitGroup
+	churning := s.dial()
+	warm.Add(1)
+	done.Go(func() { churn.run(churning, sync.OnceFunc(warm.Done)) })
 	for _, w := range writers {
 		c := s.dial()
 		warm.Add(1)
@@ -105,6 +111,63 @@ func countUntilKilled(c *client) (begun int) {
 	}
 }
 
+// churner overwrites a few large values again and again, which fills segments, and has
+// the server collect them.
+type churner struct {
+	stored int   // writes 0 to stored-1 were acknowledged
+	moved  int64 // log_moved_bytes, summed over the servers that answered
+}
+
+const churnedKeys = 8
+
+func (w *churner) item(i int) (key, value string) {
+	return fmt.Sprint("churn", i%churnedKeys), strings.Repeat(fmt.Sprintf("%08d", i), 4000)
+}
+
+// run writes until its connection fails. It calls warm after a whole collection.
+func (w *churner) run(c *client, warm func()) {
+	defer warm()
+	ask := func(request, want string) bool {
+		_, _ = io.WriteString(c.Conn, request+"\r\n") // the read fails too
+		line, err := c.ReadString('\n')
+		if err == nil && line != want+"\r\n" {
+			c.t.Errorf("unexpected reply %q", line)
+		}
+		return line == want+"\r\n"
+	}
+	for first := true; ; first = false {
+		for range 3 * churnedKeys {
+			if key, value := w.item(w.stored); !ask(fmt.Sprintf("set %s 0 0 %d\r\n%s", key, len(value), value), "STORED") {
+				return
+			}
+			w.stored++
+		}
+		if !ask("db_compact", "OK") {
+			return
+		}
+		if first {
+			w.moved += c.stat("log_moved_bytes")
+			warm()
+		}
+	}
+}
+
+func (w *churner) check(t *testing.T, items map[string]string) {
+	t.Helper()
+	// One write may have been made but not acknowledged.
+	if key, value := w.item(w.stored); items[key] == value {
+		w.stored++
+	}
+	for i := w.stored - churnedKeys; i < w.stored; i++ {
+		if key, value := w.item(i); items[key] != value {
+			t.Fatalf("%s was acknowledged as %.8s, and holds %.8q", key, value, items[key])
+		}
+	}
+	if w.moved == 0 {
+		t.Fatal("no value was moved")
+	}
+}
+
 var (
 	tortureKills = flag.Int("torture.kills", 3, "how many times to kill the server")
 	tortureSeed  = flag.Uint64("torture.seed", 1, "seed of the moments of the kills")
@@ -125,24 +188,28 @@ func killRepeatedly(t *testing.T, random *rand.Rand, kills int) {
 	for i := range 6 {
 		writers = append(writers, &loadWriter{name: fmt.Sprint("w", i), depth: 1 + i*i})
 	}
-	s := start(t, dir, "-m", "8") // small, so that Pebble flushes and compacts
+	// The budget is small, so that Pebble flushes and compacts. The cap makes the segments small.
+	flags := []string{"-m", "8", "--max-disk", "256m"}
+	var churn churner
+	s := start(t, dir, flags...)
 	s.dial().fill("n", counters, "0")
 	count := 0
 	for range kills {
 		begun, c := make(chan int), s.dial()
 		go func() { begun <- countUntilKilled(c) }()
-		killUnderLoad(s, writers, time.Duration(random.IntN(50_000))*time.Microsecond)
+		killUnderLoad(s, writers, &churn, time.Duration(random.IntN(150_000))*time.Microsecond)
 		count += <-begun
 
 		// Another start is killed at some point of its recovery.
-		recovering := command(t, dir, binary, "-p", "-1", "-m", "8")
+		recovering := command(t, dir, binary, append(flags, "-p", "-1")...)
 		must(t, recovering.Start())
 		time.Sleep(time.Duration(random.IntN(40_000)) * time.Microsecond)
 		must(t, recovering.Process.Kill())
 		_ = recovering.Wait() // it reports the kill
 
-		s = start(t, dir, "-m", "8")
+		s = start(t, dir, flags...)
 		items := s.dial().items()
+		churn.check(t, items)
 		for _, w := range writers {
 			if w.check(t, items); w.stored == 0 {
 				t.Fatal("there was no load")
