@@ -26,12 +26,11 @@ func (r *rig) openCheckpoint(meanwhile func()) {
 		}
 	})
 	must(r.t, disk.MakeDir(r.disk, "/copy"))
-	r.hook.Store(new(func(op errorfs.Op) error {
+	r.watch(func(op errorfs.Op) {
 		if op.Kind == errorfs.OpCreate && strings.HasPrefix(op.Path, "/copy/pebble/marker.manifest") {
 			begin()
 		}
-		return nil
-	}))
+	})
 	must(r.t, r.Checkpoint(r.t.Context(), "/copy/pebble", "/copy/log"))
 	<-done
 	r.kill()

@@ -35,8 +35,8 @@ type rig struct {
 	dir     string
 	options *pebble.Options
 
-	// hook, if set, sees each file operation first, and may block or fail it.
-	hook atomic.Pointer[func(errorfs.Op) error]
+	// hook, if set, sees each file operation first, and may block it.
+	hook atomic.Pointer[func(errorfs.Op)]
 }
 
 func newRig(t *testing.T) *rig {
@@ -52,7 +52,7 @@ func (r *rig) open() {
 	r.Store = nil
 	guard := disk.NewGuard(errorfs.Wrap(r.disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if hook := r.hook.Load(); hook != nil {
-			return (*hook)(op)
+			(*hook)(op)
 		}
 		return nil
 	})), r.dir+"/pebble", r.dir+"/ballast", func() {})
@@ -67,6 +67,8 @@ func (r *rig) open() {
 	r.stop()
 	r.janitor.Wait()
 }
+
+func (r *rig) watch(hook func(errorfs.Op)) { r.hook.Store(&hook) }
 
 // kill loses the memtables, and leaves the log as it is, synced or not.
 func (r *rig) kill() {

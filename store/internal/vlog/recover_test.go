@@ -25,12 +25,11 @@ func TestStartSyncsWhatAKillLeft(t *testing.T) {
 	r.put("a", large("a"))
 	r.kill()
 	var atReplay *vfs.MemFS
-	r.hook.Store(new(func(op errorfs.Op) error {
+	r.watch(func(op errorfs.Op) {
 		if atReplay == nil && op.Kind == errorfs.OpFileReadAt && op.Path == "/data/log/000001" {
 			atReplay = r.disk.CrashClone(vfs.CrashCloneCfg{})
 		}
-		return nil
-	}))
+	})
 	r.open()
 	r.kill()
 	r.disk = atReplay
