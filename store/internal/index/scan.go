@@ -1,6 +1,7 @@
 package index
 
 import (
+	"bytes"
 	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -52,10 +53,8 @@ func Scan(r pebble.Reader, from, to []byte, visit func(key []byte, it *record.It
 func Sample(db *pebble.DB, count int, visit func(key []byte, it *record.Item, size int, weight int64)) error {
 	const maxTables = 128
 	levels, err := db.SSTables()
-	tables := slices.DeleteFunc(slices.Concat(levels...), func(t pebble.SSTableInfo) bool {
-		_, isItem := record.ItemKey(t.Smallest.UserKey)
-		return !isItem
-	})
+	lower, _ := record.Bounds(nil, nil) // itself the first key of a table that has a flush_all
+	tables := slices.DeleteFunc(slices.Concat(levels...), func(t pebble.SSTableInfo) bool { return !bytes.HasPrefix(t.Smallest.UserKey, lower) })
 	var total, passed int64
 	for _, t := range tables {
 		total += int64(t.Size)

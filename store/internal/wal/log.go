@@ -172,11 +172,14 @@ func (e *DamageError) Error() string {
 	return fmt.Sprintf("damaged file %s: at byte %d, %s", e.Path, e.Offset, e.Reason)
 }
 
-// Close syncs what has been appended, and closes the files. No other call may be running.
+// Close syncs what has been appended, and closes the files. No call but Sync may be running.
 func (l *Log) Close() (err error) {
 	if l.active != nil {
-		err = errors.Join(l.Sync(), l.DropSpare(), l.active.file.Close())
+		err = l.DropSpare()
+		l.syncMu.Lock()
+		err = errors.Join(err, l.syncLocked(), l.active.file.Close())
 		l.active = nil
+		l.syncMu.Unlock()
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
