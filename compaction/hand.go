@@ -14,7 +14,10 @@ import (
 const (
 	// The hand evicts what is among the oldest oldPercent of the small items. Those gather
 	// ahead of it, so it takes about twice that from each slice that it rewrites.
-	oldPercent = 15
+	oldPercent = 20
+
+	// Its slices are larger than those of a pass, since less of each is written again.
+	handSlicesPerCap = 7
 
 	// Small items are left alone while they take less than 1/smallShare of the disk.
 	smallShare = 32
@@ -89,7 +92,7 @@ func (h *hand) advance(ctx context.Context, db *store.DB, cutoff uint64) error {
 		return true
 	}
 	slice := store.Piece{Span: store.Span{From: h.next}, More: true}
-	for limit := sliceLimit(db); slice.More && slice.Live+evicted < limit; {
+	for limit := sliceLimit(db, handSlicesPerCap); slice.More && slice.Live+evicted < limit; {
 		piece, err := sweep.Next()
 		if err := cmp.Or(err, ctx.Err()); err != nil {
 			h.skip(slice.Span.To)

@@ -39,9 +39,9 @@ type pass struct {
 	compacted bool
 }
 
-func sliceLimit(db *store.DB) int64 {
+func sliceLimit(db *store.DB, perCap int64) int64 {
 	if maxDisk, _ := db.Cap(); maxDisk > 0 {
-		return min(maxSlice, maxDisk/slicesPerCap)
+		return min(maxSlice, maxDisk/perCap)
 	}
 	return maxSlice
 }
@@ -52,7 +52,7 @@ func extend(slice *store.Piece, next store.Piece) {
 }
 
 func (p *pass) run(ctx context.Context) error {
-	sweep, limit := p.db.NewSweep(), sliceLimit(p.db)
+	sweep, limit := p.db.NewSweep(), sliceLimit(p.db, slicesPerCap)
 	for slice := (store.Piece{More: true}); slice.More; {
 		start := time.Now()
 		piece, err := sweep.Next()

@@ -121,6 +121,6 @@ func (o Options) readsMemory() int64 {
 func (o Options) budget() index.Budget {
 	return index.Budget{
 		Memory: o.Memory, Cache: max(0, o.Memory-o.HotMemory-o.buffers()-o.readsMemory()),
-		MaxDisk: o.MaxDisk, Room: cmp.Or(o.MaxDisk, math.MaxInt64), OpenFiles: o.MaxOpenFiles,
+		MaxDisk: o.MaxDisk, Evict: o.Evict, Room: cmp.Or(o.MaxDisk, math.MaxInt64), OpenFiles: o.MaxOpenFiles,
 	}
 }

@@ -27,6 +27,7 @@ type Budget struct {
 	Cache  int64 // Pebble's part of it, to which it charges its memtables
 
 	MaxDisk int64 // or 0
+	Evict   bool  // whether small items are evicted there
 	Room    int64 // the lesser of MaxDisk and the size of the file system
 
 	OpenFiles int
@@ -87,6 +88,13 @@ func (b Budget) Options(fs vfs.FS, log hclog.Logger, fatal func(error)) *pebble.
 	}
 	p.Experimental.SpanPolicyFunc = endOfItems
 	p.LBaseMaxBytes = min(64<<20, b.Room/12)
+	// Eviction compacts one slice of keys after another. Each time Pebble rewrites all of
+	// the first level, and widens the slice to whole tables of the next. So those are kept
+	// small, and flushes may gather between slices. That halves the bytes written.
+	if b.Evict {
+		p.LBaseMaxBytes, p.L0CompactionThreshold = min(64<<20, b.Room/30), 8
+		p.TargetFileSizes[1] = min(p.TargetFileSizes[1], max(b.Room/256, 128<<10))
+	}
 	if b.MaxDisk > 0 {
 		p.Experimental.MultiLevelCompactionHeuristic = pebble.NoMultiLevel{}
 	}
