@@ -134,7 +134,11 @@ func (c *Crawler) crawl(ctx context.Context, changed <-chan struct{}) {
 
 // hasGrown reports whether so much has been logged since the latest pass that another is due.
 func (c *Crawler) hasGrown(logged int64) bool {
-	if maxDisk, _ := c.db.Cap(); maxDisk > 0 && logged >= maxDisk/growthsPerCap {
+	maxDisk, evicts := c.db.Cap()
+	if evicts { // eviction frees dead data too
+		maxDisk *= 2
+	}
+	if maxDisk > 0 && logged >= maxDisk/growthsPerCap {
 		return true
 	}
 	if logged < minGrowth {

@@ -22,6 +22,7 @@ type collector struct {
 // attach sets a cap that is never reached, because collection under a cap is not throttled.
 func (c *collector) attach(r *rig) {
 	r.collector, r.options.SegmentSize, r.options.MaxDisk = c, 1<<10, 1<<30
+	r.options.Evict = true // for its filter of keys; the cap is never near
 }
 
 func (c *collector) start(t reporter, db *store.DB) {

@@ -73,6 +73,7 @@ func (db *DB) sift(entries []vlog.Entry, evict func(Candidate) bool) (kept []vlo
 	var doomed []doomedItem
 	var doomedEntries []vlog.Entry
 	seen := db.commits.Applied()
+	unchanged := func(key []byte) bool { return db.tier.Stamp(db.tier.Locate(key)) <= seen }
 	for _, e := range entries {
 		switch it, ok, err := db.dir.Log.Item(e); {
 		case err != nil:
@@ -81,6 +82,7 @@ func (db *DB) sift(entries []vlog.Entry, evict func(Candidate) bool) (kept []vlo
 		case db.isDoomed(e.Key, &it, len(e.Key)+it.Size(), now, evict):
 			doomed, doomedEntries = append(doomed, doomedItem{key: e.Key, item: it}), append(doomedEntries, e)
 		default:
+			e.Known, e.Unchanged = new(it), unchanged
 			kept = append(kept, e)
 		}
 	}

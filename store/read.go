@@ -97,9 +97,13 @@ func (db *DB) findCold(slot tier.Slot, key []byte, miss tier.Lookup, dst *Item, 
 		if err := db.commits.Apply(miss.Commit); err != nil {
 			return err
 		}
+		may, informed := db.dir.Log.MayHave(key)
+		if !may {
+			return nil
+		}
 		// Nothing holds the segment, so the value may move between the two reads.
 		for tried := (record.Place{}); ; tried = stored.Place {
-			f.found, err = index.Get(pdb, key, &stored, miss.LikelyAbsent && db.filters.Fit())
+			f.found, err = index.Get(pdb, key, &stored, !informed && miss.LikelyAbsent && db.filters.Fit())
 			if err != nil || !f.found || !withValue || !stored.Live(int64(now)) {
 				return err
 			}

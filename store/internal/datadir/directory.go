@@ -62,6 +62,9 @@ type Config struct {
 	// SegmentSize is that of the log's segments. The default suits the Budget.
 	SegmentSize int64
 
+	// FilterSize is that of vlog.Config.
+	FilterSize int64
+
 	// Now gives the time in Unix milliseconds.
 	Now func() int64
 
@@ -166,7 +169,8 @@ func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
 		log.ActiveDir = d.logs.folder
 	}
 	d.Log, err = vlog.Open(vlog.Config{
-		DB: d.DB, Guard: d.Guard, Log: log, MaxReplay: min(maxReplay, c.Budget.Room/8), OnChange: c.OnChange, Logger: c.Logger,
+		DB: d.DB, Guard: d.Guard, Log: log, MaxReplay: min(maxReplay, c.Budget.Room/8), FilterSize: c.FilterSize,
+		OnChange: c.OnChange, Logger: c.Logger,
 	})
 	d.opened.Store(d.Log)
 	return err

@@ -2,6 +2,7 @@ package tier
 
 import (
 	"errors"
+	"fmt"
 	"testing"
 
 	"github.com/cairn-kv/cairn/store/internal/hot"
@@ -59,5 +60,25 @@ func TestFailedWriteChangesNothing(t *testing.T) {
 	var it record.Item
 	if l, err := tier.Get(s, key, &it, 0, true); err != nil || !l.Hit || l.Commit != 3 || string(it.Value) != "old" || tier.Stamp(s) != 3 {
 		t.Errorf("found %+v, %q, %v", l, it.Value, err)
+	}
+}
+
+func TestLargeWritesThatNobodyReadsLeaveAFullTierAlone(t *testing.T) {
+	tier, header, value := newTier(t), new(record.Item).AppendHeader(nil), make([]byte, 4000)
+	put := func(i int) {
+		key := fmt.Append(nil, i)
+		_, _ = tier.Put(tier.Locate(key), key, header, value, hot.Meta{}, at(uint64(1+i)))
+	}
+	for i := range 1000 {
+		put(i)
+	}
+	value[0] = 1
+	put(0)
+	var it record.Item
+	if l, _ := tier.Get(tier.Locate([]byte("0")), []byte("0"), &it, 0, true); !l.Hit || it.Value[0] != 1 || tier.Stats().Evictions > 10 {
+		t.Errorf("the first item gives %+v, after %d evictions", l, tier.Stats().Evictions)
+	}
+	if l, _ := tier.Get(tier.Locate([]byte("999")), []byte("999"), &it, 0, true); l.Commit != 1000 {
+		t.Errorf("the last item rests on commit %d", l.Commit)
 	}
 }

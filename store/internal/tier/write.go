@@ -6,7 +6,11 @@ import "github.com/cairn-kv/cairn/store/internal/hot"
 // call it with shards locked, and change nothing if it fails.
 type Write func() (commit uint64, err error)
 
-// Put makes a write to one key, and keeps its record.
+// From this size a value that is written must be admitted, as one that a miss has read is.
+// Most of what a cache stores is never read, and would push out what is.
+const admittedSize = 512
+
+// Put makes a write to one key, and keeps its record unless that is large and not admitted.
 func (t *Tier) Put(s Slot, key, header, value []byte, m hot.Meta, write Write) (c uint64, err error) {
 	s.shard.mu.Lock()
 	defer s.shard.mu.Unlock()
@@ -14,7 +18,9 @@ func (t *Tier) Put(s Slot, key, header, value []byte, m hot.Meta, write Write) (
 		return 0, err
 	}
 	t.stamps[s.stripe] = m.Commit
-	s.keep(key, header, value, m)
+	if cache, hash := s.shard.cache, uint32(s.Hash); len(value) < admittedSize || cache.Get(key, hash) != nil || cache.Admits(key, hash, len(header)+len(value)) {
+		s.keep(key, header, value, m)
+	}
 	return m.Commit, nil
 }
 

@@ -28,6 +28,11 @@ type Entry struct {
 	Key   []byte
 	place record.Place // without its Sum
 	value []byte
+
+	// Known, if it is set, is what Item returned. Unchanged must then report whether the key
+	// is sure not to have been written since, which saves looking again before a move.
+	Known     *record.Item
+	Unchanged func(key []byte) bool
 }
 
 // Size returns the length of the value.
@@ -35,6 +40,9 @@ func (e Entry) Size() int { return len(e.value) }
 
 // Item returns the header of the item whose value e is, if there still is one.
 func (s *Store) Item(e Entry) (it record.Item, ok bool, err error) {
+	if e.Known != nil && e.Unchanged(e.Key) {
+		return *e.Known, true, nil
+	}
 	found, err := index.Get(s.config.DB, e.Key, &it, false)
 	return it, found && it.Place.Segment == e.place.Segment && it.Place.Offset == e.place.Offset, err
 }
@@ -80,7 +88,7 @@ func (s *Store) empty(ctx context.Context, number uint64, sift func([]Entry) ([]
 			if e.item == nil || !e.item.InLog() {
 				return nil
 			}
-			entry := Entry{bytes.Clone(e.name[1:]), e.item.Place, e.item.Value}
+			entry := Entry{Key: bytes.Clone(e.name[1:]), place: e.item.Place, value: e.item.Value}
 			if len(chunk)+1 == chunkItems || len(buffer)+len(entry.value) >= chunkBytes {
 				chunk = append(chunk, entry) // the last of a chunk needs no copy
 				return finish()

@@ -18,6 +18,7 @@ func (s *Store) BeginImport() Import {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.imports++
+	s.indexer.keys.Store(nil) // the tables pass it by
 	return Import{s}
 }
 

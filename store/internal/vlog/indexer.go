@@ -3,6 +3,7 @@ package vlog
 import (
 	"encoding/binary"
 	"fmt"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/batchrepr"
@@ -62,6 +63,10 @@ type indexer struct {
 	listed    uint64 // the latest segment that it has listed
 	newestCAS uint64
 
+	// Every key that is written is added to these, before Pebble has it. Either may be nil.
+	keys     atomic.Pointer[keyFilter]
+	nextKeys *keyFilter
+
 	// placed is Pebble's record for the latest large value.
 	placed []byte
 
@@ -76,6 +81,8 @@ func (x *indexer) index(r wal.Record, before pebble.Reader, b *pebble.Batch) err
 	x.added, x.emptied, x.dropped = 0, false, x.dropped[:0]
 	return eachEffect(r, func(e effect) error {
 		if e.item != nil {
+			x.keys.Load().add(e.name[1:])
+			x.nextKeys.add(e.name[1:])
 			if x.newestCAS = max(x.newestCAS, e.item.CAS); e.item.InLog() {
 				return x.place(e, b)
 			}

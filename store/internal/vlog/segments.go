@@ -79,12 +79,13 @@ func (s *Store) Segments() (list []Segment) {
 	return list
 }
 
-// Count sums the live bytes of each segment, during a scan of the whole index that may
+// Count sums the live bytes of each segment, and renews the filter of keys, during a scan of the whole index that may
 // be made in pieces while writes go on.
 type Count struct {
 	store   *Store
 	imports uint64
 	live    map[uint64]int64 // less what had been added at the beginning
+	keys    *keyFilter
 }
 
 // BeginCount comes before the scan.
@@ -93,7 +94,11 @@ func (s *Store) BeginCount() *Count {
 	defer s.commitMu.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	c := &Count{s, s.imports, make(map[uint64]int64, len(s.segments))}
+	c := &Count{store: s, imports: s.imports, live: make(map[uint64]int64, len(s.segments))}
+	if s.config.FilterSize > 0 {
+		c.keys = newKeyFilter(s.config.FilterSize / 8)
+		s.indexer.nextKeys = c.keys
+	}
 	for number, listed := range s.segments {
 		c.live[number] = -listed.added
 	}
@@ -102,7 +107,7 @@ func (s *Store) BeginCount() *Count {
 
 // Add counts an item that is in the index.
 func (c *Count) Add(key []byte, it *record.Item) {
-	if it.InLog() {
+	if c.keys.add(key); it.InLog() {
 		c.live[it.Place.Segment] += footprint(key, it)
 	}
 }
@@ -110,10 +115,16 @@ func (c *Count) Add(key []byte, it *record.Item) {
 // Finish comes after every item has been added.
 func (c *Count) Finish() {
 	s := c.store
+	s.commitMu.Lock()
+	defer s.commitMu.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.importedSince(c.imports) {
 		return
+	}
+	if c.keys == s.indexer.nextKeys { // or a later Count has taken its place, and it lacks some writes
+		s.indexer.keys.Store(c.keys)
+		s.indexer.nextKeys = nil
 	}
 	for number, listed := range s.segments {
 		listed.live = min(listed.live, c.live[number]+listed.added)

@@ -42,6 +42,9 @@ type Config struct {
 	// memtable of places would otherwise leave gigabytes to replay.
 	MaxReplay int64
 
+	// FilterSize is the bytes of a filter of the keys, or 0 for none. There are two during a Count.
+	FilterSize int64
+
 	// OnChange is called when the log has grown by a segment, or has shrunk. It must not block.
 	OnChange func()
 
