@@ -45,7 +45,7 @@ type Crawler struct {
 	notBefore time.Time
 
 	// Only the goroutine that evicts uses this.
-	evictor evictor
+	evictor *evictor
 }
 
 // NewCrawler returns a crawler for db. The logger may be nil.
@@ -53,7 +53,7 @@ func NewCrawler(db *store.DB, log hclog.Logger) *Crawler {
 	if log == nil {
 		log = hclog.NewNullLogger()
 	}
-	return &Crawler{db: db, log: log, turn: make(chan struct{}, 1), evictor: evictor{db: db, failed: map[uint64]time.Time{}}}
+	return &Crawler{db: db, log: log, turn: make(chan struct{}, 1), evictor: &evictor{db: db, failed: map[uint64]time.Time{}}}
 }
 
 // Run crawls, and evicts if the store may, until ctx ends or the store is closed.
@@ -63,6 +63,7 @@ func (c *Crawler) Run(ctx context.Context) {
 	var crawling sync.WaitGroup
 	defer crawling.Wait()
 	defer stop()
+	c.freeing.Store(true) // until the first pass, nobody knows what is dead
 	crawling.Go(func() {
 		defer stop()
 		c.crawl(ctx, changed)
@@ -111,6 +112,7 @@ func (c *Crawler) crawl(ctx context.Context, changed <-chan struct{}) {
 	defer poll.Stop()
 	for polled := true; ; {
 		err := c.attend(ctx, time.Now(), polled)
+		c.freeing.Store(false)
 		if ctx.Err() != nil || errors.Is(err, store.ErrClosed) {
 			return
 		}
@@ -179,13 +181,13 @@ func (c *Crawler) attend(ctx context.Context, now time.Time, polled bool) error 
 	p, rest := pass{db: c.db, paced: !u.Crowded && !grown, deadPercent: 25, flushed: b.Flushed}, time.Duration(routineRest)
 	collection := policy{logPercent: 30, deadPercent: 30}
 	much := max(1, b.Items/10)
-	freeing := b.Flushed && b.Items > 0 || b.Removed+b.Expired >= much
+	freeing := b.Flushed || b.Removed+b.Expired >= much
 	switch {
 	case !b.Any && !grown:
 		return nil
 	case u.Full && !evicts:
 		p.paced, p.deadPercent, rest = false, 2, fullRest
-	case b.Flushed, freeing, quiet && b.Written >= much:
+	case freeing, quiet && b.Written >= much:
 		rest = urgentRest
 	}
 	if !evicts && u.Full {

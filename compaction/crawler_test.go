@@ -1,6 +1,8 @@
 package compaction
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -157,6 +159,52 @@ func TestSmallAndLargeItemsGoByOneAge(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestSmallItemsThatWereReadOnceDoNotStayForEver(t *testing.T) {
+	t.Parallel()
+	const small = 4000 // which is more than 1/smallShare of the cap
+	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
+	r.write(store.OpSet, 0, small, 450, store.Never)
+	for i := range small {
+		r.has(i)
+	}
+	for i := small; i < small+400; i++ {
+		r.write(store.OpSet, i, i+1, 256<<10, store.Never)
+		r.has(0)
+		r.makeRoom()
+	}
+	left := 0
+	for i := range small {
+		if r.has(i) {
+			left++
+		}
+	}
+	if !r.has(0) || left > small*6/10 {
+		t.Errorf("%d small items are left, and the one in constant use is there: %t", left, r.has(0))
+	}
+}
+
+func TestHandEvictsNoMoreUntilItsSliceIsCompacted(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
+	r.write(store.OpSet, 0, 1000, 450, store.Never)
+	snapshot, _, err := r.db.Snapshot()
+	r.must(err)
+	var h hand
+	for _, cutoff := range []uint64{100, 900} {
+		ctx, cancel := context.WithCancel(t.Context())
+		go func() {
+			defer cancel()
+			for err := error(nil); err == nil; time.Sleep(time.Millisecond) {
+				_, err = r.db.Peek(keyOf(99), new(store.Item)) // which earns it no second chance
+			}
+		}()
+		if err := h.advance(ctx, r.db, cutoff); !errors.Is(err, context.Canceled) || r.has(99) || !r.has(100) {
+			t.Errorf("with a cutoff of %d and a snapshot open: %v, and %d evictions", cutoff, err, r.stat("evictions"))
+		}
+	}
+	r.must(snapshot.Close())
 }
 
 func TestNothingLiveIsEvictedForRoomThatDeadDataHolds(t *testing.T) {

@@ -1,6 +1,7 @@
 package compaction
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"slices"
@@ -22,6 +23,9 @@ type evictor struct {
 	db   *store.DB
 	hand hand
 
+	lapEnded     uint64 // about the newest CAS value when the hand last went round for second chances
+	handWentLast bool
+
 	// moved is the bytes that second chances have cost beyond those evicted. Bounding it
 	// keeps a cache whose every item is read from writing more than twice what it stores.
 	moved int64
@@ -38,13 +42,21 @@ func (e *evictor) step(ctx context.Context) (bool, error) {
 	}
 	cutoff, err := e.hand.cutoff(e.db)
 	switch {
-	case err != nil && len(segments) == 0:
+	case len(segments) == 0 && cutoff == 0:
 		return false, err
-	case cutoff != 0 && (len(segments) == 0 || cutoff < segments[0].CAS):
+	case len(segments) == 0, cutoff != 0 && cutoff < segments[0].CAS:
 		return true, e.hand.advance(ctx, e.db, cutoff)
-	case len(segments) == 0:
-		return false, nil
+	case cutoff == anyAge && e.lapEnded <= segments[0].CAS && !e.handWentLast:
+		// Nearly all small items have been read. They use up a second chance as often as
+		// large ones do, once for each turn of the log. That frees little, so it takes turns.
+		from := e.hand.next
+		err := e.hand.advance(ctx, e.db, segments[0].CAS)
+		if e.handWentLast = true; bytes.Compare(e.hand.next, from) <= 0 {
+			e.lapEnded = segments[len(segments)-1].CAS + 1
+		}
+		return true, err
 	}
+	e.handWentLast = false
 	maxDisk, _ := e.db.Cap()
 	return true, e.collect(ctx, segments[0].Number, func(c store.Candidate) bool {
 		if e.moved < maxDisk/4 && c.Spare() {

@@ -26,9 +26,15 @@ const (
 	sampleLife = time.Second
 )
 
+// anyAge is the cutoff when too few small items are unread to tell.
+const anyAge = math.MaxUint64
+
 // hand goes round the keys, and evicts the small items that are old and unread.
 type hand struct {
 	next []byte // the key at which it stands
+
+	// uncompacted is a slice whose room has not come back. Nothing more is evicted until it has.
+	uncompacted *store.Piece
 
 	sampledAt time.Time
 	age       uint64   // the cutoff from that sample
@@ -65,8 +71,7 @@ func (h *hand) cutoff(db *store.DB) (uint64, error) {
 		return 0, err
 	}
 	slices.SortFunc(unread, func(a, b sample) int { return cmp.Compare(a.cas, b.cas) })
-	// If too few are unread, none is too young. The hand then uses up the second chances.
-	h.age = math.MaxUint64
+	h.age = anyAge
 	wanted := small / 100 * oldPercent
 	for _, s := range unread {
 		h.old = append(h.old, s.key)
@@ -81,7 +86,9 @@ func (h *hand) cutoff(db *store.DB) (uint64, error) {
 
 // advance evicts from the next slice of keys, and compacts it.
 func (h *hand) advance(ctx context.Context, db *store.DB, cutoff uint64) error {
-	h.sampledAt = time.Time{}
+	if h.sampledAt = (time.Time{}); h.uncompacted != nil {
+		return h.compact(ctx, db)
+	}
 	var evicted int64
 	sweep := db.SweepFrom(h.next)
 	sweep.Evict = func(c store.Candidate) bool {
@@ -92,23 +99,31 @@ func (h *hand) advance(ctx context.Context, db *store.DB, cutoff uint64) error {
 		return true
 	}
 	slice := store.Piece{Span: store.Span{From: h.next}, More: true}
-	for limit := sliceLimit(db, handSlicesPerCap); slice.More && slice.Live+evicted < limit; {
+	for limit := sliceLimit(db, handSlicesPerCap); slice.More && slice.Live+evicted < limit && ctx.Err() == nil; {
 		piece, err := sweep.Next()
-		if err := cmp.Or(err, ctx.Err()); err != nil {
+		if err != nil {
 			h.skip(slice.Span.To)
 			return err
 		}
 		extend(&slice, piece)
 	}
 	// Where keys are written in order, the old items lie together, and perhaps far ahead.
-	if h.next = slice.Span.To; evicted*20 < slice.Live {
+	if h.next = slice.Span.To; evicted*20 < slice.Live && cutoff == h.age && cutoff != anyAge {
 		h.skip(h.next)
 	}
-	if err := db.AwaitSnapshots(ctx); err != nil {
-		return err
+	h.uncompacted = &slice
+	return h.compact(ctx, db)
+}
+
+func (h *hand) compact(ctx context.Context, db *store.DB) error {
+	err := db.AwaitSnapshots(ctx)
+	if err == nil {
+		err = (&pass{db: db, deadPercent: 2, flushed: true}).compact(ctx, *h.uncompacted)
 	}
-	p := pass{db: db, deadPercent: 2, flushed: true}
-	return p.compact(ctx, slice)
+	if err == nil {
+		h.uncompacted = nil
+	}
+	return err
 }
 
 // skip moves the hand to the next key after from that is known to be old.
