@@ -57,6 +57,8 @@ torture:
 	$(TORTURE) ./store -run 'PowerCuts|Error|Fail|Descriptors|Clock' -torture.cuts $(CUTS) -torture.seed $(SEED)
 	$(TORTURE) ./protocol -run 'Linearizable|Stall|Silent|Stops|Limit|Login|Descriptors' -torture.rounds $(ROUNDS) -torture.seed $(SEED)
 	$(TORTURE) ./cmd/cairn -run 'Kill|Damaged|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
+	$(TORTURE) ./compaction -run 'Small.*Items' -torture.eviction
+	$(TORTURE) ./cmd/cairn -run CapEvicts -torture.eviction -patience 10m
 	$(TORTURE) ./cmd/cairn -run 'GroupLosesNothing|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m
 	set -e; for package in ./protocol ./store/backup ./store/internal/wal ./cmd/internal/transfer; do \
 		for target in $$($(GO) test -list '^Fuzz' $$package | grep '^Fuzz'); do \

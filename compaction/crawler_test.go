@@ -3,6 +3,7 @@ package compaction
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -14,6 +15,16 @@ import (
 
 	"github.com/cairn-kv/cairn/store"
 )
+
+var tortureEviction = flag.Bool("torture.eviction", false, "also run the tests that fill a cache with small items")
+
+// skipUnlessTorture is for a test that takes a minute with the race detector.
+func skipUnlessTorture(t *testing.T) {
+	if !*tortureEviction {
+		t.Skip("make torture runs it")
+	}
+	t.Parallel()
+}
 
 type rig struct {
 	*Crawler
@@ -135,7 +146,7 @@ func TestEvictionOrder(t *testing.T) {
 }
 
 func TestSmallAndLargeItemsGoByOneAge(t *testing.T) {
-	t.Parallel()
+	skipUnlessTorture(t)
 	const rounds, smallPerRound = 240, 256
 	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true, HotMemory: 1 << 20})
 	for round := range rounds {
@@ -162,7 +173,7 @@ func TestSmallAndLargeItemsGoByOneAge(t *testing.T) {
 }
 
 func TestSmallItemsThatWereReadOnceDoNotStayForEver(t *testing.T) {
-	t.Parallel()
+	skipUnlessTorture(t)
 	const small = 4000 // which is more than 1/smallShare of the cap
 	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
 	r.write(store.OpSet, 0, small, 450, store.Never)

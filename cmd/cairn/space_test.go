@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"flag"
 	"fmt"
 	"math/rand/v2"
 	"strings"
@@ -11,6 +12,8 @@ import (
 )
 
 const mib = 1 << 20
+
+var tortureEviction = flag.Bool("torture.eviction", false, "fill the cache with small items, which is slow")
 
 // scatteredKey spreads consecutive numbers over the key space, which is the
 // hard case for compactions.
@@ -127,20 +130,24 @@ func TestCapRefusesWritesUntilThereIsRoom(t *testing.T) {
 }
 
 func TestCapEvictsTheOldestAndSparesTheHot(t *testing.T) {
-	for size, fills := range map[int]int{400: 2, 1000: 5, mib: 5} {
+	sizes := []int{1000, mib}
+	if *tortureEviction {
+		sizes = []int{400} // which Pebble holds
+	}
+	for _, size := range sizes {
 		t.Run(fmt.Sprint(size), func(t *testing.T) {
 			t.Parallel()
 			const limit = 32 * mib
 			dir := t.TempDir()
 			c, peak := start(t, dir, "--cache", "32m").dial(), watchDisk(t, dir)
-			n, step := fills*limit/size, mib/size
+			n, step := 5*limit/size, mib/size
 			for i := 0; i < n; i += step {
 				if _, refusal := c.pour(i, min(i+step, n), size, 0); refusal != "" || !c.has(0) {
 					t.Fatalf("after %d items: %q, and the one in constant use is there: %t", i, refusal, c.has(0))
 				}
 			}
 			t.Logf("the directory took at most %.2f times its cap", float64(peak())/limit)
-			if peak() > limit*5/4 || c.stat("evictions") < int64(n-limit*3/2/size) {
+			if peak() > limit*5/4 || c.stat("evictions") < int64(n*7/10) {
 				t.Errorf("the directory took %d bytes, with %d evictions", peak(), c.stat("evictions"))
 			}
 			for i := 1; i < n/20; i++ {
