@@ -184,6 +184,8 @@ func TestGroupGetsOutOfCorners(t *testing.T) {
 		replica.kill()
 		outlastLog(master)
 		time.Sleep(time.Second) // for the last trim
+		// With no large values, a checkpoint has no segments, in which the tail's batches would show.
+		master.dial().do("delete ballast\r\ndb_compact\r\n", "DELETED", "OK")
 		for i := range 10 {
 			master.set(fmt.Sprint("tail", i), "v")
 		}
