@@ -80,6 +80,7 @@ func killUnderLoad(s *server, writers []*loadWriter, churn *churner, after time.
 	churning := s.dial()
 	warm.Add(1)
 	done.Go(func() { churn.run(churning, sync.OnceFunc(warm.Done)) })
+	warm.Wait() // or on a slow disk the writers would reach the cap before its first collection ends
 	for _, w := range writers {
 		c := s.dial()
 		warm.Add(1)
