@@ -1,6 +1,7 @@
 package vlog
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"sync/atomic"
@@ -79,10 +80,13 @@ type indexer struct {
 // index adds a record's effects to b. before shows all the records before it.
 func (x *indexer) index(r wal.Record, before pebble.Reader, b *pebble.Batch) error {
 	x.added, x.emptied, x.dropped = 0, false, x.dropped[:0]
+	if x.notePlain(r.Body) {
+		var whole pebble.Batch
+		return cmp.Or(whole.SetRepr(r.Body), b.Apply(&whole, nil))
+	}
 	return eachEffect(r, func(e effect) error {
 		if e.item != nil {
-			x.keys.Load().add(e.name[1:])
-			x.nextKeys.add(e.name[1:])
+			x.noteKey(e.name[1:])
 			if x.newestCAS = max(x.newestCAS, e.item.CAS); e.item.InLog() {
 				return x.place(e, b)
 			}
@@ -104,6 +108,33 @@ func (x *indexer) index(r wal.Record, before pebble.Reader, b *pebble.Batch) err
 			return fmt.Errorf("the log holds an effect of the unknown kind %d", e.kind)
 		}
 	})
+}
+
+// notePlain reports whether Pebble can take a record as it is, as it can one that only writes
+// small items. That spares a range change the decoding of each.
+func (x *indexer) notePlain(body []byte) bool {
+	var key, latest []byte
+	for rest := batchrepr.Read(body); len(rest) > 0; {
+		kind, name, value, _, err := rest.Next()
+		itemKey, isItem := record.ItemKey(name)
+		switch {
+		case err != nil, len(value) >= LargeValue, kind != pebble.InternalKeyKindSet && (kind != pebble.InternalKeyKindDelete || !isItem):
+			return false
+		case isItem && kind == pebble.InternalKeyKindSet:
+			x.noteKey(itemKey)
+			key, latest = itemKey, value
+		}
+	}
+	var it record.Item
+	if latest != nil && it.Decode(key, latest) == nil {
+		x.newestCAS = max(x.newestCAS, it.CAS)
+	}
+	return true
+}
+
+func (x *indexer) noteKey(key []byte) {
+	x.keys.Load().add(key)
+	x.nextKeys.add(key)
 }
 
 func (x *indexer) place(e effect, b *pebble.Batch) error {
