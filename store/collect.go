@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -47,54 +48,60 @@ func (db *DB) Collect(ctx context.Context, segment uint64, evict func(Candidate)
 		return err
 	}
 	resumed, passed, logged := time.Now(), int64(0), log.Logged()
-	return log.Collect(ctx, segment, func(entries []vlog.Entry) ([]vlog.Entry, error) {
-		if db.space.Stopped() {
-			return nil, ErrClosed
-		}
+	return log.Collect(ctx, segment, func(entries []vlog.Entry) error {
 		for _, e := range entries {
-			passed += int64(e.Size())
+			passed += int64(e.Item.Size())
 		}
-		// It must keep up with the log, and under a cap room may not wait.
-		if db.options.MaxDisk == 0 && log.Logged()-logged < passed {
-			db.throttle.Rest(time.Since(resumed))
+		seen := db.commits.Applied()
+		entries, err := log.Current(entries)
+		for n := 0; len(entries) > 0 && err == nil; entries = entries[n:] {
+			if db.space.Stopped() {
+				return ErrClosed
+			}
+			// It must keep up with the log, and under a cap room may not wait.
+			if db.options.MaxDisk == 0 && log.Logged()-logged < passed {
+				db.throttle.Rest(time.Since(resumed))
+			}
+			resumed, n = time.Now(), pieceOf(entries)
+			err = cmp.Or(db.evacuate(entries[:n], seen, evict), ctx.Err())
 		}
-		resumed = time.Now()
-		return db.sift(entries, evict)
+		return err
 	})
 }
 
-// sift returns the entries that may still be the values of items, after removing those
-// items that it should.
-func (db *DB) sift(entries []vlog.Entry, evict func(Candidate) bool) (kept []vlog.Entry, err error) {
+// pieceOf returns how many of the entries make a piece of work between two rests.
+func pieceOf(entries []vlog.Entry) (n int) {
+	const pieceItems, pieceBytes = 64, 1 << 20
+	for size := 0; n < min(len(entries), pieceItems) && size < pieceBytes; n++ {
+		size += entries[n].Item.Size()
+	}
+	return n
+}
+
+// evacuate removes or moves items that were current after the commit seen.
+func (db *DB) evacuate(entries []vlog.Entry, seen uint64, evict func(Candidate) bool) error {
 	now, err := db.begin()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	var doomed []doomedItem
-	var doomedEntries []vlog.Entry
-	seen := db.commits.Applied()
-	unchanged := func(key []byte) bool { return db.tier.Stamp(db.tier.Locate(key)) <= seen }
+	kept := entries[:0]
 	for _, e := range entries {
-		switch it, ok, err := db.dir.Log.Item(e); {
-		case err != nil:
-			return nil, err
-		case !ok:
-		case db.isDoomed(e.Key, &it, len(e.Key)+it.Size(), now, evict):
-			doomed, doomedEntries = append(doomed, doomedItem{key: e.Key, item: it}), append(doomedEntries, e)
-		default:
-			e.Known, e.Unchanged = new(it), unchanged
+		if db.isDoomed(e.Key, &e.Item, len(e.Key)+e.Item.Size(), now, evict) {
+			doomed = append(doomed, doomedItem{key: e.Key, item: e.Item})
+		} else {
 			kept = append(kept, e)
 		}
 	}
 	if err := db.removeDoomed(doomed, seen, now); err != nil {
-		return nil, err
+		return err
 	}
-	for i := range doomed {
-		if !doomed[i].removed {
-			kept = append(kept, doomedEntries[i])
+	for _, d := range doomed {
+		if !d.removed {
+			kept = append(kept, vlog.Entry{Key: d.key, Item: d.item})
 		}
 	}
-	return kept, nil
+	return db.dir.Log.Move(kept, func(key []byte) bool { return db.tier.Stamp(db.tier.Locate(key)) <= seen })
 }
 
 // AwaitSnapshots returns once every Snapshot that is open now has been closed. Until then

@@ -1,6 +1,7 @@
 package index
 
 import (
+	"cmp"
 	"errors"
 	"sync/atomic"
 
@@ -53,11 +54,10 @@ func (f *Filters) Judge(db *pebble.DB, tablesSize, cacheSize int64) {
 
 // Get copies a key's item, live or not, into dst. It does not read a value that is in the log.
 func Get(r pebble.Reader, key []byte, dst *record.Item, lastLevelFilters bool) (found bool, err error) {
-	name := record.AppendItemKey(make([]byte, 0, 1+len(key)), key)
 	if lastLevelFilters {
-		return seek(r, name, dst)
+		return seek(r, key, dst)
 	}
-	value, closer, err := r.Get(name)
+	value, closer, err := r.Get(record.AppendItemKey(make([]byte, 0, 1+len(key)), key))
 	if errors.Is(err, pebble.ErrNotFound) {
 		return false, nil
 	}
@@ -67,16 +67,40 @@ func Get(r pebble.Reader, key []byte, dst *record.Item, lastLevelFilters bool) (
 	return true, errors.Join(dst.Copy(key, value), closer.Close())
 }
 
-func seek(r pebble.Reader, name []byte, dst *record.Item) (found bool, err error) {
+func seek(r pebble.Reader, key []byte, dst *record.Item) (found bool, err error) {
 	iter, err := r.NewIter(&pebble.IterOptions{UseL6Filters: true})
 	if err != nil {
-		return false, record.ItemError(name[1:], err)
+		return false, record.ItemError(key, err)
 	}
-	if found = iter.SeekPrefixGE(name); found { // a key's prefix is all of it
-		err = dst.Copy(name[1:], iter.Value())
+	f, buffer := Finder{iter, make([]byte, 0, 1+len(key))}, dst.Value[:0]
+	if found, err = f.Find(key, dst); found {
+		dst.Value = append(buffer, dst.Value...)
 	}
-	if err := iter.Close(); err != nil {
-		return false, record.ItemError(name[1:], err)
-	}
-	return found, err
+	return found, cmp.Or(err, f.Close())
 }
+
+// Finder looks many keys up in one view. It is fastest if they come in order.
+type Finder struct {
+	iter *pebble.Iterator
+	name []byte
+}
+
+// NewFinder returns a Finder of r as it is now, which must be closed.
+func NewFinder(r pebble.Reader) (*Finder, error) {
+	iter, err := r.NewIter(nil)
+	return &Finder{iter: iter}, err
+}
+
+// Find is Get, but the value is valid only until the next call.
+func (f *Finder) Find(key []byte, dst *record.Item) (found bool, err error) {
+	if f.name = record.AppendItemKey(f.name[:0], key); f.iter.SeekPrefixGE(f.name) { // a key's prefix is all of it
+		return true, dst.Decode(key, f.iter.Value())
+	}
+	if err := f.iter.Error(); err != nil {
+		return false, record.ItemError(key, err)
+	}
+	return false, nil
+}
+
+// Close releases the view.
+func (f *Finder) Close() error { return f.iter.Close() }

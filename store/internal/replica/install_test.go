@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -82,7 +83,10 @@ func sweep(m machine) error {
 func collect(ctx context.Context, m machine) (err error) {
 	log := m.store.Dir.Log
 	for segments := log.Segments(); len(segments) > 0 && err == nil && ctx.Err() == nil; segments = segments[:len(segments)-1] {
-		err = log.Collect(context.Background(), segments[len(segments)-1].Number, func(all []vlog.Entry) ([]vlog.Entry, error) { return all, nil })
+		err = log.Collect(context.Background(), segments[len(segments)-1].Number, func(all []vlog.Entry) error {
+			current, err := log.Current(all)
+			return cmp.Or(err, log.Move(current, func([]byte) bool { return false }))
+		})
 	}
 	return err
 }

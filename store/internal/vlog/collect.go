@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -14,43 +15,33 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
-// A collection hands over this much at a time, and holds up commits while it moves that.
 const (
-	chunkItems = 64
-	chunkBytes = 256 << 10
+	// A collection looks up this many keys together, in order, which is several times as
+	// fast as one at a time.
+	lookupItems = 4096
+
+	// It holds up commits while it moves this much.
+	moveBytes = 256 << 10
 )
 
 // notDurable stands for the pinClock of a drop that may not be on the disk yet.
 const notDurable = math.MaxUint64
 
-// Entry is a value that was found in a segment. It may be live or dead.
+// Entry is a value in a segment. Until Current has seen it, it may be dead, and its Item
+// has only a Place, without the Sum.
 type Entry struct {
-	Key   []byte
-	place record.Place // without its Sum
-	value []byte
-
-	// Known, if it is set, is what Item returned. Unchanged must then report whether the key
-	// is sure not to have been written since, which saves looking again before a move.
-	Known     *record.Item
-	Unchanged func(key []byte) bool
+	Key  []byte
+	Item record.Item
 }
 
-// Size returns the length of the value.
-func (e Entry) Size() int { return len(e.value) }
-
-// Item returns the header of the item whose value e is, if there still is one.
-func (s *Store) Item(e Entry) (it record.Item, ok bool, err error) {
-	if e.Known != nil && e.Unchanged(e.Key) {
-		return *e.Known, true, nil
-	}
-	found, err := index.Get(s.config.DB, e.Key, &it, false)
-	return it, found && it.Place.Segment == e.place.Segment && it.Place.Offset == e.place.Offset, err
+func (e *Entry) isValueOf(it *record.Item) bool {
+	return it.Place.Segment == e.Item.Place.Segment && it.Place.Offset == e.Item.Place.Offset
 }
 
-// Collect empties a segment and removes it. It passes the values to sift, a few at a time,
-// which returns those to move to the end of the log. For each of the others, Pebble must
-// by then show that it is no item's value. Calls must not overlap.
-func (s *Store) Collect(ctx context.Context, number uint64, sift func([]Entry) ([]Entry, error)) error {
+// Collect empties a segment and removes it. It passes the values to evacuate, some thousands
+// at a time, which must Move each one unless Pebble shows that it is no item's value. Calls
+// must not overlap.
+func (s *Store) Collect(ctx context.Context, number uint64, evacuate func([]Entry) error) error {
 	s.commitMu.Lock()
 	var err error
 	if number == s.log.End().Segment {
@@ -65,63 +56,96 @@ func (s *Store) Collect(ctx context.Context, number uint64, sift func([]Entry) (
 		return err
 	}
 	if live {
-		if err := s.empty(ctx, number, sift); err != nil {
+		if err := s.empty(number, evacuate); err != nil {
 			return err
 		}
 	}
 	return s.drop(ctx, number, imports)
 }
 
-func (s *Store) empty(ctx context.Context, number uint64, sift func([]Entry) ([]Entry, error)) error {
-	var chunk []Entry
-	var buffer []byte
-	finish := func() error {
-		kept, err := sift(chunk)
-		if err == nil {
-			err = s.move(kept)
-		}
-		chunk, buffer = chunk[:0], buffer[:0]
-		return cmp.Or(err, ctx.Err())
-	}
+func (s *Store) empty(number uint64, evacuate func([]Entry) error) error {
+	var entries []Entry
 	err := s.log.Scan(number, func(r wal.Record) error {
-		return eachEffect(r, func(e effect) error {
+		return eachEffect(r, func(e effect) (err error) {
 			if e.item == nil || !e.item.InLog() {
 				return nil
 			}
-			entry := Entry{Key: bytes.Clone(e.name[1:]), place: e.item.Place, value: e.item.Value}
-			if len(chunk)+1 == chunkItems || len(buffer)+len(entry.value) >= chunkBytes {
-				chunk = append(chunk, entry) // the last of a chunk needs no copy
-				return finish()
+			if entries = append(entries, Entry{bytes.Clone(e.name[1:]), record.Item{Place: e.item.Place}}); len(entries) == lookupItems {
+				err, entries = evacuate(entries), entries[:0]
 			}
-			buffer = append(buffer, entry.value...)
-			entry.value = buffer[len(buffer)-len(entry.value):]
-			chunk = append(chunk, entry)
-			return nil
+			return err
 		})
 	})
 	if err != nil {
 		return err
 	}
-	return finish()
+	return evacuate(entries)
 }
 
-// move appends values again, each with the header that its item has now. One whose item
-// has been written meanwhile is left.
-func (s *Store) move(entries []Entry) (err error) {
-	if len(entries) == 0 {
-		return nil
+// Current returns those entries that are the values of items, with their headers. It reuses the slice.
+func (s *Store) Current(entries []Entry) (_ []Entry, err error) {
+	slices.SortFunc(entries, func(a, b Entry) int { return bytes.Compare(a.Key, b.Key) })
+	finder, err := index.NewFinder(s.config.DB)
+	if err != nil {
+		return nil, err
 	}
+	current := entries[:0]
+	var it record.Item
+	for _, e := range entries {
+		found, err := finder.Find(e.Key, &it)
+		if err != nil {
+			return nil, cmp.Or(err, finder.Close())
+		}
+		if found && e.isValueOf(&it) {
+			current = append(current, Entry{e.Key, it})
+		}
+	}
+	return current, finder.Close()
+}
+
+// Move appends values that Current returned again, each with the header that its item has
+// now. One whose item has been written meanwhile is left. unchanged reports whether a key is
+// sure not to have been written since before Current, which saves looking again.
+func (s *Store) Move(entries []Entry, unchanged func(key []byte) bool) error {
+	var buffer []byte
+	for len(entries) > 0 {
+		n, size := 0, 0
+		for ; n < len(entries) && size < moveBytes; n++ {
+			size += entries[n].Item.Size()
+		}
+		buffer = slices.Grow(buffer[:0], size)
+		for i, free := 0, buffer; i < n; i++ {
+			e := &entries[i]
+			e.Item.Value, free = free, free[e.Item.Size():e.Item.Size()]
+			if err := s.Load(e.Key, &e.Item); err != nil {
+				return err
+			}
+		}
+		if err := s.move(entries[:n], unchanged); err != nil {
+			return err
+		}
+		entries = entries[n:]
+	}
+	return nil
+}
+
+func (s *Store) move(entries []Entry, unchanged func(key []byte) bool) (err error) {
 	b := s.config.DB.NewBatch()
 	defer func() { err = errors.Join(err, b.Close()) }()
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
 	for _, e := range entries {
-		it, ok, err := s.Item(e)
-		if ok && err == nil {
-			var header [record.MaxHeaderSize]byte
-			err = index.Put(b, e.Key, it.AppendHeader(header[:0]), e.value)
+		it := e.Item
+		if !unchanged(e.Key) {
+			it.Value = nil
+			if found, err := index.Get(s.config.DB, e.Key, &it, false); err != nil {
+				return err
+			} else if !found || !e.isValueOf(&it) {
+				continue
+			}
 		}
-		if err != nil {
+		var header [record.MaxHeaderSize]byte
+		if err := index.Put(b, e.Key, it.AppendHeader(header[:0]), e.Item.Value); err != nil {
 			return err
 		}
 	}

@@ -1,6 +1,7 @@
 package vlog
 
 import (
+	"cmp"
 	"errors"
 	"strings"
 	"sync/atomic"
@@ -130,7 +131,10 @@ func (r *rig) seal() { must(r.t, r.sealAndFlush(r.t.Context())) }
 
 func (r *rig) collect(segment uint64) {
 	r.t.Helper()
-	must(r.t, r.Collect(r.t.Context(), segment, func(all []Entry) ([]Entry, error) { return all, nil }))
+	must(r.t, r.Collect(r.t.Context(), segment, func(all []Entry) error {
+		current, err := r.Current(all)
+		return cmp.Or(err, r.Move(current, func([]byte) bool { return false }))
+	}))
 }
 
 func (r *rig) expectFile(segment uint64, want bool) {
