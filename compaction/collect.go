@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
+	"time"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -62,14 +64,51 @@ func (p policy) choose(all []store.Segment) (chosen []store.Segment) {
 	return chosen
 }
 
-// collect reports whether it found anything to do. A segment that fails does not keep it from the others.
-func (p policy) collect(ctx context.Context, db *store.DB) (collected bool, err error) {
-	for _, s := range p.choose(db.Segments()) {
-		failure := db.Collect(ctx, s.Number, nil)
+// collector collects segments, and leaves one that has failed alone for a while.
+type collector struct {
+	db *store.DB
+
+	mu      sync.Mutex
+	retryAt map[uint64]time.Time
+}
+
+// damageRest is long, because each try at a damaged segment scans the whole index.
+const damageRest = 10 * time.Minute
+
+func (c *collector) resting(s store.Segment) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return s.Live > 0 && time.Now().Before(c.retryAt[s.Number])
+}
+
+func (c *collector) collect(ctx context.Context, segment uint64, evict func(store.Candidate) bool) error {
+	err := c.db.Collect(ctx, segment, evict)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case err == nil, errors.Is(err, store.ErrNoSpace), ctx.Err() != nil:
+		delete(c.retryAt, segment)
+	case errors.Is(err, store.ErrDamaged):
+		c.retryAt[segment] = time.Now().Add(damageRest)
+	default:
+		c.retryAt[segment] = time.Now().Add(failureRest)
+	}
+	return err
+}
+
+// collectAll reports whether it found anything to do. A segment that fails does not keep it from the others.
+func (c *collector) collectAll(ctx context.Context, segments []store.Segment) (collected bool, err error) {
+	for _, s := range segments {
+		failure := c.collect(ctx, s.Number, nil)
 		collected, err = true, cmp.Or(err, failure)
 		if ctx.Err() != nil || errors.Is(failure, store.ErrClosed) || errors.Is(failure, store.ErrNoSpace) {
-			break
+			return true, failure
 		}
 	}
 	return collected, err
+}
+
+// candidates lists the segments that are not resting.
+func (c *collector) candidates() []store.Segment {
+	return slices.DeleteFunc(c.db.Segments(), c.resting)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -30,9 +31,15 @@ const (
 
 // Crawler looks after one store.
 type Crawler struct {
+	// ScrubEvery is how often Run reads all the data, to find damage. NewCrawler sets it to
+	// DefaultScrubEvery, and zero is never. It must not change during Run.
+	ScrubEvery time.Duration
+
 	db   *store.DB
 	log  hclog.Logger
 	turn chan struct{} // holds a token during a pass
+
+	collector *collector
 
 	// freeing is set during a pass that is likely to free much.
 	freeing atomic.Bool
@@ -53,10 +60,14 @@ func NewCrawler(db *store.DB, log hclog.Logger) *Crawler {
 	if log == nil {
 		log = hclog.NewNullLogger()
 	}
-	return &Crawler{db: db, log: log, turn: make(chan struct{}, 1), evictor: &evictor{db: db, failed: map[uint64]time.Time{}}}
+	shared := &collector{db: db, retryAt: map[uint64]time.Time{}}
+	return &Crawler{
+		ScrubEvery: DefaultScrubEvery, db: db, log: log, turn: make(chan struct{}, 1),
+		collector: shared, evictor: &evictor{db: db, collector: shared},
+	}
 }
 
-// Run crawls, and evicts if the store may, until ctx ends or the store is closed.
+// Run crawls, scrubs, and evicts if the store may, until ctx ends or the store is closed.
 func (c *Crawler) Run(ctx context.Context) {
 	ctx, stop := context.WithCancel(ctx)
 	changed := make(chan struct{}, 1)
@@ -68,6 +79,7 @@ func (c *Crawler) Run(ctx context.Context) {
 		defer stop()
 		c.crawl(ctx, changed)
 	})
+	crawling.Go(func() { c.scrub(ctx) })
 	poll := time.NewTicker(pollEvery)
 	defer poll.Stop()
 	for {
@@ -116,7 +128,9 @@ func (c *Crawler) crawl(ctx context.Context, changed <-chan struct{}) {
 		if ctx.Err() != nil || errors.Is(err, store.ErrClosed) {
 			return
 		}
-		if err != nil {
+		if errors.Is(err, store.ErrDamaged) { // it has gone round that, and must go on with the rest
+			c.log.Warn("cannot reclaim some space", "error", err.Error())
+		} else if err != nil {
 			c.log.Error("crawl failed", "error", err.Error())
 			c.notBefore = time.Now().Add(failureRest)
 			if c.db.Usage().Full {
@@ -158,6 +172,13 @@ func (c *Crawler) attend(ctx context.Context, now time.Time, polled bool) error 
 	if now.Before(c.notBefore) {
 		return nil
 	}
+	if polled {
+		// Its sound values are safer elsewhere, and a cache so gets rid of the others.
+		damaged := slices.DeleteFunc(c.collector.candidates(), func(s store.Segment) bool { return !s.Damaged })
+		if _, err := c.collector.collectAll(ctx, damaged); err != nil && !errors.Is(err, store.ErrNoSpace) {
+			return err
+		}
+	}
 	b := c.db.Backlog()
 	grown := c.hasGrown(b.Logged)
 	if !polled && !grown {
@@ -169,7 +190,7 @@ func (c *Crawler) attend(ctx context.Context, now time.Time, polled bool) error 
 	}
 	if c.untrimmed && quiet { // the log's spare room is worth keeping while writes go on
 		c.untrimmed = false
-		if _, err := quietPolicy().collect(ctx, c.db); err != nil {
+		if _, err := c.collector.collectAll(ctx, quietPolicy().choose(c.collector.candidates())); err != nil {
 			return err
 		}
 		if err := c.db.TrimLogs(ctx); err != nil {
@@ -203,8 +224,8 @@ func (c *Crawler) attend(ctx context.Context, now time.Time, polled bool) error 
 		defer c.freeing.Store(false)
 		err := p.run(ctx)
 		c.ended, c.worked, c.written = time.Now(), p.scanned, c.db.Backlog().Written
-		collected, collectErr := collection.collect(ctx, c.db)
-		c.untrimmed = c.untrimmed || collected || p.compacted || p.flushed && b.Items > 0 || len(quietPolicy().choose(c.db.Segments())) > 0
+		collected, collectErr := c.collector.collectAll(ctx, collection.choose(c.collector.candidates()))
+		c.untrimmed = c.untrimmed || collected || p.compacted || p.flushed && b.Items > 0 || len(quietPolicy().choose(c.collector.candidates())) > 0
 		return cmp.Or(err, collectErr)
 	})
 }
@@ -213,7 +234,8 @@ func (c *Crawler) attend(ctx context.Context, now time.Time, polled bool) error 
 func quietPolicy() policy { return policy{logPercent: 10, deadPercent: 25, active: true} }
 
 // Compact makes a pass now, at full speed, that leaves nothing dead in the tables, and no
-// segment that is over 2% dead. It may be called with or without Run.
+// segment that is over 2% dead. It may be called with or without Run. If damage is in the
+// way, it does the rest, and returns that.
 func (c *Crawler) Compact(ctx context.Context) error {
 	return c.inTurn(ctx, func() error {
 		p := pass{db: c.db, flushed: true}
@@ -223,10 +245,11 @@ func (c *Crawler) Compact(ctx context.Context) error {
 		if err := p.run(ctx); err != nil {
 			return err
 		}
-		if _, err := (policy{deadPercent: 2}).collect(ctx, c.db); err != nil {
+		_, err := c.collector.collectAll(ctx, policy{deadPercent: 2}.choose(c.db.Segments()))
+		if err != nil && !errors.Is(err, store.ErrDamaged) {
 			return err
 		}
-		return c.db.TrimLogs(ctx)
+		return cmp.Or(c.db.TrimLogs(ctx), p.damage, err)
 	})
 }
 

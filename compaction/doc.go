@@ -13,4 +13,7 @@
 //
 // If the store may evict, a second goroutine does that near the cap, in small steps whose
 // cost does not depend on the size of the store. It never waits for a whole pass.
+//
+// A third reads all the data slowly, to find damage before a client does. Damage stops none of
+// the three: they go round a damaged block, slice or segment.
 package compaction

@@ -3,9 +3,7 @@ package compaction
 import (
 	"bytes"
 	"context"
-	"errors"
 	"slices"
-	"time"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -30,15 +28,14 @@ type evictor struct {
 	// keeps a cache whose every item is read from writing more than twice what it stores.
 	moved int64
 
-	// failed is when each segment that cannot be collected may be tried again.
-	failed map[uint64]time.Time
+	collector *collector
 }
 
 // step frees one segment, or one slice of the keys. It reports whether there was any.
 func (e *evictor) step(ctx context.Context) (bool, error) {
-	segments := slices.DeleteFunc(e.db.Segments(), func(s store.Segment) bool { return s.Active || time.Now().Before(e.failed[s.Number]) })
+	segments := slices.DeleteFunc(e.db.Segments(), func(s store.Segment) bool { return s.Active || e.collector.resting(s) })
 	if i := slices.IndexFunc(segments, func(s store.Segment) bool { return dead(s)*100 >= s.Size*sparsePercent }); i >= 0 {
-		return true, e.collect(ctx, segments[i].Number, nil)
+		return true, e.collector.collect(ctx, segments[i].Number, nil)
 	}
 	cutoff, err := e.hand.cutoff(e.db)
 	switch {
@@ -58,7 +55,7 @@ func (e *evictor) step(ctx context.Context) (bool, error) {
 	}
 	e.handWentLast = false
 	maxDisk, _ := e.db.Cap()
-	return true, e.collect(ctx, segments[0].Number, func(c store.Candidate) bool {
+	return true, e.collector.collect(ctx, segments[0].Number, func(c store.Candidate) bool {
 		if e.moved < maxDisk/4 && c.Spare() {
 			e.moved += int64(c.Size)
 			return false
@@ -66,12 +63,4 @@ func (e *evictor) step(ctx context.Context) (bool, error) {
 		e.moved = max(0, e.moved-int64(c.Size))
 		return true
 	})
-}
-
-func (e *evictor) collect(ctx context.Context, segment uint64, evict func(store.Candidate) bool) error {
-	err := e.db.Collect(ctx, segment, evict)
-	if delete(e.failed, segment); err != nil && !errors.Is(err, store.ErrNoSpace) {
-		e.failed[segment] = time.Now().Add(failureRest)
-	}
-	return err
 }

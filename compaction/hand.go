@@ -116,14 +116,15 @@ func (h *hand) advance(ctx context.Context, db *store.DB, cutoff uint64) error {
 }
 
 func (h *hand) compact(ctx context.Context, db *store.DB) error {
+	p := pass{db: db, deadPercent: 2, flushed: true}
 	err := db.AwaitSnapshots(ctx)
 	if err == nil {
-		err = (&pass{db: db, deadPercent: 2, flushed: true}).compact(ctx, *h.uncompacted)
+		err = p.compact(ctx, *h.uncompacted)
 	}
 	if err == nil {
 		h.uncompacted = nil
 	}
-	return err
+	return cmp.Or(err, p.damage) // so that the evictor pauses, and does not empty the cache in vain
 }
 
 // skip moves the hand to the next key after from that is known to be old.

@@ -2,6 +2,7 @@ package compaction
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/cairn-kv/cairn/store"
@@ -37,6 +38,7 @@ type pass struct {
 
 	scanned   time.Duration
 	compacted bool
+	damage    error // the first that kept a slice from being compacted
 }
 
 func sliceLimit(db *store.DB, perCap int64) int64 {
@@ -74,7 +76,17 @@ func (p *pass) run(ctx context.Context) error {
 	return nil
 }
 
+// compact leaves a slice that has a damaged table as it is.
 func (p *pass) compact(ctx context.Context, slice store.Piece) error {
+	if err := p.tryCompact(ctx, slice); !errors.Is(err, store.ErrDamaged) {
+		return err
+	} else if p.damage == nil {
+		p.damage = err
+	}
+	return nil
+}
+
+func (p *pass) tryCompact(ctx context.Context, slice store.Piece) error {
 	dead := slice.Dead
 	if p.flushed {
 		stored, err := p.db.Stored(slice.Span)

@@ -62,7 +62,7 @@ func (j *job) run(engine store.Ordered, visit Visitor, saved store.Job) (total R
 	s := stepper{job: j}
 	var latest store.Commit
 	for more := true; more; more = s.more {
-		s.list = visit != nil
+		s.list, s.leftBefore = visit != nil, j.left
 		commit, err := engine.Step(s.step)
 		if err == nil {
 			latest = commit
@@ -96,6 +96,8 @@ type stepper struct {
 	list bool // whether to fill changed
 	item store.Item
 
+	leftBefore uint64 // the step, which may be repeated
+
 	record  store.Job
 	changed listing
 	result  Result
@@ -105,7 +107,10 @@ type stepper struct {
 
 func (s *stepper) step(tx store.Step) error {
 	s.changed.reset()
-	s.result, s.bytes, s.more = Result{}, 0, false
+	s.result, s.bytes, s.more, s.left = Result{}, 0, false, s.leftBefore
+	if repeatable, ok := tx.(store.RepeatableStep); ok {
+		repeatable.AllowRepeat(stepItems + 1)
+	}
 	var failure error
 	skipValues := s.change.Op == store.OpDelete || s.change.Op == store.OpSet
 	err := scan(tx, s.span, skipValues, func(key []byte, old *store.Item, size int) bool {

@@ -5,6 +5,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2"
+
 	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
@@ -21,6 +23,9 @@ type Segment struct {
 
 	// Active is set while it is being written.
 	Active bool
+
+	// Damaged is set once a read has found so.
+	Damaged bool
 }
 
 // Segments lists the segments that hold values, oldest first.
@@ -37,6 +42,9 @@ func (db *DB) Segments() []Segment {
 // and those for which evict, if it is set, returns true. It moves the values of the others
 // to the end of the log, which clients cannot tell. An open Snapshot delays the return of
 // the room, but not the call. If the disk has no room for the move, the error is ErrNoSpace.
+//
+// A damaged segment can be collected if the damage is in dead data. Otherwise a DB that evicts
+// drops the damaged items, and any other keeps the segment and returns ErrDamaged.
 func (db *DB) Collect(ctx context.Context, segment uint64, evict func(Candidate) bool) error {
 	db.collecting.Lock()
 	defer db.collecting.Unlock()
@@ -87,7 +95,7 @@ func (db *DB) evacuate(entries []vlog.Entry, seen uint64, evict func(Candidate) 
 	var doomed []doomedItem
 	kept := entries[:0]
 	for _, e := range entries {
-		if db.isDoomed(e.Key, &e.Item, len(e.Key)+e.Item.Size(), now, evict) {
+		if e.Damage == nil && db.isDoomed(e.Key, &e.Item, len(e.Key)+e.Item.Size(), now, evict) {
 			doomed = append(doomed, doomedItem{key: e.Key, item: e.Item})
 		} else {
 			kept = append(kept, e)
@@ -101,7 +109,32 @@ func (db *DB) evacuate(entries []vlog.Entry, seen uint64, evict func(Candidate) 
 			kept = append(kept, vlog.Entry{Key: d.key, Item: d.item})
 		}
 	}
-	return db.dir.Log.Move(kept, func(key []byte) bool { return db.tier.Stamp(db.tier.Locate(key)) <= seen })
+	err = db.dir.Log.Move(kept, func(key []byte) bool { return db.tier.Stamp(db.tier.Locate(key)) <= seen })
+	for i := 0; i < len(kept) && err == nil; i++ {
+		if kept[i].Damage != nil {
+			err = db.dropDamaged(kept[i], seen)
+		}
+	}
+	return err
+}
+
+// dropDamaged succeeds only once Pebble shows that the entry is no item's value.
+func (db *DB) dropDamaged(e vlog.Entry, seen uint64) error {
+	if !db.mayDrop(e.Damage) {
+		return e.Damage
+	}
+	_, err := db.drop(e.Key, e.Item, e.Damage, seen)
+	if err == nil {
+		err = db.withEveryWrite(func(*pebble.DB, uint64) error { return nil })
+	}
+	if err != nil {
+		return err
+	}
+	left, err := db.dir.Log.Current([]vlog.Entry{{Key: e.Key, Item: e.Item}})
+	if len(left) > 0 {
+		return e.Damage
+	}
+	return err
 }
 
 // AwaitSnapshots returns once every Snapshot that is open now has been closed. Until then

@@ -7,12 +7,15 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+	"golang.org/x/time/rate"
 
 	"github.com/cairn-kv/cairn/store/internal/clock"
 	"github.com/cairn-kv/cairn/store/internal/commit"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/reads"
 	"github.com/cairn-kv/cairn/store/internal/record"
@@ -38,6 +41,9 @@ type DB struct {
 	reads    *reads.Filter // nil unless it evicts
 	counts   *tally.Keeper
 	events   events
+	dropLog  rate.Sometimes
+
+	snapshots snapshots
 
 	// Locks are taken in this order:
 	//
@@ -54,11 +60,13 @@ type DB struct {
 	//	commit.Local's    the one that guards its timer and its sync
 	collecting sync.Mutex
 	gate       sync.RWMutex
-	closed     bool // under gate
+	closed     bool      // under gate
+	surveys    []*survey // under gate
 
-	flushAt   atomic.Int64 // the Time of a delayed flush, or 0; written under gate
-	flushedAt atomic.Int64 // the Time of the latest flush since Open, or 0
-	backupAt  atomic.Int64 // the Time of the latest backup, or 0
+	flushAt    atomic.Int64 // the Time of a delayed flush, or 0; written under gate
+	flushedAt  atomic.Int64 // the Time of the latest flush since Open, or 0
+	backupAt   atomic.Int64 // the Time of the latest backup, or 0
+	scrubbedAt atomic.Int64 // the Time at which the latest whole Scrub ended, or 0
 
 	swept       atomic.Pointer[sweepResult] // of the latest whole sweep
 	sweepMissed atomic.Bool                 // a sweep has had to leave an item that it would have removed
@@ -86,7 +94,10 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 	if path == "" {
 		return nil, errors.New("the data directory's path is empty")
 	}
-	db := &DB{options: options, id: rand.Text()}
+	db := &DB{
+		options: options, id: rand.Text(), dropLog: rate.Sometimes{First: 100, Interval: time.Second},
+		snapshots: snapshots{open: map[*snapshot]struct{}{}},
+	}
 	if db.tier, err = tier.New(options.HotMemory); err != nil {
 		return nil, err
 	}
@@ -120,7 +131,7 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 
 	backupAt, err := index.ReadNumber(db.dir.DB, record.BackupAtKey)
 	db.backupAt.Store(int64(backupAt))
-	if err = errors.Join(err, db.loadMetadata()); err == nil {
+	if err = cmp.Or(err, db.skipReissuedCAS(), db.loadMetadata()); err == nil {
 		db.commits.Log, err = openLog(db)
 	}
 	if err != nil {
@@ -128,6 +139,26 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 	}
 	db.space.Start()
 	return db, nil
+}
+
+// skipReissuedCAS takes a restored store beyond the CAS values that the original went on to issue.
+func (db *DB) skipReissuedCAS() error {
+	fs := db.dir.Guard.FS
+	mark := fs.PathJoin(db.dir.Path, disk.RestoredFile)
+	if !disk.Exists(fs, mark) {
+		return nil
+	}
+	limit, err := index.ReadNumber(db.dir.DB, record.CASLimitKey)
+	if err != nil {
+		return err
+	}
+	limit = commit.CASBeyond(limit, time.UnixMilli(int64(db.Now())))
+	err = db.dir.Log.Write(func(b *pebble.Batch) error { return index.PutNumber(b, record.CASLimitKey, limit) })
+	if err = cmp.Or(err, db.dir.Log.Sync()); err != nil {
+		return err
+	}
+	// In a group the limit may change only through the leader, so the mark must not come back.
+	return cmp.Or(fs.Remove(mark), disk.SyncDir(fs, db.dir.Path))
 }
 
 // loadMetadata reads what a writer must know.
@@ -171,9 +202,10 @@ func (db *DB) Close() error {
 // Wait implements Engine.
 func (db *DB) Wait(c Commit) error { return db.commits.Wait(uint64(c)) }
 
-// Failed is closed when a write to the disk has failed for any reason but lack
-// of room. The DB then takes no more writes, and some calls may never return, so
-// the process should end. The next one recovers every acknowledged write.
+// Failed is closed when a write to the disk has failed, or a file operation has not returned
+// for a minute. A full disk does that only once the ballast is used up. The DB then takes no
+// more writes, and some calls may never return, so the process should end. The next one
+// recovers every acknowledged write.
 func (db *DB) Failed() <-chan struct{} { return db.dir.Guard.Failed() }
 
 // Err returns why the DB has failed, or nil.

@@ -66,11 +66,11 @@ func TestDamagedDirectoryDoesNotComeUpEmpty(t *testing.T) {
 		damage func(dir string) error
 		want   string
 	}{
-		"no database": {func(dir string) error { return os.RemoveAll(dir + "/pebble") }, "pebble/, is missing"},
+		"no database": {func(dir string) error { return os.RemoveAll(dir + "/pebble") }, "missing file DIR/pebble "},
 		"empty database": {func(dir string) error {
 			return errors.Join(os.RemoveAll(dir+"/pebble"), os.Mkdir(dir+"/pebble", 0o700))
-		}, "pebble/, is missing"},
-		"no format":  {func(dir string) error { return os.Remove(dir + "/FORMAT") }, "no FORMAT file"},
+		}, "missing file DIR/pebble/marker"},
+		"no format":  {func(dir string) error { return os.Remove(dir + "/FORMAT") }, "missing file DIR/FORMAT"},
 		"bad format": {func(dir string) error { return os.WriteFile(dir+"/FORMAT", []byte("hello"), 0o600) }, `holds "hello"`},
 		"a file":     {func(dir string) error { return errors.Join(os.RemoveAll(dir), os.WriteFile(dir, nil, 0o600)) }, "not a directory"},
 	} {
@@ -79,7 +79,7 @@ func TestDamagedDirectoryDoesNotComeUpEmpty(t *testing.T) {
 			db := openDir(t, dir)
 			_, err := db.Write(&store.Change{Op: store.OpSet, Key: []byte("k")}, new(store.Item))
 			must(t, errors.Join(err, db.Close(), test.damage(dir)))
-			if _, err := store.Open(dir, store.Options{}); err == nil || !strings.Contains(err.Error(), test.want) {
+			if _, err := store.Open(dir, store.Options{}); err == nil || !strings.Contains(err.Error(), strings.ReplaceAll(test.want, "DIR", dir)) {
 				t.Errorf("got %v, want an error with %q", err, test.want)
 			}
 		})

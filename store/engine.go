@@ -147,6 +147,17 @@ type Step interface {
 	EndJob(id uint64) error
 }
 
+// RepeatableStep is a Step that can stay brief among many expired or deleted items. Those of a
+// DB and a Member are.
+type RepeatableStep interface {
+	Step
+
+	// AllowRepeat says that the step will scan for up to so many live items, and that its function
+	// may be run again. A scan that meets too many others then fails. The engine discards the
+	// step's writes, finds the live items while other writers go on, and runs the function again.
+	AllowRepeat(items int)
+}
+
 // Job is the durable record of work that takes several steps. The engine does
 // not interpret State.
 type Job struct {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/replica"
@@ -58,6 +59,12 @@ var (
 var (
 	// ErrClosed is returned by a DB after Close.
 	ErrClosed = datadir.ErrClosed
+
+	// ErrDamaged is wrapped by every error about a damaged or missing file. Repair is the way back.
+	ErrDamaged = damage.ErrDamaged
+
+	// ErrSnapshotEnded is returned by the scans of a Snapshot that held room which writes needed.
+	ErrSnapshotEnded = errors.New("the range read was ended, because it held disk space that writes need: read faster, or in smaller ranges")
 
 	// ErrLocked is wrapped by Open when the directory is already open.
 	ErrLocked = disk.ErrLocked

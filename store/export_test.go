@@ -40,3 +40,25 @@ func (m *Member) SyncAfterFailure(cause error) error {
 	m.group.Fail(cause)
 	return m.replica.Machine().Sync(1 << 40)
 }
+
+// WithFS returns o with its file system replaced.
+func (o RepairOptions) WithFS(fs vfs.FS) RepairOptions {
+	o.fs = fs
+	return o
+}
+
+// Tick makes it seem to the watchdog that so many seconds have passed.
+func (db *DB) Tick(seconds int) {
+	for range seconds {
+		db.dir.Guard.Tick()
+	}
+}
+
+// AgeSnapshots makes those that are open seem old enough to be ended.
+func (db *DB) AgeSnapshots() {
+	db.snapshots.mu.Lock()
+	defer db.snapshots.mu.Unlock()
+	for s := range db.snapshots.open {
+		s.taken = s.taken.Add(-snapshotPatience)
+	}
+}

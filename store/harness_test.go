@@ -47,6 +47,9 @@ func newClosedRig(t testing.TB, options store.Options) *rig {
 	if r.options.Memory == 0 {
 		r.options.Memory = store.MinMemory
 	}
+	if r.options.SegmentSize == 0 {
+		r.options.SegmentSize = 256 << 10 // this disk has no holes, and copies a file at each sync
+	}
 	r.options.Clock = func() time.Time { return time.UnixMilli(r.millis.Load()) }
 	t.Cleanup(func() {
 		if r.DB != nil {
@@ -58,6 +61,10 @@ func newClosedRig(t testing.TB, options store.Options) *rig {
 
 func (r *rig) open() {
 	r.t.Helper()
+	must(r.t, r.tryOpen())
+}
+
+func (r *rig) tryOpen() error {
 	var disk vfs.FS = r.disk
 	if r.beneath != nil {
 		disk = r.beneath(disk)
@@ -69,8 +76,20 @@ func (r *rig) open() {
 		return nil
 	}))
 	db, err := store.Open(rigDir, r.options.WithFS(fs))
-	must(r.t, err)
-	r.DB = db
+	if err == nil {
+		r.DB = db
+	}
+	return err
+}
+
+// kill leaves the rig closed, with only what had been synced.
+func (r *rig) kill() { r.abandon(r.disk.CrashClone(vfs.CrashCloneCfg{})) }
+
+func (r *rig) abandon(disk *vfs.MemFS) {
+	if r.hook.Store(nil); r.DB != nil {
+		_ = r.Close() // what it writes now goes to the abandoned disk
+	}
+	r.disk = disk
 }
 
 func (r *rig) restart() {
@@ -87,9 +106,7 @@ func (r *rig) powerCut() {
 
 func (r *rig) restartOn(disk *vfs.MemFS) {
 	r.t.Helper()
-	r.hook.Store(nil)
-	_ = r.Close() // what it writes now goes to the abandoned disk
-	r.disk = disk
+	r.abandon(disk)
 	r.open()
 }
 

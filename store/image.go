@@ -8,6 +8,7 @@ import (
 	"io"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/cairn-kv/cairn/store/internal/clock"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
@@ -47,7 +48,7 @@ type Image map[string]string
 // OpenImage lists a data directory, and keeps a DB from opening it until lock
 // is closed. It changes nothing. If a DB has it open, the error wraps ErrLocked.
 func OpenImage(dir string) (image Image, lock io.Closer, err error) {
-	files, lock, err := datadir.OpenImage(dir)
+	files, lock, err := datadir.OpenImage(vfs.Default, dir)
 	return Image(files), lock, err
 }
 
@@ -64,7 +65,7 @@ type Reader struct {
 func NewReader(image Image) (*Reader, error) {
 	var err error
 	r := &Reader{now: Time(clock.Now())}
-	if r.image, err = datadir.NewReader(datadir.Image(image)); err != nil {
+	if r.image, err = datadir.NewReader(vfs.Default, datadir.Image(image)); err != nil {
 		return nil, err
 	}
 	flushAt, err := index.ReadNumber(r.image.Index, record.FlushAtKey)
@@ -82,7 +83,7 @@ func (r *Reader) Scan(span Span, visit func(key []byte, it *Item) bool) error {
 	if r.flushed {
 		return nil
 	}
-	return r.image.Explain(view{r.image.Index, r.image.Values, r.now}.Scan(span, visit))
+	return r.image.Explain(view{index: r.image.Index, values: r.image.Values, now: r.now}.Scan(span, visit))
 }
 
 // Unfinished returns the records of the range changes that are under way in the image.
@@ -102,9 +103,6 @@ type Contents struct {
 func Verify(ctx context.Context, image Image, progress func(bytes int64)) (c Contents, err error) {
 	if progress == nil {
 		progress = func(int64) {}
-	}
-	if err := datadir.VerifyManifest(datadir.Image(image)); err != nil {
-		return c, err
 	}
 	r, err := NewReader(image)
 	if err != nil {

@@ -1,7 +1,7 @@
 package store
 
 import (
-	"cmp"
+	"errors"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -30,10 +30,28 @@ func (db *DB) read(key []byte, dst *Item, use bool) (Commit, error) {
 		return 0, err
 	}
 	f, err := db.find(db.tier.Locate(key), key, dst, now, use, true)
-	if err == nil && (!f.found || !dst.Live(now)) {
+	if err != nil {
+		return db.readFailed(key, dst, use, err)
+	}
+	if !f.found || !dst.Live(now) {
 		err = ErrNotFound
 	}
 	return f.commit, err
+}
+
+// readFailed makes a miss of a value that a cache has lost.
+func (db *DB) readFailed(key []byte, dst *Item, use bool, err error) (Commit, error) {
+	lost, ok := errors.AsType[*lostValue](err)
+	if !ok {
+		return 0, err
+	}
+	switch c, err := db.drop(key, lost.item, lost.error, lost.seen); {
+	case err != nil:
+		return 0, err
+	case c != 0, db.commits.Suspended():
+		return Commit(c), ErrNotFound
+	}
+	return db.read(key, dst, use) // it has been written meanwhile
 }
 
 // Lend is Get without the copy, for a hot item whose value has more than above bytes. use
@@ -107,7 +125,11 @@ func (db *DB) findCold(slot tier.Slot, key []byte, miss tier.Lookup, dst *Item, 
 			if err != nil || !f.found || !withValue || !stored.Live(int64(now)) {
 				return err
 			}
-			if err := db.dir.Log.Load(key, &stored); !vlog.IsGone(err) || stored.Place == tried {
+			switch err := db.dir.Log.Load(key, &stored); {
+			case vlog.IsGone(err) && stored.Place != tried:
+			case db.mayDrop(err):
+				return &lostValue{err, stored, miss.Commit}
+			default:
 				return err
 			}
 		}
@@ -121,93 +143,4 @@ func (db *DB) findCold(slot tier.Slot, key []byte, miss tier.Lookup, dst *Item, 
 	dst.load(&stored)
 	whole := len(stored.Value) == stored.Size()
 	return finding{true, stored.Size(), Commit(db.tier.Fill(slot, key, miss, &stored, int64(now), use && whole))}, nil
-}
-
-// Snapshot implements Ordered. Items that are live when it is taken stay live in it.
-func (db *DB) Snapshot() (Snapshot, Commit, error) {
-	now, err := db.begin()
-	if err != nil {
-		return nil, 0, err
-	}
-	var s *snapshot
-	err = db.withEveryWrite(func(pdb *pebble.DB, _ uint64) error {
-		pin := db.dir.Log.Pin()
-		s = &snapshot{db, view{pdb.NewSnapshot(), db.dir.Log.Values, now}, pin}
-		pin.Narrow()
-		return nil
-	})
-	if err != nil {
-		return nil, 0, err
-	}
-	// Asked afterwards, because more batches may have slipped into the view.
-	return s, Commit(db.commits.Newest()), nil
-}
-
-type snapshot struct {
-	db   *DB
-	view view
-	pin  *vlog.Pin // nil once closed
-}
-
-func (s *snapshot) Scan(span Span, visit func(key []byte, it *Item) bool) error {
-	return s.use(func() error { return s.view.Scan(span, visit) })
-}
-
-func (s *snapshot) ScanHeaders(span Span, visit func(key []byte, it *Item, size int) bool) error {
-	return s.use(func() error { return s.view.ScanHeaders(span, visit) })
-}
-
-func (s *snapshot) Close() error {
-	return s.use(func() error {
-		defer s.pin.Release()
-		s.pin = nil
-		return s.view.index.Close()
-	})
-}
-
-func (s *snapshot) use(fn func() error) error {
-	if s.pin == nil {
-		return ErrClosed
-	}
-	return s.db.dir.Use(func(*pebble.DB) error { return fn() })
-}
-
-// view is the HeaderView of the items that are live at a time. Its owner keeps their
-// segments from being removed.
-type view struct {
-	index  pebble.Reader
-	values vlog.Values
-	now    Time
-}
-
-func (v view) Scan(span Span, visit func(key []byte, it *Item) bool) (failure error) {
-	var it Item
-	var buffer []byte
-	_, err := index.Scan(v.index, span.From, span.To, func(key []byte, stored *record.Item, _ int) bool {
-		if !stored.Live(int64(v.now)) {
-			return true
-		}
-		if stored.InLog() {
-			stored.Value = buffer
-			if failure = v.values.Load(key, stored); failure != nil {
-				return false
-			}
-			buffer = stored.Value
-		}
-		it.load(stored)
-		return visit(key, &it)
-	})
-	return cmp.Or(failure, err)
-}
-
-func (v view) ScanHeaders(span Span, visit func(key []byte, it *Item, size int) bool) error {
-	var it Item
-	_, err := index.Scan(v.index, span.From, span.To, func(key []byte, stored *record.Item, _ int) bool {
-		if !stored.Live(int64(v.now)) {
-			return true
-		}
-		it.load(stored)
-		return visit(key, &it, stored.Size())
-	})
-	return err
 }

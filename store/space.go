@@ -5,8 +5,10 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/space"
 )
 
 // With more sublevels in L0 than this, compactions are too far behind to be throttled.
@@ -41,7 +43,11 @@ func (db *DB) Cap() (maxDisk int64, evict bool) {
 func (db *DB) Busy() bool { return db.throttle.Busy() }
 
 // tune follows each measurement.
-func (db *DB) tune(m *pebble.Metrics) {
+func (db *DB) tune(m *pebble.Metrics, u space.Usage) {
+	db.dir.NoteSublevels(int(m.Levels[0].Sublevels))
+	if u.Full || u.Slowed && db.options.Evict {
+		db.endOldSnapshots()
+	}
 	db.throttle.Behind.Store(m.Levels[0].Sublevels > maxThrottledSublevels || m.MemTable.Count > 2)
 	db.filters.Judge(db.dir.DB, int64(m.Table.Local.LiveSize), db.dir.Budget.Cache)
 }
@@ -55,7 +61,7 @@ func (db *DB) Compact(ctx context.Context, span Span) error {
 			return nil
 		}
 		return db.throttle.Compacting(func() error {
-			return db.dir.Guard.Reclaiming(func() error { return pdb.Compact(ctx, lower, upper, false) })
+			return db.dir.Guard.Reclaiming(func() error { return damage.OfPebble(pdb.Compact(ctx, lower, upper, false)) })
 		})
 	})
 }
@@ -65,7 +71,7 @@ func (db *DB) Stored(span Span) (size int64, err error) {
 	err = db.dir.Use(func(pdb *pebble.DB) error {
 		n, err := pdb.EstimateDiskUsage(record.Bounds(span.From, span.To))
 		size = int64(n)
-		return err
+		return damage.OfPebble(err)
 	})
 	return size, err
 }

@@ -28,6 +28,7 @@ type events struct {
 
 	// ResetStats zeroes these.
 	reclaimed, evicted, evictedExpiring, refused atomic.Uint64
+	dropped, scrubbed, snapshotsEnded            atomic.Uint64
 
 	evictedAge atomic.Int64 // of the latest item evicted, as a Time
 }
@@ -119,7 +120,7 @@ func (db *DB) ResetStats() {
 	e, c := &db.events, &db.commits.Stats
 	for _, n := range []*atomic.Uint64{
 		&e.reclaimed, &e.evicted, &e.evictedExpiring, &e.refused, &db.dir.Stalls.Count, &db.dir.Stalls.Micros,
-		&db.dir.Log.Moved, &db.space.SlowedMicros,
+		&e.dropped, &e.scrubbed, &e.snapshotsEnded, &db.dir.Log.Moved, &db.space.SlowedMicros,
 		&c.Batches, &c.Effects, &c.Syncs, &c.SyncMicros,
 	} {
 		n.Store(0)
@@ -149,7 +150,7 @@ func (db *DB) recount() *tally.Count {
 	if err == nil {
 		return c
 	}
-	if !errors.Is(err, ErrClosed) {
+	if !errors.Is(err, ErrClosed) && !errors.Is(err, ErrDamaged) { // damage is logged where it is found
 		db.options.Logger.Error("cannot count the items", "error", err)
 	}
 	return nil
@@ -206,6 +207,11 @@ func (db *DB) diskStats(l *statList) {
 	l.count("write_stalls", db.dir.Stalls.Count.Load())
 	l.count("write_stall_us", db.dir.Stalls.Micros.Load())
 	l.size("last_backup_time", Time(db.backupAt.Load()).Unix())
+	l.count("range_reads_ended", db.events.snapshotsEnded.Load())
+	l.size("damaged_files", int64(db.dir.DamagedFiles()))
+	l.count("damaged_items_dropped", db.events.dropped.Load())
+	l.count("scrub_bytes", db.events.scrubbed.Load())
+	l.size("last_scrub_time", Time(db.scrubbedAt.Load()).Unix())
 }
 
 func (db *DB) pebbleStats(l *statList) {

@@ -17,28 +17,48 @@ const itemsPerYield = 64
 
 // Step implements Ordered. Reads go on while fn runs.
 func (db *DB) Step(fn func(Step) error) (Commit, error) {
-	s := &step{db: db, noRoom: db.space.AwaitRoom(0)} // which matters only if fn puts
-	start := time.Now()
-	c, err := s.run(fn)
-	if s.unfinished && err == nil {
-		db.throttle.Rest(time.Since(start))
+	noRoom := db.admit(0) // which matters only if fn puts
+	var made *survey
+	for surveysLeft := maxSurveys; ; surveysLeft-- {
+		s, start := &step{db: db, noRoom: noRoom, survey: made, surveysLeft: surveysLeft}, time.Now()
+		c, err := s.run(fn)
+		if made = s.wanted; made == nil {
+			if s.unfinished && err == nil {
+				db.throttle.Rest(time.Since(start))
+			}
+			return c, err
+		}
+		if err := made.fill(db); err != nil {
+			db.abandon(made)
+			return 0, err
+		}
 	}
-	return c, err
+}
+
+func (db *DB) abandon(s *survey) {
+	db.gate.Lock()
+	defer db.gate.Unlock()
+	db.dropSurvey(s)
 }
 
 func (s *step) run(fn func(Step) error) (_ Commit, err error) {
 	db := s.db
-	if s.now, err = db.enterAlone(); err != nil {
+	now, err := db.enterAlone()
+	if err != nil {
+		db.abandon(s.survey)
 		return 0, err
 	}
 	defer db.gate.Unlock()
+	db.dropSurvey(s.survey)
 	seen, err := db.commits.ApplyAll()
 	if err != nil {
 		return 0, err
 	}
 	defer db.dir.Log.Pin().Release()
-	s.index, s.values, s.effects = db.dir.DB, db.dir.Log.Values, db.dir.DB.NewBatch()
-	if err = fn(s); err == nil && !s.effects.Empty() {
+	s.view, s.effects = view{index: db.dir.DB, values: db.dir.Log.Values, now: now, db: db, step: s}, db.dir.DB.NewBatch()
+	if err = fn(s); s.wanted != nil {
+		db.surveys = append(db.surveys, s.wanted)
+	} else if err == nil && !s.effects.Empty() {
 		seen, err = s.publish()
 	}
 	if closeErr := s.effects.Close(); closeErr != nil {
@@ -63,6 +83,10 @@ type step struct {
 	keys    tier.Keys // of the items written
 
 	unfinished bool // whether it saved a job
+
+	repeatItems, surveysLeft int
+	survey                   *survey // made for this step
+	wanted                   *survey // to be made before it is repeated
 }
 
 func (s *step) Put(key []byte, it *Item) error {
@@ -70,8 +94,7 @@ func (s *step) Put(key []byte, it *Item) error {
 		return ErrTooLarge
 	}
 	if s.noRoom != nil {
-		s.db.events.refused.Add(1)
-		return s.noRoom
+		return s.db.refuse(s.noRoom)
 	}
 	if err := s.db.newVersion(it, s.now); err != nil {
 		return err
@@ -82,6 +105,7 @@ func (s *step) Put(key []byte, it *Item) error {
 	if err := s.note(key); err != nil {
 		return err
 	}
+	s.db.notePut(key)
 	var header [record.MaxHeaderSize]byte
 	return index.Put(s.effects, key, it.appendHeader(header[:0]), it.Value)
 }

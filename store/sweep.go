@@ -8,6 +8,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/reads"
 	"github.com/cairn-kv/cairn/store/internal/record"
@@ -27,7 +28,8 @@ const sampleItems = 4096
 // expired ones, and counts the rest for Stats and Segments. It holds nothing between pieces,
 // so it may be paced freely or abandoned. Package compaction runs sweeps.
 //
-// It never removes an item that was written or touched after it looked.
+// It never removes an item that was written or touched after it looked. It passes over the
+// keys of a damaged block.
 type Sweep struct {
 	// Evict, if set, is asked about each live item, and has it removed by
 	// returning true. It must not block.
@@ -145,13 +147,14 @@ func (s *Sweep) Next() (Piece, error) {
 func (s *Sweep) look(pdb *pebble.DB, now Time) (Piece, error) {
 	piece := Piece{Span: Span{From: s.cursor}}
 	var items, bytesSeen int
+	next := bytes.Clone(s.cursor) // the first key that has not been seen
 	passed, err := index.Scan(pdb, s.cursor, nil, func(key []byte, it *record.Item, size int) bool {
 		if piece.More = items == sweepItems || bytesSeen >= sweepBytes; piece.More {
 			piece.Span.To = bytes.Clone(key)
 			piece.Dead -= int64(size) // it belongs to the next piece
 			return false
 		}
-		items, bytesSeen = items+1, bytesSeen+size
+		items, bytesSeen, next = items+1, bytesSeen+size, append(append(next[:0], key...), 0)
 		if s.db.isDoomed(key, it, size, now, s.Evict) {
 			s.doomed = append(s.doomed, doomedItem{key: bytes.Clone(key), item: *it})
 			s.doomed[len(s.doomed)-1].item.Value = nil
@@ -165,7 +168,15 @@ func (s *Sweep) look(pdb *pebble.DB, now Time) (Piece, error) {
 		return true
 	})
 	piece.Dead += passed - piece.Live
-	return piece, err
+	if damage.As(err) == nil {
+		return piece, err
+	}
+	// Pebble has logged it, and the items beyond it still need their sweep.
+	piece.Span.To = index.ItemPastDamage(pdb, next)
+	if piece.More = piece.Span.To != nil; !s.partial {
+		s.result.Partial, s.live.Partial = true, true
+	}
+	return piece, nil
 }
 
 func (db *DB) isDoomed(key []byte, it *record.Item, size int, now Time, evict func(Candidate) bool) bool {

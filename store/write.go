@@ -20,9 +20,8 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 		return 0, ErrInvalid
 	}
 	if c.Op != OpDelete && c.Op != OpHold {
-		if err := db.space.AwaitRoom(len(c.Key) + len(c.Value)); err != nil {
-			db.events.refused.Add(1)
-			return 0, err
+		if err := db.admit(len(c.Key) + len(c.Value)); err != nil {
+			return 0, db.refuse(err)
 		}
 	}
 	now, err := db.enterWriter()
@@ -42,7 +41,9 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 	if !c.Blind() {
 		now = db.Now() // the item may have expired during the wait for the locks
 		if old, err = db.find(slot, c.Key, dst, now, c.Op == OpTouch, !skipValue); err != nil {
-			return 0, err
+			if old.commit, err = db.dropLocked(slot, c.Key, err); err != nil {
+				return 0, err
+			}
 		}
 	}
 	if c.Blind() {
@@ -74,10 +75,38 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 	return db.publish(slot, c.Key, dst, meta)
 }
 
+// admit returns why a write of size bytes must be refused, after any wait for room.
+func (db *DB) admit(size int) error {
+	if err := db.dir.Blocked(); err != nil {
+		return err
+	}
+	return db.space.AwaitRoom(size)
+}
+
+func (db *DB) refuse(err error) error {
+	if errors.Is(err, ErrNoSpace) {
+		db.events.refused.Add(1)
+	}
+	return err
+}
+
+// dropLocked is drop for the writer of a key, if err is about a value that a cache has lost.
+func (db *DB) dropLocked(slot tier.Slot, key []byte, err error) (Commit, error) {
+	lost, ok := errors.AsType[*lostValue](err)
+	if !ok {
+		return 0, err
+	}
+	db.noteDropped(key, lost.error)
+	return db.publish(slot, key, nil, hot.Meta{})
+}
+
 // amend is publish for a large item that keeps its value, which it may lack.
 func (db *DB) amend(slot tier.Slot, key []byte, it *Item, meta hot.Meta, old finding) (Commit, error) {
 	// The item's latest write must have left the open batch, as index.Amend says.
 	err := cmp.Or(db.commits.Apply(uint64(old.commit)), db.commits.MakeRoom())
+	if err == nil { // the commit looks the item up too, and could not survive damage there
+		_, err = index.Get(db.dir.DB, key, new(record.Item), false)
+	}
 	if err != nil {
 		return 0, err
 	}
@@ -119,6 +148,8 @@ func (db *DB) publish(slot tier.Slot, key []byte, it *Item, meta hot.Meta) (Comm
 	removal := it == nil
 	if removal {
 		it = &Item{Expiry: Expired}
+	} else {
+		db.notePut(key)
 	}
 	var buffer [record.MaxHeaderSize]byte
 	header := it.appendHeader(buffer[:0])

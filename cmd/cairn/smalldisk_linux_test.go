@@ -86,7 +86,16 @@ func TestDiskThatCairnFillsItself(t *testing.T) {
 func TestDiskThatSomethingElseFills(t *testing.T) {
 	t.Parallel()
 	disk := smallDisk(t)
-	args := []string{"-H", disk + "/data"}
+	checkDiskThatSomethingElseFills(t, disk, "-H", disk+"/data")
+}
+
+func TestDiskThatSomethingElseFillsUnderALogDirectory(t *testing.T) {
+	t.Parallel()
+	disk := smallDisk(t)
+	checkDiskThatSomethingElseFills(t, disk, "-H", disk+"/data", "-G", t.TempDir())
+}
+
+func checkDiskThatSomethingElseFills(t *testing.T, disk string, args ...string) {
 	s := start(t, t.TempDir(), args...)
 	c := s.dial()
 	c.pour(0, 5000, 1000, 0)

@@ -2,8 +2,10 @@
 //
 // A backup is a manifest, BACKUP, and a folder of files named by their content:
 //
-//	cairn backup 1
+//	cairn backup 2
 //	created 2026-01-05T09:30:00Z
+//	store <the names of its identity>
+//	items <how many>
 //	<SHA-256> <size> FORMAT
 //	<SHA-256> <size> pebble/000012.sst      kept as files/<16 hex digits>-000012.sst
 //	end <SHA-256 of the lines above>
@@ -12,6 +14,8 @@
 // and overwrites none. It replaces the manifest last, in one step, and only then
 // removes what the old one alone needed. Whenever it is interrupted, the
 // manifest describes a whole backup.
+//
+// Version 1 lacks the lines "store" and "items", and holds a directory of format 1.
 //
 // Nothing is reported as done until every checksum matches and the store has
 // been opened and read in full.

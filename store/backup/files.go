@@ -13,8 +13,21 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
+
+// damageError is about a file of a backup, for which the advice differs.
+type damageError struct{ cause *damage.Error }
+
+func damaged(path, reason string) error { return damageError{damage.In(path, reason)} }
+func missing(path string) error         { return damageError{damage.Missing(path)} }
+
+func (e damageError) Unwrap() error { return e.cause }
+
+func (e damageError) Error() string {
+	return e.cause.Describe() + " (back up again or use another backup, since cairn repair is only for data directories)"
+}
 
 // meter reports what passes through it, and stops when its context ends.
 type meter struct {
@@ -38,7 +51,7 @@ func copyStream(ctx context.Context, w io.Writer, r io.Reader, report func(int64
 func copyFile(ctx context.Context, w io.Writer, path string, report func(int64)) (entry, error) {
 	f, err := os.Open(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return entry{}, fmt.Errorf("missing file %s", path)
+		return entry{}, missing(path)
 	}
 	if err != nil {
 		return entry{}, err
@@ -54,9 +67,9 @@ func (e entry) copyTo(ctx context.Context, w io.Writer, path string, report func
 	case err != nil:
 		return err
 	case got.size != e.size:
-		return fmt.Errorf("damaged file %s: it has %d bytes, and should have %d", path, got.size, e.size)
+		return damaged(path, fmt.Sprintf("it has %d bytes, and should have %d", got.size, e.size))
 	case got.digest != e.digest:
-		return fmt.Errorf("damaged file %s: its checksum does not match", path)
+		return damaged(path, "its checksum does not match")
 	}
 	return nil
 }

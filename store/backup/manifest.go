@@ -18,19 +18,26 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
 const (
-	manifestVersion = 1
+	manifestVersion = 2
 	manifestPrefix  = "cairn backup "
 	maxManifestSize = 64 << 20
 	filesDir        = "files"
 )
 
 type manifest struct {
+	version int
 	created time.Time
 	entries []entry
+
+	// Version 1 lacks these. It is still written for a directory of format 1, which release
+	// 0.1.0 can then restore.
+	identity datadir.Identity
+	items    uint64
 }
 
 type entry struct {
@@ -43,17 +50,22 @@ type entry struct {
 func (e entry) object() string { return path.Join(filesDir, e.digest[:16]+"-"+path.Base(e.name)) }
 
 // describe reads an image to make its manifest.
-func describe(ctx context.Context, image store.Image, progress Progress) (manifest, error) {
-	m := manifest{created: time.Now()}
+func describe(ctx context.Context, image store.Image, progress Progress) (m manifest, err error) {
+	m = manifest{version: 1, created: time.Now()}
+	if m.identity, err = identityOf(image); err != nil {
+		return m, err
+	}
 	for _, name := range slices.Sorted(maps.Keys(image)) {
 		e, err := copyFile(ctx, io.Discard, image[name], progress.in("reading"))
 		if err != nil {
 			return m, err
 		}
-		e.name = name
+		if e.name = name; name == disk.IdentityFile || path.Dir(name) == disk.LogDir {
+			m.version = manifestVersion
+		}
 		m.entries = append(m.entries, e)
 	}
-	_, err := parseManifest(m.encode()) // a stray file may have a name that a manifest cannot hold
+	_, err = parseManifest(m.encode()) // a stray file may have a name that a manifest cannot hold
 	return m, err
 }
 
@@ -74,7 +86,10 @@ func (m manifest) size() (size int64) {
 }
 
 func (m manifest) encode() []byte {
-	text := fmt.Appendf(nil, "%s%d\ncreated %s\n", manifestPrefix, manifestVersion, m.created.UTC().Format(time.RFC3339))
+	text := fmt.Appendf(nil, "%s%d\ncreated %s\n", manifestPrefix, m.version, m.created.UTC().Format(time.RFC3339))
+	if m.version > 1 {
+		text = fmt.Appendf(text, "%s\nitems %d\n", strings.Join(append([]string{"store"}, m.identity...), " "), m.items)
+	}
 	for _, e := range m.entries {
 		text = fmt.Appendf(text, "%s %d %s\n", e.digest, e.size, e.name)
 	}
@@ -95,7 +110,7 @@ func readManifest(dir string) (manifest, error) {
 	}
 	m, err := parseManifest(text)
 	if err != nil && !errors.Is(err, store.ErrNewerFormat) {
-		err = fmt.Errorf("damaged file %s: %w", name, err)
+		err = damaged(name, err.Error())
 	}
 	return m, err
 }
@@ -103,9 +118,9 @@ func readManifest(dir string) (manifest, error) {
 func parseManifest(text []byte) (m manifest, err error) {
 	text = bytes.ReplaceAll(bytes.TrimPrefix(text, []byte("\ufeff")), []byte("\r\n"), []byte("\n"))
 	lines := strings.Split(strings.TrimSuffix(string(text), "\n"), "\n")
-	version, err := strconv.Atoi(strings.TrimPrefix(lines[0], manifestPrefix))
-	if err == nil && version > manifestVersion {
-		return m, fmt.Errorf("%s was %w (backup format %d)", disk.ManifestFile, store.ErrNewerFormat, version)
+	m.version, err = strconv.Atoi(strings.TrimPrefix(lines[0], manifestPrefix))
+	if err == nil && m.version > manifestVersion {
+		return m, fmt.Errorf("%s was %w (backup format %d)", disk.ManifestFile, store.ErrNewerFormat, m.version)
 	}
 	last := len(lines) - 1
 	if err != nil || last < 2 || lines[last] != fmt.Sprintf("end %x", sha256.Sum256([]byte(strings.Join(lines[:last], "\n")+"\n"))) {
@@ -114,10 +129,19 @@ func parseManifest(text []byte) (m manifest, err error) {
 	if m.created, err = time.Parse("created "+time.RFC3339, lines[1]); err != nil {
 		return m, errors.New("line 2 is not its time")
 	}
+	files := lines[2:last]
+	if m.version > 1 {
+		match := regexp.MustCompile(`^store((?: [0-9A-Za-z]{8,64}){0,2})\nitems ([0-9]{1,19})$`).FindStringSubmatch(strings.Join(files[:min(2, len(files))], "\n"))
+		if match == nil {
+			return m, errors.New("lines 3 and 4 do not describe a store")
+		}
+		m.items, _ = strconv.ParseUint(match[2], 10, 64) // 19 digits fit
+		m.identity, files = strings.Fields(match[1]), files[2:]
+	}
 	// The names are all that keeps a restore inside its directory.
-	form := regexp.MustCompile(`^([0-9a-f]{64}) ([0-9]{1,18}) (` + disk.FormatFile + `|` + disk.PebbleDir + `/\w[\w.-]{0,200}|` + disk.LogDir + `/[0-9]{6,20})$`)
+	form := regexp.MustCompile(`^([0-9a-f]{64}) ([0-9]{1,18}) (` + disk.FormatFile + `|` + disk.IdentityFile + `|` + disk.PebbleDir + `/\w[\w.-]{0,200}|` + disk.LogDir + `/[0-9]{6,20})$`)
 	seen := map[string]bool{}
-	for _, line := range lines[2:last] {
+	for _, line := range files {
 		match := form.FindStringSubmatch(line)
 		if match == nil || seen[match[3]] {
 			return m, fmt.Errorf("%q does not describe a file of a data directory", line)

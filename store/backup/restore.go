@@ -47,10 +47,15 @@ func RestoreTar(ctx context.Context, r io.Reader, dir string, progress Progress)
 	return build(ctx, dir, progress, func(staging string) error { return unpack(ctx, r, staging, progress) })
 }
 
+// restored lists what a restore puts into a directory, in that order.
+func restored() []string {
+	return []string{disk.PebbleDir, disk.LogDir, disk.IdentityFile, disk.RestoredFile, disk.FormatFile}
+}
+
 func checkEmpty(dir string) error {
 	var leftovers []string
 	if exists(filepath.Join(dir, disk.RestoreDir)) {
-		leftovers = []string{disk.RestoreDir, disk.PebbleDir, disk.LogDir, disk.FormatFile}
+		leftovers = append(restored(), disk.RestoreDir)
 	}
 	others, err := strangers(dir, leftovers...)
 	return errors.Join(err, notEmpty(dir, others))
@@ -108,7 +113,13 @@ func build(ctx context.Context, dir string, progress Progress, fill func(staging
 	if contents, err = checkStaged(ctx, staging, progress); err != nil {
 		return contents, err
 	}
-	for _, name := range []string{disk.PebbleDir, disk.LogDir, disk.FormatFile} {
+	if err := create(filepath.Join(staging, disk.RestoredFile), func(io.Writer) error { return nil }); err != nil {
+		return contents, err
+	}
+	for _, name := range restored() {
+		if !exists(filepath.Join(staging, name)) { // format 1 has no identity
+			continue
+		}
 		if err := os.Rename(filepath.Join(staging, name), filepath.Join(dir, name)); err != nil {
 			return contents, err
 		}
@@ -128,7 +139,7 @@ func checkStaged(ctx context.Context, staging string, progress Progress) (store.
 
 // clean removes what a restore puts into a directory.
 func clean(dir string) (err error) {
-	for _, name := range []string{disk.FormatFile, disk.PebbleDir, disk.LogDir, disk.ManifestFile, filesDir} {
+	for _, name := range append(restored(), disk.ManifestFile, filesDir) {
 		err = errors.Join(err, os.RemoveAll(filepath.Join(dir, name)))
 	}
 	return err

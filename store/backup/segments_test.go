@@ -127,7 +127,7 @@ func TestVerifyNamesADamagedOrMissingSegment(t *testing.T) {
 		}
 	}
 	must(t, os.Remove(file))
-	if _, err := Check(t.Context(), dir, nil); err == nil || !strings.Contains(err.Error(), "missing file log/000001") {
+	if _, err := Check(t.Context(), dir, nil); err == nil || !strings.Contains(err.Error(), "missing file "+file) {
 		t.Errorf("got %v", err)
 	}
 }

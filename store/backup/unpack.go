@@ -2,8 +2,6 @@ package backup
 
 import (
 	"archive/tar"
-	"bufio"
-	"compress/gzip"
 	"context"
 	"errors"
 	"fmt"
@@ -49,9 +47,9 @@ func unpack(ctx context.Context, r io.Reader, staging string, progress Progress)
 	for _, e := range m.entries {
 		switch actual, ok := got[e.object()]; {
 		case !ok:
-			return fmt.Errorf("missing file %s in the tar", e.object())
+			return missing(e.object() + " in the tar")
 		case actual.size != e.size || actual.digest != e.digest:
-			return fmt.Errorf("damaged file %s in the tar: its checksum does not match", e.object())
+			return damaged(e.object()+" in the tar", "its checksum does not match")
 		}
 		if err := os.Rename(filepath.Join(staging, e.object()), filepath.Join(staging, e.name)); err != nil {
 			return err
@@ -62,12 +60,9 @@ func unpack(ctx context.Context, r io.Reader, staging string, progress Progress)
 
 // extract writes out the manifest and the files, and nothing else.
 func extract(ctx context.Context, r io.Reader, staging string, progress Progress) (got map[string]entry, err error) {
-	buffered := bufio.NewReader(r)
-	source := &counter{Reader: buffered}
-	if magic, _ := buffered.Peek(2); string(magic) == "\x1f\x8b" {
-		if source.Reader, err = gzip.NewReader(buffered); err != nil {
-			return nil, err
-		}
+	source := &counter{}
+	if source.Reader, err = unzipped(r); err != nil {
+		return nil, err
 	}
 	if err := os.Mkdir(filepath.Join(staging, filesDir), disk.DirMode); err != nil {
 		return nil, err

@@ -2,6 +2,7 @@ package backup
 
 import (
 	"archive/tar"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,10 +25,22 @@ type Result struct {
 
 	// Size is the bytes in its files, and Copied how many of those were new.
 	Size, Copied int64
+
+	// Replaced is the items in the backup that it took the place of, or 0 if that is not known.
+	Replaced uint64
 }
 
-// ToDir backs image up in dest, which must be missing, empty or a backup.
-func ToDir(ctx context.Context, image store.Image, dest string, progress Progress) (r Result, err error) {
+// ToDir backs image up in dest, which must be missing, empty or a backup of the same store, as
+// Target explains.
+func ToDir(ctx context.Context, image store.Image, dest string, progress Progress) (Result, error) {
+	return Target{Path: dest}.toDir(ctx, image, progress)
+}
+
+func (t Target) toDir(ctx context.Context, image store.Image, progress Progress) (r Result, err error) {
+	if err := t.checkOutside(image); err != nil {
+		return r, err
+	}
+	dest := t.Path
 	others, err := strangers(dest, disk.ManifestFile, disk.ManifestFile+".tmp", lockFile, filesDir)
 	if err != nil {
 		return r, err
@@ -49,16 +62,29 @@ func ToDir(ctx context.Context, image store.Image, dest string, progress Progres
 	}
 	defer func() { err = errors.Join(err, lock.Close()) }()
 
+	earlier, err := readManifest(dest)
+	if err != nil { // whose it was cannot be told, and it is no good
+		earlier = manifest{}
+	}
+	identity, err := identityOf(image)
+	if err = cmp.Or(err, t.checkOwner(earlier, identity)); err != nil {
+		return r, err
+	}
 	m, err := describe(ctx, image, progress)
 	if err != nil {
 		return r, err
 	}
+	r.Replaced = earlier.itemsIn(ctx, dest, progress)
 	if r.Copied, err = copyNew(ctx, m, image, dest, progress); err != nil {
 		return r, err
 	}
 	if r.Contents, err = store.Verify(ctx, m.image(dest), progress.in("verifying")); err != nil {
-		return r, fmt.Errorf("the copy is no good, so the store itself may be damaged: %w", err)
+		if _, cause := store.Verify(ctx, image, progress.in("verifying")); cause != nil {
+			return r, cause // which names the file in the data directory
+		}
+		return r, fmt.Errorf("the copy is no good: %w", err)
 	}
+	m.items = r.Items
 	if err := disk.Replace(vfs.Default, filepath.Join(dest, disk.ManifestFile), m.encode()); err != nil {
 		return r, err
 	}
@@ -121,6 +147,7 @@ func ToTar(ctx context.Context, image store.Image, w io.Writer, progress Progres
 	if r.Contents, err = store.Verify(ctx, image, progress.in("verifying")); err != nil {
 		return r, err
 	}
+	m.items = r.Items
 	archive := tar.NewWriter(w)
 	begin := func(name string, size int64) error {
 		return archive.WriteHeader(&tar.Header{Name: name, Size: size, Mode: 0o600, ModTime: m.created})

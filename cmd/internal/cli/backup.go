@@ -3,6 +3,7 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -14,20 +15,25 @@ import (
 )
 
 func newBackup() *cobra.Command {
-	return withTask(&cobra.Command{
+	var force bool
+	cmd := withTask(&cobra.Command{
 		Use: "backup DEST", Short: "Back up a data directory, whether its server is running or stopped", Args: argumentCount(1, 1),
 		Long: `Back up a data directory, whether its server is running or stopped. The backup
 holds every write that was acknowledged before it began, and is verified.
 
-DEST is a directory. It must be new, be empty, or hold an earlier backup. If it
-holds an earlier backup, only the files that are new or damaged are copied.
+DEST is a directory outside the data directory. It must be new, be empty, or hold an
+earlier backup of the same store. Only the files that are new or damaged are then copied.
+If DEST ends in .tar, .tar.gz or .tgz, and is not a directory, it becomes that archive.
 If DEST is "-", the backup is written to standard output as a tar.`,
 		Example: `  cairn backup -H /var/lib/cairn /backup/cairn
-  cairn backup -H /var/lib/cairn - > cairn.tar`,
-	}, runBackup)
+  cairn backup -H /var/lib/cairn /backup/cairn.tar.gz
+  cairn backup -H /var/lib/cairn - | ssh vault 'cat > cairn.tar'`,
+	}, func(t *task) (string, error) { return runBackup(t, force) })
+	cmd.Flags().BoolVar(&force, "force", false, "replace DEST even if it is the backup of another store")
+	return cmd
 }
 
-func runBackup(t *task) (_ string, err error) {
+func runBackup(t *task, force bool) (_ string, err error) {
 	dest := t.args[0]
 	if t.streams = dest == "-"; t.streams && isTerminal(t.stdout) || dest == "" {
 		return "", usagef("give a directory, or send the tar to a file or a pipe")
@@ -48,15 +54,19 @@ func runBackup(t *task) (_ string, err error) {
 	if t.streams {
 		r, err = backup.ToTar(t.ctx, snapshot.Image, t.stdout, progress)
 	} else {
-		r, err = backup.ToDir(t.ctx, snapshot.Image, dest, progress)
+		r, err = backup.Target{Path: dest, Force: force}.Write(t.ctx, snapshot.Image, progress)
 	}
-	if err != nil {
+	if errors.Is(err, backup.ErrOtherStore) {
+		return "", fmt.Errorf("%w; check -H, or replace it with --force", err)
+	} else if err != nil {
 		return "", err
+	}
+	if 2*r.Items < r.Replaced {
+		t.warn(fmt.Sprintf("this backup has %s, under half of the %d in the one that it replaced", plural(r.Items, "item"), r.Replaced))
 	}
 	snapshot.NoteBackup(t.ctx)
 	if group, err := control.Command(t.ctx, t.config.DataDir, control.Status, ""); err == nil && group.Leader == "" {
-		t.progress.clear()
-		_, _ = fmt.Fprintln(t.stderr, "cairn: warning: this site has no leader, so the backup may lack the group's latest writes")
+		t.warn("this site has no leader, so the backup may lack the group's latest writes")
 	}
 	return fmt.Sprintf("backed up %s; copied %s of %s", describeItems(r.Items, r.Bytes), formatBytes(r.Copied), formatBytes(r.Size)), nil
 }
@@ -76,40 +86,44 @@ SOURCE is a backup directory, a copy of a stopped data directory, a tar file
 func runRestore(t *task) (string, error) {
 	source, dir := t.args[0], t.config.DataDir
 	var contents store.Contents
-	err := t.keepOwner(func() (err error) {
-		in := t.stdin
-		if source != "-" {
-			f, err := os.Open(source)
-			if err != nil {
-				return err
-			}
-			defer func() { _ = f.Close() }() // it was only read
-			if info, err := f.Stat(); err == nil && info.IsDir() {
-				contents, err = backup.Restore(t.ctx, source, dir, t.progress.add)
-				return err
-			}
-			in = f
-		}
-		contents, err = backup.RestoreTar(t.ctx, in, dir, t.progress.add)
-		return err
+	err := t.keepOwner(func() error {
+		return withSource(t, source, func() (err error) {
+			contents, err = backup.Restore(t.ctx, source, dir, t.progress.add)
+			return err
+		}, func(in io.Reader) (err error) {
+			contents, err = backup.RestoreTar(t.ctx, in, dir, t.progress.add)
+			return err
+		})
 	})
 	return "restored " + describeItems(contents.Items, contents.Bytes), err
 }
 
 func newCheck() *cobra.Command {
 	return withTask(&cobra.Command{
-		Use: "check DIR", Short: "Check a backup, or a stopped server's data directory, for damage", Args: argumentCount(1, 1),
-	}, func(t *task) (string, error) {
-		if info, err := os.Stat(t.args[0]); err == nil && !info.IsDir() {
-			return "", fmt.Errorf("%q is not a directory: to check a tar, unpack it or restore it", t.args[0])
+		Use: "check SOURCE", Short: "Check a backup, or a stopped server's data directory, for damage", Args: argumentCount(1, 1),
+		Long: `Read all of a backup, or of a stopped server's data directory, and name each damaged file.
+Nothing is changed.
+
+SOURCE is whatever cairn restore takes. A tar is unpacked in $TMPDIR meanwhile.`,
+	}, runCheck)
+}
+
+func runCheck(t *task) (string, error) {
+	source := t.args[0]
+	var contents store.Contents
+	err := withSource(t, source, func() (err error) {
+		if err = transfer.CheckFinished(source); err == nil {
+			contents, err = backup.Check(t.ctx, source, t.progress.add)
 		}
-		if err := transfer.CheckFinished(t.args[0]); err != nil {
-			return "", err
-		}
-		contents, err := backup.Check(t.ctx, t.args[0], t.progress.add)
-		if errors.Is(err, store.ErrLocked) {
-			err = fmt.Errorf("%w: stop it first, or take a backup, which is checked too", err)
-		}
-		return "ok: " + describeItems(contents.Items, contents.Bytes), err
+		return err
+	}, func(in io.Reader) error {
+		return withTar(t, in, os.TempDir(), func(image store.Image) (err error) {
+			contents, err = store.Verify(t.ctx, image, t.progress.in("verifying"))
+			return err
+		})
 	})
+	if errors.Is(err, store.ErrLocked) {
+		err = fmt.Errorf("%w: stop it first, or take a backup, which is checked too", err)
+	}
+	return "ok: " + describeItems(contents.Items, contents.Bytes), err
 }

@@ -109,7 +109,7 @@ func newRoot(version, program string) *cobra.Command {
 		}
 		return usagef("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(newRangeCommand(), newBackup(), newRestore(), newCheck(), newDump(), newImport(), newCluster(), newManual())
+	root.AddCommand(newRangeCommand(), newBackup(), newRestore(), newCheck(), newRepair(), newDump(), newImport(), newCluster(), newManual())
 	setHelp(root)
 	return root
 }

@@ -2,14 +2,12 @@ package cli
 
 import (
 	"errors"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/cairn-kv/cairn/cmd/internal/control"
 	"github.com/cairn-kv/cairn/cmd/internal/transfer"
 	"github.com/cairn-kv/cairn/protocol/client"
-	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/backup"
 )
@@ -47,17 +45,15 @@ func withImage(t *task, fn func(store.Image) (string, error)) (string, error) {
 }
 
 func dump(t *task, image store.Image, prefix string) (string, error) {
-	reader, err := store.NewReader(image)
-	if err != nil {
-		return "", err
-	}
 	report := t.progress.in("dumping")
 	if isTerminal(t.stdout) {
 		report = func(int64) {} // the dump is its own progress
 	}
 	r := client.Prefix(prefix)
-	span := store.Span{From: []byte(r.Start), To: []byte(r.End)}
-	view := rangeops.Finished(reader, reader.Unfinished(), store.TimeOf(time.Now()))
-	totals, err := transfer.WriteDump(t.ctx, t.stdout, view, span, report)
-	return "dumped " + describeItems(totals.Items, totals.Bytes), errors.Join(err, reader.Close())
+	var totals transfer.Totals
+	err := withItems(image, func(view store.View) (err error) {
+		totals, err = transfer.WriteDump(t.ctx, t.stdout, view, store.Span{From: []byte(r.Start), To: []byte(r.End)}, report)
+		return err
+	})
+	return "dumped " + describeItems(totals.Items, totals.Bytes), err
 }

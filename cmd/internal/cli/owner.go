@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -18,7 +19,9 @@ import (
 // gives that user its files. The server would otherwise fail to start.
 func (t *task) keepOwner(write func() error) error {
 	dir := t.config.DataDir
-	_, statErr := os.Stat(dir)
+	// An empty directory, such as a mount point, is there only for the store.
+	names, _ := os.ReadDir(dir) // it may not exist yet
+	empty := !slices.ContainsFunc(names, isContent)
 	uid, gid, err := t.owner()
 	if err != nil {
 		return err
@@ -30,8 +33,9 @@ func (t *task) keepOwner(write func() error) error {
 	if openErr != nil {
 		return err // nothing was made
 	}
+	after, _ := os.ReadDir(dir) // the walk reports a failure
 	return errors.Join(err, fs.WalkDir(root.FS(), ".", func(path string, _ fs.DirEntry, err error) error {
-		if made := statErr != nil && path == "."; err != nil || !made && !isCairns(path) {
+		if made := empty && path == "." && slices.ContainsFunc(after, isContent); err != nil || !made && !isCairns(path) {
 			return err
 		}
 		return root.Lchown(path, uid, gid)
@@ -39,7 +43,7 @@ func (t *task) keepOwner(write func() error) error {
 }
 
 // owner is the user given with -u, or else whoever owns the directory, or else
-// the memcachedb database in it.
+// the store or the memcachedb database in it.
 func (t *task) owner() (uid, gid int, err error) {
 	if t.config.User != "" {
 		account, err := user.Lookup(t.config.User)
@@ -50,7 +54,7 @@ func (t *task) owner() (uid, gid int, err error) {
 		gid, gidErr := strconv.Atoi(account.Gid)
 		return uid, gid, errors.Join(uidErr, gidErr)
 	}
-	for _, path := range []string{t.config.DataDir, filepath.Join(t.config.DataDir, t.config.DBFile)} {
+	for _, path := range []string{t.config.DataDir, filepath.Join(t.config.DataDir, "pebble"), filepath.Join(t.config.DataDir, t.config.DBFile)} {
 		if info, err := os.Stat(path); err == nil {
 			if s, ok := info.Sys().(*syscall.Stat_t); ok && s.Uid != 0 {
 				return int(s.Uid), int(s.Gid), nil
@@ -60,8 +64,12 @@ func (t *task) owner() (uid, gid int, err error) {
 	return 0, 0, nil
 }
 
+func isContent(e fs.DirEntry) bool { return e.Name() != "lost+found" && e.Name() != "restoring" }
+
 // isCairns reports whether a path within a data directory is one that Cairn makes.
 func isCairns(path string) bool {
 	top, _, _ := strings.Cut(path, "/")
-	return top == "FORMAT" || top == "pebble" || top == "log" || top == "ballast" || top == transfer.ImportedFile || top == transfer.ImportingFile
+	return slices.Contains([]string{
+		"FORMAT", "ID", "RESTORED", "pebble", "log", "ballast", "damaged", "repaired", transfer.ImportedFile, transfer.ImportingFile,
+	}, top)
 }

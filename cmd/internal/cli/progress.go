@@ -49,6 +49,17 @@ func (p *progress) clear() {
 
 func (p *progress) show(line string) { _, _ = fmt.Fprint(p.terminal, "\r\x1b[K", line) }
 
+// clearing writes after taking the line of progress away.
+type clearing struct {
+	progress *progress
+	to       io.Writer
+}
+
+func (c clearing) Write(p []byte) (int, error) {
+	c.progress.clear()
+	return c.to.Write(p)
+}
+
 func formatBytes(n int64) string {
 	if n < 1024 {
 		return plural(uint64(n), "byte")

@@ -29,6 +29,11 @@ type task struct {
 	streams bool
 }
 
+func (t *task) warn(text string) {
+	t.progress.clear()
+	_, _ = fmt.Fprintln(t.stderr, "cairn: warning:", text) // there is nowhere else to say it
+}
+
 // withTask completes cmd. run returns the line that says what it did.
 func withTask(cmd *cobra.Command, run func(*task) (string, error), settings ...string) *cobra.Command {
 	if cmd.Name() != "check" {

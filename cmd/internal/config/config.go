@@ -13,6 +13,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/pflag"
 	"github.com/spf13/viper"
@@ -60,6 +61,8 @@ type Config struct {
 	Store   store.Options
 	Server  protocol.Config
 	Threads int
+
+	ScrubEvery time.Duration
 
 	Daemon, CoreDumps bool
 	PIDFile, User     string

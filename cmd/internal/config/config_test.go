@@ -45,7 +45,7 @@ func file(t *testing.T, name, content string) string {
 
 func defaults() Config {
 	return Config{
-		Listen: []Address{{Host: "127.0.0.1"}}, Port: 11211, SocketMode: 0o700, DataDir: "./cairn-data", DBFile: "data.db",
+		Listen: []Address{{Host: "127.0.0.1"}}, Port: 11211, SocketMode: 0o700, DataDir: "./cairn-data", ScrubEvery: 24 * time.Hour, DBFile: "data.db",
 		Store: store.Options{Memory: 256 << 20}, Group: Group{LogSize: 64 << 20},
 		Server: protocol.Config{MaxItemSize: 1 << 20, MaxConns: 4096, StallTimeout: time.Minute},
 	}

@@ -124,6 +124,11 @@ func serverSettings() []setting {
 			},
 		},
 		{
+			name: "scrub-every", argument: "TIME", standard: "24h",
+			help:  "read all the data this often, slowly, to find damage; 0 is never",
+			parse: into(func(c *Config) *time.Duration { return &c.ScrubEvery }, durationParser(0)),
+		},
+		{
 			group: "Limits",
 			name:  "max-item-size", short: "I", argument: "SIZE", standard: formatSize(protocol.DefaultMaxItemSize), memcachedb: "128m",
 			help:  "largest value that may be stored, from 1k to 1g",

@@ -83,7 +83,7 @@ func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logge
 
 func answer(w http.ResponseWriter, ok bool) {
 	if !ok {
-		http.Error(w, "starting or stopping, or cut off from its group", http.StatusServiceUnavailable)
+		http.Error(w, "starting or stopping, cut off from its group, or unable to use its disk", http.StatusServiceUnavailable)
 		return
 	}
 	_, _ = io.WriteString(w, "ok\n") // the status is the answer

@@ -42,6 +42,11 @@ func exported() []metric {
 		{"write_stalls_total", "", "write_stalls", "Times that writes waited for a flush or compaction."},
 		{"write_stall_seconds_total", "", "write_stall_us", "Time that they waited."},
 		{"write_slowdown_seconds_total", "", "write_slowdown_us", "Time that writes waited for room under the disk cap."},
+		{"range_reads_ended_total", "", "range_reads_ended", "Range reads that were ended because they held room that writes needed."},
+		{"damaged_files", "", "damaged_files", "Tables and segments that are known to be damaged."},
+		{"damaged_items_dropped_total", "", "damaged_items_dropped", "Items that a cache has dropped because they were damaged."},
+		{"scrub_bytes_total", "", "scrub_bytes", "Bytes that the scrub has read."},
+		{"last_scrub_timestamp_seconds", "", "last_scrub_time", "When the latest whole scrub of the running server ended, or 0."},
 		{"last_backup_timestamp_seconds", "", "last_backup_time", "When the latest backup of the running server succeeded, or 0."},
 	}
 }

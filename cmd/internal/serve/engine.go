@@ -24,9 +24,8 @@ type fallible interface {
 	store.Ordered
 	Failed() <-chan struct{}
 	Err() error
+	Ready() bool
 }
-
-func (e engine) ready() bool { return e.member == nil || e.member.Ready() }
 
 // prepareSite does what may need root: it reads the sites' credentials, and
 // listens for them. A single server gets no Listener.

@@ -144,6 +144,7 @@ func serveStore(ctx context.Context, c config.Config, e engine, sockets *listene
 
 	// The crawler starts first and stops last: a range change may need it to make room.
 	crawler := compaction.NewCrawler(e.db, log)
+	crawler.ScrubEvery = c.ScrubEvery
 	crawling, stopCrawling := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopCrawling()
 	workers.Go(func() { crawler.Run(crawling) })
@@ -170,7 +171,7 @@ func serveStore(ctx context.Context, c config.Config, e engine, sockets *listene
 	}
 	serveAll(sockets, server.Serve, server.ServePacket)
 	serveAll(sockets.draft, server.ServeDraft, server.ServeDraftPacket)
-	watch.SetReady(server, e.ready)
+	watch.SetReady(server, e.Ready)
 	announce(c, sockets, log)
 	notifySystemd("READY=1", log)
 	leaveParent(c.Verbosity > 0)

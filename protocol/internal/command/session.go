@@ -132,7 +132,7 @@ func (s *Session) checked(err error) error {
 func isOutcome(err error) bool {
 	for _, outcome := range [...]error{
 		store.ErrNotFound, store.ErrNotStored, store.ErrExists, store.ErrNotNumber,
-		store.ErrTooLarge, store.ErrInvalid, store.ErrNotSupported, store.ErrNoSpace,
+		store.ErrTooLarge, store.ErrInvalid, store.ErrNotSupported, store.ErrNoSpace, store.ErrSnapshotEnded,
 	} {
 		if errors.Is(err, outcome) {
 			return true

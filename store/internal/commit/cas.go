@@ -2,6 +2,7 @@ package commit
 
 import (
 	"sync"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -53,4 +54,16 @@ func (s *CAS) Next() (uint64, error) {
 	}
 	s.last++
 	return s.last, nil
+}
+
+// CASBeyond returns a limit for a store that may have issued values past the one that it knows
+// of, as one that is restored or repaired has. It follows the clock, at a rate that no store
+// can keep up, so that it also differs from that of an earlier restore of the same backup.
+func CASBeyond(limit uint64, now time.Time) uint64 {
+	const perMicrosecond, jump = 8, 1 << 40
+	epoch := time.Date(2025, 1, 1, 0, 0, 0, 0, time.UTC) // which keeps values below 2^53 until 2060
+	if clock := uint64(max(0, now.Sub(epoch).Microseconds())) * perMicrosecond; clock > max(limit+CASBlock, jump) {
+		return clock
+	}
+	return limit + jump // the clock is wrong, or the store has only just followed it
 }

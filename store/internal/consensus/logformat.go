@@ -11,6 +11,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/raft"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
@@ -111,7 +112,7 @@ func readState(fs vfs.FS, path string) (*logState, error) {
 	}
 	s := new(logState)
 	if line, _, _ := bytes.Cut(text, []byte("\n")); !bytes.Equal(text, withChecksum(line)) || json.Unmarshal(line, s) != nil {
-		return nil, &wal.DamageError{Path: path, Reason: "its checksum does not match"}
+		return nil, damage.In(path, "its checksum does not match")
 	}
 	return s, nil
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
@@ -152,7 +153,7 @@ func (l *logStore) load() error {
 
 func (l *logStore) decode(r wal.Record) (first uint64, entries []*raft.Log, err error) {
 	if first, entries, err = decodeRecord(r.Body); err != nil {
-		err = &wal.DamageError{Path: filepath.Join(l.dir, wal.Name(r.End.Segment)), Offset: r.Offset(), Reason: err.Error()}
+		err = damage.At(filepath.Join(l.dir, wal.Name(r.End.Segment)), r.Offset(), err.Error())
 	}
 	return first, entries, err
 }
@@ -204,7 +205,7 @@ func (l *logStore) GetLog(index uint64, entry *raft.Log) error {
 			first, entries, damage = l.decode(r)
 			return damage != nil || first <= index && index-first < uint64(len(entries))
 		})
-		if errors.Is(err, wal.ErrMissing) && from.Segment < l.state.Load().FirstSegment {
+		if wal.IsMissing(err) && from.Segment < l.state.Load().FirstSegment {
 			return raft.ErrLogNotFound // it has just been trimmed
 		}
 		if err := cmp.Or(err, damage); err != nil {

@@ -123,7 +123,8 @@ func TestSmallEntriesTakeOneSyncABatchAndLittleMemory(t *testing.T) {
 	for i := uint64(1); i < 2*batches; i += 2 {
 		must(t, l.StoreLogs([]*raft.Log{{Index: i, Term: i}, {Index: i + 1, Term: i + 1}}))
 	}
-	if fs.syncs != batches || len(l.index.points) > batches/100 {
+	// One more gives the segment its length.
+	if fs.syncs != batches+1 || len(l.index.points) > batches/100 {
 		t.Errorf("%d batches took %d syncs, and %d points in the index", batches, fs.syncs, len(l.index.points))
 	}
 	for i := uint64(1); i <= 2*batches; i++ {

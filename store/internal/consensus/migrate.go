@@ -14,6 +14,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/raft"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
@@ -46,10 +47,7 @@ func (l *logStore) migrate() error {
 		return err
 	}
 	if err := errors.Join(l.copyFrom(db), db.Close()); err != nil {
-		if damage := pebble.ExtractDataCorruptionInfo(err); damage != nil {
-			return fmt.Errorf("damaged file %s: %w", damage.Path, err)
-		}
-		return err
+		return damage.OfPebble(err)
 	}
 	if err := l.group.amend(func(id *identity) { id.Version = memberVersion }); err != nil {
 		return err

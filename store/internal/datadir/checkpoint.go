@@ -9,6 +9,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
@@ -27,10 +28,13 @@ func (d *Dir) Checkpoint(ctx context.Context) (path string, remove func() error,
 		if err := d.Log.Checkpoint(ctx, fs.PathJoin(path, disk.PebbleDir), fs.PathJoin(path, disk.LogDir)); err != nil {
 			return err
 		}
-		return writeFormat(fs, path, FormatVersion)
+		if err := disk.Copy(fs, fs.PathJoin(d.Path, disk.IdentityFile), fs.PathJoin(path, disk.IdentityFile)); err != nil {
+			return err
+		}
+		return WriteFormat(fs, path, FormatVersion)
 	})
 	if err != nil {
-		return "", nil, errors.Join(fmt.Errorf("make a checkpoint: %w", err), remove())
+		return "", nil, errors.Join(fmt.Errorf("make a checkpoint: %w", damage.OfPebble(err)), remove())
 	}
 	return path, remove, nil
 }

@@ -6,6 +6,8 @@
 //
 //   - The format is checked before anything is opened, so a directory from a later
 //     release is refused untouched.
+//   - Pebble takes a damaged manifest for a short one, and deletes the tables that it then
+//     does not know. So all that a start relies on is first checked without writing.
 //   - The format file is written last. A directory that has it must have its database,
 //     and never comes up empty in its place.
 //   - A directory of format 1 has no log but Pebble's own. Opening Pebble moves that into
@@ -28,6 +30,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/vlog"
@@ -88,32 +91,29 @@ type Dir struct {
 
 	opened atomic.Pointer[vlog.Store] // Log, for Pebble's events
 
+	logger      hclog.Logger
+	options     *pebble.Options
 	lock        *pebble.Lock
 	logs        outsideLogs
 	checkpoints atomic.Uint64
+	damaged     damagedTables
+	stopTicks   func()
 
 	life   sync.RWMutex // exclusive for Close
 	closed bool
 }
 
-// Stalls counts the times that Pebble has held writes back. The owner may zero them.
-type Stalls struct {
-	Count, Micros atomic.Uint64
-	since         atomic.Int64 // in Unix microseconds
-}
-
 // Open opens a directory, and creates it if need be.
 func Open(path string, c Config) (d *Dir, err error) {
 	format, err := checkDirectory(c.FS, path)
-	formatted := format > 0
 	if err != nil {
 		return nil, err
 	}
-	if _, err := c.FS.Stat(c.FS.PathJoin(path, disk.MemberFile)); err == nil && !c.Member {
+	if disk.Exists(c.FS, c.FS.PathJoin(path, disk.MemberFile)) && !c.Member {
 		return nil, errors.New("it belongs to a site of a replicated group: serve it with its -R and write through a client, or make a single server of it with cairn restore")
 	}
 	dbPath := c.FS.PathJoin(path, disk.PebbleDir)
-	if !formatted {
+	if format == 0 {
 		if err := disk.MakeDir(c.FS, dbPath); err != nil {
 			return nil, err
 		}
@@ -124,111 +124,112 @@ func Open(path string, c Config) (d *Dir, err error) {
 		}
 		c.Budget.Room = min(c.Budget.Room, int64(usage.TotalBytes))
 	}
-	d = &Dir{Path: path, Budget: c.Budget, Guard: disk.NewGuard(c.FS, dbPath, c.FS.PathJoin(path, disk.BallastDir), c.OnChange)}
+	d = &Dir{Path: path, Budget: c.Budget, logger: c.Logger, Guard: disk.NewGuard(c.FS, dbPath, c.FS.PathJoin(path, disk.BallastDir), c.OnChange)}
 	d.Guard.WorkingRoom = c.Budget.MaxDisk / 5
 	if d.lock, err = pebble.LockDirectory(dbPath, d.Guard); err != nil {
-		return nil, lockError(err)
+		return nil, lockError(dbPath, err)
+	}
+	d.Guard.WaitAtMost(Patience)
+	if err := d.prepare(c, format); err != nil {
+		return nil, errors.Join(err, d.lock.Close())
 	}
 	// The log has a quarter of the file descriptors.
 	logFiles := cmp.Or(c.Budget.OpenFiles, defaultOpenFiles) / 4
 	c.Budget.OpenFiles = cmp.Or(c.Budget.OpenFiles, defaultOpenFiles) - logFiles
 	options := c.Budget.Options(d.Guard, c.Logger, func(err error) { _ = d.Guard.Fail(err) }) // Err reports it
-	options.Lock, options.ErrorIfNotExists, options.ErrorIfNotPristine = d.lock, formatted, !formatted
+	options.Lock, options.ErrorIfNotExists = d.lock, format > 0
 	d.listen(options.EventListener, c.OnChange)
-	if err := errors.Join(c.FS.RemoveAll(c.FS.PathJoin(path, disk.CheckpointsDir)), bringLogsHome(c.FS, path)); err != nil {
-		return nil, errors.Join(err, d.lock.Close())
-	}
-	d.Guard.WaitAtMost(Patience)
+	options.EnsureDefaults()
+	d.options = options
 	if d.DB, err = d.openPebble(dbPath, options); err != nil {
 		return nil, err
 	}
 	d.SegmentSize = cmp.Or(c.SegmentSize, max(minSegmentSize, min(c.Budget.Room/128, maxSegmentSize)))
 	err = d.openLog(c, format, wal.Config{
-		FS: d.Guard, Dir: c.FS.PathJoin(path, disk.LogDir), SegmentSize: d.SegmentSize, OpenFiles: logFiles, Now: c.Now,
+		FS: d.Guard, Dir: c.FS.PathJoin(path, disk.LogDir), SegmentSize: d.SegmentSize, OpenFiles: logFiles, Now: c.Now, OnDamage: d.logDamage,
 	})
-	if err != nil {
+	if err != nil && d.Guard.Err() != nil {
+		return nil, err // Pebble cannot be shut down safely
+	} else if err != nil {
 		return nil, errors.Join(err, d.DB.Close(), d.lock.Close())
 	}
 	d.Guard.WaitAtMost(0)
+	d.startTicks()
 	return d, nil
 }
 
-func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
-	if format < FormatVersion {
-		if err := d.upgrade(format, log); err != nil {
+// prepare checks the directory, and only then tidies what a crash left.
+func (d *Dir) prepare(c Config, format int) (err error) {
+	if err := CheckKind(c.FS, d.Path); err != nil { // a repair may have held the lock
+		return err
+	}
+	if err := CheckBeforeWriting(c.FS, d.Path, format); err != nil {
+		return err
+	}
+	if d.logs, err = readOutsideLogs(c.FS, d.Path); err != nil {
+		return err
+	}
+	for _, name := range []string{disk.CheckpointsDir, disk.RepairingDir} {
+		if err := c.FS.RemoveAll(c.FS.PathJoin(d.Path, name)); err != nil {
 			return err
 		}
-		if format > 0 {
-			c.Logger.Info("upgraded the data directory", "from_format", format, "to_format", FormatVersion)
-		}
 	}
-	if c.LogDir != "" {
-		if d.logs, err = newOutsideLogs(c.FS, d.Path, c.LogDir); err != nil {
-			return err
-		}
-		log.ActiveDir = d.logs.folder
+	if format < FormatVersion || !d.logs.serves(d.Path, c.LogDir) {
+		err, d.logs = d.logs.bringHome(d.Guard.Vital(), d.Path), outsideLogs{}
 	}
-	d.Log, err = vlog.Open(vlog.Config{
-		DB: d.DB, Guard: d.Guard, Log: log, MaxReplay: min(maxReplay, c.Budget.Room/8), FilterSize: c.FilterSize,
-		OnChange: c.OnChange, Logger: c.Logger,
-	})
-	d.opened.Store(d.Log)
 	return err
 }
 
-// upgrade gives a log to a directory that is new, or of format 1.
-func (d *Dir) upgrade(format int, log wal.Config) error {
-	if info, err := log.FS.Stat(log.Dir); err == nil && !info.IsDir() {
-		return fmt.Errorf("it holds a file named %s, where Cairn keeps its log: move that aside", disk.LogDir)
-	}
-	switch unused, err := vlog.IsUnused(d.DB, log); {
-	case err != nil:
+func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
+	fs := d.Guard.Vital()
+	if err := ensureIdentity(fs, d.Path); err != nil {
 		return err
-	case !unused && format == 0:
-		return openError(pebble.ErrDBNotPristine)
-	case !unused:
-		return fmt.Errorf("its %s file says format %d, but %s/ has been written in format %d: put the right file back", disk.FormatFile, format, disk.LogDir, FormatVersion)
 	}
-	names, _ := log.FS.List(log.Dir) // there is usually no such folder yet
-	for _, name := range names {
-		if number, ok := wal.ParseName(name); ok && number > 1 && format > 0 {
-			return fmt.Errorf("it holds %s/%s, which would be taken for a part of Cairn's log: move that aside", disk.LogDir, name)
+	if format < FormatVersion {
+		if err := wal.Create(wal.Config{FS: fs, Dir: log.Dir}); err != nil {
+			return err
+		}
+		if err := WriteFormat(fs, d.Path, FormatVersion); err != nil {
+			return err
 		}
 	}
-	if err := wal.Create(log); err != nil {
+	if c.LogDir != "" && d.logs.folder == "" {
+		if d.logs, err = newOutsideLogs(fs, d.Path, c.LogDir); err != nil {
+			return err
+		}
+	}
+	log.ActiveDir = d.logs.folder
+	d.Log, err = vlog.Open(vlog.Config{
+		DB: d.DB, Guard: d.Guard, Log: log, MaxReplay: min(maxReplay, c.Budget.Room/8), FilterSize: c.FilterSize,
+		OnChange: c.OnChange, Admit: d.Stalls.admit, Logger: c.Logger,
+	})
+	if d.opened.Store(d.Log); err != nil || format == 0 || format == FormatVersion {
 		return err
 	}
-	return writeFormat(d.Guard, d.Path, FormatVersion)
+	c.Logger.Info("upgraded the data directory", "from_format", format, "to_format", FormatVersion)
+	if err := d.Log.Barrier(context.Background()); err != nil {
+		return d.Guard.Fail(err)
+	}
+	return nil
 }
 
-// listen subscribes to Pebble's events. Pebble holds its lock while it reports them.
-func (d *Dir) listen(l *pebble.EventListener, onChange func()) {
-	l.FlushEnd = func(pebble.FlushInfo) {
-		if log := d.opened.Load(); log != nil {
-			log.Wake()
+// startTicks runs the Guard's watchdog.
+func (d *Dir) startTicks() {
+	ctx, stop := context.WithCancel(context.Background())
+	d.stopTicks = stop
+	go func() {
+		for tick := time.Tick(time.Second); ; d.Guard.Tick() {
+			select {
+			case <-tick:
+			case <-ctx.Done():
+				return
+			}
 		}
-		onChange()
-	}
-	l.CompactionEnd = func(pebble.CompactionInfo) { onChange() }
-	l.WriteStallBegin = func(pebble.WriteStallBeginInfo) {
-		d.Stalls.Count.Add(1)
-		d.Stalls.since.Store(time.Now().UnixMicro())
-	}
-	l.WriteStallEnd = func() { d.Stalls.Micros.Add(uint64(max(0, time.Now().UnixMicro()-d.Stalls.since.Load()))) }
+	}()
 }
 
 // openPebble opens on another goroutine, which a fatal error stops for good.
 func (d *Dir) openPebble(path string, options *pebble.Options) (*pebble.DB, error) {
-	// Open waits for its flush, which Pebble would retry for ever.
-	var opening atomic.Bool
-	opening.Store(true)
-	defer opening.Store(false)
-	options.EventListener.FlushEnd = tee(options.EventListener.FlushEnd, func(info pebble.FlushInfo) {
-		if opening.Load() && disk.IsFull(info.Err) {
-			options.Logger.Fatalf("%w", info.Err)
-		}
-	})
-
 	var db *pebble.DB
 	done := make(chan error, 1)
 	go func() {
@@ -240,18 +241,11 @@ func (d *Dir) openPebble(path string, options *pebble.Options) (*pebble.DB, erro
 	case err := <-done:
 		if err != nil {
 			_ = d.lock.Close() // the error from Open is the one to report
-			return nil, openError(err)
+			return nil, damage.OfPebble(err)
 		}
 		return db, d.Guard.Err()
 	case <-d.Guard.Failed():
 		return nil, d.Guard.Err()
-	}
-}
-
-func tee[T any](first, second func(T)) func(T) {
-	return func(event T) {
-		first(event)
-		second(event)
 	}
 }
 
@@ -272,6 +266,7 @@ func (d *Dir) LogFolder() string { return d.logs.folder }
 // it cannot, the log has every write. After a failed write Pebble cannot be shut down
 // safely, so Close returns that failure and the directory stays locked.
 func (d *Dir) Close() error {
+	defer d.stopTicks()
 	d.Guard.WaitAtMost(Patience)
 	d.life.Lock()
 	defer d.life.Unlock()
@@ -291,24 +286,12 @@ func (d *Dir) Close() error {
 	return errors.Join(err, d.lock.Close())
 }
 
-var errNoDatabase = fmt.Errorf("its database, %s/, is missing or incomplete: restore it from a backup", disk.PebbleDir)
-
-func lockError(err error) error {
+func lockError(dbPath string, err error) error {
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return errNoDatabase
+		return damage.Missing(dbPath)
 	case errors.Is(err, disk.ErrLocked):
 		return fmt.Errorf("%w: stop it or choose another directory", disk.ErrLocked)
-	}
-	return err
-}
-
-func openError(err error) error {
-	switch {
-	case errors.Is(err, pebble.ErrDBDoesNotExist):
-		return errNoDatabase
-	case errors.Is(err, pebble.ErrDBNotPristine):
-		return fmt.Errorf("it holds a database but no %s file: restore that file from a backup", disk.FormatFile)
 	}
 	return err
 }

@@ -51,7 +51,7 @@ func TestCheckpointDoesNotChange(t *testing.T) {
 	must(t, put(1))
 	path, _, err := d.Checkpoint(t.Context())
 	must(t, errors.Join(err, put(2)))
-	if _, _, err := OpenImage(d.Path); !errors.Is(err, disk.ErrLocked) {
+	if _, _, err := OpenImage(vfs.Default, d.Path); !errors.Is(err, disk.ErrLocked) {
 		t.Errorf("the open directory gave %v", err)
 	}
 	must(t, d.Close())
@@ -59,9 +59,9 @@ func TestCheckpointDoesNotChange(t *testing.T) {
 		t.Errorf("the closed directory gave %v", err)
 	}
 
-	image, lock, err := OpenImage(path)
-	must(t, errors.Join(err, VerifyManifest(image)))
-	r, err := NewReader(image)
+	image, lock, err := OpenImage(vfs.Default, path)
+	must(t, err)
+	r, err := NewReader(vfs.Default, image)
 	must(t, err)
 	if n, err := index.ReadNumber(r.Index, record.CASLimitKey); n != 1 {
 		t.Errorf("the checkpoint holds %d (%v)", n, err)

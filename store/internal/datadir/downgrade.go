@@ -33,12 +33,12 @@ func (d *Dir) CheckpointInFormat1(ctx context.Context) (path string, remove func
 
 // downgrade makes a directory of format 1 with the content of another.
 func downgrade(ctx context.Context, from, to string) (err error) {
-	image, lock, err := OpenImage(from)
+	image, lock, err := OpenImage(vfs.Default, from)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, lock.Close()) }()
-	r, err := NewReader(image)
+	r, err := NewReader(vfs.Default, image)
 	if err != nil {
 		return err
 	}
@@ -57,7 +57,7 @@ func downgrade(ctx context.Context, from, to string) (err error) {
 	if err := assemble(ctx, filepath.Join(to, disk.PebbleDir), tables); err != nil {
 		return err
 	}
-	return writeFormat(vfs.Default, to, 1)
+	return WriteFormat(vfs.Default, to, 1)
 }
 
 // assemble makes a database of tables. Pebble cannot survive a failure to write its

@@ -5,13 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"maps"
 	"math"
-	"os"
 	"path"
 	"path/filepath"
-	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/objstorage/objstorageprovider"
@@ -19,6 +19,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
@@ -30,45 +31,78 @@ import (
 type Image map[string]string
 
 // OpenImage lists a data directory, and keeps others from opening it until lock is closed.
-func OpenImage(dir string) (image Image, lock io.Closer, err error) {
+func OpenImage(fsys vfs.FS, dir string) (image Image, lock io.Closer, err error) {
 	defer func() {
 		if err != nil {
 			err = fmt.Errorf("data directory %q: %w", dir, err)
 		}
 	}()
-	format, err := checkDirectory(vfs.Default, dir)
+	format, err := checkDirectory(fsys, dir)
 	if err != nil {
 		return nil, nil, err
 	}
 	if format == 0 {
-		if _, err := os.Stat(dir); err != nil {
+		if _, err := fsys.Stat(dir); err != nil {
 			return nil, nil, errors.Unwrap(err)
+		}
+		if disk.Exists(fsys, fsys.PathJoin(dir, disk.PebbleDir)) {
+			return nil, nil, damage.Missing(fsys.PathJoin(dir, disk.FormatFile))
 		}
 		return nil, nil, fmt.Errorf("it has no %s file, so it is not a Cairn data directory", disk.FormatFile)
 	}
-	if lock, err = disk.LockShared(filepath.Join(dir, disk.PebbleDir, "LOCK")); err != nil {
+	if lock, err = disk.LockShared(fsys.PathJoin(dir, disk.PebbleDir, "LOCK")); err != nil {
 		return nil, nil, err
 	}
-	entries, err := os.ReadDir(filepath.Join(dir, disk.PebbleDir))
-	logs, logsErr := readOutsideLogs(vfs.Default, dir)
-	outside, filesErr := logs.files(vfs.Default)
-	segments, _ := os.ReadDir(filepath.Join(dir, disk.LogDir)) // a Reader names what it misses
-	if err := errors.Join(err, logsErr, filesErr); err != nil {
+	if image, err = List(fsys, dir, format); err != nil {
 		return nil, nil, errors.Join(err, lock.Close())
 	}
-	image = Image{disk.FormatFile: filepath.Join(dir, disk.FormatFile)}
-	for _, e := range entries {
-		if name := path.Join(disk.PebbleDir, e.Name()); e.Name() != "LOCK" && !e.IsDir() {
-			image[name] = filepath.Join(dir, name)
-		}
-	}
-	for _, e := range segments {
-		if _, ok := wal.ParseName(e.Name()); ok && format > 1 {
-			image[path.Join(disk.LogDir, e.Name())] = filepath.Join(dir, disk.LogDir, e.Name())
-		}
-	}
-	maps.Copy(image, outside)
 	return image, lock, nil
+}
+
+// List returns the files of a directory that the caller has locked. With an error about damage,
+// it still returns all that it has found.
+func List(fsys vfs.FS, dir string, format int) (Image, error) {
+	image := Image{}
+	list := func(folder string, wanted func(name string) bool) error {
+		names, err := fsys.List(fsys.PathJoin(dir, folder))
+		for _, name := range names {
+			file := fsys.PathJoin(dir, folder, name)
+			if info, err := fsys.Stat(file); wanted(name) && (err != nil || !info.IsDir()) {
+				image[path.Join(folder, name)] = file
+			}
+		}
+		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
+			return nil // a Reader names what it misses
+		}
+		return err
+	}
+	err := errors.Join(
+		list("", func(name string) bool { return name == disk.FormatFile || name == disk.IdentityFile && format > 1 }),
+		list(disk.PebbleDir, func(name string) bool { return name != "LOCK" }),
+	)
+	if format > 1 {
+		err = errors.Join(err, list(disk.LogDir, func(name string) bool {
+			_, ok := wal.ParseName(name)
+			return ok
+		}))
+	}
+	logs, logsErr := readOutsideLogs(fsys, dir)
+	outside, filesErr := logs.files(fsys)
+	maps.Copy(image, outside)
+	return image, cmp.Or(err, logsErr, filesErr)
+}
+
+// Path returns where a file of the image is, or would be if it is missing.
+func (image Image) Path(name string) string {
+	if actual, ok := image[name]; ok {
+		return actual
+	}
+	for known, actual := range image {
+		if root, ok := strings.CutSuffix(actual, "/"+known); ok { // as it is, unless this is a backup
+			return filepath.Join(root, name)
+		}
+	}
+	return name
 }
 
 // Reader is an Image, opened for reading.
@@ -76,37 +110,62 @@ type Reader struct {
 	Index  pebble.Reader
 	Values vlog.Values
 
-	db      *pebble.DB
-	options *pebble.Options
-	log     *vlog.Image // nil in format 1
-	image   Image
+	image    Image
+	fs       *disk.Mapped
+	format   int
+	manifest Manifest
+	db       *pebble.DB
+	options  *pebble.Options
+	log      *vlog.Image // nil in format 1
 }
 
-// NewReader opens an image without changing it.
-func NewReader(image Image) (*Reader, error) {
-	fs, err := disk.NewMapped(image, disk.PebbleDir)
-	if err != nil {
-		return nil, err
+// NewReader opens an image of files in fsys, without changing it.
+func NewReader(fsys vfs.FS, image Image) (*Reader, error) {
+	r, err := openIndex(fsys, image)
+	if err != nil || r.format == 1 {
+		return r, err
 	}
-	format, err := checkFormat(fs, ".")
-	if err != nil {
-		return nil, err
-	} else if format == 0 {
-		return nil, fmt.Errorf("its %s file is missing", disk.FormatFile)
+	if r.log, err = vlog.OpenImage(r.db, r.logConfig()); err != nil {
+		return nil, errors.Join(r.Explain(err), r.db.Close())
 	}
+	r.Index, r.Values = r.log.Index, r.log.Values
+	return r, nil
+}
+
+func (r *Reader) logConfig() wal.Config { return wal.Config{FS: r.fs, Dir: disk.LogDir, OpenFiles: 64} }
+
+// ReadOnlyOptions are for the Pebble of an image.
+func ReadOnlyOptions(fsys vfs.FS) *pebble.Options {
 	budget := index.Budget{Memory: 32 << 20, Cache: 10 << 20, Room: math.MaxInt64}
 	// Pebble has no fatal errors but those of writing.
-	r := &Reader{image: image, options: budget.Options(fs, hclog.NewNullLogger(), func(err error) { panic(err) })}
-	r.options.ReadOnly = true
-	r.options.EnsureDefaults()
-	if r.db, err = pebble.Open(disk.PebbleDir, r.options); err != nil {
-		return nil, r.Explain(openError(err))
+	options := budget.Options(fsys, hclog.NewNullLogger(), func(err error) { panic(err) })
+	options.ReadOnly, options.DisableConsistencyCheck = true, true // its own check does not name the file
+	options.EventListener.BackgroundError = func(error) {}
+	options.EnsureDefaults()
+	return options
+}
+
+// openIndex returns a Reader of Pebble alone, which has all the tables that it should.
+func openIndex(fsys vfs.FS, image Image) (r *Reader, err error) {
+	r = &Reader{image: image}
+	if r.fs, err = disk.NewMapped(fsys, image); err != nil {
+		return nil, err
 	}
-	if r.Index = r.db; format > 1 {
-		if r.log, err = vlog.OpenImage(r.db, wal.Config{FS: fs, Dir: disk.LogDir, OpenFiles: 64}); err != nil {
-			return nil, errors.Join(r.Explain(err), r.db.Close())
-		}
-		r.Index, r.Values = r.log.Index, r.log.Values
+	if r.format, err = ReadFormat(r.fs, "."); err == nil && r.format == 0 {
+		err = damage.Missing(disk.FormatFile)
+	}
+	if r.options = ReadOnlyOptions(r.fs); err == nil {
+		r.manifest, err = ReadManifest(r.fs)
+	}
+	if err = cmp.Or(err, r.checkMarkers()); err == nil {
+		r.db, err = pebble.Open(disk.PebbleDir, r.options)
+		err = r.blame(err)
+	}
+	if err != nil {
+		return nil, r.Explain(err)
+	}
+	if r.Index, err = r.db, r.checkTables(); err != nil {
+		return nil, errors.Join(r.Explain(err), r.db.Close())
 	}
 	return r, nil
 }
@@ -150,35 +209,19 @@ func (r *Reader) NewTable(path string) (*sstable.Writer, error) {
 
 // Explain names the real file in an error about a damaged one.
 func (r *Reader) Explain(err error) error {
-	if err == nil {
-		return nil
+	if errors.Is(err, vlog.ErrBehindBarrier) {
+		return &damage.Error{Path: r.image.Path(r.manifest.Name), Reason: err.Error(), Missing: true}
 	}
-	if damage := new(wal.DamageError); errors.As(err, &damage) {
-		damage.Path = cmp.Or(r.image[damage.Path], damage.Path)
-		return damage
+	found := damage.As(damage.OfPebble(err))
+	if found == nil {
+		return err
 	}
-	if info := pebble.ExtractDataCorruptionInfo(err); info != nil && r.image[info.Path] != "" {
-		return damaged(r.image[info.Path], err)
+	e := *found
+	if _, inImage := r.image[e.Path]; inImage || e.Missing && !filepath.IsAbs(e.Path) {
+		e.Path = r.image.Path(e.Path)
 	}
-	for name, actual := range r.image {
-		number, _, _ := strings.Cut(path.Base(name), ".")
-		if strings.Contains(err.Error(), name) || strings.HasSuffix(name, ".log") && strings.Contains(err.Error(), "wal "+number) {
-			return damaged(actual, err)
-		}
+	if e.Missing && r.manifest.Torn { // that record would have said that the file is not needed
+		return &damage.Error{Path: r.image.Path(r.manifest.Name), Reason: "its last record is not whole, and the rest needs the " + e.Describe(), Missing: true}
 	}
-	if strings.Contains(err.Error(), "replaying WAL") { // Pebble does not always say which
-		var logs []string
-		for name, actual := range r.image {
-			if info, err := os.Stat(actual); err == nil && info.Size() > 0 && strings.HasSuffix(name, ".log") {
-				logs = append(logs, actual)
-			}
-		}
-		slices.Sort(logs)
-		return damaged(strings.Join(logs, " or "), err)
-	}
-	return err
-}
-
-func damaged(path string, cause error) error {
-	return fmt.Errorf("damaged file %s: %w", path, cause)
+	return &e
 }

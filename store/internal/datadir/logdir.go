@@ -4,22 +4,22 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"path/filepath"
 	"strings"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
-// With Config.LogDir, each run writes the log in a new folder there.
-// The data directory names that folder in disk.LogsFile for as long as it needs
-// it: a clean Close leaves the directory whole, and the next Open after a crash
-// first brings the logs home. So the option can change at any start, and a copy
-// of the directory never takes the logs from the original.
+// With Config.LogDir, the log is written in a new folder there. The data directory names that
+// folder in disk.LogsFile for as long as it needs it, and a clean Close leaves the directory
+// whole. After a crash, Open goes on in the same folder, which takes no room. If the option has
+// changed, or the directory is a copy, it first brings the logs home instead. So a copy never
+// takes the logs from the original.
 
 // outsideLogs is the content of disk.LogsFile.
 type outsideLogs struct {
@@ -28,18 +28,25 @@ type outsideLogs struct {
 }
 
 func readOutsideLogs(fsys vfs.FS, dir string) (logs outsideLogs, err error) {
-	f, err := fsys.Open(fsys.PathJoin(dir, disk.LogsFile))
+	path := fsys.PathJoin(dir, disk.LogsFile)
+	content, err := disk.ReadFile(fsys, path, 64<<10)
 	if errors.Is(err, fs.ErrNotExist) {
 		return logs, nil
 	}
 	if err != nil {
 		return logs, err
 	}
-	_, err = fmt.Fscanf(io.LimitReader(f, 64<<10), "%q %q", &logs.folder, &logs.owner)
-	if err := errors.Join(err, f.Close()); err != nil {
-		return logs, damaged(disk.LogsFile, err)
+	if _, err := fmt.Sscanf(string(content), "%q %q", &logs.folder, &logs.owner); err != nil || !filepath.IsAbs(logs.folder) {
+		return outsideLogs{}, damage.In(path, "it does not name a folder")
 	}
 	return logs, nil
+}
+
+// serves reports whether dir can go on writing in the folder, if it is to write in logDir.
+func (logs outsideLogs) serves(dir, logDir string) bool {
+	owner, ownerErr := filepath.Abs(dir)
+	parent, parentErr := filepath.Abs(logDir)
+	return logDir != "" && ownerErr == nil && parentErr == nil && logs.owner == owner && filepath.Dir(logs.folder) == parent
 }
 
 // files maps the logs' names in a data directory to their paths.
@@ -48,8 +55,11 @@ func (logs outsideLogs) files(fsys vfs.FS) (map[string]string, error) {
 		return nil, nil
 	}
 	names, err := fsys.List(logs.folder)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = damage.Missing(logs.folder)
+	}
 	if err != nil {
-		return nil, fmt.Errorf("it was not closed cleanly, and its latest writes are in a folder that cannot be read: %w", err)
+		return nil, fmt.Errorf("it was not closed cleanly, and its latest writes are in a folder that cannot be read, which its %s file names: %w", disk.LogsFile, err)
 	}
 	files := map[string]string{}
 	for _, name := range names {
@@ -62,11 +72,7 @@ func (logs outsideLogs) files(fsys vfs.FS) (map[string]string, error) {
 	return files, nil
 }
 
-func bringLogsHome(fsys vfs.FS, dir string) error {
-	logs, err := readOutsideLogs(fsys, dir)
-	if err != nil || logs.folder == "" {
-		return err
-	}
+func (logs outsideLogs) bringHome(fsys vfs.FS, dir string) error {
 	files, err := logs.files(fsys)
 	if err != nil {
 		return err

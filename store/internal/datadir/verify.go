@@ -4,51 +4,21 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"io"
-	"maps"
-	"os"
+	"io/fs"
 	"path"
 	"slices"
-	"strings"
 
-	"github.com/cockroachdb/pebble/v2/record"
+	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/sstable"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
-// VerifyManifest reads the list of tables. Pebble would take damage near its end
-// for a write that a crash cut short, and quietly do without some tables.
-func VerifyManifest(image Image) error {
-	const marker = disk.PebbleDir + "/marker.manifest."
-	var name string
-	for _, candidate := range slices.Sorted(maps.Keys(image)) {
-		if strings.HasPrefix(candidate, marker) {
-			name = path.Join(disk.PebbleDir, strings.TrimPrefix(path.Ext(candidate), "."))
-		}
-	}
-	if name == "" {
-		return fmt.Errorf("missing file %s*", marker)
-	}
-	if image[name] == "" {
-		return fmt.Errorf("missing file %s", name)
-	}
-	f, err := os.Open(image[name])
-	if err != nil {
-		return err
-	}
-	for records := record.NewReader(f, 0); err == nil; {
-		var content io.Reader
-		if content, err = records.Next(); err == nil {
-			_, err = io.Copy(io.Discard, content)
-		}
-	}
-	if closeErr := f.Close(); errors.Is(err, io.EOF) {
-		return closeErr
-	}
-	return damaged(image[name], err)
+// TableName returns the name of a table's file in a data directory.
+func TableName(table pebble.SSTableInfo) string {
+	return path.Join(disk.PebbleDir, table.BackingSSTNum.String()+".sst")
 }
 
 // VerifyFiles reads every block of every table, and every segment that holds values. Its
@@ -59,10 +29,10 @@ func (r *Reader) VerifyFiles(ctx context.Context, progress func(int64)) error {
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		file := r.image[path.Join(disk.PebbleDir, table.BackingSSTNum.String()+".sst")]
-		if cause := r.verifyTable(ctx, file, progress); cause != nil {
-			err = errors.Join(err, damaged(file, cause))
-		}
+		err = errors.Join(err, r.Explain(VerifyTable(r.options, TableName(table), func(n int64) error {
+			progress(n)
+			return nil
+		})))
 	}
 	if r.log != nil {
 		for _, cause := range r.log.Verify(ctx, progress) {
@@ -72,29 +42,53 @@ func (r *Reader) VerifyFiles(ctx context.Context, progress func(int64)) error {
 	return cmp.Or(ctx.Err(), err)
 }
 
-// meteredFile reports what is read from it.
+// meteredFile reports what is read from it, which may stop the reader.
 type meteredFile struct {
 	vfs.File
-	report func(int64)
+	report func(int64) error
 }
 
 func (f meteredFile) ReadAt(p []byte, offset int64) (int, error) {
-	f.report(int64(len(p)))
+	if err := f.report(int64(len(p))); err != nil {
+		return 0, err
+	}
 	return f.File.ReadAt(p, offset)
 }
 
-func (r *Reader) verifyTable(ctx context.Context, file string, progress func(int64)) error {
-	f, err := vfs.Default.Open(file)
-	if err != nil {
-		return err
+// OpenTable opens a table of the Pebble with the given options, past its cache.
+func OpenTable(options *pebble.Options, name string, progress func(int64) error) (*sstable.Reader, error) {
+	f, err := options.FS.Open(name)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, damage.Missing(name)
+	} else if err != nil {
+		return nil, err
 	}
 	readable, err := sstable.NewSimpleReadable(meteredFile{f, progress})
 	if err != nil {
-		return errors.Join(err, f.Close())
+		return nil, errors.Join(err, f.Close())
 	}
-	table, err := sstable.NewReader(ctx, readable, r.options.MakeReaderOptions())
+	readerOptions := options.MakeReaderOptions()
+	readerOptions.LoadBlockSema = nil // progress may rest
+	table, err := sstable.NewReader(context.Background(), readable, readerOptions)
 	if err != nil {
-		return errors.Join(err, readable.Close())
+		return nil, errors.Join(TableError(name, err), readable.Close())
 	}
-	return errors.Join(table.ValidateBlockChecksums(), table.Close())
+	return table, nil
+}
+
+// TableError names the file in an error from a table that OpenTable has opened.
+func TableError(name string, err error) error {
+	if damage.As(err) == nil && pebble.IsCorruptionError(err) {
+		return damage.In(name, err.Error())
+	}
+	return err
+}
+
+// VerifyTable reads every block of a table.
+func VerifyTable(options *pebble.Options, name string, progress func(int64) error) error {
+	table, err := OpenTable(options, name, progress)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(TableError(name, table.ValidateBlockChecksums()), table.Close())
 }

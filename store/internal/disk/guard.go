@@ -5,12 +5,14 @@
 // ballast, and tries again. If that is not enough it waits for room. Only a compaction,
 // which can be redone, is allowed to fail.
 //
-// The Guard also keeps the first failure of any other kind, for all to see.
+// The Guard also keeps the first failure of any other kind, for all to see. A file operation
+// that does not return, for lack of room or for any other reason, becomes one after a minute.
 package disk
 
 import (
 	"errors"
 	"io"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -43,7 +45,9 @@ type Guard struct {
 	fullAt   atomic.Pointer[time.Time] // when a write last found the disk full
 	patience atomic.Pointer[time.Time] // when writes stop waiting for room; nil for never
 
-	rest atomic.Pointer[func(time.Duration)]
+	rest       atomic.Pointer[func(time.Duration)]
+	pauseUntil atomic.Pointer[time.Time] // of compactions
+	watchdog   watchdog
 
 	beforeFlush atomic.Pointer[func() error]
 
@@ -113,9 +117,28 @@ func (g *Guard) RecentlyFull() bool {
 // IsFull reports whether err says that the disk, or the user's share of it, is full.
 func IsFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
+// IsShortage reports whether err is about something that the system may have again soon.
+func IsShortage(err error) bool {
+	return IsFull(err) || errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)
+}
+
+// PauseCompactions has them wait for d before they write, unless room is being reclaimed or the
+// store is closing. Pebble retries one that has failed at once, and for ever.
+func (g *Guard) PauseCompactions(d time.Duration) { g.pauseUntil.Store(new(time.Now().Add(d))) }
+
+func (g *Guard) pauseCompaction() {
+	if g.RecentlyFull() {
+		time.Sleep(compactionPause)
+	}
+	for until := g.pauseUntil.Load(); until != nil && time.Now().Before(*until) && g.reclaiming.Load() == 0 && g.patience.Load() == nil; {
+		time.Sleep(retryPause)
+	}
+}
+
 // persist runs op, and if it is vital, runs it again while it lacks room or a
 // file descriptor.
 func (g *Guard) persist(vital bool, op func() error) error {
+	defer g.watchdog.begin().Add(-1)
 	for {
 		err := op()
 		switch {
@@ -158,10 +181,23 @@ func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, e
 		}
 	}
 	vital := category != "pebble-compaction"
-	if !vital && g.RecentlyFull() {
-		time.Sleep(compactionPause) // Pebble would try again at once, for ever
+	if !vital {
+		g.pauseCompaction()
 	}
 	return g.open(name, vital, func() (vfs.File, error) { return g.FS.Create(name, category) })
+}
+
+// Open implements vfs.FS.
+func (g *Guard) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
+	defer g.watchdog.begin().Add(-1)
+	f, err := g.FS.Open(name, opts...)
+	if err != nil {
+		return nil, err
+	}
+	if f = (watchedFile{f, &g.watchdog}); IsTable(name) {
+		f = checkedTable{f, name}
+	}
+	return f, nil
 }
 
 // OpenReadWrite implements vfs.FS.
@@ -175,7 +211,10 @@ func (g *Guard) OpenDir(name string) (dir vfs.File, err error) {
 		dir, err = g.FS.OpenDir(name)
 		return err
 	})
-	return dir, err
+	if err != nil {
+		return nil, err
+	}
+	return watchedFile{dir, &g.watchdog}, nil
 }
 
 func (g *Guard) open(name string, vital bool, open func() (vfs.File, error)) (vfs.File, error) {
@@ -184,10 +223,10 @@ func (g *Guard) open(name string, vital bool, open func() (vfs.File, error)) (vf
 		f, err = open()
 		return err
 	})
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
-	case strings.HasSuffix(name, ".sst"):
+	}
+	if f = (watchedFile{f, &g.watchdog}); IsTable(name) {
 		return newTableFile(&file{f, g, vital}, g), nil
 	}
 	return &file{f, g, vital}, nil
@@ -202,10 +241,30 @@ func (g *Guard) Rename(oldname, newname string) error {
 // room that this reports.
 func (g *Guard) GetDiskUsage(path string) (vfs.DiskUsage, error) {
 	usage, err := g.FS.GetDiskUsage(path)
+	if err != nil {
+		return usage, vfs.ErrUnsupported // or Pebble would report a failure of its background work
+	}
 	if g.WorkingRoom > 0 {
 		usage.AvailBytes = min(usage.AvailBytes, uint64(g.WorkingRoom))
 	}
-	return usage, err
+	return usage, nil
+}
+
+// Vital returns a file system on which every write may spend ballast, for what a start must write.
+func (g *Guard) Vital() vfs.FS { return vitalFS{g} }
+
+type vitalFS struct{ *Guard }
+
+func (v vitalFS) Create(name string, _ vfs.DiskWriteCategory) (vfs.File, error) {
+	return v.Guard.Create(name, LogCategory)
+}
+
+func (v vitalFS) MkdirAll(dir string, perm os.FileMode) error {
+	return v.persist(true, func() error { return v.FS.MkdirAll(dir, perm) })
+}
+
+func (v vitalFS) Rename(oldname, newname string) error {
+	return v.persist(true, func() error { return v.FS.Rename(oldname, newname) })
 }
 
 // Unwrap implements vfs.FS.

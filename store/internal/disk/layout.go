@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store/internal/damage"
 )
 
 // The names in a data directory. Anything else in it is left alone.
@@ -34,6 +36,19 @@ const (
 	// RestoreDir exists only during a restore, or after one that was killed.
 	RestoreDir = "restoring"
 
+	// RestoredFile tells the first start after a restore to skip CAS values.
+	RestoredFile = "RESTORED"
+
+	// IdentityFile tells a store, and its backups, from all others.
+	IdentityFile = "ID"
+
+	// A repair makes a new data directory in RepairingDir, and renames that to RepairedDir
+	// when it is whole, for as long as it takes to put it in place. What it sets aside stays
+	// in DamagedDir.
+	RepairingDir = "repairing"
+	RepairedDir  = "repaired"
+	DamagedDir   = "damaged"
+
 	// ManifestFile marks a directory as a backup, which is not a data directory.
 	ManifestFile = "BACKUP"
 
@@ -55,6 +70,22 @@ func MakeDir(fsys vfs.FS, path string) error {
 		return err
 	}
 	return SyncDir(fsys, parent)
+}
+
+// Exists reports whether there is anything at path.
+func Exists(fsys vfs.FS, path string) bool {
+	_, err := fsys.Stat(path)
+	return err == nil
+}
+
+// ReadFile returns the content of a file, up to limit bytes.
+func ReadFile(fsys vfs.FS, path string, limit int64) ([]byte, error) {
+	f, err := fsys.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	content, err := io.ReadAll(io.LimitReader(f, limit))
+	return content, errors.Join(damage.OfRead(path, int64(len(content)), err), f.Close())
 }
 
 // SyncDir makes a directory's entries durable.

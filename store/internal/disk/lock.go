@@ -30,6 +30,9 @@ func LockShared(path string) (io.Closer, error) {
 	return closer, err
 }
 
+// LockDir locks a directory itself for one holder, whatever becomes of the files in it.
+func LockDir(path string) (io.Closer, error) { return lock(path, os.O_RDONLY, syscall.LOCK_EX) }
+
 func lock(path string, flags, how int) (io.Closer, error) {
 	f, err := os.OpenFile(path, flags, 0o600)
 	if err != nil {

@@ -12,27 +12,33 @@ import (
 // It maps a name to the real path.
 type Mapped struct {
 	vfs.FS // empty: it answers for the directories
+	base   vfs.FS
 	files  map[string]string
 }
 
-// NewMapped returns a file system with the given files, all in dir, beside it, or in another folder.
-func NewMapped(files map[string]string, dir string) (*Mapped, error) {
-	m := &Mapped{FS: vfs.NewMem(), files: files}
-	return m, m.MkdirAll(dir, 0o700)
+// NewMapped returns a file system with the given files of base, and the directory of a Pebble.
+func NewMapped(base vfs.FS, files map[string]string) (*Mapped, error) {
+	m := &Mapped{FS: vfs.NewMem(), base: base, files: files}
+	return m, m.MkdirAll(PebbleDir, DirMode)
 }
 
 // Open implements vfs.FS.
 func (m *Mapped) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
-	if actual, ok := m.files[path.Clean(name)]; ok {
-		return vfs.Default.Open(actual, opts...)
+	actual, ok := m.files[path.Clean(name)]
+	if !ok {
+		return nil, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
 	}
-	return nil, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
+	f, err := m.base.Open(actual, opts...)
+	if err == nil && IsTable(name) {
+		f = checkedTable{f, name}
+	}
+	return f, err
 }
 
 // Stat implements vfs.FS.
 func (m *Mapped) Stat(name string) (vfs.FileInfo, error) {
 	if actual, ok := m.files[path.Clean(name)]; ok {
-		return vfs.Default.Stat(actual)
+		return m.base.Stat(actual)
 	}
 	return m.FS.Stat(name)
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/record"
 )
 
@@ -24,7 +25,7 @@ func ReadMetadata(r pebble.Reader, key string) ([]byte, error) {
 		return nil, nil
 	}
 	if err != nil {
-		return nil, record.MetadataError(key, err)
+		return nil, record.MetadataError(key, damage.OfPebble(err))
 	}
 	value = append([]byte{}, value...)
 	return value, closer.Close()

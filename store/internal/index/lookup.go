@@ -1,12 +1,12 @@
 package index
 
 import (
-	"cmp"
 	"errors"
 	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/record"
 )
 
@@ -62,7 +62,7 @@ func Get(r pebble.Reader, key []byte, dst *record.Item, lastLevelFilters bool) (
 		return false, nil
 	}
 	if err != nil {
-		return false, record.ItemError(key, err)
+		return false, record.ItemError(key, damage.OfPebble(err))
 	}
 	return true, errors.Join(dst.Copy(key, value), closer.Close())
 }
@@ -70,13 +70,14 @@ func Get(r pebble.Reader, key []byte, dst *record.Item, lastLevelFilters bool) (
 func seek(r pebble.Reader, key []byte, dst *record.Item) (found bool, err error) {
 	iter, err := r.NewIter(&pebble.IterOptions{UseL6Filters: true})
 	if err != nil {
-		return false, record.ItemError(key, err)
+		return false, record.ItemError(key, damage.OfPebble(err))
 	}
 	f, buffer := Finder{iter, make([]byte, 0, 1+len(key))}, dst.Value[:0]
 	if found, err = f.Find(key, dst); found {
 		dst.Value = append(buffer, dst.Value...)
 	}
-	return found, cmp.Or(err, f.Close())
+	f.Close()
+	return found, err
 }
 
 // Finder looks many keys up in one view. It is fastest if they come in order.
@@ -97,10 +98,10 @@ func (f *Finder) Find(key []byte, dst *record.Item) (found bool, err error) {
 		return true, dst.Decode(key, f.iter.Value())
 	}
 	if err := f.iter.Error(); err != nil {
-		return false, record.ItemError(key, err)
+		return false, record.ItemError(key, damage.OfPebble(err))
 	}
 	return false, nil
 }
 
 // Close releases the view.
-func (f *Finder) Close() error { return f.iter.Close() }
+func (f *Finder) Close() { _ = f.iter.Close() } // Find has reported any error

@@ -1,15 +1,14 @@
 package index
 
 import (
+	"math"
 	"runtime"
-	"time"
 
 	"github.com/cockroachdb/crlib/fifo"
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
-	"golang.org/x/time/rate"
 
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/record"
@@ -48,8 +47,6 @@ func (b Budget) compactions() int {
 // Options tunes Pebble. It calls fatal for a failure that Pebble cannot survive.
 func (b Budget) Options(fs vfs.FS, log hclog.Logger, fatal func(error)) *pebble.Options {
 	log = log.Named("pebble")
-	// The same trouble tends to come back at once, and for a long time.
-	background, reads := &rate.Sometimes{First: 10, Interval: time.Second}, &rate.Sometimes{First: 10, Interval: time.Second}
 	p := &pebble.Options{
 		FS:                          fs,
 		DisableWAL:                  true, // package vlog has the log
@@ -59,16 +56,11 @@ func (b Budget) Options(fs vfs.FS, log hclog.Logger, fatal func(error)) *pebble.
 		CacheSize:                   b.Cache,
 		MemTableSize:                uint64(b.Memtable()),
 		MemTableStopWritesThreshold: 4,
-		L0StopWritesThreshold:       24,
+		L0StopWritesThreshold:       math.MaxInt32, // its wait has no end, so package datadir has its own
 		Logger:                      disk.Logger{Log: log, Fatal: fatal},
-		EventListener: &pebble.EventListener{
-			BackgroundError: func(err error) { background.Do(func() { log.Error("background work failed", "error", err.Error()) }) },
-			// Pebble's default ends the process. The read that met the damage
-			// fails, and other items are still served.
-			DataCorruption: func(info pebble.DataCorruptionInfo) {
-				reads.Do(func() { log.Error("damaged file", "path", info.Path, "error", info.Details.Error()) })
-			},
-		},
+		// Pebble's default ends the process. The read that met the damage fails, and other
+		// items are still served.
+		EventListener: &pebble.EventListener{DataCorruption: func(pebble.DataCorruptionInfo) {}},
 	}
 	// A block that is being read is outside the cache, and may hold a large value.
 	p.LoadBlockSema = fifo.NewSemaphore(max(2, b.Memory/(16<<20)))

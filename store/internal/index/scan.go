@@ -2,10 +2,13 @@ package index
 
 import (
 	"bytes"
+	"cmp"
+	"errors"
 	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/record"
 )
 
@@ -15,32 +18,62 @@ const entryOverhead = 12
 // ScanKeys visits Pebble's keys from lower up to upper until visit says to stop. It
 // returns the bytes, before compression, of all the entries that it passed, dead ones too.
 func ScanKeys(r pebble.Reader, lower, upper []byte, visit func(name, value []byte) (more bool, err error)) (passed int64, err error) {
+	return scanKeys(r, lower, upper, 0, visit)
+}
+
+// ErrTooFar means that a scan has passed as many keys as it was allowed.
+var ErrTooFar = errors.New("the scan has passed too many keys")
+
+func scanKeys(r pebble.Reader, lower, upper []byte, most int, visit func(name, value []byte) (bool, error)) (passed int64, err error) {
 	if string(lower) >= string(upper) {
 		return 0, nil
 	}
-	iter, err := r.NewIter(&pebble.IterOptions{LowerBound: lower, UpperBound: upper})
-	if err != nil {
-		return 0, err
-	}
-	for more := iter.First(); more; more = more && err == nil && iter.Next() {
-		var value []byte
-		if value, err = iter.ValueAndErr(); err == nil {
-			more, err = visit(iter.Key(), value)
+	options := pebble.IterOptions{LowerBound: lower, UpperBound: upper}
+	var limit []byte
+	if most > 0 {
+		// Pebble passes any number of tombstones in one call. But it shows each to SkipPoint, and
+		// compares each with the limit, so lowering that in place stops it.
+		limit = bytes.Clone(upper)
+		options.SkipPoint = func([]byte) bool {
+			if most--; most == 0 {
+				limit[0] = 0
+			}
+			return false
 		}
 	}
-	stats := iter.Stats().InternalStats
-	if closeErr := iter.Close(); err == nil {
-		err = closeErr
+	iter, err := r.NewIter(&options)
+	if err != nil {
+		return 0, damage.OfPebble(err)
 	}
-	return int64(stats.KeyBytes + stats.ValueBytes + stats.PointCount*entryOverhead), err
+	state := iter.SeekGEWithLimit(lower, limit)
+	for ; state == pebble.IterValid; state = iter.NextWithLimit(limit) {
+		var more bool
+		if more, err = visit(iter.Key(), iter.Value()); !more || err != nil {
+			break
+		}
+	}
+	if state == pebble.IterAtLimit {
+		err = ErrTooFar
+	}
+	stats := iter.Stats().InternalStats
+	return int64(stats.KeyBytes + stats.ValueBytes + stats.PointCount*entryOverhead), cmp.Or(err, damage.OfPebble(iter.Close()))
 }
 
+// Visitor is shown an item, and the bytes of its entry. It returns whether it wants more.
+type Visitor = func(key []byte, it *record.Item, size int) bool
+
 // Scan is ScanKeys for the items from one key up to another, live or not. An empty
-// to is no upper bound. visit is also told the bytes of the item's entry.
-func Scan(r pebble.Reader, from, to []byte, visit func(key []byte, it *record.Item, size int) bool) (passed int64, err error) {
+// to is no upper bound.
+func Scan(r pebble.Reader, from, to []byte, visit Visitor) (passed int64, err error) {
+	return ScanAtMost(r, from, to, 0, visit)
+}
+
+// ScanAtMost is Scan, but fails with ErrTooFar once it has passed so many keys, deleted ones
+// too. Zero is no limit.
+func ScanAtMost(r pebble.Reader, from, to []byte, keys int, visit Visitor) (passed int64, err error) {
 	lower, upper := record.Bounds(from, to)
 	var it record.Item
-	return ScanKeys(r, lower, upper, func(name, value []byte) (bool, error) {
+	return scanKeys(r, lower, upper, keys, func(name, value []byte) (bool, error) {
 		if err := it.Decode(name[1:], value); err != nil {
 			return false, err
 		}
@@ -65,7 +98,9 @@ func Sample(db *pebble.DB, count int, visit func(key []byte, it *record.Item, si
 		t := tables[i]
 		shares := (passed+int64(t.Size))/stride - passed/stride
 		if passed += int64(t.Size); shares > 0 {
-			err = sampleTable(db, t, int(shares)*count/maxTables, shares*stride, visit)
+			if err = sampleTable(db, t, int(shares)*count/maxTables, shares*stride, visit); damage.As(err) != nil {
+				err = nil // the other tables will do
+			}
 		}
 	}
 	return err
@@ -107,7 +142,7 @@ func Compression(db *pebble.DB) (float64, error) {
 		}
 	}
 	if raw == 0 {
-		return 1, err
+		return 1, damage.OfPebble(err)
 	}
-	return float64(stored) / float64(raw), err
+	return float64(stored) / float64(raw), damage.OfPebble(err)
 }

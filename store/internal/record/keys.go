@@ -18,8 +18,10 @@ const (
 	jobPrefix = string(metaSpace) + "job/" // followed by a uint64 ID
 )
 
-// The keys of the metadata.
+// The keys of the metadata, which all begin with MetadataSpace.
 const (
+	MetadataSpace = string(metaSpace)
+
 	CASLimitKey = string(metaSpace) + "cas"    // uint64: no larger CAS value has been issued
 	FlushAtKey  = string(metaSpace) + "flush"  // uint64: the time of a delayed flush
 	BackupAtKey = string(metaSpace) + "backup" // uint64: the time of the latest backup

@@ -44,7 +44,7 @@ const (
 )
 
 // ErrDamaged means that bytes are in no known layout.
-var ErrDamaged = errors.New("its record is damaged")
+var ErrDamaged = errors.New("its record is damaged (see cairn repair --help)")
 
 // Item is what is stored of a store.Item, which explains the fields. Times are
 // Unix milliseconds.

@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 )
 
@@ -12,12 +14,12 @@ import (
 // large values, and writes the rest as tables, which Pebble takes in one step. So reads
 // go on meanwhile, and a crash leaves the old data or the new.
 func (m machine) Install(dir string) (err error) {
-	image, lock, err := datadir.OpenImage(dir)
+	image, lock, err := datadir.OpenImage(vfs.Default, dir)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, lock.Close()) }()
-	source, err := datadir.NewReader(image)
+	source, err := datadir.NewReader(vfs.Default, image)
 	if err != nil {
 		return err
 	}

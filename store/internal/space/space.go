@@ -77,7 +77,7 @@ type Config struct {
 	Wake <-chan struct{}
 
 	// OnMeasure is told of each, one at a time.
-	OnMeasure func(*pebble.Metrics)
+	OnMeasure func(*pebble.Metrics, Usage)
 }
 
 // Monitor watches one data directory.
@@ -148,6 +148,9 @@ func (m *Monitor) Start() {
 // Stop ends the measuring, and releases the writes that wait for room.
 func (m *Monitor) Stop() { m.stopOnce.Do(func() { close(m.stop) }) }
 
+// Done is closed by Stop.
+func (m *Monitor) Done() <-chan struct{} { return m.stop }
+
 // Stopped reports whether Stop has been called.
 func (m *Monitor) Stopped() bool {
 	select {
@@ -173,8 +176,8 @@ func (m *Monitor) Measure() Usage {
 			state = capState
 		}
 		m.setShortage(state)
-		m.config.OnMeasure(metrics)
 		m.usage.Full, m.usage.Slowed = m.state >= capReached, m.state > noShortage
+		m.config.OnMeasure(metrics, m.usage)
 		m.signalChange()
 		return nil
 	})

@@ -10,6 +10,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/wal"
@@ -32,6 +33,9 @@ const notDurable = math.MaxUint64
 type Entry struct {
 	Key  []byte
 	Item record.Item
+
+	// Damage is why Current could not look the key up, or Move could not read the value.
+	Damage error
 }
 
 func (e *Entry) isValueOf(it *record.Item) bool {
@@ -65,47 +69,54 @@ func (s *Store) Collect(ctx context.Context, number uint64, evacuate func([]Entr
 
 func (s *Store) empty(number uint64, evacuate func([]Entry) error) error {
 	var entries []Entry
+	var failure error // of evacuate
 	err := s.log.Scan(number, func(r wal.Record) error {
-		return eachEffect(r, func(e effect) (err error) {
+		return eachEffect(r, func(e effect) error {
 			if e.item == nil || !e.item.InLog() {
 				return nil
 			}
-			if entries = append(entries, Entry{bytes.Clone(e.name[1:]), record.Item{Place: e.item.Place}}); len(entries) == lookupItems {
-				err, entries = evacuate(entries), entries[:0]
+			if entries = append(entries, Entry{Key: bytes.Clone(e.name[1:]), Item: record.Item{Place: e.item.Place}}); len(entries) == lookupItems {
+				failure, entries = evacuate(entries), entries[:0]
 			}
-			return err
+			return failure
 		})
 	})
-	if err != nil {
+	if failure == nil && damage.As(err) != nil {
+		return s.emptyByIndex(number, evacuate)
+	} else if err != nil {
 		return err
 	}
 	return evacuate(entries)
 }
 
-// Current returns those entries that are the values of items, with their headers. It reuses the slice.
-func (s *Store) Current(entries []Entry) (_ []Entry, err error) {
+// Current returns those entries that are the values of items, with their headers, and those
+// that damage to the index leaves in doubt. It reuses the slice.
+func (s *Store) Current(entries []Entry) ([]Entry, error) {
 	slices.SortFunc(entries, func(a, b Entry) int { return bytes.Compare(a.Key, b.Key) })
 	finder, err := index.NewFinder(s.config.DB)
 	if err != nil {
 		return nil, err
 	}
+	defer finder.Close()
 	current := entries[:0]
 	var it record.Item
 	for _, e := range entries {
-		found, err := finder.Find(e.Key, &it)
-		if err != nil {
-			return nil, cmp.Or(err, finder.Close())
-		}
-		if found && e.isValueOf(&it) {
-			current = append(current, Entry{e.Key, it})
+		switch found, err := finder.Find(e.Key, &it); {
+		case damage.As(err) != nil:
+			current = append(current, Entry{e.Key, e.Item, err})
+		case err != nil:
+			return nil, err
+		case found && e.isValueOf(&it):
+			current = append(current, Entry{Key: e.Key, Item: it})
 		}
 	}
-	return current, finder.Close()
+	return current, nil
 }
 
 // Move appends values that Current returned again, each with the header that its item has
 // now. One whose item has been written meanwhile is left. unchanged reports whether a key is
-// sure not to have been written since before Current, which saves looking again.
+// sure not to have been written since before Current, which saves looking again. An entry
+// that has Damage afterwards has not been moved.
 func (s *Store) Move(entries []Entry, unchanged func(key []byte) bool) error {
 	var buffer []byte
 	for len(entries) > 0 {
@@ -116,8 +127,13 @@ func (s *Store) Move(entries []Entry, unchanged func(key []byte) bool) error {
 		buffer = slices.Grow(buffer[:0], size)
 		for i, free := 0, buffer; i < n; i++ {
 			e := &entries[i]
+			if e.Damage != nil {
+				continue
+			}
 			e.Item.Value, free = free, free[e.Item.Size():e.Item.Size()]
-			if err := s.Load(e.Key, &e.Item); err != nil {
+			if err := s.Load(e.Key, &e.Item); damage.As(err) != nil {
+				e.Damage = err
+			} else if err != nil {
 				return err
 			}
 		}
@@ -136,6 +152,9 @@ func (s *Store) move(entries []Entry, unchanged func(key []byte) bool) (err erro
 	defer s.commitMu.Unlock()
 	for _, e := range entries {
 		it := e.Item
+		if e.Damage != nil {
+			continue
+		}
 		if !unchanged(e.Key) {
 			it.Value = nil
 			if found, err := index.Get(s.config.DB, e.Key, &it, false); err != nil {

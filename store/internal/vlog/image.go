@@ -1,6 +1,7 @@
 package vlog
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -32,12 +33,12 @@ func OpenImage(db *pebble.DB, c wal.Config) (_ *Image, err error) {
 	b := db.NewIndexedBatch()
 	image := &Image{Values: Values{log}, Index: b}
 	var x indexer
-	end, err := log.Replay(from, func(r wal.Record) error { return x.index(r, b, b) })
+	end, err := replay(log, from, func(r wal.Record) error { return x.index(r, b, b) })
 	var list segments
 	if err == nil {
-		list, err = listSegments(b, log)
+		list, err = readSegments(b)
 	}
-	if err != nil {
+	if err = cmp.Or(err, list.check(log)); err != nil {
 		return nil, errors.Join(err, image.Close())
 	}
 	for _, s := range log.Segments() {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/record"
 )
 
@@ -63,12 +64,11 @@ func (i Import) Ingest(ctx context.Context, tables []string) error {
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
 	// The tables pass by the log, so nothing before them may ever be replayed.
-	flushed, err := s.beginFlush()
-	if err == nil {
-		err = s.await(ctx, flushed)
-	}
-	if err != nil {
+	if err := s.flushLocked(ctx); err != nil {
 		return err
 	}
-	return s.config.DB.Ingest(ctx, tables)
+	if err := s.config.DB.Ingest(ctx, tables); err != nil {
+		return damage.OfPebble(err)
+	}
+	return s.barrier(ctx)
 }

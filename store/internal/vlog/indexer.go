@@ -101,6 +101,8 @@ func (x *indexer) index(r wal.Record, before pebble.Reader, b *pebble.Batch) err
 				x.dropped = append(x.dropped, number)
 			}
 			return b.Delete(e.name, nil)
+		case pebble.InternalKeyKindLogData:
+			return nil
 		case pebble.InternalKeyKindRangeDelete:
 			x.added, x.emptied = 0, true
 			return b.DeleteRange(e.name, e.value, nil)

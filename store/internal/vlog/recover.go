@@ -3,10 +3,13 @@ package vlog
 import (
 	"encoding/binary"
 	"errors"
+	"maps"
 	"math"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/wal"
@@ -26,7 +29,7 @@ func flushedPosition(db *pebble.DB) (p wal.Position, err error) {
 		LowerBound: []byte(record.LogKey), UpperBound: []byte(record.LogKey + "\x00"), OnlyReadGuaranteedDurable: true,
 	})
 	if err != nil {
-		return p, err
+		return p, damage.OfPebble(err)
 	}
 	switch {
 	case !iter.First():
@@ -37,33 +40,14 @@ func flushedPosition(db *pebble.DB) (p wal.Position, err error) {
 	default:
 		err = record.ErrDamaged
 	}
-	if err = errors.Join(err, iter.Close()); err != nil {
+	if err = errors.Join(err, damage.OfPebble(iter.Close())); err != nil {
 		return wal.Position{}, record.MetadataError(record.LogKey, err)
 	}
 	return p, nil
 }
 
-// IsUnused reports whether neither Pebble nor the log has had a commit.
-func IsUnused(db *pebble.DB, c wal.Config) (bool, error) {
-	if p, err := flushedPosition(db); err != nil || p != wal.Start(1) {
-		return false, err
-	}
-	log, err := wal.Load(c)
-	if err != nil {
-		return false, err
-	}
-	used := false
-	for _, s := range log.Segments() {
-		_ = log.Scan(s.Number, func(wal.Record) error { // one that is half made gives an error, and no record
-			used = true
-			return nil
-		})
-	}
-	return !used, log.Close()
-}
-
-// listSegments reads the list of the segments that hold values, and fails if one is missing.
-func listSegments(r pebble.Reader, log *wal.Log) (segments, error) {
+// readSegments reads the list of the segments that hold values.
+func readSegments(r pebble.Reader) (segments, error) {
 	list := segments{}
 	_, err := index.ScanKeys(r, record.SegmentKey(0), record.SegmentKey(math.MaxUint64), func(name, value []byte) (bool, error) {
 		number, ok := record.SegmentNumber(name)
@@ -71,9 +55,19 @@ func listSegments(r pebble.Reader, log *wal.Log) (segments, error) {
 			return false, record.MetadataError(string(name), record.ErrDamaged)
 		}
 		list[number] = &segment{cas: binary.BigEndian.Uint64(value)}
-		return true, log.Check(number)
+		return true, nil
 	})
 	return list, err
+}
+
+// check fails if a segment is missing.
+func (list segments) check(log *wal.Log) error {
+	for _, number := range slices.Sorted(maps.Keys(list)) {
+		if err := log.Check(number); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // recover brings Pebble up to the end of the log, which it returns.
@@ -86,14 +80,17 @@ func (s *Store) recover() (end wal.Position, err error) {
 		return end, err
 	}
 	s.segments = segments{}
-	end, err = s.log.Replay(s.indexed, func(r wal.Record) error {
+	end, err = replay(s.log, s.indexed, func(r wal.Record) error {
 		s.unflushed += int64(len(r.Body))
 		return s.apply(r)
 	})
 	if err != nil {
 		return end, err
 	}
-	if s.segments, err = listSegments(db, s.log); err != nil {
+	if s.segments, err = readSegments(db); err == nil {
+		err = s.segments.check(s.log)
+	}
+	if err != nil {
 		return end, err
 	}
 	clear(s.dropped) // SyncFrom has made that durable, and nobody is reading

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
@@ -42,7 +43,7 @@ func TestMissingSegmentOfValuesRefusesTheStart(t *testing.T) {
 	r.put("a", large("a"))
 	r.seal()
 	must(t, r.disk.Remove("/data/log/000001"))
-	if _, err := Open(r.config); !errors.Is(err, wal.ErrMissing) || !strings.Contains(err.Error(), "/data/log/000001") {
+	if _, err := Open(r.config); !wal.IsMissing(err) || !strings.Contains(err.Error(), "/data/log/000001") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -55,4 +56,26 @@ func TestOnlyLargeValuesStayInTheLog(t *testing.T) {
 			t.Errorf("a value of %d bytes is indexed as %+v", size, it)
 		}
 	}
+}
+
+func TestReplayMayBeginAtABarrierButNotReachOne(t *testing.T) {
+	r := newRig(t)
+	r.put("a", large("a"))
+	must(t, r.Flush(t.Context()))
+	earlier := r.disk.CrashClone(vfs.CrashCloneCfg{})
+	must(t, r.Barrier(t.Context()))
+	r.put("b", "v")
+	must(t, r.Sync())
+	r.powerCut()
+	r.expect("b", "v")
+
+	// The index is as if its manifest had lost the flush before the barrier.
+	_, err := vfs.Clone(r.disk, earlier, "/data/log", "/data/log")
+	must(t, err)
+	db, err := pebble.Open("/data/pebble", &pebble.Options{FS: earlier, ReadOnly: true})
+	must(t, err)
+	if err := Check(db, wal.Config{FS: earlier, Dir: "/data/log"}); !errors.Is(err, ErrBehindBarrier) {
+		t.Errorf("got %v", err)
+	}
+	must(t, db.Close())
 }

@@ -61,6 +61,7 @@ type Segment struct {
 	Size, Live int64
 	CAS        uint64
 	Active     bool
+	Damaged    bool
 }
 
 // Segments returns those that hold values, oldest first.
@@ -73,15 +74,19 @@ func (s *Store) Segments() (list []Segment) {
 			file.Size = end.Offset // the rest is room to write in
 		}
 		if listed := s.segments[file.Number]; listed != nil {
-			list = append(list, Segment{file.Number, file.Size, min(listed.live, file.Size), listed.cas, file.Number >= end.Segment})
+			list = append(list, Segment{file.Number, file.Size, min(listed.live, file.Size), listed.cas, file.Number >= end.Segment, file.Damaged})
 		}
 	}
 	return list
 }
 
-// Count sums the live bytes of each segment, and renews the filter of keys, during a scan of the whole index that may
-// be made in pieces while writes go on.
+// Count sums the live bytes of each segment, and renews the filter of keys, during a scan of
+// the whole index that may be made in pieces while writes go on.
 type Count struct {
+	// Partial is set if damage has hidden some items. The sums are then only estimates, and
+	// none becomes 0, so that no segment goes unread.
+	Partial bool
+
 	store   *Store
 	imports uint64
 	live    map[uint64]int64 // less what had been added at the beginning
@@ -123,10 +128,15 @@ func (c *Count) Finish() {
 		return
 	}
 	if c.keys == s.indexer.nextKeys { // or a later Count has taken its place, and it lacks some writes
-		s.indexer.keys.Store(c.keys)
-		s.indexer.nextKeys = nil
+		if s.indexer.nextKeys = nil; !c.Partial {
+			s.indexer.keys.Store(c.keys)
+		}
 	}
 	for number, listed := range s.segments {
-		listed.live = min(listed.live, c.live[number]+listed.added)
+		counted := c.live[number] + listed.added
+		if c.Partial {
+			counted = max(counted, 1)
+		}
+		listed.live = min(listed.live, counted)
 	}
 }

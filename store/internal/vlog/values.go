@@ -2,7 +2,6 @@ package vlog
 
 import (
 	"context"
-	"errors"
 	"math"
 	"slices"
 
@@ -30,7 +29,7 @@ func (v Values) Load(key []byte, it *record.Item) error {
 
 // IsGone reports whether Load failed because the segment is no longer there. If the item
 // has another place by now, it has only moved.
-func IsGone(err error) bool { return errors.Is(err, wal.ErrMissing) }
+func IsGone(err error) bool { return wal.IsMissing(err) }
 
 // Pin keeps the values that a view of Pebble leads to from being removed.
 type Pin struct {

@@ -48,6 +48,9 @@ type Config struct {
 	// OnChange is called when the log has grown by a segment, or has shrunk. It must not block.
 	OnChange func()
 
+	// Admit, if set, is called before each Commit, and may hold it back for a while.
+	Admit func()
+
 	Logger hclog.Logger
 }
 
@@ -110,6 +113,9 @@ func Open(c Config) (_ *Store, err error) {
 // Commit logs a batch of effects and shows them in Pebble. It does not keep or alter the
 // batch. A failure is final.
 func (s *Store) Commit(effects []byte) error {
+	if s.config.Admit != nil {
+		s.config.Admit()
+	}
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
 	return s.commit(effects)

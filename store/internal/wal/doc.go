@@ -10,6 +10,8 @@
 //     record is damage if any later one shows that it had been synced. Otherwise it is a
 //     write that a crash cut short, and the log ends there. Damage to the records of the
 //     very last sync looks the same, and is taken for that.
+//   - A segment's file gets its full length, mostly as a hole, before its first record, and
+//     its header says so. So one that has been cut short is damage too.
 //   - A record's header is checked together with its offset and a random salt of its
 //     segment. So neither a stored value nor what is left in a reused file passes for one.
 //   - A sealed segment never changes until it is removed.

@@ -3,9 +3,11 @@ package wal
 import (
 	"errors"
 	"io"
+	"io/fs"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
@@ -15,6 +17,15 @@ type reader struct {
 	path    string
 	users   int
 	retired bool // the last user closes it
+}
+
+// ReadAt implements io.ReaderAt.
+func (r *reader) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := r.File.ReadAt(p, offset)
+	if err != nil {
+		err = damage.OfRead(r.path, offset+int64(n), err)
+	}
+	return n, err
 }
 
 // acquire returns a segment's reader, which must be released.
@@ -28,7 +39,9 @@ func (l *Log) acquire(number uint64) (*reader, error) {
 	if s.reader == nil {
 		path := l.pathIn(s.dir, number)
 		f, err := l.config.FS.Open(path)
-		if err != nil {
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil, damage.Missing(path)
+		} else if err != nil {
 			return nil, err
 		}
 		if l.open.Len() >= l.config.OpenFiles {
@@ -67,6 +80,10 @@ func (l *Log) closeReader(s *segment) {
 
 // ReadAt fills p from a segment, and checks it against its Checksum.
 func (l *Log) ReadAt(p []byte, segment uint64, offset int64, sum uint32) error {
+	return l.noteDamage(segment, l.readAt(p, segment, offset, sum))
+}
+
+func (l *Log) readAt(p []byte, segment uint64, offset int64, sum uint32) error {
 	r, err := l.acquire(segment)
 	if err != nil {
 		return err
@@ -74,11 +91,11 @@ func (l *Log) ReadAt(p []byte, segment uint64, offset int64, sum uint32) error {
 	defer l.release(r)
 	switch n, err := r.ReadAt(p, offset); {
 	case n < len(p) && errors.Is(err, io.EOF):
-		return &DamageError{r.path, offset + int64(n), "it ends too soon"}
+		return damage.At(r.path, offset+int64(n), "it ends too soon")
 	case n < len(p):
 		return err
 	case Checksum(p) != sum:
-		return &DamageError{r.path, offset, "a value's checksum does not match"}
+		return damage.At(r.path, offset, "a value's checksum does not match")
 	}
 	return nil
 }
@@ -99,7 +116,10 @@ func (l *Log) Remove(number uint64) error {
 		return nil
 	}
 	l.size.Add(-s.size)
-	return l.config.FS.Remove(l.pathIn(s.dir, number))
+	if err := l.config.FS.Remove(l.pathIn(s.dir, number)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
 }
 
 // MoveHome brings a sealed segment from Config.ActiveDir to Config.Dir. It must not
@@ -125,8 +145,7 @@ func (l *Log) MoveHome(number uint64) error {
 // Link makes dir a log of the given sealed segments, and of an empty one with the number
 // next. It must not overlap with MoveHome or Remove.
 func (l *Log) Link(dir string, segments []uint64, next uint64) error {
-	fs := l.config.FS
-	if err := disk.MakeDir(fs, dir); err != nil {
+	if err := disk.MakeDir(l.config.FS, dir); err != nil {
 		return err
 	}
 	for _, number := range segments {
@@ -137,13 +156,13 @@ func (l *Log) Link(dir string, segments []uint64, next uint64) error {
 		}
 		l.mu.Unlock()
 		if err == nil {
-			err = vfs.LinkOrCopy(fs, l.pathIn(s.dir, number), l.pathIn(dir, number))
+			err = vfs.LinkOrCopy(l.config.FS, l.pathIn(s.dir, number), l.pathIn(dir, number))
 		}
 		if err != nil {
 			return err
 		}
 	}
-	last, err := l.create(dir, next)
+	last, err := l.create(dir, next, 0)
 	if err != nil {
 		return err
 	}

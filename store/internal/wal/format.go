@@ -1,6 +1,7 @@
 package wal
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
@@ -12,7 +13,8 @@ import (
 // Numbers are little-endian. A segment's header is:
 //
 //	8  magic
-//	8  the segment's number
+//	4  the segment's number, or its low bits
+//	4  the length that the file has at least, until it is sealed
 //	8  salt
 //	8  XXH64 of the above
 //
@@ -45,14 +47,22 @@ func ParseName(name string) (segment uint64, ok bool) {
 	return segment, err == nil && segment > 0 && Name(segment) == name
 }
 
-func encodeSegmentHeader(segment, salt uint64) []byte {
-	p := le.AppendUint64(le.AppendUint64([]byte(magic), segment), salt)
+// IsSegment reports whether a file that begins with p is a segment.
+func IsSegment(p []byte) bool { return bytes.HasPrefix(p, []byte(magic)) }
+
+type segmentHeader struct {
+	number, length uint32
+	salt           uint64
+}
+
+func (h segmentHeader) encode() []byte {
+	p := le.AppendUint64(le.AppendUint32(le.AppendUint32([]byte(magic), h.number), h.length), h.salt)
 	return le.AppendUint64(p, xxhash.Sum64(p))
 }
 
-func decodeSegmentHeader(p []byte, segment uint64) (salt uint64, ok bool) {
-	salt = le.Uint64(p[16:])
-	return salt, string(p) == string(encodeSegmentHeader(segment, salt))
+func decodeSegmentHeader(p []byte) (h segmentHeader, ok bool) {
+	h = segmentHeader{le.Uint32(p[8:]), le.Uint32(p[12:]), le.Uint64(p[16:])}
+	return h, string(p) == string(h.encode())
 }
 
 type recordHeader struct {

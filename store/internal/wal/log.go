@@ -4,13 +4,14 @@ import (
 	"cmp"
 	"container/list"
 	"errors"
-	"fmt"
 	"io/fs"
 	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store/internal/damage"
 )
 
 // MaxSegmentSize bounds Config.SegmentSize.
@@ -36,6 +37,9 @@ type Config struct {
 
 	// OnFailure is told of the first write or sync that fails. It must not block.
 	OnFailure func(error)
+
+	// OnDamage, if set, is told of the first damage that a read finds in each segment.
+	OnDamage func(*damage.Error)
 }
 
 // Position is a point between two records.
@@ -80,10 +84,12 @@ type Log struct {
 type segment struct {
 	number uint64
 	dir    string
-	size   int64 // of its file
+	size   int64 // as in Segment
 
 	// private is set while no other name can have been linked to the file, which may then be reused.
 	private bool
+
+	damaged bool // a read has found so
 
 	reader *reader // nil unless it is open
 	used   *list.Element
@@ -93,17 +99,19 @@ type segment struct {
 func Load(c Config) (*Log, error) {
 	c.ActiveDir, c.OpenFiles = cmp.Or(c.ActiveDir, c.Dir), max(c.OpenFiles, 4)
 	l := &Log{config: c, segments: map[uint64]*segment{}}
-	names, err := c.FS.List(c.Dir)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	for _, name := range names {
-		if number, ok := ParseName(name); ok {
-			info, err := c.FS.Stat(c.FS.PathJoin(c.Dir, name))
-			if err != nil {
-				return nil, err
+	for _, dir := range slices.Compact([]string{c.ActiveDir, c.Dir}) { // one that is in both was on its way home
+		names, err := c.FS.List(dir)
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
+		}
+		for _, name := range names {
+			if number, ok := ParseName(name); ok && l.segments[number] == nil {
+				info, err := c.FS.Stat(c.FS.PathJoin(dir, name))
+				if err != nil {
+					return nil, err
+				}
+				l.add(&segment{number: number, dir: dir, size: info.Size()})
 			}
-			l.add(&segment{number: number, dir: c.Dir, size: info.Size()})
 		}
 	}
 	return l, nil
@@ -123,8 +131,11 @@ func (l *Log) pathIn(dir string, segment uint64) string {
 // Segment describes one segment.
 type Segment struct {
 	Number uint64
-	Size   int64 // of its file
+	Size   int64 // of its file, without any hole that this Log has left
 	Away   bool  // it is in Config.ActiveDir, and that is not Config.Dir
+
+	// Damaged is set once a read has found so, until a Scan finds otherwise.
+	Damaged bool
 }
 
 // Segments lists the segments in order.
@@ -132,7 +143,7 @@ func (l *Log) Segments() []Segment {
 	l.mu.Lock()
 	all := make([]Segment, 0, len(l.segments))
 	for _, s := range l.segments {
-		all = append(all, Segment{s.number, s.size, s.dir != l.config.Dir})
+		all = append(all, Segment{s.number, s.size, s.dir != l.config.Dir, s.damaged})
 	}
 	l.mu.Unlock()
 	slices.SortFunc(all, func(a, b Segment) int { return cmp.Compare(a.Number, b.Number) })
@@ -142,8 +153,11 @@ func (l *Log) Segments() []Segment {
 // Size returns the bytes in all the log's files.
 func (l *Log) Size() int64 { return l.size.Load() }
 
-// ErrMissing is wrapped by an error about a segment that is not there.
-var ErrMissing = errors.New("missing file")
+// IsMissing reports whether err is about a segment that is not there.
+func IsMissing(err error) bool {
+	e := damage.As(err)
+	return e != nil && e.Missing
+}
 
 // Check returns an error that names a segment, unless that exists.
 func (l *Log) Check(segment uint64) error {
@@ -158,18 +172,26 @@ func (l *Log) find(number uint64) (*segment, error) {
 	if s := l.segments[number]; s != nil {
 		return s, nil
 	}
-	return nil, fmt.Errorf("%w %s", ErrMissing, l.pathIn(l.config.Dir, number))
+	return nil, damage.Missing(l.pathIn(l.config.Dir, number))
 }
 
-// DamageError is about a segment that does not hold what was written to it.
-type DamageError struct {
-	Path   string
-	Offset int64
-	Reason string
-}
-
-func (e *DamageError) Error() string {
-	return fmt.Sprintf("damaged file %s: at byte %d, %s", e.Path, e.Offset, e.Reason)
+// noteDamage marks a segment if err is about damage in it, and returns err.
+func (l *Log) noteDamage(number uint64, err error) error {
+	e := damage.As(err)
+	if e == nil {
+		return err
+	}
+	l.mu.Lock()
+	s := l.segments[number]
+	first := s != nil && !s.damaged && e.Path == l.pathIn(s.dir, number)
+	if first {
+		s.damaged, s.private = true, false // its blocks may be bad
+	}
+	l.mu.Unlock()
+	if first && l.config.OnDamage != nil {
+		l.config.OnDamage(e)
+	}
+	return err
 }
 
 // Close syncs what has been appended, and closes the files. No call but Sync may be running.

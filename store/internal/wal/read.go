@@ -6,6 +6,8 @@ import (
 	"errors"
 	"io"
 	"slices"
+
+	"github.com/cairn-kv/cairn/store/internal/damage"
 )
 
 const (
@@ -19,8 +21,10 @@ const (
 type cursor struct {
 	file *reader
 	size int64
-	salt uint64
 	at   Position
+
+	segmentHeader
+	sound bool // whether that has the right checksum
 
 	input *bufio.Reader
 	body  []byte
@@ -38,6 +42,16 @@ func (l *Log) within(at Position, read func(*cursor) error) error {
 }
 
 func (l *Log) buffered(at Position, ahead int64, read func(*cursor) error) error {
+	return l.unchecked(at, ahead, func(c *cursor) error {
+		if err := c.checkHeader(); err != nil {
+			return err
+		}
+		return read(c)
+	})
+}
+
+// unchecked is buffered, whatever the segment's header holds.
+func (l *Log) unchecked(at Position, ahead int64, read func(*cursor) error) error {
 	file, err := l.acquire(at.Segment)
 	if err != nil {
 		return err
@@ -47,23 +61,32 @@ func (l *Log) buffered(at Position, ahead int64, read func(*cursor) error) error
 	if err != nil {
 		return err
 	}
-	c := &cursor{file: file, size: info.Size(), at: at}
+	c := &cursor{file: file, size: info.Size(), input: bufio.NewReaderSize(nil, int(min(ahead, info.Size())))}
 	if c.size < at.Offset || at.Offset < segmentHeaderSize {
-		return &DamageError{file.path, c.size, "it ends too soon"}
+		return damage.At(file.path, c.size, "it ends too soon")
 	}
 	header := make([]byte, segmentHeaderSize)
 	if n, err := file.ReadAt(header, 0); n < len(header) {
 		return err
 	}
-	var ok bool
-	if c.salt, ok = decodeSegmentHeader(header, at.Segment); !ok {
-		return &DamageError{file.path, 0, "its header is not that of this segment"}
-	}
-	c.input = bufio.NewReaderSize(io.NewSectionReader(file, at.Offset, c.size-at.Offset), int(min(ahead, c.size)))
+	c.segmentHeader, c.sound = decodeSegmentHeader(header)
+	c.seek(at)
 	return read(c)
 }
 
-func (c *cursor) damage(reason string) error { return &DamageError{c.file.path, c.at.Offset, reason} }
+func (c *cursor) checkHeader() error {
+	if !c.sound || c.number != uint32(c.at.Segment) {
+		return damage.At(c.file.path, 0, "its header is not that of this segment")
+	}
+	return nil
+}
+
+func (c *cursor) seek(at Position) {
+	c.at = at
+	c.input.Reset(io.NewSectionReader(c.file, at.Offset, c.size-at.Offset))
+}
+
+func (c *cursor) damage(reason string) error { return damage.At(c.file.path, c.at.Offset, reason) }
 
 // next returns a record whose body is valid until the next call.
 func (c *cursor) next() (Record, error) {
@@ -110,14 +133,14 @@ func (c *cursor) each(visit func(Record) error) (sealed bool, err error) {
 	return false, err
 }
 
-// search reports whether any record at or after the cursor has a sound header that
-// satisfies wanted. It does not rely on the sizes of those before it.
-func (c *cursor) search(wanted func(recordHeader) bool) (bool, error) {
+// search returns the offset of the first record at or after the cursor that has a sound header
+// and satisfies wanted, or 0. It does not rely on the sizes of those before it.
+func (c *cursor) search(wanted func(recordHeader) bool) (int64, error) {
 	marker, buffer := le.AppendUint32(nil, uint32(c.salt)), make([]byte, min(readAhead, c.size)+recordHeaderSize)
 	for at := c.at.Offset; at < c.size; at += readAhead {
 		n, err := c.file.ReadAt(buffer, at)
 		if err != nil && !errors.Is(err, io.EOF) {
-			return false, err
+			return 0, err
 		}
 		for i := 0; ; i++ {
 			skip := bytes.Index(buffer[i:n], marker)
@@ -125,22 +148,28 @@ func (c *cursor) search(wanted func(recordHeader) bool) (bool, error) {
 				break
 			}
 			if h, ok := decodeRecordHeader(buffer[i:], c.salt, at+int64(i)); ok && wanted(h) {
-				return true, nil
+				return at + int64(i), nil
 			}
 		}
 	}
-	return false, nil
+	return 0, nil
 }
 
 // Scan visits every record of a sealed segment. A body is valid only during its visit.
 func (l *Log) Scan(segment uint64, visit func(Record) error) error {
-	return l.within(Start(segment), func(c *cursor) error {
+	err := l.within(Start(segment), func(c *cursor) error {
 		sealed, err := c.each(visit)
 		if err == nil && !sealed {
 			return c.damage(errBadRecord.Error())
 		}
 		return err
 	})
+	l.mu.Lock()
+	if s := l.segments[segment]; s != nil && err == nil {
+		s.damaged = false
+	}
+	l.mu.Unlock()
+	return l.noteDamage(segment, err)
 }
 
 // Seek returns the first record from a Position on that is wanted, which the caller knows
@@ -175,24 +204,28 @@ func (l *Log) Replay(from Position, visit func(Record) error) (end Position, err
 
 // checkEnd fails if what lies beyond a cursor shows that the log went on durably.
 func (l *Log) checkEnd(c *cursor) error {
-	synced, err := c.search(func(h recordHeader) bool { return int64(h.synced) > c.at.Offset })
+	if c.size < int64(c.length) {
+		return damage.At(c.file.path, c.size, "it ends too soon")
+	}
+	witness, err := c.search(func(h recordHeader) bool { return int64(h.synced) > c.at.Offset })
 	for _, s := range l.Segments() {
-		if s.Number <= c.at.Segment || synced || err != nil {
+		if s.Number <= c.at.Segment || witness != 0 || err != nil {
 			continue
 		}
-		if synced = s.Number > c.at.Segment+1; synced {
+		if s.Number > c.at.Segment+1 {
+			witness = segmentHeaderSize
 			break
 		}
 		// The next segment may be half made, but must not have been used.
 		err = l.within(Start(s.Number), func(next *cursor) (err error) {
-			synced, err = next.search(func(recordHeader) bool { return true })
+			witness, err = next.search(func(recordHeader) bool { return true })
 			return err
 		})
-		if errors.As(err, new(*DamageError)) {
+		if damage.As(err) != nil {
 			err = nil
 		}
 	}
-	if synced {
+	if witness != 0 {
 		return c.damage("a record that had been synced is not whole")
 	}
 	return err

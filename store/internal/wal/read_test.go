@@ -1,12 +1,13 @@
 package wal
 
 import (
-	"errors"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store/internal/damage"
 )
 
 func TestEveryFlippedByteBeforeTheLastSyncIsDamage(t *testing.T) {
@@ -20,7 +21,7 @@ func TestEveryFlippedByteBeforeTheLastSyncIsDamage(t *testing.T) {
 			rewrite(t, r.disk, s.Number, p)
 			if s.Number == last.End.Segment && int64(at) >= lastSync {
 				expectReplay(t, r.disk, 1, r.bodies[:8])
-			} else if _, err := replay(r.disk, 1); !errors.As(err, new(*DamageError)) || !names(err, s.Number) {
+			} else if _, err := replay(r.disk, 1); damage.As(err) == nil || !names(err, s.Number) {
 				t.Fatalf("a flip at byte %d of segment %d gave %v", at, s.Number, err)
 			}
 			p[at] ^= 1 << (at % 8)
@@ -35,7 +36,7 @@ func TestEveryFlippedByteBeforeTheLastSyncIsDamage(t *testing.T) {
 // The search for a later record reads a piece at a time, and that record may straddle two.
 func TestDamageIsNoticedFromFarAway(t *testing.T) {
 	for size := readAhead - 2*recordHeaderSize - 1; size < readAhead; size += 20 {
-		r := newRig(t, MaxSegmentSize)
+		r := newRig(t, 2*readAhead)
 		r.append(strings.Repeat("v", size))
 		must(t, r.Sync())
 		r.commit(1)
@@ -55,10 +56,10 @@ func TestTornEndIsWhereTheLogGoesOn(t *testing.T) {
 		r.append(strings.Repeat("u", 10))
 	}
 	whole := content(t, r.disk, 1)
-	for at := synced; at < len(whole); at++ {
+	for at := synced; at < int(r.End().Offset); at++ {
 		hole := slices.Clone(whole) // the disk has kept later records, and not this one
 		hole[at] ^= 0xff
-		for _, torn := range [][]byte{whole[:at], hole} {
+		for _, torn := range [][]byte{append(whole[:at:at], make([]byte, len(whole)-at)...), hole} {
 			disk := r.killed()
 			rewrite(t, disk, 1, torn)
 			next := resume(t, disk, 4096)
@@ -75,7 +76,7 @@ func TestMissingSegmentIsNamed(t *testing.T) {
 	for segment := uint64(1); segment <= 4; segment++ {
 		disk := r.killed()
 		must(t, disk.Remove(segmentPath(segment)))
-		if _, err := replay(disk, 1); !errors.Is(err, ErrMissing) || !names(err, segment) {
+		if _, err := replay(disk, 1); !IsMissing(err) || !names(err, segment) {
 			t.Errorf("without segment %d: %v", segment, err)
 		}
 	}
@@ -149,6 +150,15 @@ func FuzzReplay(f *testing.F) {
 		p := slices.Concat(whole[:at], patch, whole[min(at+len(patch), len(whole)):])
 		p = p[:len(p)-int(shorten)%(len(p)+1)]
 		rewrite(t, disk, segment, p)
+
+		salvaged, gaps := salvage(t, disk)
+		for rest := r.bodies; len(salvaged) > 0; salvaged = salvaged[1:] {
+			i := slices.Index(rest, salvaged[0])
+			if i < 0 || i > 0 && gaps == 0 {
+				t.Fatalf("salvaged %q out of turn, with %d gaps", salvaged[0], gaps)
+			}
+			rest = rest[i+1:]
+		}
 
 		got, err := replay(disk, 1)
 		if len(got) > len(r.bodies) || !slices.Equal(got, r.bodies[:len(got)]) {

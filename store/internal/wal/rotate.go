@@ -14,17 +14,21 @@ func (l *Log) Rotate() error {
 	return l.rotate(true)
 }
 
-// rotate is told whether to cut off what lies beyond the seal, which is little in a full segment.
-func (l *Log) rotate(truncate bool) (err error) {
+// rotate is told whether the segment is sealed early. It then cuts off what lies beyond the
+// seal, and leaves the next one short, since that may never be used.
+func (l *Log) rotate(early bool) (err error) {
 	if err := l.err(); err != nil {
 		return err // a seal may lead to the next file already, so that must not be made anew
 	}
 	l.nextMu.Lock()
 	defer l.nextMu.Unlock()
-	old, next := l.active, l.spare
+	old, next, length := l.active, l.spare, l.config.SegmentSize
+	if early {
+		length = 0
+	}
 	if l.spare = nil; next != nil {
 		l.size.Add(-next.size) // add counts it again
-	} else if next, err = l.create(l.config.ActiveDir, old.number+1); err != nil {
+	} else if next, err = l.create(l.config.ActiveDir, old.number+1, length); err != nil {
 		return l.fail(err)
 	}
 	l.syncMu.Lock()
@@ -36,7 +40,7 @@ func (l *Log) rotate(truncate bool) (err error) {
 		return errors.Join(err, next.file.Close())
 	}
 	size := max(old.size, old.written.Load())
-	if truncate && size > old.written.Load() && disk.Truncate(old.file, old.written.Load()) {
+	if early && max(size, old.length) > old.written.Load() && disk.Truncate(old.file, old.written.Load()) {
 		size = old.written.Load()
 	}
 	l.add(next.segment)
@@ -66,7 +70,7 @@ func (l *Log) reuse(s *segment) bool {
 	if err != nil {
 		return false
 	}
-	spare, err := begin(&segment{number: number, dir: s.dir, size: s.size, private: true}, file)
+	spare, err := begin(&segment{number: number, dir: s.dir, size: s.size, private: true}, file, c.SegmentSize)
 	if err != nil {
 		return false
 	}

@@ -45,7 +45,7 @@ func TestFileIsNotReusedWhileOthersHaveIt(t *testing.T) {
 			return nil
 		})
 		must(t, r.ReadAt(make([]byte, len(first.Body)), 1, first.Offset(), Checksum(first.Body)))
-		if !errors.Is(r.Check(1), ErrMissing) {
+		if !IsMissing(r.Check(1)) {
 			t.Error("the segment was not removed")
 		}
 	})

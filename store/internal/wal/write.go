@@ -1,12 +1,14 @@
 package wal
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"math"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -46,6 +48,7 @@ type output struct {
 	*segment
 	file    vfs.File
 	salt    uint64
+	length  int64 // as its header says
 	written atomic.Int64
 	synced  atomic.Int64
 }
@@ -64,29 +67,57 @@ func (l *Log) err() error {
 	return nil
 }
 
-// begin gives a file the header of a new segment, durably.
-func begin(s *segment, file vfs.File) (*output, error) {
+// begin gives a file the header of a new segment, and at least the given length, durably.
+func begin(s *segment, file vfs.File, length int64) (*output, error) {
 	var random [8]byte
 	_, _ = rand.Read(random[:]) // it cannot fail
 	o := &output{segment: s, file: file, salt: le.Uint64(random[:])}
 	o.written.Store(segmentHeaderSize)
 	o.synced.Store(segmentHeaderSize)
-	_, err := file.WriteAt(encodeSegmentHeader(s.number, o.salt), 0)
-	if err == nil {
-		err = file.SyncData()
-	}
-	if err != nil {
+	if err := cmp.Or(o.lengthen(length), o.writeHeader(), file.SyncData()); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
 	return o, nil
 }
 
-func (l *Log) create(dir string, number uint64) (*output, error) {
+// lengthen leaves a hole, which takes no room. The segment must have no records.
+func (o *output) lengthen(length int64) (err error) {
+	if o.length = length; length > o.size {
+		_, err = o.file.WriteAt([]byte{0}, length-1)
+	}
+	if errors.Is(err, syscall.EFBIG) { // the log works until it really reaches the process's limit
+		o.length, err = segmentHeaderSize, nil
+	}
+	return err
+}
+
+func (o *output) writeHeader() error {
+	_, err := o.file.WriteAt(segmentHeader{uint32(o.number), uint32(o.length), o.salt}.encode(), 0)
+	return err
+}
+
+// prepare readies the active segment for a record.
+func (l *Log) prepare() error {
+	switch o := l.active; {
+	case o.written.Load() >= l.config.SegmentSize:
+		return l.rotate(false)
+	case o.length > 0 || l.err() != nil:
+		return l.err()
+	default:
+		// The header is synced with the record, and must not promise what a crash could undo.
+		if err := cmp.Or(o.lengthen(l.config.SegmentSize), o.file.SyncData()); err != nil {
+			return l.fail(err)
+		}
+		return l.fail(o.writeHeader())
+	}
+}
+
+func (l *Log) create(dir string, number uint64, length int64) (*output, error) {
 	file, err := l.config.FS.Create(l.pathIn(dir, number), disk.LogCategory)
 	if err != nil {
 		return nil, err
 	}
-	o, err := begin(&segment{number: number, dir: dir, size: segmentHeaderSize, private: true}, file)
+	o, err := begin(&segment{number: number, dir: dir, size: segmentHeaderSize, private: true}, file, length)
 	if err != nil {
 		return nil, err
 	}
@@ -97,11 +128,14 @@ func (l *Log) create(dir string, number uint64) (*output, error) {
 }
 
 // Create begins a log in Config.Dir with an empty first segment, in place of any that is there.
-func Create(c Config) error {
+func Create(c Config) error { return CreateAt(c, 1) }
+
+// CreateAt is Create for a log that goes on at the given segment.
+func CreateAt(c Config, segment uint64) error {
 	if err := disk.MakeDir(c.FS, c.Dir); err != nil {
 		return err
 	}
-	first, err := (&Log{config: c}).create(c.Dir, 1)
+	first, err := (&Log{config: c}).create(c.Dir, segment, 0)
 	if err != nil {
 		return err
 	}
@@ -115,7 +149,7 @@ func (l *Log) SyncFrom(segment uint64) error {
 		if s.Number < segment {
 			continue
 		}
-		file, err := l.config.FS.OpenReadWrite(l.pathIn(l.config.Dir, s.Number), disk.LogCategory)
+		file, err := l.config.FS.OpenReadWrite(l.pathIn(l.segments[s.Number].dir, s.Number), disk.LogCategory)
 		if err != nil {
 			return err
 		}
@@ -164,10 +198,8 @@ func (l *Log) Append(body []byte) (Record, error) {
 	if len(body) == 0 || len(body) > math.MaxUint32 {
 		return Record{}, fmt.Errorf("a record of %d bytes cannot be logged", len(body))
 	}
-	if l.active.written.Load() >= l.config.SegmentSize {
-		if err := l.rotate(false); err != nil {
-			return Record{}, err
-		}
+	if err := l.prepare(); err != nil {
+		return Record{}, err
 	}
 	r := Record{Body: body, Time: l.config.Now()}
 	if err := l.write(body, r.Time); err != nil {

@@ -1,0 +1,297 @@
+package store_test
+
+import (
+	"bytes"
+	"errors"
+	"flag"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"path"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/disk"
+)
+
+var damageRounds = flag.Int("torture.damage", 0, "how many directories to damage in every way; with 0 one is damaged in some")
+
+// specimen is a directory with a history, and what it should hold.
+type specimen struct {
+	disk    *vfs.MemFS
+	options store.Options
+	items   map[string]string
+	earlier map[string][]string // every value that a key has had
+	cas     uint64              // the largest that was issued
+}
+
+const (
+	specimenKeys = 1500
+	lastKey      = "the last commit" // whose loss cannot be told from a crash
+)
+
+func specimenKey(i int) string { return fmt.Sprintf("key%05d", i) }
+
+// newSpecimen has tables on several levels, values in several segments, and writes to replay.
+func newSpecimen(t *testing.T, random *rand.Rand, killed bool, logDir string) *specimen {
+	r := newRig(t, store.Options{SegmentSize: 32 << 10, LogDir: logDir})
+	s := &specimen{options: r.options, items: map[string]string{}, earlier: map[string][]string{}}
+	for round := range 6 {
+		for i := range specimenKeys / (1 + round) {
+			key := specimenKey(random.IntN(specimenKeys))
+			c := store.Change{Op: store.OpSet, Key: []byte(key), Value: fmt.Appendf(nil, "%d.%d.%x", round, i, random.Uint64())}
+			switch _, has := s.items[key]; {
+			case has && i%5 == 0:
+				c.Op = store.OpDelete
+				delete(s.items, key)
+			case has && i%5 == 1:
+				c.Op, c.Expiry = store.OpTouch, r.Now()+1e12
+			case i%20 == 2:
+				c.Value = bytes.Repeat(c.Value, 40)
+			}
+			if c.Op == store.OpSet {
+				s.items[key], s.earlier[key] = string(c.Value), append(s.earlier[key], string(c.Value))
+			}
+			it, commit := r.write(c)
+			if s.cas = max(s.cas, it.CAS); i%25 == 0 {
+				r.advance(time.Millisecond)
+				must(t, r.Wait(commit))
+			}
+		}
+		switch round {
+		case 0:
+			must(t, r.FlushMemtable())
+			_, err := r.Flush(0)
+			must(t, err)
+			clear(s.items)
+		case 2:
+			must(t, r.Compact(t.Context(), store.Span{To: []byte(specimenKey(specimenKeys / 2))}))
+		case 1, 3, 4:
+			must(t, r.FlushMemtable())
+		}
+	}
+	must(t, r.Wait(r.set("before "+lastKey, "v")))
+	must(t, r.Wait(r.set(lastKey, "v")))
+	if !killed {
+		must(t, r.Close())
+	}
+	s.disk = r.disk.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 100, RNG: random})
+	return s
+}
+
+func (s *specimen) rig(t *testing.T) *rig {
+	r := newClosedRig(t, s.options)
+	r.disk = s.disk.CrashClone(vfs.CrashCloneCfg{})
+	return r
+}
+
+// files returns the content of all but the ballast.
+func files(t testing.TB, fs vfs.FS, dir string) map[string]string {
+	all := map[string]string{}
+	names, err := fs.List(dir)
+	must(t, err)
+	for _, name := range names {
+		name = path.Join(dir, name)
+		if info, err := fs.Stat(name); err == nil && info.IsDir() && path.Base(name) != disk.BallastDir {
+			maps.Copy(all, files(t, fs, name))
+		} else if err == nil && !info.IsDir() && path.Base(name) != "LOCK" {
+			content, err := disk.ReadFile(fs, name, 1<<30)
+			must(t, err)
+			all[name] = string(content)
+		}
+	}
+	return all
+}
+
+func flipBit(t testing.TB, fs vfs.FS, name string, offset, bit int) {
+	content, err := disk.ReadFile(fs, name, 1<<30)
+	must(t, err)
+	content[offset] ^= 1 << bit
+	f, err := fs.OpenReadWrite(name, vfs.WriteCategoryUnspecified) // in place, for those who have it open
+	must(t, err)
+	_, err = f.WriteAt(content[offset:offset+1], int64(offset))
+	must(t, errors.Join(err, f.Sync(), f.Close()))
+}
+
+// spoil damages a file, and says how.
+func spoil(t *testing.T, fs vfs.FS, random *rand.Rand, name, content, how string) string {
+	used := len(strings.TrimRight(content, "\x00"))
+	at := random.IntN(max(1, used))
+	switch random.IntN(6) { // the ends are small, and matter most
+	case 0:
+		at %= 64
+	case 1:
+		at = max(0, used-1-at%300)
+	}
+	switch {
+	case how == "remove" || used == 0:
+		must(t, errors.Join(fs.Remove(name), disk.SyncDir(fs, path.Dir(name))))
+		return "removed " + name
+	case how == "truncate":
+		must(t, disk.Replace(fs, name, []byte(content[:at])))
+	default:
+		flipBit(t, fs, name, at, random.IntN(8))
+	}
+	return fmt.Sprintf("%s %s at %d of %d", how, name, at, used)
+}
+
+// expectNamed allows for damage that shows only in another file: a manifest that has lost its end
+// asks for files that have rightly gone, and a lost LOGS hides those that it led to.
+func expectNamed(t *testing.T, err error, name string) {
+	t.Helper()
+	text, base := err.Error(), path.Base(name)
+	indirect := (strings.HasPrefix(base, "MANIFEST") || base == disk.LogsFile) && strings.Contains(text, "missing file")
+	if kind, _, _ := strings.Cut(strings.TrimPrefix(base, "marker."), "."); strings.HasPrefix(base, "marker.") {
+		base = "marker." + kind
+	}
+	if errors.Is(err, store.ErrNewerFormat) && strings.Contains(text, base) {
+		return
+	}
+	if !strings.Contains(text, base) && !indirect || !errors.Is(err, store.ErrDamaged) || !strings.Contains(text, "cairn repair") || strings.Contains(text, "carrier") {
+		t.Fatalf("the error is %q", text)
+	}
+}
+
+// expectNoSilentLoss starts on a copy of a damaged disk.
+func (s *specimen) expectNoSilentLoss(t *testing.T, damaged *vfs.MemFS, name string) (refusal error) {
+	r := newClosedRig(t, s.options)
+	r.disk = damaged.CrashClone(vfs.CrashCloneCfg{})
+	before := files(t, r.disk, "/")
+	if err := r.tryOpen(); err != nil {
+		// Only the replay of a touch reads a block of items, and by then the start has begun to write.
+		if expectNamed(t, err, name); !maps.Equal(before, files(t, r.disk, "/")) && !disk.IsTable(name) {
+			t.Fatalf("the refused start has changed the directory: %v", err)
+		}
+		return err
+	}
+	failures := 0
+	for i := 0; i < specimenKeys && failures < 10; i++ {
+		var it store.Item
+		key := specimenKey(i)
+		want, has := s.items[key]
+		if _, err := r.Get([]byte(key), &it); err != nil && !errors.Is(err, store.ErrNotFound) {
+			expectNamed(t, err, name)
+			failures++
+		} else if has != (err == nil) || has && string(it.Value) != want {
+			t.Fatalf("%s holds %.30q (%v), want %.30q", key, it.Value, err, want)
+		}
+	}
+	if got, err := r.scanAll(); err != nil {
+		expectNamed(t, err, name)
+	} else if !maps.Equal(got, s.items) {
+		t.Fatalf("a scan shows %d items of %d, or wrong ones", len(got), len(s.items))
+	}
+	if it, _ := r.write(store.Change{Op: store.OpSet, Key: []byte("new")}); it.CAS <= s.cas {
+		t.Fatalf("CAS value %d is issued again", it.CAS)
+	}
+	must(t, r.Close())
+	return nil
+}
+
+// scanAll returns the items of a specimen.
+func (r *rig) scanAll() (map[string]string, error) {
+	snapshot, _, err := r.Snapshot()
+	must(r.t, err)
+	all := map[string]string{}
+	err = snapshot.Scan(store.Span{From: []byte("key"), To: []byte("kez")}, func(key []byte, it *store.Item) bool {
+		all[string(key)] = string(it.Value)
+		return true
+	})
+	must(r.t, snapshot.Close())
+	return all, err
+}
+
+func repairOn(t *testing.T, fs vfs.FS, dryRun bool) (store.RepairResult, string) {
+	t.Helper()
+	var report strings.Builder
+	result, err := store.Repair(t.Context(), rigDir, store.RepairOptions{Report: &report, DryRun: dryRun}.WithFS(fs))
+	must(t, err)
+	return result, report.String()
+}
+
+// reportsLost reports whether a repair has named a key, or a range with it.
+func reportsLost(report, key string) bool {
+	for _, m := range regexp.MustCompile(`keys from (the first|".*") to (the last|".*"), except`).FindAllStringSubmatch(report, -1) {
+		from, _ := strconv.Unquote(m[1])
+		if to, err := strconv.Unquote(m[2]); key >= from && (err != nil || key <= to) {
+			return true
+		}
+	}
+	return strings.Contains(report, fmt.Sprintf("lost: the item %q", key))
+}
+
+// expectHonestRepair returns how many items a repair has lost or taken back.
+func (s *specimen) expectHonestRepair(t *testing.T, r *rig) (wrong int) {
+	before := files(t, r.disk, "/")
+	foreseen, forecast := repairOn(t, r.disk, true)
+	if !maps.Equal(before, files(t, r.disk, "/")) {
+		t.Fatal("a dry run has changed the directory")
+	}
+	result, report := repairOn(t, r.disk, false)
+	if foreseen.Contents != result.Contents || forecast != report {
+		t.Fatalf("a dry run kept %v and said:\n%s\nThe repair kept %v and said:\n%s", foreseen.Contents, forecast, result.Contents, report)
+	}
+	if !result.Damaged && !maps.Equal(before, files(t, r.disk, "/")) {
+		t.Fatal("a repair that found nothing has changed the directory")
+	}
+	if again, report := repairOn(t, r.disk, false); again.Damaged || again.Contents != result.Contents {
+		t.Fatalf("a second repair kept %v of %v, and said:\n%s", again.Contents, result.Contents, report)
+	}
+	r.powerCut()
+	got, err := r.scanAll()
+	must(t, err)
+	mayBeBack := strings.Contains(report, "lost: writes") || strings.Contains(report, "warning:")
+	for i := range specimenKeys {
+		key := specimenKey(i)
+		switch value, has := got[key]; {
+		case value == s.items[key]:
+			continue
+		case has && (!mayBeBack || !slices.Contains(s.earlier[key], value)):
+			t.Fatalf("%s is back as %.30q, and the report is:\n%s", key, value, report)
+		case !has && !mayBeBack && !reportsLost(report, key):
+			t.Fatalf("%s is gone, and the report is:\n%s", key, report)
+		}
+		wrong++
+	}
+	if it, _ := r.write(store.Change{Op: store.OpSet, Key: []byte("new")}); it.CAS <= s.cas {
+		t.Fatalf("CAS value %d is issued again", it.CAS)
+	}
+	must(t, r.Close())
+	return wrong
+}
+
+func TestDamageIsNeverSilentAndCanBeRepaired(t *testing.T) {
+	t.Parallel()
+	for round := range max(1, *damageRounds) {
+		random := rand.New(rand.NewPCG(*tortureSeed, uint64(round)))
+		s := newSpecimen(t, random, round%2 == 0, []string{"", "", "/fast"}[round%3])
+		all, kinds := files(t, s.disk, "/"), map[string]bool{}
+		for _, name := range slices.Sorted(maps.Keys(all)) {
+			for _, how := range []string{"flip", "truncate", "remove"} {
+				kind := regexp.MustCompile(`[0-9]`).ReplaceAllString(name, "")
+				if *damageRounds == 0 && (kinds[kind] || how != "flip") {
+					continue
+				}
+				kinds[kind] = true
+				t.Run(fmt.Sprint(round, " ", how, " ", path.Base(name)), func(t *testing.T) {
+					r := s.rig(t)
+					t.Log(spoil(t, r.disk, random, name, all[name], how))
+					if errors.Is(s.expectNoSilentLoss(t, r.disk, name), store.ErrNewerFormat) {
+						return
+					}
+					// A manifest holds no items, and tables that are all there say the same as it did.
+					if wrong := s.expectHonestRepair(t, r); wrong > 0 && !disk.IsTable(name) && !isSegment(name) && path.Base(name) != disk.LogsFile {
+						t.Errorf("the repair has lost %d items", wrong)
+					}
+				})
+			}
+		}
+	}
+}

@@ -1,0 +1,215 @@
+// Package repair makes a damaged data directory sound again.
+//
+// It reads the old directory, and builds a new one inside it:
+//
+//  1. It merges what can be read of Pebble's tables into a new index. A lost block may have
+//     overwritten or deleted any key in its range, so the older versions there are left out.
+//  2. It replays what can be read of the log.
+//  3. It links the sound segments, and copies the sound values out of the others.
+//
+// Nothing in the old directory changes until the new one is whole. One rename then commits the
+// repair, and the rest can be done again after a crash. A server refuses the directory meanwhile.
+package repair
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store/internal/damage"
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/record"
+)
+
+// Config is store.RepairOptions, with nothing left out.
+type Config struct {
+	FS                 vfs.FS
+	Dir                string
+	DryRun, LeaveGroup bool
+	Report             io.Writer
+	Progress           func(phase string, bytes int64)
+	Now                time.Time
+}
+
+// Result is store.RepairResult.
+type Result struct {
+	Items, Bytes uint64
+	Damaged      bool
+	SetAside     string
+}
+
+func (r *Result) count(key []byte, it *record.Item, now time.Time) {
+	if it.Live(now.UnixMilli()) {
+		r.Items, r.Bytes = r.Items+1, r.Bytes+uint64(len(key)+it.Size())
+	}
+}
+
+// job is one repair.
+type job struct {
+	Config
+	ctx context.Context
+
+	image  datadir.Image
+	old    *disk.Mapped
+	report *report
+	result Result
+}
+
+func (j *job) path(names ...string) string {
+	return j.FS.PathJoin(append([]string{j.Dir}, names...)...)
+}
+func (j *job) has(name string) bool { return disk.Exists(j.FS, j.path(name)) }
+
+// meter returns a function that reports progress, and fails once the repair is interrupted.
+func (j *job) meter(phase string) func(int64) error {
+	return func(bytes int64) error {
+		j.Progress(phase, bytes)
+		return j.ctx.Err()
+	}
+}
+
+// Run repairs a directory.
+func Run(ctx context.Context, c Config) (_ Result, err error) {
+	j := &job{Config: c, ctx: ctx}
+	if _, err := c.FS.Stat(c.Dir); errors.Is(err, fs.ErrNotExist) {
+		return Result{}, errors.Unwrap(err)
+	}
+	if c.FS == vfs.Default { // Pebble's lock is about to be moved
+		lock, err := disk.LockDir(c.Dir)
+		if err != nil {
+			return Result{}, err
+		}
+		defer func() { _ = lock.Close() }() // nothing was written
+	}
+	if j.has(disk.RepairedDir) && !c.DryRun {
+		return j.finish()
+	}
+	if err := j.checkKind(); err != nil {
+		return Result{}, err
+	}
+	lock, err := j.lockPebble()
+	if err != nil {
+		return Result{}, err
+	}
+	defer func() { err = errors.Join(err, lock.Close()) }()
+	found, err := j.examine()
+	if err != nil || len(found) == 0 && (!c.LeaveGroup || !j.has(disk.MemberFile)) {
+		return j.result, err
+	}
+	j.result = Result{Damaged: true}
+	if c.DryRun {
+		return j.rehearse(found)
+	}
+	staging := j.path(disk.RepairingDir)
+	if err := c.FS.RemoveAll(staging); err != nil {
+		return Result{}, err
+	}
+	if err := j.build(staging, found); err != nil {
+		return Result{}, errors.Join(err, c.FS.RemoveAll(staging))
+	}
+	if err := j.commit(staging); err != nil {
+		return Result{}, err
+	}
+	return j.finish()
+}
+
+func (j *job) checkKind() error {
+	switch err := datadir.CheckKind(j.FS, j.Dir); {
+	case j.has(disk.ManifestFile):
+		return errors.New("it is a backup, which cannot be repaired: back up into it again, which mends it, or restore another")
+	case err != nil:
+		return err
+	case !j.has(disk.PebbleDir) && !j.has(disk.FormatFile):
+		return fmt.Errorf("it has neither %s nor %s/, so it is not a Cairn data directory", disk.FormatFile, disk.PebbleDir)
+	case j.has(disk.MemberFile) && !j.LeaveGroup && !j.DryRun:
+		return errors.New("it belongs to a site of a replicated group: move it aside and join again, which loses nothing, " +
+			"or if no other site has the data, make a single server of it with --leave-group")
+	}
+	return nil
+}
+
+func (j *job) lockPebble() (io.Closer, error) {
+	path := j.path(disk.PebbleDir, "LOCK")
+	var lock io.Closer = io.NopCloser(nil)
+	var err error
+	switch {
+	case !j.has(disk.PebbleDir): // no server can open it
+	case j.FS != vfs.Default:
+		lock, err = j.FS.Lock(path)
+	case j.DryRun:
+		lock, err = disk.LockShared(path)
+	default:
+		lock, err = disk.LockExclusive(path)
+	}
+	if errors.Is(err, disk.ErrLocked) {
+		err = fmt.Errorf("%w: stop it first", err)
+	}
+	return lock, err
+}
+
+// examine reads everything, as a check does, and returns the damage that stopped it. Any other
+// failure, such as a lack of permission, is no reason to give data up.
+func (j *job) examine() (found []*damage.Error, err error) {
+	note := func(cause error) {
+		if all := damage.All(cause); len(all) > 0 {
+			found = append(found, all...)
+		} else {
+			err = cmp.Or(err, cause)
+		}
+	}
+	format, formatErr := datadir.ReadFormat(j.FS, j.Dir)
+	if note(formatErr); format == 0 && formatErr == nil {
+		note(damage.Missing(j.path(disk.FormatFile)))
+	}
+	image, listErr := datadir.List(j.FS, j.Dir, datadir.FormatVersion)
+	note(listErr)
+	if j.image = image; len(found) == 0 && err == nil {
+		if cause := datadir.CheckBeforeWriting(j.FS, j.Dir, format); cause != nil {
+			note(cause)
+		} else {
+			note(j.verify())
+		}
+	}
+	if err = cmp.Or(j.ctx.Err(), err); err == nil {
+		j.old, err = disk.NewMapped(j.FS, j.image)
+	}
+	return found, err
+}
+
+func (j *job) verify() (err error) {
+	r, err := datadir.NewReader(j.FS, j.image)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, r.Close()) }()
+	meter := j.meter("checking")
+	if err := r.VerifyFiles(j.ctx, func(n int64) { _ = meter(n) }); err != nil { // it watches the context itself
+		return err
+	}
+	return r.Explain(r.Scan([]byte{0}, func(name, value []byte, it *record.Item) (bool, error) {
+		if it == nil {
+			return true, nil
+		}
+		j.result.count(name[1:], it, j.Now)
+		return true, meter(int64(len(value) + len(it.Value)))
+	}))
+}
+
+// rehearse builds the index elsewhere, only for the report.
+func (j *job) rehearse(found []*damage.Error) (_ Result, err error) {
+	staging := j.FS.PathJoin(os.TempDir(), "cairn-repair-"+rand.Text())
+	defer func() { err = errors.Join(err, j.FS.RemoveAll(staging)) }()
+	if err := j.build(staging, found); err != nil {
+		return Result{}, err
+	}
+	return j.result, j.printReport(j.FS.PathJoin(staging, reportFile))
+}

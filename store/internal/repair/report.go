@@ -1,0 +1,93 @@
+package repair
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store/internal/damage"
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/wal"
+)
+
+const reportFile = "REPORT"
+
+// report is written to a file, since it may name millions of items, and must outlast a crash.
+type report struct {
+	file  vfs.File
+	out   *bufio.Writer
+	image datadir.Image
+
+	damaged map[string]bool // by real path
+}
+
+func newReport(fsys vfs.FS, path string, image datadir.Image) (*report, error) {
+	f, err := fsys.Create(path, vfs.WriteCategoryUnspecified)
+	return &report{f, bufio.NewWriter(f), image, map[string]bool{}}, err
+}
+
+func (r *report) close() error { return errors.Join(r.out.Flush(), r.file.Sync(), r.file.Close()) }
+
+func (r *report) printf(format string, args ...any) {
+	_, _ = fmt.Fprintf(r.out, format+"\n", args...) // close reports a failure
+}
+
+// found names each damaged file once, by its name in the image or its real path.
+func (r *report) found(e *damage.Error) { r.foundAt(r.image.Path(e.Path), e) }
+
+func (r *report) foundAt(path string, e *damage.Error) {
+	if !r.damaged[path] {
+		r.damaged[path] = true
+		r.printf("%s", (&damage.Error{Path: path, Reason: e.Reason}).Describe())
+	}
+}
+
+func (r *report) lostItem(key []byte) { r.printf("lost: the item %q", key) }
+
+func (r *report) lostSpan(s span) {
+	items := span{}
+	items.from, items.to = record.Bounds(nil, nil)
+	if s.overlaps(items) {
+		from, to := "the first", "the last"
+		if key, ok := record.ItemKey(s.from); ok {
+			from = fmt.Sprintf("%q", key)
+		}
+		if key, ok := record.ItemKey(s.to); ok && key[len(key)-1] == 0 {
+			to = fmt.Sprintf("%q", key[:len(key)-1])
+		} else if ok {
+			to = fmt.Sprintf("%q", key)
+		}
+		r.printf("lost: items with keys from %s to %s, except any that were written again later", from, to)
+	}
+	if s.contains([]byte(record.FlushAtKey)) || s.contains(record.JobKey(1)) {
+		r.printf("lost: the record of any delayed flush_all, and of any range change that had not finished")
+	}
+}
+
+func (r *report) lostWrites(g wal.Gap) {
+	stamp := func(ms int64) string { return time.UnixMilli(ms).UTC().Format("2006-01-02T15:04:05.000Z") }
+	from, to := "the beginning", "the end"
+	if g.After > 0 {
+		from = stamp(g.After)
+	}
+	if g.Before > 0 {
+		to = stamp(g.Before)
+	}
+	r.printf("lost: writes from %s to %s; an item that they changed or deleted is back as it was before", from, to)
+}
+
+func (r *report) warn(text string) { r.printf("warning: %s", text) }
+
+func (j *job) printReport(path string) error {
+	f, err := j.FS.Open(path)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(j.Report, f)
+	return errors.Join(err, f.Close())
+}
