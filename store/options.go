@@ -85,7 +85,7 @@ func (o Options) withDefaults() (Options, error) {
 		return o, fmt.Errorf("memory budget of %d bytes is outside %d MiB to %d GiB", o.Memory, MinMemory>>20, MaxMemory>>30)
 	}
 	if o.HotMemory == 0 {
-		o.HotMemory = o.Memory/3*2 - o.buffers() - o.readsMemory()*3/2
+		o.HotMemory = o.Memory/3*2 - o.buffers() - o.evictionMemory()
 	}
 	if most := o.Memory / 4 * 3; o.HotMemory < tier.MinSize || o.HotMemory > most {
 		return o, fmt.Errorf("hot tier of %d bytes is outside %d to %d", o.HotMemory, tier.MinSize, most)
@@ -110,8 +110,7 @@ func (o Options) withDefaults() (Options, error) {
 func (o Options) buffers() int64 { return min(o.Memory/4, 32<<20) }
 
 // readsMemory is the part that remembers reads for eviction. It allows for about half of
-// the items that fit under the cap, if they are small. Two filters of the keys take half as
-// much again.
+// the items that fit under the cap, if they are small.
 func (o Options) readsMemory() int64 {
 	if !o.Evict {
 		return 0
@@ -119,9 +118,16 @@ func (o Options) readsMemory() int64 {
 	return min(o.Memory/32, o.MaxDisk/256)
 }
 
+// filterMemory is the size of a filter of the keys, which can hold twice the items of 300 bytes
+// that fit under the cap.
+func (o Options) filterMemory() int64 { return min(o.Memory/64, o.readsMemory()) }
+
+// evictionMemory allows for two such filters, since each sweep builds the next.
+func (o Options) evictionMemory() int64 { return o.readsMemory() + 2*o.filterMemory() }
+
 func (o Options) budget() index.Budget {
 	return index.Budget{
-		Memory: o.Memory, Cache: max(0, o.Memory-o.HotMemory-o.buffers()-o.readsMemory()*3/2),
+		Memory: o.Memory, Cache: max(0, o.Memory-o.HotMemory-o.buffers()-o.evictionMemory()),
 		MaxDisk: o.MaxDisk, Evict: o.Evict, Room: cmp.Or(o.MaxDisk, math.MaxInt64), OpenFiles: o.MaxOpenFiles,
 	}
 }
