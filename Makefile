@@ -56,9 +56,9 @@ ITEMS    ?= 500000
 TORTURE  := $(GO) test -count=1 -timeout 0
 torture:
 	$(TORTURE) ./store -run 'PowerCuts|Error|Fail|Descriptors|Clock' -torture.cuts $(CUTS) -torture.seed $(SEED)
-	$(TORTURE) ./store -run 'Damage|Repair|Scrub|Snapshot|Dead' -torture.damage $(DAMAGE) -torture.seed $(SEED)
+	$(TORTURE) ./store -run 'Damage|Repair|Scrub|SnapshotIsEnded|Dead|FailsTheStore' -torture.damage $(DAMAGE) -torture.seed $(SEED)
 	$(TORTURE) ./protocol -run 'Linearizable|Stall|Silent|Stops|Limit|Login|Descriptors' -torture.rounds $(ROUNDS) -torture.seed $(SEED)
-	$(TORTURE) ./cmd/cairn -run 'Kill|Damaged|Mistakes|Disk|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
+	$(TORTURE) ./cmd/cairn -run 'Kill|Damaged|Manifest|Mistakes|Disk|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
 	$(TORTURE) ./compaction -run 'Small.*Items' -torture.eviction
 	$(TORTURE) ./cmd/cairn -run CapEvicts -torture.eviction -patience 10m
 	$(TORTURE) ./cmd/cairn -run 'GroupLosesNothing|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m

@@ -92,10 +92,14 @@ func (c *Crawler) Run(ctx context.Context) {
 			return
 		}
 		usageChanged := c.db.UsageChanged()
-		if err != nil {
+		switch {
+		case errors.Is(err, store.ErrDamaged):
+			c.log.Warn("eviction has passed over damage", "error", err.Error())
+			usageChanged = nil
+		case err != nil:
 			c.log.Error("eviction failed", "error", err.Error())
 			usageChanged = nil
-		} else if more {
+		case more:
 			continue
 		}
 		select {

@@ -112,18 +112,18 @@ func (db *DB) evacuate(entries []vlog.Entry, seen uint64, evict func(Candidate) 
 	err = db.dir.Log.Move(kept, func(key []byte) bool { return db.tier.Stamp(db.tier.Locate(key)) <= seen })
 	for i := 0; i < len(kept) && err == nil; i++ {
 		if kept[i].Damage != nil {
-			err = db.dropDamaged(kept[i], seen)
+			err = db.dropDamaged(kept[i])
 		}
 	}
 	return err
 }
 
 // dropDamaged succeeds only once Pebble shows that the entry is no item's value.
-func (db *DB) dropDamaged(e vlog.Entry, seen uint64) error {
+func (db *DB) dropDamaged(e vlog.Entry) error {
 	if !db.mayDrop(e.Damage) {
 		return e.Damage
 	}
-	_, err := db.drop(e.Key, e.Item, e.Damage, seen)
+	_, err := db.drop(e.Key, &lostItem{e.Damage, e.Item.CAS})
 	if err == nil {
 		err = db.withEveryWrite(func(*pebble.DB, uint64) error { return nil })
 	}

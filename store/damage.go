@@ -9,15 +9,14 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
-	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/hot"
+	"github.com/cairn-kv/cairn/store/internal/tier"
 )
 
-// lostValue is the error of a read that found an item, but not its value, in a store that may
-// drop such an item.
-type lostValue struct {
+// lostItem is the error of a read that met damage, in a store that may drop the item instead.
+type lostItem struct {
 	error
-	item record.Item
-	seen uint64 // the item was current after this commit
+	cas uint64 // or 0 if the damage is in the index
 }
 
 // mayDrop reports whether err is about damage, and the store is a cache.
@@ -30,22 +29,68 @@ func (db *DB) noteDropped(key []byte, cause error) {
 	})
 }
 
-// drop removes an item that damage has made unreadable, unless it has changed since the commit
-// seen. It returns the commit of that, or 0. A follower leaves it to the leader.
-func (db *DB) drop(key []byte, it record.Item, cause error, seen uint64) (uint64, error) {
-	c, err := db.removeUnchanged(&doomedItem{key: key, item: it}, seen)
-	if errors.Is(err, ErrNoLeader) {
-		return 0, nil
+// drop removes a key's item, unless it is known to be another version. It returns the commit of
+// that, or 0.
+func (db *DB) drop(key []byte, lost *lostItem) (Commit, error) {
+	c, err := db.dropHere(key, lost)
+	if !errors.Is(err, ErrNoLeader) {
+		return c, err
 	}
-	if c != 0 {
-		db.noteDropped(key, cause)
+	if member := db.member.Load(); member != nil {
+		if c = member.drop(key, lost.cas); c != 0 {
+			db.noteDropped(key, lost.error)
+		}
+	}
+	return c, nil
+}
+
+func (db *DB) dropHere(key []byte, lost *lostItem) (Commit, error) {
+	now, err := db.enterWriter()
+	if err != nil {
+		return 0, err
+	}
+	defer db.gate.RUnlock()
+	slot := db.tier.Locate(key)
+	lock := db.tier.KeyLock(slot)
+	lock.Lock()
+	defer lock.Unlock()
+	var it Item
+	switch f, err := db.find(slot, key, &it, now, false, false); {
+	case errors.As(err, new(*lostItem)):
+	case err != nil, !f.found, lost.cas != 0 && it.CAS != lost.cas:
+		return 0, err
+	}
+	return db.dropLocked(slot, key, lost)
+}
+
+// dropLocked is for the writer of the key. It stores an expired item, because Pebble reads on
+// past a tombstone, and would meet a damaged block again.
+func (db *DB) dropLocked(slot tier.Slot, key []byte, lost *lostItem) (Commit, error) {
+	c, err := db.publish(slot, key, &Item{Expiry: Expired}, hot.Meta{})
+	if err == nil {
+		db.noteDropped(key, lost.error)
 	}
 	return c, err
 }
 
-// Ready reports whether the DB can do its work. It cannot once it has failed, while the disk has
-// not answered for five seconds, or while damage has it refuse all writes.
-func (db *DB) Ready() bool { return db.Err() == nil && !db.dir.Guard.Slow() && db.dir.Blocked() == nil }
+// drop asks the leader to remove an item, and returns the commit of that once this site has it.
+// If it returns 0, the next read or collection that meets the item asks again.
+func (m *Member) drop(key []byte, cas uint64) Commit {
+	c, err := m.Write(&Change{Op: OpDelete, Key: key, CAS: cas, SkipValue: true}, new(Item))
+	if err != nil || m.Wait(c) != nil {
+		return 0
+	}
+	return c
+}
+
+// Health returns why the DB cannot do its work, or nil. It cannot once it has failed, while the
+// disk has not answered for five seconds, or while damage has it refuse all writes.
+func (db *DB) Health() error {
+	if err := cmp.Or(db.Err(), db.dir.Blocked()); err != nil || !db.dir.Guard.Slow() {
+		return err
+	}
+	return errors.New("the disk is full or does not answer")
+}
 
 // Scrub reads all the data on the disk, at up to the given bytes a second. It logs each damaged
 // file, and counts it in the statistic damaged_files. Damage does not make it fail.

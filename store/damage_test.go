@@ -21,7 +21,15 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
-var damageRounds = flag.Int("torture.damage", 0, "how many directories to damage in every way; with 0 one is damaged in some")
+var damageRounds = flag.Int("torture.damage", 0, "how many directories to damage in every way")
+
+// skipUnlessTorture is for a test that is slow with the race detector.
+func skipUnlessTorture(t *testing.T) {
+	if *damageRounds == 0 {
+		t.Skip("make torture runs it")
+	}
+	t.Parallel()
+}
 
 // specimen is a directory with a history, and what it should hold.
 type specimen struct {
@@ -72,6 +80,13 @@ func newSpecimen(t *testing.T, random *rand.Rand, killed bool, logDir string) *s
 			must(t, err)
 			clear(s.items)
 		case 2:
+			for i := range 300 { // so that segments with no values come between the others, and are removed
+				key := specimenKey(random.IntN(specimenKeys))
+				s.items[key] = strings.Repeat(fmt.Sprint(i%10), 400)
+				s.earlier[key] = append(s.earlier[key], s.items[key])
+				must(t, r.Wait(r.set(key, s.items[key])))
+			}
+			must(t, r.TrimLogs(t.Context()))
 			must(t, r.Compact(t.Context(), store.Span{To: []byte(specimenKey(specimenKeys / 2))}))
 		case 1, 3, 4:
 			must(t, r.FlushMemtable())
@@ -218,9 +233,9 @@ func repairOn(t *testing.T, fs vfs.FS, dryRun bool) (store.RepairResult, string)
 
 // reportsLost reports whether a repair has named a key, or a range with it.
 func reportsLost(report, key string) bool {
-	for _, m := range regexp.MustCompile(`keys from (the first|".*") to (the last|".*"), except`).FindAllStringSubmatch(report, -1) {
-		from, _ := strconv.Unquote(m[1])
-		if to, err := strconv.Unquote(m[2]); key >= from && (err != nil || key <= to) {
+	for _, m := range regexp.MustCompile(`keys (from|after) (the first|".*") (?:up )?to (the last|".*"), except`).FindAllStringSubmatch(report, -1) {
+		from, _ := strconv.Unquote(m[2])
+		if to, err := strconv.Unquote(m[3]); (key > from || key == from && m[1] == "from") && (err != nil || key <= to) {
 			return true
 		}
 	}
@@ -228,7 +243,7 @@ func reportsLost(report, key string) bool {
 }
 
 // expectHonestRepair returns how many items a repair has lost or taken back.
-func (s *specimen) expectHonestRepair(t *testing.T, r *rig) (wrong int) {
+func (s *specimen) expectHonestRepair(t *testing.T, r *rig, name string) (wrong int) {
 	before := files(t, r.disk, "/")
 	foreseen, forecast := repairOn(t, r.disk, true)
 	if !maps.Equal(before, files(t, r.disk, "/")) {
@@ -248,6 +263,9 @@ func (s *specimen) expectHonestRepair(t *testing.T, r *rig) (wrong int) {
 	got, err := r.scanAll()
 	must(t, err)
 	mayBeBack := strings.Contains(report, "lost: writes") || strings.Contains(report, "warning:")
+	if strings.Contains(report, "lost: writes") && !isSegment(name) && path.Base(name) != disk.LogsFile {
+		t.Fatalf("the log is sound, and the report is:\n%s", report)
+	}
 	for i := range specimenKeys {
 		key := specimenKey(i)
 		switch value, has := got[key]; {
@@ -268,18 +286,13 @@ func (s *specimen) expectHonestRepair(t *testing.T, r *rig) (wrong int) {
 }
 
 func TestDamageIsNeverSilentAndCanBeRepaired(t *testing.T) {
-	t.Parallel()
-	for round := range max(1, *damageRounds) {
+	skipUnlessTorture(t)
+	for round := range *damageRounds {
 		random := rand.New(rand.NewPCG(*tortureSeed, uint64(round)))
 		s := newSpecimen(t, random, round%2 == 0, []string{"", "", "/fast"}[round%3])
-		all, kinds := files(t, s.disk, "/"), map[string]bool{}
+		all := files(t, s.disk, "/")
 		for _, name := range slices.Sorted(maps.Keys(all)) {
 			for _, how := range []string{"flip", "truncate", "remove"} {
-				kind := regexp.MustCompile(`[0-9]`).ReplaceAllString(name, "")
-				if *damageRounds == 0 && (kinds[kind] || how != "flip") {
-					continue
-				}
-				kinds[kind] = true
 				t.Run(fmt.Sprint(round, " ", how, " ", path.Base(name)), func(t *testing.T) {
 					r := s.rig(t)
 					t.Log(spoil(t, r.disk, random, name, all[name], how))
@@ -287,7 +300,7 @@ func TestDamageIsNeverSilentAndCanBeRepaired(t *testing.T) {
 						return
 					}
 					// A manifest holds no items, and tables that are all there say the same as it did.
-					if wrong := s.expectHonestRepair(t, r); wrong > 0 && !disk.IsTable(name) && !isSegment(name) && path.Base(name) != disk.LogsFile {
+					if wrong := s.expectHonestRepair(t, r, name); wrong > 0 && !disk.IsTable(name) && !isSegment(name) && path.Base(name) != disk.LogsFile {
 						t.Errorf("the repair has lost %d items", wrong)
 					}
 				})

@@ -44,6 +44,7 @@ type DB struct {
 	dropLog  rate.Sometimes
 
 	snapshots snapshots
+	member    atomic.Pointer[Member] // that it belongs to, once that has started
 
 	// Locks are taken in this order:
 	//

@@ -17,7 +17,7 @@ import (
 )
 
 func TestDamageThatStopsCompactionsRefusesWrites(t *testing.T) {
-	t.Parallel()
+	skipUnlessTorture(t)
 	r := newTwoVersionRig(t, 1000)
 	table := r.spoilNewestTable()
 	for range 2 { // and again after a restart
@@ -31,15 +31,12 @@ func TestDamageThatStopsCompactionsRefusesWrites(t *testing.T) {
 				t.Fatal("writes are still taken")
 			}
 		}
-		if expectNamed(t, err, table); r.Ready() {
+		if expectNamed(t, err, table); r.Health() == nil {
 			t.Error("the store says that it is ready")
 		}
 		r.expect(specimenKey(0), "later")
 		_, commit := r.write(store.Change{Op: store.OpDelete, Key: []byte(specimenKey(0))})
 		must(t, errors.Join(r.Wait(commit), r.Close()))
-		if *damageRounds == 0 {
-			break
-		}
 	}
 	repairOn(t, r.disk, false)
 	r.open()
@@ -58,7 +55,7 @@ func TestTableThatCannotBeWrittenFailsTheStore(t *testing.T) {
 				}
 				return nil
 			})
-			if err := r.FlushMemtable(); !errors.Is(err, cause) || !errors.Is(r.Err(), cause) || r.Ready() {
+			if err := r.FlushMemtable(); !errors.Is(err, cause) || !errors.Is(r.Err(), cause) || r.Health() == nil {
 				t.Fatalf("%v at %v: got %v", cause, kind, err)
 			}
 			<-r.Failed()
@@ -83,7 +80,7 @@ func TestDiskThatDoesNotAnswerFailsTheStore(t *testing.T) {
 	r.set("k", "v") // the timer syncs it
 	<-reached
 	r.Tick(disk.SlowTicks)
-	if r.Ready() || r.Err() != nil {
+	if r.Health() == nil || r.Err() != nil {
 		t.Fatalf("after a short wait it is ready, or has failed: %v", r.Err())
 	}
 	if r.Tick(disk.StuckTicks - disk.SlowTicks); !strings.Contains(fmt.Sprint(r.Err()), "has not answered for 60 s") {

@@ -110,6 +110,7 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 		_ = m.Close() // the error above is the one to report
 		return nil, fmt.Errorf("data directory %q: %w", path, err)
 	}
+	m.db.member.Store(m)
 	if err := m.db.dir.NoteGroup(m.group.Name()); err != nil {
 		m.db.options.Logger.Warn("cannot note the group in the directory's identity", "error", err.Error())
 	}
@@ -156,10 +157,10 @@ func (m *Member) Failed() <-chan struct{} { return m.group.Failed() }
 // Err returns why the Member has failed, or nil.
 func (m *Member) Err() error { return m.group.Err() }
 
-// Ready reports whether clients should come here: this site's DB is ready, and it serves reads, has had
+// Ready reports whether clients should come here: this site's DB is in good health, and it serves reads, has had
 // a leader lately, and does not seem to have founded a second group.
 func (m *Member) Ready() bool {
-	return m.db.Ready() && m.replica.Readable() && !m.replica.Leaderless() && !m.group.Rivalled()
+	return m.db.Health() == nil && m.replica.Readable() && !m.replica.Leaderless() && !m.group.Rivalled()
 }
 
 // Get implements Engine.

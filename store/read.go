@@ -39,17 +39,17 @@ func (db *DB) read(key []byte, dst *Item, use bool) (Commit, error) {
 	return f.commit, err
 }
 
-// readFailed makes a miss of a value that a cache has lost.
+// readFailed makes a miss of an item that a cache has lost.
 func (db *DB) readFailed(key []byte, dst *Item, use bool, err error) (Commit, error) {
-	lost, ok := errors.AsType[*lostValue](err)
+	lost, ok := errors.AsType[*lostItem](err)
 	if !ok {
 		return 0, err
 	}
-	switch c, err := db.drop(key, lost.item, lost.error, lost.seen); {
+	switch c, err := db.drop(key, lost); {
 	case err != nil:
 		return 0, err
 	case c != 0, db.commits.Suspended():
-		return Commit(c), ErrNotFound
+		return c, ErrNotFound
 	}
 	return db.read(key, dst, use) // it has been written meanwhile
 }
@@ -122,13 +122,16 @@ func (db *DB) findCold(slot tier.Slot, key []byte, miss tier.Lookup, dst *Item, 
 		// Nothing holds the segment, so the value may move between the two reads.
 		for tried := (record.Place{}); ; tried = stored.Place {
 			f.found, err = index.Get(pdb, key, &stored, !informed && miss.LikelyAbsent && db.filters.Fit())
+			if db.mayDrop(err) {
+				return &lostItem{error: err}
+			}
 			if err != nil || !f.found || !withValue || !stored.Live(int64(now)) {
 				return err
 			}
 			switch err := db.dir.Log.Load(key, &stored); {
 			case vlog.IsGone(err) && stored.Place != tried:
 			case db.mayDrop(err):
-				return &lostValue{err, stored, miss.Commit}
+				return &lostItem{err, stored.CAS}
 			default:
 				return err
 			}

@@ -86,7 +86,7 @@ func TestRepairGoesOnAfterALostCommitAndGivesItsTime(t *testing.T) {
 		must(t, r.Wait(r.set(write[0], write[1])))
 	}
 	r.kill()
-	name, _ := r.newest(func(name, content string) bool { return strings.Contains(content, "spoiled") })
+	name, _ := r.newest(func(_, content string) bool { return strings.Contains(content, "spoiled") })
 	flipBit(t, r.disk, name, strings.Index(files(t, r.disk, rigDir)[name], "spoiled"), 0)
 	_, report := repairOn(t, r.disk, false)
 	if want := "lost: writes from 2027-01-15T08:00:01.000Z to 2027-01-15T08:00:03.000Z"; !strings.Contains(report, want) {
@@ -118,19 +118,17 @@ func TestRepairGivesNothingUpForAnErrorThatIsNotDamage(t *testing.T) {
 }
 
 func TestRepairSurvivesPowerCuts(t *testing.T) {
-	t.Parallel()
+	skipUnlessTorture(t)
 	random := rand.New(rand.NewPCG(*tortureSeed, 0))
 	s := newSpecimen(t, random, true, "/fast")
 	r := s.rig(t)
 	r.spoilNewestTable()
 	var mu sync.Mutex
 	var cuts []*vfs.MemFS
-	committed := false
 	_, want := repairOn(t, errorfs.Wrap(r.disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
 		mu.Lock()
 		defer mu.Unlock()
-		committed = committed || op.Kind == errorfs.OpRename && op.Path == rigDir+"/repairing"
-		if op.Kind.ReadOrWrite() == errorfs.OpIsWrite && (*damageRounds > 0 || committed && op.Kind == errorfs.OpRename && random.IntN(2) == 0) {
+		if op.Kind.ReadOrWrite() == errorfs.OpIsWrite {
 			cuts = append(cuts, r.disk.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 100 * random.IntN(2), RNG: random}))
 		}
 		return nil
@@ -157,5 +155,24 @@ func TestRepairSurvivesPowerCuts(t *testing.T) {
 	}
 	if refused == 0 {
 		t.Error("no cut fell while the files were being replaced")
+	}
+}
+
+func TestRepairDoesNotGiveAnOldValueTheHeaderOfALostOne(t *testing.T) {
+	r := newRig(t, store.Options{})
+	for flags, value := range []string{"first", "spoiled"} {
+		_, commit := r.write(store.Change{Op: store.OpSet, Key: []byte("k"), Value: []byte(strings.Repeat(value, 200)), Flags: uint32(flags)})
+		must(t, r.Wait(commit))
+	}
+	_, commit := r.write(store.Change{Op: store.OpTouch, Key: []byte("k"), Expiry: r.Now() + 1e12})
+	must(t, r.Wait(commit))
+	r.kill()
+	name, _ := r.newest(func(_, content string) bool { return strings.Contains(content, "spoiled") })
+	flipBit(t, r.disk, name, strings.Index(files(t, r.disk, rigDir)[name], "spoiled"), 0)
+	repairOn(t, r.disk, false)
+	r.open()
+	var it store.Item
+	if _, err := r.Get([]byte("k"), &it); err != nil || !strings.HasPrefix(string(it.Value), "first") || it.Flags != 0 || it.CAS != 1 {
+		t.Errorf("got %.10q with flags %d and CAS value %d: %v", it.Value, it.Flags, it.CAS, err)
 	}
 }

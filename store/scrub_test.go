@@ -67,8 +67,9 @@ func TestScrubFindsDamageBeforeAReadDoes(t *testing.T) {
 	for i := range 2000 {
 		r.set(specimenKey(i), specimenKey(i*i))
 	}
-	must(t, r.FlushMemtable())
+	must(t, errors.Join(r.Compact(t.Context(), store.Span{}), r.Close()))
 	table := r.spoilNewestTable()
+	r.open()
 	must(t, r.Scrub(t.Context(), 1<<30))
 	if text := logs.String(); r.stat("damaged_files") != 2 || !strings.Contains(text, segment) || !strings.Contains(text, table) {
 		t.Fatalf("%d files are damaged, and the log is %s", r.stat("damaged_files"), text)
@@ -81,5 +82,27 @@ func TestScrubFindsDamageBeforeAReadDoes(t *testing.T) {
 	must(t, r.Close())
 	if err := r.Scrub(t.Context(), 1); !errors.Is(err, store.ErrClosed) {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestCacheDropsTheItemsOfADamagedBlock(t *testing.T) {
+	const keys = 2000
+	r := newTwoVersionRig(t, keys)
+	r.spoilNewestTable()
+	r.options.MaxDisk, r.options.Evict = store.MinDisk, true
+	for round := range 2 {
+		r.open()
+		misses := 0
+		for i := range keys {
+			if value, _ := r.get(specimenKey(i)); value == missing {
+				misses++
+			} else if !strings.HasPrefix(value, "new") {
+				t.Fatalf("%s holds %s", specimenKey(i), value)
+			}
+		}
+		if dropped := r.stat("damaged_items_dropped"); misses == 0 || misses > keys/10 || dropped != misses*(1-round) {
+			t.Errorf("start %d had %d misses, and dropped %d items", round, misses, dropped)
+		}
+		must(t, r.Close())
 	}
 }

@@ -35,7 +35,7 @@ func (w *stepWatcher) Step(fn func(store.Step) error) (store.Commit, error) {
 }
 
 func TestStepAmongDeadItemsIsAtomicAndLetsWritersGoOn(t *testing.T) {
-	t.Parallel()
+	skipUnlessTorture(t)
 	const dead = 50_000
 	key := func(i int) []byte { return fmt.Appendf(nil, "k%05d", i) }
 	for _, how := range []string{"expired", "deleted"} {

@@ -41,7 +41,10 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 	if !c.Blind() {
 		now = db.Now() // the item may have expired during the wait for the locks
 		if old, err = db.find(slot, c.Key, dst, now, c.Op == OpTouch, !skipValue); err != nil {
-			if old.commit, err = db.dropLocked(slot, c.Key, err); err != nil {
+			if lost, ok := errors.AsType[*lostItem](err); ok {
+				old.commit, err = db.dropLocked(slot, c.Key, lost)
+			}
+			if err != nil {
 				return 0, err
 			}
 		}
@@ -90,16 +93,6 @@ func (db *DB) refuse(err error) error {
 	return err
 }
 
-// dropLocked is drop for the writer of a key, if err is about a value that a cache has lost.
-func (db *DB) dropLocked(slot tier.Slot, key []byte, err error) (Commit, error) {
-	lost, ok := errors.AsType[*lostValue](err)
-	if !ok {
-		return 0, err
-	}
-	db.noteDropped(key, lost.error)
-	return db.publish(slot, key, nil, hot.Meta{})
-}
-
 // amend is publish for a large item that keeps its value, which it may lack.
 func (db *DB) amend(slot tier.Slot, key []byte, it *Item, meta hot.Meta, old finding) (Commit, error) {
 	// The item's latest write must have left the open batch, as index.Amend says.
@@ -110,6 +103,7 @@ func (db *DB) amend(slot tier.Slot, key []byte, it *Item, meta hot.Meta, old fin
 	if err != nil {
 		return 0, err
 	}
+	db.notePut(key) // a survey may have seen it expire meanwhile
 	header := it.appendHeader(nil)
 	write := func() (uint64, error) {
 		return db.commits.Add(func(b *pebble.Batch) error { return index.Amend(b, key, header) })

@@ -107,7 +107,7 @@ func readArchivedManifest(file string) (_ manifest, err error) {
 	for archive := tar.NewReader(source); ; {
 		h, err := archive.Next()
 		if err != nil {
-			return manifest{}, fmt.Errorf("it is no tar with a %s in it", disk.ManifestFile)
+			return manifest{}, errors.New("it exists, and is not a Cairn backup")
 		}
 		if path.Clean(h.Name) == disk.ManifestFile {
 			text, err := io.ReadAll(io.LimitReader(archive, maxManifestSize))

@@ -39,7 +39,7 @@ func (t Target) checkOwner(earlier manifest, identity datadir.Identity) error {
 	if t.Force || shared || len(earlier.identity) == 0 {
 		return nil
 	}
-	return fmt.Errorf("%q is %w: it has %d items of another, from %s", t.Path, ErrOtherStore, earlier.items, earlier.created.Format(time.RFC3339))
+	return fmt.Errorf("%q is %w: it has %d items from %s, of a store whose ID file differs", t.Path, ErrOtherStore, earlier.items, earlier.created.Format(time.RFC3339))
 }
 
 // checkOutside refuses a place that the server, or the loss of its directory, would take away.

@@ -57,7 +57,7 @@ func runBackup(t *task, force bool) (_ string, err error) {
 		r, err = backup.Target{Path: dest, Force: force}.Write(t.ctx, snapshot.Image, progress)
 	}
 	if errors.Is(err, backup.ErrOtherStore) {
-		return "", fmt.Errorf("%w; check -H, or replace it with --force", err)
+		return "", fmt.Errorf("%w; make sure that -H names the right directory, or replace it with --force", err)
 	} else if err != nil {
 		return "", err
 	}

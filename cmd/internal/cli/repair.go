@@ -23,6 +23,7 @@ again. With --dry-run it only reports, and builds that copy in $TMPDIR.
 
 If you have a recent backup, cairn restore may lose less. A site of a replicated
 group loses nothing if you move its directory aside and let it join again.`,
+		Annotations: map[string]string{ifInterrupted: ": the repair is not finished, so run it again"},
 		Example: `  cairn repair -H /var/lib/cairn --dry-run
   cairn repair -H /var/lib/cairn`,
 	}, func(t *task) (string, error) { return runRepair(t, options) }, "user")

@@ -14,6 +14,9 @@ import (
 	"github.com/cairn-kv/cairn/cmd/internal/config"
 )
 
+// ifInterrupted is the annotation of a command for what to add to the word "interrupted".
+const ifInterrupted = "interrupted"
+
 // task is one run of a command that works on a data directory.
 type task struct {
 	ctx            context.Context // ends at SIGINT or SIGTERM, so that the task can tidy up
@@ -53,7 +56,7 @@ func withTask(cmd *cobra.Command, run func(*task) (string, error), settings ...s
 		t.progress.clear()
 		switch {
 		case err != nil && ctx.Err() != nil:
-			return errors.New("interrupted")
+			return errors.New("interrupted" + cmd.Annotations[ifInterrupted])
 		case err != nil:
 			return err
 		case !t.streams:

@@ -4,6 +4,7 @@ package metrics
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -29,7 +30,7 @@ type Server struct {
 	http     http.Server
 	listener net.Listener
 	ready    atomic.Pointer[protocol.Server]
-	able     atomic.Pointer[func() bool]
+	health   atomic.Pointer[func() error]
 
 	commands       *prometheus.HistogramVec
 	syncs, batches prometheus.Histogram
@@ -64,10 +65,13 @@ func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logge
 
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { answer(w, true) })
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { answer(w, nil) })
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		able := s.able.Load()
-		answer(w, able != nil && *able != nil && (*able)())
+		if health := s.health.Load(); health != nil && *health != nil {
+			answer(w, (*health)())
+		} else {
+			answer(w, errors.New("starting or stopping"))
+		}
 	})
 	if withPprof {
 		mux.HandleFunc("/debug/pprof/", pprof.Index)
@@ -81,9 +85,9 @@ func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logge
 	return s, nil
 }
 
-func answer(w http.ResponseWriter, ok bool) {
-	if !ok {
-		http.Error(w, "starting or stopping, cut off from its group, or unable to use its disk", http.StatusServiceUnavailable)
+func answer(w http.ResponseWriter, trouble error) {
+	if trouble != nil {
+		http.Error(w, trouble.Error(), http.StatusServiceUnavailable)
 		return
 	}
 	_, _ = io.WriteString(w, "ok\n") // the status is the answer
@@ -95,12 +99,12 @@ func (s *Server) Addr() net.Addr { return s.listener.Addr() }
 // Close stops serving.
 func (s *Server) Close() { _ = s.http.Close() }
 
-// SetReady says which server is taking clients, and how to tell that it can answer
+// SetReady says which server is taking clients, and how to tell why it cannot answer
 // them. Both are nil for none. It may be called on a nil Server.
-func (s *Server) SetReady(server *protocol.Server, able func() bool) {
+func (s *Server) SetReady(server *protocol.Server, health func() error) {
 	if s != nil {
 		s.ready.Store(server)
-		s.able.Store(&able)
+		s.health.Store(&health)
 	}
 }
 

@@ -3,6 +3,7 @@ package serve
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 
@@ -24,7 +25,14 @@ type fallible interface {
 	store.Ordered
 	Failed() <-chan struct{}
 	Err() error
-	Ready() bool
+}
+
+// health returns why clients should not come here, or nil.
+func (e engine) health() error {
+	if err := e.db.Health(); err != nil || e.member == nil || e.member.Ready() {
+		return err
+	}
+	return errors.New("cut off from its group")
 }
 
 // prepareSite does what may need root: it reads the sites' credentials, and

@@ -171,7 +171,7 @@ func serveStore(ctx context.Context, c config.Config, e engine, sockets *listene
 	}
 	serveAll(sockets, server.Serve, server.ServePacket)
 	serveAll(sockets.draft, server.ServeDraft, server.ServeDraftPacket)
-	watch.SetReady(server, e.Ready)
+	watch.SetReady(server, e.health)
 	announce(c, sockets, log)
 	notifySystemd("READY=1", log)
 	leaveParent(c.Verbosity > 0)
@@ -179,7 +179,9 @@ func serveStore(ctx context.Context, c config.Config, e engine, sockets *listene
 	<-ctx.Done()
 	notifySystemd("STOPPING=1", log)
 	watch.SetReady(nil, nil)
-	log.Info("shutting down")
+	if e.Err() == nil { // or the last line gives the cause
+		log.Info("shutting down")
+	}
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
 	defer cancel()
 	if server.Shutdown(grace) != nil {

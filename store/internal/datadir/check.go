@@ -122,10 +122,7 @@ func (r *Reader) checkTables() error {
 	if err != nil || r.format > 1 {
 		return err
 	}
-	if logged, err := vlog.HasPosition(r.db); err != nil || !logged {
-		return err
-	}
-	return wrongFormat(disk.FormatFile)
+	return r.checkFormat1(slices.Concat(levels...))
 }
 
 // blame finds the file that Pebble could not open its database for, since it seldom says.

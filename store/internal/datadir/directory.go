@@ -182,8 +182,10 @@ func (d *Dir) prepare(c Config, format int) (err error) {
 
 func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
 	fs := d.Guard.Vital()
-	if err := ensureIdentity(fs, d.Path); err != nil {
+	if made, err := EnsureIdentity(fs, d.Path); err != nil {
 		return err
+	} else if made && format == FormatVersion {
+		c.Logger.Warn("the store has a new identity, so its next backup needs --force to replace an earlier one", "missing", fs.PathJoin(d.Path, disk.IdentityFile))
 	}
 	if format < FormatVersion {
 		if err := wal.Create(wal.Config{FS: fs, Dir: log.Dir}); err != nil {

@@ -3,12 +3,15 @@ package datadir
 import (
 	"crypto/rand"
 	"errors"
+	"fmt"
+	"hash/crc32"
 	"io/fs"
-	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
@@ -17,25 +20,38 @@ import (
 // every site of a group has a name in common, and so has a store with its backups.
 type Identity []string
 
-// ReadIdentity returns the names in a file that are well formed. A missing file has none.
+// encode gives each name a line, and then their CRC-32.
+func (id Identity) encode() []byte {
+	text := []byte(strings.Join(id, "\n") + "\n")
+	return fmt.Appendf(text, "%08x\n", crc32.ChecksumIEEE(text))
+}
+
+// ReadIdentity returns nil if there is no such file.
 func ReadIdentity(fsys vfs.FS, path string) (Identity, error) {
 	content, err := disk.ReadFile(fsys, path, 1<<10)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
+	} else if err != nil {
+		return nil, err
 	}
-	return regexp.MustCompile(`[0-9A-Za-z]{8,64}`).FindAllString(string(content), 2), err
+	lines := strings.Fields(string(content))
+	if id := Identity(lines[:max(0, len(lines)-1)]); len(id) > 0 && slices.Equal(lines, strings.Fields(string(id.encode()))) {
+		return id, nil
+	}
+	return nil, damage.In(path, "its checksum does not match")
 }
 
 func (id Identity) write(fsys vfs.FS, dir string) error {
-	return disk.Replace(fsys, fsys.PathJoin(dir, disk.IdentityFile), []byte(strings.Join(id, "\n")+"\n"))
+	return disk.Replace(fsys, fsys.PathJoin(dir, disk.IdentityFile), id.encode())
 }
 
-func ensureIdentity(fsys vfs.FS, dir string) error {
+// EnsureIdentity gives a directory a new one if it has none, and reports whether it did.
+func EnsureIdentity(fsys vfs.FS, dir string) (made bool, err error) {
 	id, err := ReadIdentity(fsys, fsys.PathJoin(dir, disk.IdentityFile))
-	if err != nil || len(id) > 0 {
-		return err
+	if err != nil || id != nil {
+		return false, err
 	}
-	return Identity{rand.Text()}.write(fsys, dir)
+	return true, Identity{rand.Text()}.write(fsys, dir)
 }
 
 // NoteGroup adds the name of a group to the directory's Identity.

@@ -157,7 +157,8 @@ func openIndex(fsys vfs.FS, image Image) (r *Reader, err error) {
 	if r.options = ReadOnlyOptions(r.fs); err == nil {
 		r.manifest, err = ReadManifest(r.fs)
 	}
-	if err = cmp.Or(err, r.checkMarkers()); err == nil {
+	_, identityErr := ReadIdentity(r.fs, disk.IdentityFile)
+	if err = cmp.Or(err, identityErr, r.checkMarkers()); err == nil {
 		r.db, err = pebble.Open(disk.PebbleDir, r.options)
 		err = r.blame(err)
 	}
@@ -220,7 +221,7 @@ func (r *Reader) Explain(err error) error {
 	if _, inImage := r.image[e.Path]; inImage || e.Missing && !filepath.IsAbs(e.Path) {
 		e.Path = r.image.Path(e.Path)
 	}
-	if e.Missing && r.manifest.Torn { // that record would have said that the file is not needed
+	if e.Reason == "" && r.manifest.Torn { // that record would have said that the file is not needed
 		return &damage.Error{Path: r.image.Path(r.manifest.Name), Reason: "its last record is not whole, and the rest needs the " + e.Describe(), Missing: true}
 	}
 	return &e

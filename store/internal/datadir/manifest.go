@@ -55,7 +55,7 @@ func ReadManifest(image vfs.FS) (m Manifest, err error) {
 	}
 	whole := wholeRecords(content)
 	if whole == 0 || hasRecordAfter(content, nextChunk(whole)) {
-		return m, damage.At(m.Name, int64(whole), "a record that had been synced is not whole")
+		return m, damage.At(m.Name, int64(whole), "a record that had been synced fails its checksum or is cut short")
 	}
 	m.Torn = nextChunk(whole) < len(content)
 	return m, nil

@@ -167,8 +167,12 @@ func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, e
 	if !g.owns(name) && category != LogCategory {
 		return g.FS.Create(name, category)
 	}
-	if ready := g.beforeFlush.Load(); ready != nil && category == "pebble-memtable-flush" {
-		if err := (*ready)(); err != nil {
+	if IsTable(name) {
+		err := g.Err()
+		if ready := g.beforeFlush.Load(); err == nil && ready != nil && category == "pebble-memtable-flush" {
+			err = (*ready)()
+		}
+		if err != nil {
 			time.Sleep(compactionPause) // Pebble would try again at once, for ever
 			return nil, err
 		}

@@ -72,7 +72,7 @@ func seek(r pebble.Reader, key []byte, dst *record.Item) (found bool, err error)
 	if err != nil {
 		return false, record.ItemError(key, damage.OfPebble(err))
 	}
-	f, buffer := Finder{iter, make([]byte, 0, 1+len(key))}, dst.Value[:0]
+	f, buffer := Finder{r, iter, make([]byte, 0, 1+len(key))}, dst.Value[:0]
 	if found, err = f.Find(key, dst); found {
 		dst.Value = append(buffer, dst.Value...)
 	}
@@ -80,8 +80,10 @@ func seek(r pebble.Reader, key []byte, dst *record.Item) (found bool, err error)
 	return found, err
 }
 
-// Finder looks many keys up in one view. It is fastest if they come in order.
+// Finder looks many keys up, as they were when it was made or later. It is fastest if they come
+// in order.
 type Finder struct {
+	from pebble.Reader
 	iter *pebble.Iterator
 	name []byte
 }
@@ -89,7 +91,7 @@ type Finder struct {
 // NewFinder returns a Finder of r as it is now, which must be closed.
 func NewFinder(r pebble.Reader) (*Finder, error) {
 	iter, err := r.NewIter(nil)
-	return &Finder{iter: iter}, err
+	return &Finder{from: r, iter: iter}, err
 }
 
 // Find is Get, but the value is valid only until the next call.
@@ -97,8 +99,13 @@ func (f *Finder) Find(key []byte, dst *record.Item) (found bool, err error) {
 	if f.name = record.AppendItemKey(f.name[:0], key); f.iter.SeekPrefixGE(f.name) { // a key's prefix is all of it
 		return true, dst.Decode(key, f.iter.Value())
 	}
-	if err := f.iter.Error(); err != nil {
-		return false, record.ItemError(key, damage.OfPebble(err))
+	switch err := damage.OfPebble(f.iter.Error()); {
+	case damage.As(err) != nil:
+		// A seek reads every level, but Get stops at the latest version, which may be sound.
+		dst.Value = nil
+		return Get(f.from, key, dst, false)
+	case err != nil:
+		return false, record.ItemError(key, err)
 	}
 	return false, nil
 }

@@ -88,8 +88,17 @@ func (b *builder) run(dbPath string, found []*damage.Error) (err error) {
 	if err := b.replay(old, tables); err != nil {
 		return err
 	}
+	if b.has(disk.MemberFile) {
+		b.report.warn("the site may not have applied the group's last writes. An item that those changed or deleted is back as it was before")
+	}
 	if err := b.keepValues(old); err != nil {
 		return err
+	}
+	if b.report.damaged[b.path(disk.IdentityFile)] {
+		b.report.printf("lost: the store's identity, so its next backup needs --force to replace an earlier one")
+		if _, err := datadir.EnsureIdentity(b.FS, b.dir); err != nil {
+			return err
+		}
 	}
 	return datadir.WriteFormat(b.FS, b.dir, datadir.FormatVersion)
 }
@@ -106,7 +115,9 @@ func (b *builder) replay(old vlog.Salvager, tables *tableSet) error {
 		}
 	}
 	b.unsealed, err = old.Replay(b.db, from, b.meter("replaying"), func(g wal.Gap) {
-		g.After = cmp.Or(g.After, b.newest)
+		if g.After == 0 && (g.Before == 0 || b.newest <= g.Before) {
+			g.After = b.newest
+		}
 		b.report.lostWrites(g)
 	}, b.report.found)
 	return err

@@ -86,7 +86,7 @@ func (m *merger) findBounds() error {
 	m.waiting = nil
 	for _, t := range m.set.tables {
 		first := t.bounds.to
-		c, deletions, err := openCursor(m.set, t, m.meter("merging"), func(lost span, _ *damage.Error) { first = t.bounds.from })
+		c, deletions, err := openCursor(m.set, t, m.meter("merging"), func(span, *damage.Error) { first = t.bounds.from })
 		if e := damage.As(err); e != nil {
 			m.report.found(e)
 			m.report.warn("the keys in " + m.image.Path(t.name) + " are not known. Unless a crash left it half written, any item may be missing or back as it was before")

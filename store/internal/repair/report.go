@@ -2,6 +2,7 @@ package repair
 
 import (
 	"bufio"
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -53,16 +54,17 @@ func (r *report) lostSpan(s span) {
 	items := span{}
 	items.from, items.to = record.Bounds(nil, nil)
 	if s.overlaps(items) {
-		from, to := "the first", "the last"
-		if key, ok := record.ItemKey(s.from); ok {
-			from = fmt.Sprintf("%q", key)
-		}
-		if key, ok := record.ItemKey(s.to); ok && key[len(key)-1] == 0 {
-			to = fmt.Sprintf("%q", key[:len(key)-1])
+		// A bound that ends in a zero byte stands for the end of the key before it.
+		from, to := "from the first", "to the last"
+		if key, ok := record.ItemKey(s.from); ok && key[len(key)-1] == 0 {
+			from = fmt.Sprintf("after %q", key[:len(key)-1])
 		} else if ok {
-			to = fmt.Sprintf("%q", key)
+			from = fmt.Sprintf("from %q", key)
 		}
-		r.printf("lost: items with keys from %s to %s, except any that were written again later", from, to)
+		if key, ok := record.ItemKey(s.to); ok {
+			to = fmt.Sprintf("up to %q", bytes.TrimSuffix(key, []byte{0}))
+		}
+		r.printf("lost: any items with keys %s %s, except those that were written again later", from, to)
 	}
 	if s.contains([]byte(record.FlushAtKey)) || s.contains(record.JobKey(1)) {
 		r.printf("lost: the record of any delayed flush_all, and of any range change that had not finished")

@@ -70,7 +70,7 @@ func (j *job) finish() (Result, error) {
 			err = cmp.Or(fs.Rename(from, to), disk.SyncDir(fs, fs.PathDir(to)), disk.SyncDir(fs, fs.PathDir(from)))
 		}
 	}
-	for _, name := range []string{disk.PebbleDir, disk.LogDir, disk.FormatFile} {
+	for _, name := range []string{disk.PebbleDir, disk.LogDir, disk.IdentityFile, disk.FormatFile} {
 		if disk.Exists(fs, staged(name)) && !disk.Exists(fs, staged(oldDir, name)) {
 			move(j.path(name), staged(oldDir, name))
 		}

@@ -16,6 +16,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/index"
 )
 
 // span is Pebble's keys from one up to another.
@@ -76,6 +77,9 @@ type indexFS struct {
 
 func (fs indexFS) List(dir string) ([]string, error) {
 	names, err := fs.Mapped.List(dir)
+	if !slices.ContainsFunc(names, func(name string) bool { return strings.HasPrefix(name, "marker.format-version.") }) {
+		names = append(names, "marker.format-version.000001."+index.Format.String())
+	}
 	return append(names, fs.missing...), err
 }
 

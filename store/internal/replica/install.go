@@ -4,9 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"strings"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 )
 
@@ -14,6 +17,11 @@ import (
 // large values, and writes the rest as tables, which Pebble takes in one step. So reads
 // go on meanwhile, and a crash leaves the old data or the new.
 func (m machine) Install(dir string) (err error) {
+	defer func() {
+		if e := damage.As(err); e != nil && strings.HasPrefix(e.Path, dir) {
+			err = fmt.Errorf("the data that the leader sent is damaged: %s", e.Describe())
+		}
+	}()
 	image, lock, err := datadir.OpenImage(vfs.Default, dir)
 	if err != nil {
 		return err
@@ -32,7 +40,7 @@ func (m machine) Install(dir string) (err error) {
 	defer imported.End()
 	tables, err := source.WriteTables(context.Background(), dir, imported.Record)
 	if err != nil {
-		return err
+		return source.Explain(err)
 	}
 	_, err = m.store.Tier.InvalidateAll(written(p.commit)) // misses now wait for the new data
 	if err := cmp.Or(err, imported.Ingest(context.Background(), tables), m.store.Pipeline.Err()); err != nil {

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/batchrepr"
@@ -157,8 +158,20 @@ func (m machine) SkipAhead(at uint64) error {
 	return m.save()
 }
 
+// retryWindow is longer than most transfers of the data.
+const retryWindow = time.Hour
+
 // Checkpoint does not wait for the open batch, which may need the very site that this is for.
 func (m machine) Checkpoint(ctx context.Context, format int) (string, func() error, error) {
+	// A second one so soon may be for a site that found damage in the first. It cannot tell where.
+	if before := m.checkpointAt.Swap(new(time.Now())); before != nil && time.Since(*before) < retryWindow {
+		if err := m.store.Dir.Scrub(func(int64) error { return ctx.Err() }); err != nil {
+			return "", nil, err
+		}
+		if m.store.Dir.DamagedFiles() > 0 {
+			return "", nil, errors.New("this site has damaged files, so it cannot send its data: use cairn cluster transfer, and see cairn repair --help")
+		}
+	}
 	if format == 1 {
 		return m.store.Dir.CheckpointInFormat1(ctx)
 	}

@@ -80,6 +80,8 @@ type Replica struct {
 	address string
 	logger  hclog.Logger
 
+	checkpointAt atomic.Pointer[time.Time] // of the latest that was made for another site
+
 	wake    chan struct{}         // there is something to propose
 	awaited atomic.Bool           // a follower waits to hear of a commit
 	epoch   atomic.Pointer[Epoch] // nil unless this site leads

@@ -167,6 +167,9 @@ func amend(e effect, before pebble.Reader, b *pebble.Batch) error {
 	if err := it.Decode(key, e.value); err != nil {
 		return err
 	}
+	if it.CAS != old.CAS { // a repair has lost the write of the value that the header belongs to
+		return nil
+	}
 	it.Value, it.Place = old.Value, old.Place
 	return b.Set(e.name, it.AppendRecord(nil), nil)
 }

@@ -27,6 +27,9 @@ func (s Salvager) Close() error { return s.log.Close() }
 // Start returns where a replay over db should begin. If damage may have taken the position from
 // db, that is as far back as the log reaches without a gap, since effects may be replayed twice.
 func (s Salvager) Start(db *pebble.DB, mayBeLost bool) (wal.Position, error) {
+	if err := db.Flush(); err != nil { // or its position would not count
+		return wal.Position{}, err
+	}
 	from, err := flushedPosition(db)
 	all := s.log.Segments()
 	if err != nil || from != wal.Start(1) || !mayBeLost || len(all) == 0 {

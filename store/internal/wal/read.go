@@ -31,7 +31,7 @@ type cursor struct {
 }
 
 // errBadRecord means that no whole record lies at a cursor.
-var errBadRecord = errors.New("a record is not whole")
+var errBadRecord = errors.New("a record fails its checksum or is cut short")
 
 // errSealed means that a cursor is at the seal.
 var errSealed = errors.New("the segment is sealed")
@@ -226,7 +226,7 @@ func (l *Log) checkEnd(c *cursor) error {
 		}
 	}
 	if witness != 0 {
-		return c.damage("a record that had been synced is not whole")
+		return c.damage("a record that had been synced fails its checksum")
 	}
 	return err
 }
