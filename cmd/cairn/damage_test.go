@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -175,4 +176,37 @@ func TestDamagedValueInAGroupOfCachesIsDroppedEverywhere(t *testing.T) {
 		t.Errorf("the follower answered %q", got)
 	}
 	eventually(t, "the damaged file is gone", func() bool { return follower.dial().stat("damaged_files") == 0 })
+}
+
+func TestSiteWithADamagedFileIsRefusedAndCanLeaveItsGroup(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	site := []string{"-R", privateAddress(), "-M"}
+	s := start(t, dir, site...)
+	eventually(t, "it takes a write", func() bool {
+		c := s.dial()
+		c.send("set k 0 0 1\r\nv\r\n")
+		return c.line() == "STORED"
+	})
+	s.stop()
+	for _, name := range []string{"MEMBER", "raft/STATE", "raft/000001"} {
+		file := dir + "/cairn-data/" + name
+		whole := []byte(readFile(t, file))
+		flipped := slices.Clone(whole)
+		flipped[25] ^= 1
+		for _, spoil := range []func() error{
+			func() error { return os.WriteFile(file, flipped, 0o600) }, func() error { return os.Truncate(file, 10) }, func() error { return os.Remove(file) },
+		} {
+			must(t, spoil())
+			if r := run(t, dir, append(site, "-p", "-1")...); r.status != 1 || !strings.Contains(r.stderr, name) || !strings.Contains(r.stderr, "cairn repair") {
+				t.Errorf("%s gave %+v", name, r)
+			}
+		}
+		must(t, os.WriteFile(file, whole, 0o600))
+	}
+	run(t, dir, "repair").expectFailure(t, 1, "--leave-group")
+	if got := succeed(t, dir, "repair", "--leave-group"); !strings.Contains(got, "warning: the site may not have applied") {
+		t.Errorf("the repair said:\n%s", got)
+	}
+	start(t, dir).dial().do("get k\r\n", "VALUE k 0 1", "v", "END")
 }

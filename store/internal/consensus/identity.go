@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -13,6 +14,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/raft"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
@@ -37,6 +39,15 @@ type identity struct {
 	// site that did so to this one.
 	Replaces   []string `json:",omitempty"`
 	ReplacedBy string   `json:",omitempty"`
+
+	// Sum is the CRC-32 of the file without it. Version 1 has none.
+	Sum *uint32 `json:",omitempty"`
+}
+
+func (id identity) sum() uint32 {
+	id.Sum = nil
+	text, _ := json.Marshal(id) // it has only strings, numbers and switches
+	return crc32.ChecksumIEEE(text)
 }
 
 func newID() string { return strings.ToLower(rand.Text()[:16]) }
@@ -56,8 +67,8 @@ func loadIdentity(c Config) (*identity, error) {
 	switch err := json.Unmarshal(text, &id); {
 	case id.Version > memberVersion:
 		return nil, fmt.Errorf("a newer release of Cairn made it a member (member format %d; this release has %d): upgrade Cairn", id.Version, memberVersion)
-	case err != nil, id.Version < 1, id.Site == "", id.Group == "":
-		return nil, fmt.Errorf("its %s file is damaged: move the directory aside, and join again", disk.MemberFile)
+	case err != nil, id.Version < 1, id.Site == "", id.Group == "", id.Sum != nil && *id.Sum != id.sum():
+		return nil, fmt.Errorf("%w: move the directory aside, and join again", damage.In(filepath.Join(c.DataDir, disk.MemberFile), "it is not as Cairn wrote it"))
 	case id.ReplacedBy != "":
 		return nil, replacedError(id.ReplacedBy)
 	case id.Address != c.Address:
@@ -74,6 +85,7 @@ func replacedError(by string) error {
 func (g *Group) amend(change func(*identity)) error {
 	id := *g.identity.Load()
 	change(&id)
+	id.Sum = new(id.sum())
 	text, err := json.Marshal(id)
 	if err == nil {
 		err = disk.Replace(vfs.Default, filepath.Join(g.config.DataDir, disk.MemberFile), append(text, '\n'))

@@ -6,12 +6,14 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
+	"math"
+	"os"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/raft"
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
+	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
@@ -102,12 +104,10 @@ func encodeState(s *logState) ([]byte, error) {
 }
 
 func readState(fs vfs.FS, path string) (*logState, error) {
-	f, err := fs.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	text, err := io.ReadAll(f)
-	if err := errors.Join(err, f.Close()); err != nil {
+	text, err := disk.ReadFile(fs, path, math.MaxInt64)
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, damage.Missing(path)
+	} else if err != nil {
 		return nil, err
 	}
 	s := new(logState)

@@ -23,6 +23,10 @@ import (
 
 // CheckBeforeWriting reads all that a start relies on, in a directory that the caller has locked.
 func CheckBeforeWriting(fsys vfs.FS, dir string, format int) error {
+	// Package consensus keeps that file on the real file system, whatever a test has injected.
+	if member := fsys.PathJoin(dir, disk.MemberFile); disk.Exists(fsys, fsys.PathJoin(dir, disk.JoinedFile)) && !disk.Exists(vfs.Default, member) {
+		return damage.Missing(member)
+	}
 	image, err := List(fsys, dir, format)
 	if err == nil && format < FormatVersion {
 		err = checkNoLog(fsys, dir, format)

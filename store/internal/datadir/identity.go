@@ -54,8 +54,13 @@ func EnsureIdentity(fsys vfs.FS, dir string) (made bool, err error) {
 	return true, Identity{rand.Text()}.write(fsys, dir)
 }
 
-// NoteGroup adds the name of a group to the directory's Identity.
+// NoteGroup adds the name of a group to the directory's Identity, and marks it as a site's.
 func (d *Dir) NoteGroup(name string) error {
+	if joined := d.Guard.PathJoin(d.Path, disk.JoinedFile); !disk.Exists(d.Guard, joined) {
+		if err := disk.Replace(d.Guard.Vital(), joined, nil); err != nil {
+			return err
+		}
+	}
 	id, err := ReadIdentity(d.Guard, d.Guard.PathJoin(d.Path, disk.IdentityFile))
 	if err != nil || len(id) == 0 || id[len(id)-1] == name {
 		return err

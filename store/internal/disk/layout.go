@@ -33,6 +33,9 @@ const (
 	RaftDir     = "raft"
 	IncomingDir = "incoming"
 
+	// JoinedFile is made once a site has started, to show that MemberFile must exist.
+	JoinedFile = RaftDir + "/JOINED"
+
 	// RestoreDir exists only during a restore, or after one that was killed.
 	RestoreDir = "restoring"
 

@@ -88,7 +88,7 @@ func (b *builder) run(dbPath string, found []*damage.Error) (err error) {
 	if err := b.replay(old, tables); err != nil {
 		return err
 	}
-	if b.has(disk.MemberFile) {
+	if b.isSite() {
 		b.report.warn("the site may not have applied the group's last writes. An item that those changed or deleted is back as it was before")
 	}
 	if err := b.keepValues(old); err != nil {

@@ -69,6 +69,8 @@ func (j *job) path(names ...string) string {
 }
 func (j *job) has(name string) bool { return disk.Exists(j.FS, j.path(name)) }
 
+func (j *job) isSite() bool { return j.has(disk.MemberFile) || j.has(disk.JoinedFile) }
+
 // meter returns a function that reports progress, and fails once the repair is interrupted.
 func (j *job) meter(phase string) func(int64) error {
 	return func(bytes int64) error {
@@ -102,7 +104,7 @@ func Run(ctx context.Context, c Config) (_ Result, err error) {
 	}
 	defer func() { err = errors.Join(err, lock.Close()) }()
 	found, err := j.examine()
-	if err != nil || len(found) == 0 && (!c.LeaveGroup || !j.has(disk.MemberFile)) {
+	if err != nil || len(found) == 0 && (!c.LeaveGroup || !j.isSite()) {
 		return j.result, err
 	}
 	j.result = Result{Damaged: true}
@@ -130,7 +132,7 @@ func (j *job) checkKind() error {
 		return err
 	case !j.has(disk.PebbleDir) && !j.has(disk.FormatFile):
 		return fmt.Errorf("it has neither %s nor %s/, so it is not a Cairn data directory", disk.FormatFile, disk.PebbleDir)
-	case j.has(disk.MemberFile) && !j.LeaveGroup && !j.DryRun:
+	case j.isSite() && !j.LeaveGroup && !j.DryRun:
 		return errors.New("it belongs to a site of a replicated group: move it aside and join again, which loses nothing, " +
 			"or if no other site has the data, make a single server of it with --leave-group")
 	}
