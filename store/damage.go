@@ -19,6 +19,8 @@ type lostItem struct {
 	cas uint64 // or 0 if the damage is in the index
 }
 
+func (e *lostItem) Unwrap() error { return e.error }
+
 // mayDrop reports whether err is about damage, and the store is a cache.
 func (db *DB) mayDrop(err error) bool { return db.options.Evict && damage.As(err) != nil }
 
