@@ -42,6 +42,7 @@ const (
 	removingSegment  activity = "wal.(*Log).Remove"
 	movingHome       activity = "wal.(*Log).MoveHome"
 	flushingMemtable activity = "v2.(*DB).flush"
+	lengthening      activity = "wal.(*Log).lengthen"
 	upgrading        activity = "datadir.(*Dir).upgrade"
 )
 
@@ -131,7 +132,7 @@ func (b *breaker) activities() []activity {
 		var frame runtime.Frame
 		frame, more = frames.Next()
 		switch a := activity(frame.Function[strings.LastIndexByte(frame.Function, '/')+1:]); a {
-		case changingSegment, reusingSegment, removingSegment, movingHome, flushingMemtable, upgrading:
+		case changingSegment, reusingSegment, removingSegment, movingHome, flushingMemtable, lengthening, upgrading:
 			found = append(found, a)
 		default:
 		}

@@ -54,7 +54,7 @@ func TestPowerCuts(t *testing.T) {
 // aims has an odd length, so that each meets every kind of store.
 var aims = []activity{
 	anything, changingSegment, collecting, reusingSegment, flushingMemtable, closing, evictingSegment, movingHome,
-	writing, removingSegment, checkpointing, evictingInSweep, changingRange, flushingAll, crawling, anything, anything,
+	writing, removingSegment, checkpointing, evictingInSweep, changingRange, flushingAll, crawling, anything, anything, lengthening, anything,
 }
 
 // A range change over this many counters takes three steps.

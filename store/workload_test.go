@@ -49,7 +49,7 @@ func (s *simulation) work(aim activity) {
 		{2, []activity{evictingSegment}, s.evictSegment},
 		{2, []activity{evictingInSweep}, s.evictInSweep},
 		{3, []activity{flushingMemtable, reusingSegment}, s.flushMemtable},
-		{1, []activity{checkpointing}, s.checkpoint},
+		{1, []activity{checkpointing, lengthening}, s.checkpoint},
 		{1, []activity{closing}, s.closeAndOpen},
 	}
 	n, aimed := s.random.IntN(100), aim != anything && s.random.IntN(4) == 0

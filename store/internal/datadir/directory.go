@@ -188,10 +188,7 @@ func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
 		c.Logger.Warn("the store has a new identity, so its next backup needs --force to replace an earlier one", "missing", fs.PathJoin(d.Path, disk.IdentityFile))
 	}
 	if format < FormatVersion {
-		if err := wal.Create(wal.Config{FS: fs, Dir: log.Dir}); err != nil {
-			return err
-		}
-		if err := WriteFormat(fs, d.Path, FormatVersion); err != nil {
+		if err := d.upgrade(fs, log.Dir); err != nil {
 			return err
 		}
 	}
@@ -213,6 +210,14 @@ func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
 		return d.Guard.Fail(err)
 	}
 	return nil
+}
+
+// upgrade gives a log to a directory that is new, or of format 1.
+func (d *Dir) upgrade(fs vfs.FS, logDir string) error {
+	if err := wal.Create(wal.Config{FS: fs, Dir: logDir}); err != nil {
+		return err
+	}
+	return WriteFormat(fs, d.Path, FormatVersion)
 }
 
 // startTicks runs the Guard's watchdog.

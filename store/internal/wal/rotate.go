@@ -51,6 +51,37 @@ func (l *Log) rotate(early bool) (err error) {
 	return l.fail(old.file.Close())
 }
 
+// lengthen gives an unused active segment its full length. It makes a new file, since a crash
+// could tear a header that is rewritten in place, and a seal already leads to this one.
+func (l *Log) lengthen() error {
+	l.nextMu.Lock()
+	defer l.nextMu.Unlock()
+	fs, old := l.config.FS, l.active
+	path := l.pathIn(old.dir, old.number)
+	file, err := fs.Create(path+".tmp", disk.LogCategory)
+	if err != nil {
+		return err
+	}
+	next, err := begin(&segment{number: old.number, size: segmentHeaderSize}, file, l.config.SegmentSize)
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(file.Close(), fs.Rename(path+".tmp", path), disk.SyncDir(fs, old.dir)); err != nil {
+		return err
+	}
+	// It is opened again, so that errors give its new name.
+	if next.file, err = fs.OpenReadWrite(path, disk.LogCategory); err != nil {
+		return err
+	}
+	l.syncMu.Lock()
+	defer l.syncMu.Unlock()
+	l.mu.Lock()
+	l.closeReader(old.segment)
+	l.active, next.segment = next, old.segment
+	l.mu.Unlock()
+	return old.file.Close()
+}
+
 // reuse makes a removed segment's file the spare, if it can.
 func (l *Log) reuse(s *segment) bool {
 	c := &l.config

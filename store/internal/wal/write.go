@@ -1,7 +1,6 @@
 package wal
 
 import (
-	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -67,33 +66,30 @@ func (l *Log) err() error {
 	return nil
 }
 
-// begin gives a file the header of a new segment, and at least the given length, durably.
-func begin(s *segment, file vfs.File, length int64) (*output, error) {
+// begin gives a file the header of a new segment, and at least the given length, durably. What it
+// adds is a hole, which takes no room.
+func begin(s *segment, file vfs.File, length int64) (_ *output, err error) {
 	var random [8]byte
 	_, _ = rand.Read(random[:]) // it cannot fail
-	o := &output{segment: s, file: file, salt: le.Uint64(random[:])}
+	o := &output{segment: s, file: file, salt: le.Uint64(random[:]), length: length}
 	o.written.Store(segmentHeaderSize)
 	o.synced.Store(segmentHeaderSize)
-	if err := cmp.Or(o.lengthen(length), o.writeHeader(), file.SyncData()); err != nil {
-		return nil, errors.Join(err, file.Close())
-	}
-	return o, nil
-}
-
-// lengthen leaves a hole, which takes no room. The segment must have no records.
-func (o *output) lengthen(length int64) (err error) {
-	if o.length = length; length > o.size {
-		_, err = o.file.WriteAt([]byte{0}, length-1)
+	if length > s.size {
+		_, err = file.WriteAt([]byte{0}, length-1)
 	}
 	if errors.Is(err, syscall.EFBIG) { // the log works until it really reaches the process's limit
 		o.length, err = segmentHeaderSize, nil
 	}
-	return err
-}
-
-func (o *output) writeHeader() error {
-	_, err := o.file.WriteAt(segmentHeader{uint32(o.number), uint32(o.length), o.salt}.encode(), 0)
-	return err
+	if err == nil {
+		_, err = file.WriteAt(segmentHeader{uint32(s.number), uint32(o.length), o.salt}.encode(), 0)
+	}
+	if err == nil {
+		err = file.SyncData()
+	}
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return o, nil
 }
 
 // prepare readies the active segment for a record.
@@ -104,11 +100,7 @@ func (l *Log) prepare() error {
 	case o.length > 0 || l.err() != nil:
 		return l.err()
 	default:
-		// The header is synced with the record, and must not promise what a crash could undo.
-		if err := cmp.Or(o.lengthen(l.config.SegmentSize), o.file.SyncData()); err != nil {
-			return l.fail(err)
-		}
-		return l.fail(o.writeHeader())
+		return l.fail(l.lengthen())
 	}
 }
 
