@@ -1,6 +1,7 @@
 package rangeops
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -82,4 +83,24 @@ func decodeJob(record store.Job) (*job, error) {
 			Op: h.Op, Value: rest[to:], Flags: h.Flags, Expiry: h.Expiry, Delta: h.Delta, MaxSize: int(h.MaxSize),
 		},
 	}, nil
+}
+
+// Describe says what remains to be done of the range change that has the given record.
+func Describe(record store.Job) string {
+	j, err := decodeJob(record)
+	if err != nil {
+		return err.Error()
+	}
+	c := &j.change
+	text := map[store.Op]string{
+		store.OpSet: "rset", store.OpAppend: "rappend", store.OpPrepend: "rprepend", store.OpDelete: "rdelete",
+		store.OpIncr: fmt.Sprint("rincr by ", c.Delta), store.OpDecr: fmt.Sprint("rdecr by ", c.Delta),
+	}[c.Op] + fmt.Sprintf(", from %q", j.span.From)
+	// An end that is included is stored as the key just after it.
+	if last, included := bytes.CutSuffix(j.span.To, []byte{0}); included {
+		return text + fmt.Sprintf(" through %q", last)
+	} else if len(last) > 0 {
+		return text + fmt.Sprintf(" up to %q", last)
+	}
+	return text + " on"
 }

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/cairn-kv/cairn/store/internal/forward"
 	"github.com/cairn-kv/cairn/store/internal/replica"
@@ -25,12 +26,18 @@ type forwarded struct {
 	Change  *Change
 	Flush   bool
 	FlushAt Time
+
+	// Changes are made in order. Release 0.1.0 makes none of them.
+	Changes []Change
 }
 
 type forwardedReply struct {
 	Item   Item
 	Commit Commit
 	Error  forward.Error
+
+	// Each answers the first so many of Changes. Nothing was done about the rest.
+	Each []forwardedReply
 }
 
 // keepsValue reports whether op leaves a value that depends on the stored one, and so
@@ -44,6 +51,9 @@ func (m *Member) forward(request forwarded) (forwardedReply, error) {
 	size := 0
 	if c := request.Change; c != nil {
 		size = len(c.Key) + len(c.Value)
+	}
+	for i := range request.Changes {
+		size += len(request.Changes[i].Key) + len(request.Changes[i].Value)
 	}
 	reply, err := m.outbox.Send(request, size)
 	if err != nil {
@@ -59,9 +69,15 @@ func (m *Member) answer(request forwarded) (reply forwardedReply) {
 	case m.replica.Leading() == nil:
 		err = ErrNoLeader
 	case request.Change != nil:
-		reply.Commit, err = m.db.Write(request.Change, &reply.Item)
-		if op := request.Change.Op; err != nil || !keepsValue(op) && op != OpIncr && op != OpDecr {
-			reply.Item.Value = nil
+		err = m.answerChange(request.Change, &reply)
+	case len(request.Changes) > 0:
+		reply.Each = make([]forwardedReply, len(request.Changes))
+		for i := range request.Changes {
+			err := m.answerChange(&request.Changes[i], &reply.Each[i])
+			if reply.Each[i].Error = sentinels().Encode(err); errors.Is(err, ErrNoLeader) {
+				reply.Each = reply.Each[:i] // so that the rest keep their order
+				break
+			}
 		}
 	case request.Flush:
 		reply.Commit, err = m.db.Flush(request.FlushAt)
@@ -72,9 +88,18 @@ func (m *Member) answer(request forwarded) (reply forwardedReply) {
 	return reply
 }
 
+func (m *Member) answerChange(c *Change, reply *forwardedReply) (err error) {
+	if reply.Commit, err = m.db.Write(c, &reply.Item); err != nil || !keepsValue(c.Op) && c.Op != OpIncr && c.Op != OpDecr {
+		reply.Item.Value = nil
+	}
+	return err
+}
+
 // answersAtOnce reports whether a request waits neither for the disk nor for room.
 func (m *Member) answersAtOnce(request forwarded) bool {
-	return request.Change != nil && request.Change.Blind() && !m.db.space.Short()
+	blind := request.Change != nil && request.Change.Blind() ||
+		len(request.Changes) > 0 && !slices.ContainsFunc(request.Changes, func(c Change) bool { return !c.Blind() })
+	return blind && !m.db.space.Short()
 }
 
 // Write implements Engine. On a follower dst lacks the value after a refusal, a
@@ -88,17 +113,49 @@ func (m *Member) Write(c *Change, dst *Item) (commit Commit, err error) {
 			m.largeReplies <- struct{}{}
 			defer func() { <-m.largeReplies }()
 		}
-		defer m.replica.Sent.Begin()()
 		reply, err := m.forward(forwarded{Change: c})
-		if err == nil && (c.Op == OpAdd || c.Op == OpReplace || c.Op == OpCAS) {
-			reply.Item.Value = c.Value
-		}
-		dst.CopyFrom(&reply.Item)
+		dst.CopyFrom(m.noteReply(c, &reply, err))
 		commit = reply.Commit
-		m.replica.Sent.Add(c.Key, uint64(commit))
 		return err
 	})
 	return commit, err
+}
+
+// noteReply returns the item that a forwarded change has left.
+func (m *Member) noteReply(c *Change, reply *forwardedReply, err error) *Item {
+	if err == nil && (c.Op == OpAdd || c.Op == OpReplace || c.Op == OpCAS) {
+		reply.Item.Value = c.Value
+	}
+	m.replica.Sent.Add(c.Key, uint64(reply.Commit))
+	return &reply.Item
+}
+
+// Forwards reports whether writes go to another site, so that WriteEach is faster than Write.
+func (m *Member) Forwards() bool { return m.group.Current() }
+
+// WriteEach is Write for each of the changes in turn, and tells done of each outcome, in order. The
+// item is valid only during that call. A follower sends the changes to the leader together, unless one
+// of them builds on a stored value, as an append does. The caller bounds their size.
+func (m *Member) WriteEach(changes []Change, done func(i int, it *Item, c Commit, err error)) {
+	made := 0
+	if len(changes) > 1 && m.Forwards() && !slices.ContainsFunc(changes, func(c Change) bool { return keepsValue(c.Op) }) {
+		reply, err := m.forward(forwarded{Changes: changes})
+		if errors.Is(err, ErrUnconfirmed) {
+			for i := range changes {
+				done(i, new(Item), 0, err)
+			}
+			return
+		}
+		for ; made < min(len(changes), len(reply.Each)); made++ {
+			each := &reply.Each[made]
+			err := sentinels().Decode(each.Error)
+			done(made, m.noteReply(&changes[made], each, err), each.Commit, err)
+		}
+	}
+	for it := new(Item); made < len(changes); made++ {
+		c, err := m.Write(&changes[made], it)
+		done(made, it, c, err)
+	}
 }
 
 // Flush implements Engine.
@@ -107,7 +164,6 @@ func (m *Member) Flush(at Time) (commit Commit, err error) {
 		commit, err = m.db.Flush(at)
 		return err
 	}, func() error {
-		defer m.replica.Sent.Begin()()
 		reply, err := m.forward(forwarded{Flush: true, FlushAt: at})
 		if err != nil {
 			return err
@@ -115,17 +171,6 @@ func (m *Member) Flush(at Time) (commit Commit, err error) {
 		return m.Wait(reply.Commit)
 	})
 	return commit, err
-}
-
-// CatchUp returns once this site has every write that the group has acknowledged.
-func (m *Member) CatchUp() error {
-	return forward.AtLeader(m.replica, func(*replica.Epoch) error { return nil }, func() error {
-		reply, err := m.forward(forwarded{})
-		if err != nil {
-			return ErrNoLeader // asking again does no harm
-		}
-		return m.replica.Apply(uint64(reply.Commit))
-	})
 }
 
 // JobRunner does work of several steps on a group's leader. Its engine takes steps
@@ -150,6 +195,7 @@ type epochEngine struct {
 	*DB
 	epoch   *replica.Epoch
 	stepped bool
+	begun   func(commit uint64) // if set, it is told of the first step
 }
 
 func (e *epochEngine) Step(fn func(Step) error) (Commit, error) {
@@ -161,6 +207,9 @@ func (e *epochEngine) Step(fn func(Step) error) (Commit, error) {
 	})
 	if e.check(err); e.stepped && errors.Is(err, ErrNoLeader) { // which would invite a second try
 		err = replica.ErrLeaderChanged
+	}
+	if err == nil && !e.stepped && e.begun != nil {
+		e.begun(uint64(c))
 	}
 	e.stepped = e.stepped || err == nil
 	return c, err

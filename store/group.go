@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/store/internal/consensus"
+	"github.com/cairn-kv/cairn/store/internal/replica"
 )
 
 // GroupStatus describes a group as its leader sees it, or as one site does if it has none.
@@ -28,6 +29,14 @@ type Site struct {
 	Voter     bool   `json:"voter"`
 	Connected bool   `json:"connected"` // to the leader
 	Lag       uint64 `json:"lag"`       // committed entries, each a batch of writes, that it lacks
+
+	// Behind is set while it serves nothing, because it has not caught up. Trouble says why it
+	// cannot write, if it cannot. A site of release 0.1.0 tells neither.
+	Behind  bool   `json:"behind,omitempty"`
+	Trouble string `json:"trouble,omitempty"`
+
+	// Differs is set if its items differed from the group's when they were last compared.
+	Differs bool `json:"differs,omitempty"`
 }
 
 // Status asks the leader how the group stands.
@@ -39,8 +48,15 @@ func (m *Member) Status() GroupStatus {
 func (m *Member) knownStatus() GroupStatus {
 	known := m.group.Status()
 	s := GroupStatus{Group: m.group.Name(), Self: m.address, Leader: known.Leader, Term: known.Term, Index: known.Index}
+	differing := m.replica.Verified().Differing()
 	for _, site := range known.Sites {
-		s.Sites = append(s.Sites, Site(site))
+		s.Sites = append(s.Sites, Site{
+			Address: site.Address, Voter: site.Voter, Connected: site.Connected, Lag: site.Lag,
+			Differs: slices.Contains(differing, site.Address),
+		})
+		if last := &s.Sites[len(s.Sites)-1]; site.Connected || site.Address == m.address { // or it may be long out of date
+			last.Behind, last.Trouble = site.Condition.Behind, site.Condition.Trouble
+		}
 	}
 	return s
 }
@@ -65,17 +81,24 @@ func (m *Member) Promote(ctx context.Context, site string) error {
 	return m.group.Promote(ctx, cmp.Or(site, m.address))
 }
 
-// Transfer makes a site the leader. With the empty site, it is any other.
+// Demote takes a voter's vote away, and so makes it a replica. If it leads, it hands over first. The
+// empty site is this one.
+func (m *Member) Demote(ctx context.Context, site string) error {
+	return m.group.Demote(ctx, cmp.Or(site, m.address))
+}
+
+// Transfer makes a site the leader, unless it is behind or cannot write. With the empty site, it is any other.
 func (m *Member) Transfer(ctx context.Context, site string) error {
 	before := m.group.Leader()
 	if err := m.group.Transfer(ctx, site); err != nil {
 		return err
 	}
-	m.replica.Await(consensus.Patience, func() bool { // CatchUp reports it if none comes
+	m.replica.Await(m.group.Patience(), func() bool { // CatchUp reports it if none comes
 		leader := m.group.Leader()
 		return leader != "" && (leader != before || leader == site)
 	})
-	if err := m.CatchUp(); err != nil {
+	// A site that has handed over because its disk is full cannot catch up.
+	if err := m.barrier.Await(m.barrier.Now()); err != nil && !errors.Is(err, replica.ErrBehind) {
 		return err
 	}
 	if leader := m.group.Leader(); site != "" && leader != site {
@@ -91,7 +114,7 @@ func (m *Member) Seize(ctx context.Context) error {
 	if err := m.group.Seize(ctx); err != nil {
 		return err
 	}
-	for !m.replica.Await(consensus.Patience, func() bool { return m.replica.Leading() != nil }) {
+	for !m.replica.Await(consensus.Patience, m.replica.Leads) {
 		if err := cmp.Or(ctx.Err(), m.Err(), m.replica.Left()); err != nil {
 			return err
 		}
@@ -152,6 +175,9 @@ func (m *Member) groupStats(group StatGroup) (l statList) {
 		l.size("rep_sites", int64(len(s.Sites)))
 		l.size("rep_voters", voters)
 		l.size("rep_connected", connected)
+		verified := m.replica.Verified()
+		l.size("rep_differing", int64(len(verified.Differing())))
+		l.size("rep_last_verify_time", Time(verified.Time).Unix())
 	case StatsSites:
 		for i, site := range slices.Concat([]Site{self}, others) {
 			l.text(fmt.Sprintf("site-%02d", i), describeSite(s, site))
@@ -167,9 +193,10 @@ func (m *Member) groupStats(group StatGroup) (l statList) {
 	case StatsGroupSettings:
 		l.choice("rep_priority", self.Voter, "100", "0")
 		l.size("rep_ack_policy", ackQuorum)
-		l.size("rep_ack_timeout", consensus.Patience.Microseconds())
-		l.size("rep_elect_timeout", consensus.ElectionTimeout.Microseconds())
+		l.size("rep_ack_timeout", m.group.Patience().Microseconds())
+		l.size("rep_elect_timeout", m.group.ElectionTimeout().Microseconds())
 		l.size("rep_lease_timeout", consensus.Lease.Microseconds())
+		l.choice("rep_reads", m.consistent, "consistent", "local")
 		l.size("rep_nsites", int64(len(s.Sites)))
 		l.text("rep_site", s.Self)
 		l.text("rep_group", s.Group)
@@ -180,11 +207,11 @@ func (m *Member) groupStats(group StatGroup) (l statList) {
 
 func (m *Member) role(self Site) string {
 	switch {
-	case m.replica.Leading() != nil:
+	case m.replica.Leads():
 		return "leader"
 	case m.group.Removed():
 		return "removed"
-	case !m.replica.Readable():
+	case !m.replica.Following():
 		return "waiting"
 	case self.Voter:
 		return "follower"

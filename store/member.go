@@ -7,16 +7,25 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"time"
 
 	"github.com/cairn-kv/cairn/store/internal/commit"
 	"github.com/cairn-kv/cairn/store/internal/consensus"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/forward"
+	"github.com/cairn-kv/cairn/store/internal/reads"
 	"github.com/cairn-kv/cairn/store/internal/replica"
 )
 
-// DefaultLogSize is the default of GroupOptions.LogSize.
+// DefaultLogSize is the default of GroupOptions.LogSize, unless an eighth of Options.MaxDisk is less.
 const DefaultLogSize = 64 << 20
+
+// The default and the limits of GroupOptions.ElectionTimeout.
+const (
+	DefaultElectionTimeout = consensus.DefaultElectionTimeout
+	MinElectionTimeout     = 200 * time.Millisecond
+	MaxElectionTimeout     = 10 * time.Second
+)
 
 // GroupOptions say how a Member finds its group. Found, Join and Replica matter only
 // for a directory that is in no group yet, so the same options serve every start.
@@ -47,6 +56,18 @@ type GroupOptions struct {
 	// behind. One that needs more is sent all the data.
 	LogSize int64
 
+	// ElectionTimeout is how long a leader may be silent before the others replace it. It should be
+	// the same on every site, and at least ten times their round trip.
+	ElectionTimeout time.Duration
+
+	// ConsistentReads makes this site's reads linearizable, at the cost of a round trip that
+	// concurrent reads share.
+	ConsistentReads bool
+
+	// VerifyEvery, if not zero, is how often this site has the group compare its items while it
+	// leads, as Member.Verify does.
+	VerifyEvery time.Duration
+
 	// Jobs carries out range changes. It is a rangeops.Runner.
 	Jobs JobRunner
 }
@@ -68,13 +89,17 @@ func (p Proof) config() (*tls.Config, error) {
 
 // Member is the Ordered engine of one site in a replicated group. A write is
 // decided by the leader, wherever it is made, and Wait returns once a majority
-// has it on disk, even with Options.NoSync. The leader's reads are linearizable.
-// Another site's may lag, but hold the writes that were made through it.
+// has it on disk, even with Options.NoSync. Without GroupOptions.ConsistentReads a
+// follower's reads may lag, but hold the writes that were made through it.
 type Member struct {
 	db      *DB
 	replica *replica.Replica
 	group   *consensus.Group
 	address string
+
+	consistent bool
+	barrier    replica.Barrier
+	recent     *reads.Recent // nil unless it evicts
 
 	outbox       *forward.Outbox[forwarded, forwardedReply]
 	largeReplies chan struct{} // a token for each such request that is out with the leader
@@ -90,7 +115,10 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 		return nil, errors.New("a member needs an address, a listener and a job runner, and cannot found a group as a replica")
 	}
 	secure, err := g.Proof.config()
-	m := &Member{address: g.Address, largeReplies: make(chan struct{}, maxLargeReplies)}
+	if g.ElectionTimeout = cmp.Or(g.ElectionTimeout, DefaultElectionTimeout); g.ElectionTimeout < MinElectionTimeout || g.ElectionTimeout > MaxElectionTimeout {
+		err = fmt.Errorf("election timeout of %v is outside %v to %v", g.ElectionTimeout, MinElectionTimeout, MaxElectionTimeout)
+	}
+	m := &Member{address: g.Address, consistent: g.ConsistentReads, largeReplies: make(chan struct{}, maxLargeReplies)}
 	if options.NoSync, options.member = false, true; err == nil {
 		m.db, err = open(path, options, func(db *DB) (_ commit.Log, err error) {
 			m.replica, err = openReplica(db, g)
@@ -103,12 +131,18 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 	m.group = m.replica.Group
 	m.group.Secure(secure)
 	m.outbox = forward.NewOutbox(m.replica, m.answer, m.answersAtOnce)
-	m.jobs = forward.NewJobs(m.replica, func(e *replica.Epoch, request []byte, reply func([]byte)) error {
-		return g.Jobs.Run(e.Context, &epochEngine{DB: m.db, epoch: e}, request, reply)
+	m.jobs = forward.NewJobs(m.replica, func(e *replica.Epoch, request []byte, begun func(uint64), reply func([]byte)) error {
+		return g.Jobs.Run(e.Context, &epochEngine{DB: m.db, epoch: e, begun: begun}, request, reply)
 	}, sentinels())
+	m.barrier.CatchUp = m.catchUp
+	consensus.Handle(m.group, readsCall, m.hearReads)
 	if err := m.replica.Start(ctx); err != nil {
 		_ = m.Close() // the error above is the one to report
 		return nil, fmt.Errorf("data directory %q: %w", path, err)
+	}
+	if options.Evict {
+		m.recent = reads.NewRecent()
+		go m.tellReads()
 	}
 	m.db.member.Store(m)
 	if err := m.db.dir.NoteGroup(m.group.Name()); err != nil {
@@ -118,6 +152,7 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 }
 
 func openReplica(db *DB, g GroupOptions) (*replica.Replica, error) {
+	logSize := cmp.Or(g.LogSize, min(DefaultLogSize, cmp.Or(db.options.MaxDisk/8, DefaultLogSize)))
 	return replica.Open(replica.Store{
 		Dir: db.dir, Pipeline: db.commits, Tier: db.tier, Writers: &db.gate,
 		OnLead:    db.loadMetadata,
@@ -128,10 +163,22 @@ func openReplica(db *DB, g GroupOptions) (*replica.Replica, error) {
 		// This carries out a delayed flush that no request has met. If it fails, the next leader will.
 		Tick:   func() { _, _ = db.begin() },
 		Resume: func(e *replica.Epoch) { g.Jobs.Resume(e.Context, &epochEngine{DB: db, epoch: e}) },
+
+		Condition: db.condition, Snapshot: db.snapshotForHash, Now: func() int64 { return int64(db.Now()) }, VerifyEvery: g.VerifyEvery,
 	}, consensus.Config{
 		DataDir: db.dir.Path, Address: g.Address, Listener: g.Listener, Found: g.Found, Join: g.Join, Replica: g.Replica,
-		Settings: g.Settings, LogSize: cmp.Or(g.LogSize, DefaultLogSize), Logger: db.options.Logger, LogFS: db.options.fs,
+		Settings: g.Settings, LogSize: logSize, ElectionTimeout: g.ElectionTimeout, Logger: db.options.Logger, LogFS: db.options.fs,
 	})
+}
+
+// condition is replica.Store.Condition.
+func (db *DB) condition() (trouble string, atCap bool) {
+	if db.space.DiskFull() {
+		trouble = "its disk is full"
+	} else if err := db.Health(); err != nil {
+		trouble = err.Error()
+	}
+	return trouble, db.space.AtCap()
 }
 
 // Close implements Engine. A leader first hands over to another site, if it can.
@@ -157,35 +204,35 @@ func (m *Member) Failed() <-chan struct{} { return m.group.Failed() }
 // Err returns why the Member has failed, or nil.
 func (m *Member) Err() error { return m.group.Err() }
 
-// Ready reports whether clients should come here: this site's DB is in good health, and it serves reads, has had
-// a leader lately, and does not seem to have founded a second group.
-func (m *Member) Ready() bool {
-	return m.db.Health() == nil && m.replica.Readable() && !m.replica.Leaderless() && !m.group.Rivalled()
-}
-
-// Get implements Engine.
-func (m *Member) Get(key []byte, dst *Item) (Commit, error) { return m.read(key, dst, true) }
-
-// Peek implements Engine.
-func (m *Member) Peek(key []byte, dst *Item) (Commit, error) { return m.read(key, dst, false) }
-
-func (m *Member) read(key []byte, dst *Item, use bool) (Commit, error) {
-	if err := m.replica.AdmitRead(m.replica.Sent.LatestTo(key)); err != nil {
-		return 0, err
+// Health returns why clients should not come here, or nil. They should if this site's DB is in good
+// health, and the site serves reads, has had a leader lately, and does not seem to have founded a second
+// group. A leader must also be able to write.
+func (m *Member) Health() error {
+	switch err := m.db.Health(); {
+	case err != nil:
+		return err
+	case m.replica.Leaderless(), m.group.Rivalled():
+		return errCutOff
+	case m.replica.Following():
+		return nil
+	case m.replica.Leads():
+		if trouble := m.group.Condition().Trouble; trouble != "" {
+			return errors.New("it leads, but cannot write: " + trouble)
+		}
+		return nil
+	case errors.Is(m.replica.NoLeader(), replica.ErrBehind):
+		return errors.New("behind its leader")
 	}
-	return m.db.read(key, dst, use)
+	return errCutOff
 }
 
-// Prefetch is DB.Prefetch.
-func (m *Member) Prefetch(keys [][]byte) { m.db.Prefetch(keys) }
+var errCutOff = errors.New("cut off from its group")
 
-// Snapshot implements Ordered.
-func (m *Member) Snapshot() (Snapshot, Commit, error) {
-	if err := m.replica.AdmitRead(m.replica.Sent.Latest()); err != nil {
-		return nil, 0, err
-	}
-	return m.db.Snapshot()
-}
+// Ready reports whether Health finds nothing wrong.
+func (m *Member) Ready() bool { return m.Health() == nil }
+
+// Leads reports whether this site is the leader, and in touch with a majority.
+func (m *Member) Leads() bool { return m.replica.Leads() }
 
 // Step implements Ordered, on the leader. Work of several steps goes through Delegate.
 func (m *Member) Step(fn func(Step) error) (Commit, error) {

@@ -22,19 +22,25 @@ func (db *DB) Snapshot() (Snapshot, Commit, error) {
 	if err != nil {
 		return nil, 0, err
 	}
-	s := &snapshot{taken: time.Now()}
+	var s *snapshot
 	err = db.withEveryWrite(func(pdb *pebble.DB, _ uint64) error {
-		s.pin, s.written = db.dir.Log.Pin(), db.commits.Written()
-		s.view = view{db: db, index: pdb.NewSnapshot(), values: db.dir.Log.Values, now: now}
-		s.pin.Narrow()
+		s = db.newSnapshot(pdb, now)
 		return nil
 	})
 	if err != nil {
 		return nil, 0, err
 	}
-	db.snapshots.add(s)
 	// Asked afterwards, because more batches may have slipped into the view.
 	return s, Commit(db.commits.Newest()), nil
+}
+
+// newSnapshot needs dir.Use.
+func (db *DB) newSnapshot(pdb *pebble.DB, now Time) *snapshot {
+	s := &snapshot{taken: time.Now(), pin: db.dir.Log.Pin(), written: db.commits.Written()}
+	s.view = view{db: db, index: pdb.NewSnapshot(), values: db.dir.Log.Values, now: now}
+	s.pin.Narrow()
+	db.snapshots.add(s)
+	return s
 }
 
 type snapshot struct {

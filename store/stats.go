@@ -207,6 +207,9 @@ func (db *DB) diskStats(l *statList) {
 	l.count("write_stalls", db.dir.Stalls.Count.Load())
 	l.count("write_stall_us", db.dir.Stalls.Micros.Load())
 	l.size("last_backup_time", Time(db.backupAt.Load()).Unix())
+	if jobs, err := db.Jobs(); err == nil {
+		l.size("range_changes_unfinished", int64(len(jobs)))
+	}
 	l.count("range_reads_ended", db.events.snapshotsEnded.Load())
 	l.size("damaged_files", int64(db.dir.DamagedFiles()))
 	l.count("damaged_items_dropped", db.events.dropped.Load())

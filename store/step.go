@@ -75,6 +75,15 @@ func (db *DB) Unfinished() []Job {
 	return nil
 }
 
+// Jobs returns the jobs that have begun and not ended, oldest first.
+func (db *DB) Jobs() (jobs []Job, err error) {
+	err = db.dir.Use(func(pdb *pebble.DB) (err error) {
+		jobs, err = readJobs(pdb)
+		return err
+	})
+	return jobs, err
+}
+
 type step struct {
 	view
 	db      *DB

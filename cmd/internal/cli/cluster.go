@@ -37,6 +37,8 @@ data directory.`
 		newOrder(control.Remove, "SITE", "Remove the site whose -R address is SITE from the group"),
 		newOrder(control.Transfer, "[SITE]", "Hand the leadership to SITE, or by default to any other voting site"),
 		promote,
+		newOrder(control.Demote, "[SITE]", "Take the vote away from SITE, or by default from this site"),
+		newVerify(),
 	)
 	return cmd
 }
@@ -66,7 +68,7 @@ func newOrder(order control.Order, argument, short string) *cobra.Command {
 			encoded, _ := json.Marshal(status) // it is plain data
 			text = string(encoded)
 		}
-		if trouble := troubleIn(status); order == control.Status && trouble != nil {
+		if trouble := troubleIn(status.GroupStatus); order == control.Status && trouble != nil {
 			_, err := fmt.Fprintln(t.stdout, text)
 			return "", errors.Join(trouble, err)
 		}
@@ -85,8 +87,8 @@ func troubleIn(s store.GroupStatus) error {
 }
 
 // describeGroup writes only to memory, which cannot fail.
-func describeGroup(s store.GroupStatus) string {
-	var text strings.Builder
+func describeGroup(s control.GroupStatus) string {
+	var text, notes strings.Builder
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	_, _ = fmt.Fprintf(table, "group %s, term %d, index %d\nSITE\tROLE\tCONNECTED\tLAG\n", s.Group, s.Term, s.Index)
 	for _, site := range s.Sites {
@@ -104,11 +106,23 @@ func describeGroup(s store.GroupStatus) string {
 		} else if s.Leader == "" {
 			connected = "-"
 		}
+		if site.Trouble != "" {
+			_, _ = fmt.Fprintf(&notes, "%s cannot write: %s\n", site.Address, site.Trouble)
+		}
+		if site.Behind && s.Leader != "" {
+			_, _ = fmt.Fprintf(&notes, "%s serves nothing until it has caught up\n", site.Address)
+		}
+		if site.Differs {
+			_, _ = fmt.Fprintf(&notes, "%s has items that differ from the group's: see cairn cluster verify --help\n", site.Address)
+		}
 		if site.Address == s.Self {
 			site.Address += " (this)"
 		}
 		_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", site.Address, role, connected, lag)
 	}
 	_ = table.Flush()
-	return strings.TrimSuffix(text.String(), "\n")
+	for _, change := range s.RangeChanges {
+		_, _ = fmt.Fprintln(&notes, "a range change has begun, and will finish:", change)
+	}
+	return strings.TrimSuffix(text.String()+notes.String(), "\n")
 }

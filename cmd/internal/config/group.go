@@ -3,10 +3,12 @@ package config
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -16,6 +18,9 @@ type Group struct {
 	Site, Listen, Join string
 	Master, Replica    bool
 	LogSize            int64
+
+	ElectionTimeout, VerifyEvery time.Duration
+	ConsistentReads              bool
 
 	Secret, Cert, Key, CA string // files
 
@@ -76,11 +81,49 @@ func groupSettings() []setting {
 			parse: into(func(c *Config) *string { return &c.Group.CA }, parsePath),
 		},
 		{
-			name: "site-log", argument: "SIZE", standard: formatSize(store.DefaultLogSize),
-			help:  "size of the log from which lagging sites catch up",
+			name: "site-log", argument: "SIZE",
+			help:  "size of the log from which lagging sites catch up (default 64m, at most --max-disk/8)",
 			parse: into(func(c *Config) *int64 { return &c.Group.LogSize }, sizeParser[int64](1, 16<<10, 4<<30)),
 		},
+		{
+			name: "reads", argument: "MODE", standard: "local",
+			help:  "local, or consistent: every read shows all acknowledged writes",
+			parse: into(func(c *Config) *bool { return &c.Group.ConsistentReads }, parseReads),
+		},
+		{
+			name: "election-timeout", argument: "TIME", standard: store.DefaultElectionTimeout.String(),
+			help:  "replace a leader that is silent this long; raise it on a slow network",
+			parse: into(func(c *Config) *time.Duration { return &c.Group.ElectionTimeout }, parseElectionTimeout),
+		},
+		{
+			name: "verify-every", argument: "TIME", standard: "24h",
+			help:  "while leading, compare the sites' items this often; 0 is never",
+			parse: into(func(c *Config) *time.Duration { return &c.Group.VerifyEvery }, parseVerifyEvery),
+		},
 	}
+}
+
+func parseReads(text string) (consistent bool, err error) {
+	if consistent = strings.EqualFold(text, "consistent"); !consistent && !strings.EqualFold(text, "local") {
+		err = errors.New("is neither local nor consistent")
+	}
+	return consistent, err
+}
+
+func parseElectionTimeout(text string) (time.Duration, error) {
+	d, err := ParseDuration(text)
+	if err == nil && (d < store.MinElectionTimeout || d > store.MaxElectionTimeout) {
+		err = fmt.Errorf("is not from %v to %v", store.MinElectionTimeout, store.MaxElectionTimeout)
+	}
+	return d, err
+}
+
+func parseVerifyEvery(text string) (time.Duration, error) {
+	d, err := ParseDuration(text)
+	if err == nil && d != 0 && d < time.Second {
+		err = errors.New("is less than 1s, and not 0")
+	}
+	return d, err
 }
 
 // ParseSite reads the address of a site, into the one form by which its group knows it.
@@ -113,6 +156,9 @@ func (c *Config) SharedSettings() string {
 	}
 	if c.Server.Memcachedb {
 		text += " --compat memcachedb"
+	}
+	if d := c.Group.ElectionTimeout; d != store.DefaultElectionTimeout {
+		text += " --election-timeout " + d.String()
 	}
 	return text
 }

@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"time"
 
+	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -20,23 +22,46 @@ const (
 	Remove   Order = "remove"
 	Transfer Order = "transfer"
 	Promote  Order = "promote"
+	Demote   Order = "demote"
 	Seize    Order = "seize"
+
+	verify Order = "verify"
 )
 
-const clusterPath = "/cluster/"
+const (
+	clusterPath    = "/cluster/"
+	statusPatience = 3 * time.Second
+)
+
+// GroupStatus is how a group stands.
+type GroupStatus struct {
+	store.GroupStatus
+
+	// RangeChanges describes those that have begun and not finished.
+	RangeChanges []string `json:"unfinished_range_changes,omitempty"`
+}
 
 // Command gives an order about a site, which may be empty, to the server of a data
 // directory. It returns how the group then stands.
-func Command(ctx context.Context, dataDir string, order Order, site string) (status store.GroupStatus, err error) {
+func Command(ctx context.Context, dataDir string, order Order, site string) (GroupStatus, error) {
+	return command[GroupStatus](ctx, dataDir, order, site)
+}
+
+// Verify has the group of a data directory's server compare its sites' items.
+func Verify(ctx context.Context, dataDir string) (store.Verification, error) {
+	return command[store.Verification](ctx, dataDir, verify, "")
+}
+
+func command[Result GroupStatus | store.Verification](ctx context.Context, dataDir string, order Order, site string) (result Result, err error) {
 	body, err := post(ctx, dataDir, clusterPath+string(order)+"?site="+url.QueryEscape(site))
 	if errors.Is(err, errNoServer) {
-		return status, fmt.Errorf("no server is serving the data directory %q: none is running, or it is still starting or joining", dataDir)
+		return result, fmt.Errorf("no server is serving the data directory %q: none is running, or it is still starting or joining", dataDir)
 	}
 	if err != nil {
-		return status, err
+		return result, err
 	}
-	err = json.NewDecoder(body).Decode(&status)
-	return status, errors.Join(err, body.Close())
+	err = json.NewDecoder(body).Decode(&result)
+	return result, errors.Join(err, body.Close())
 }
 
 func (s *Server) cluster(w http.ResponseWriter, r *http.Request) (err error) {
@@ -45,19 +70,44 @@ func (s *Server) cluster(w http.ResponseWriter, r *http.Request) (err error) {
 	}
 	switch site, order := r.FormValue("site"), Order(r.PathValue("order")); order {
 	case Status:
+		if s.member.Forwards() && s.member.Status().Leader != "" {
+			// Its own data gives the range changes. If it cannot catch up, the status shows why.
+			caughtUp := make(chan error, 1)
+			go func() { caughtUp <- s.member.CatchUp() }()
+			select {
+			case <-caughtUp:
+			case <-time.After(statusPatience):
+			}
+		}
 	case Remove:
 		err = s.member.Remove(r.Context(), site)
 	case Transfer:
 		err = s.member.Transfer(r.Context(), site)
 	case Promote:
 		err = s.member.Promote(r.Context(), site)
+	case Demote:
+		err = s.member.Demote(r.Context(), site)
 	case Seize:
 		err = s.member.Seize(r.Context())
+	case verify:
+		result, err := s.member.Verify(r.Context())
+		if err != nil {
+			return err
+		}
+		return json.NewEncoder(w).Encode(result)
 	default:
 		err = fmt.Errorf("it does not know the order %q", order)
 	}
 	if err != nil {
 		return err
 	}
-	return json.NewEncoder(w).Encode(s.member.Status())
+	status := GroupStatus{GroupStatus: s.member.Status()}
+	jobs, err := s.db.Jobs()
+	if err != nil {
+		return err
+	}
+	for _, job := range jobs {
+		status.RangeChanges = append(status.RangeChanges, rangeops.Describe(job))
+	}
+	return json.NewEncoder(w).Encode(status)
 }

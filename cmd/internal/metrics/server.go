@@ -25,12 +25,21 @@ import (
 // maxConns keeps this listener from using up the file descriptors.
 const maxConns = 24
 
+// Subject is the store of the server that is watched.
+type Subject interface {
+	// Health returns why clients should not come here, or nil.
+	Health() error
+
+	// Leads reports whether it decides writes itself, as a single server does.
+	Leads() bool
+}
+
 // Server is the HTTP listener.
 type Server struct {
 	http     http.Server
 	listener net.Listener
 	ready    atomic.Pointer[protocol.Server]
-	health   atomic.Pointer[func() error]
+	subject  atomic.Pointer[Subject]
 
 	commands       *prometheus.HistogramVec
 	syncs, batches prometheus.Histogram
@@ -66,13 +75,8 @@ func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logge
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { answer(w, nil) })
-	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if health := s.health.Load(); health != nil && *health != nil {
-			answer(w, (*health)())
-		} else {
-			answer(w, errors.New("starting or stopping"))
-		}
-	})
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) { answer(w, s.trouble(false)) })
+	mux.HandleFunc("GET /leaderz", func(w http.ResponseWriter, _ *http.Request) { answer(w, s.trouble(true)) })
 	if withPprof {
 		mux.HandleFunc("/debug/pprof/", pprof.Index)
 		mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
@@ -83,6 +87,17 @@ func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logge
 	s.http.ReadHeaderTimeout, s.http.IdleTimeout, s.http.MaxHeaderBytes = 5*time.Second, 5*time.Second, 16<<10
 	go func() { _ = s.http.Serve(netutil.LimitListener(l, maxConns)) }() // it retries what can be retried, and ends at Close
 	return s, nil
+}
+
+func (s *Server) trouble(mustLead bool) error {
+	subject := s.subject.Load()
+	if subject == nil || *subject == nil {
+		return errors.New("starting or stopping")
+	}
+	if err := (*subject).Health(); err != nil || !mustLead || (*subject).Leads() {
+		return err
+	}
+	return errors.New("not the leader")
 }
 
 func answer(w http.ResponseWriter, trouble error) {
@@ -99,12 +114,12 @@ func (s *Server) Addr() net.Addr { return s.listener.Addr() }
 // Close stops serving.
 func (s *Server) Close() { _ = s.http.Close() }
 
-// SetReady says which server is taking clients, and how to tell why it cannot answer
-// them. Both are nil for none. It may be called on a nil Server.
-func (s *Server) SetReady(server *protocol.Server, health func() error) {
+// SetReady says which server is taking clients, and from which store.
+// Both are nil for none. It may be called on a nil Server.
+func (s *Server) SetReady(server *protocol.Server, subject Subject) {
 	if s != nil {
 		s.ready.Store(server)
-		s.health.Store(&health)
+		s.subject.Store(&subject)
 	}
 }
 

@@ -43,6 +43,7 @@ func exported() []metric {
 		{"write_stall_seconds_total", "", "write_stall_us", "Time that they waited."},
 		{"write_slowdown_seconds_total", "", "write_slowdown_us", "Time that writes waited for room under the disk cap."},
 		{"range_reads_ended_total", "", "range_reads_ended", "Range reads that were ended because they held room that writes needed."},
+		{"range_changes_unfinished", "", "range_changes_unfinished", "Range changes that have begun and not yet finished."},
 		{"damaged_files", "", "damaged_files", "Tables and segments that are known to be damaged."},
 		{"damaged_items_dropped_total", "", "damaged_items_dropped", "Items that a cache has dropped because they were damaged."},
 		{"scrub_bytes_total", "", "scrub_bytes", "Bytes that the scrub has read."},
@@ -59,6 +60,8 @@ func exportedInGroups() []metric {
 		{"replication_max_lag_entries", "", "rep_max_lag", "The most that any site lacks."},
 		{"replication_silence_seconds", "", "rep_silence_us", "How long this site has been without a leader."},
 		{"replication_sites", "state", "member=rep_sites voter=rep_voters connected=rep_connected", "Sites of the group."},
+		{"replication_differing_sites", "", "rep_differing", "Sites whose items differed from the group's when they were last compared."},
+		{"replication_last_verify_timestamp_seconds", "", "rep_last_verify_time", "When the sites' items were last compared, or 0."},
 	}
 }
 

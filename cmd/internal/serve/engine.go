@@ -3,7 +3,6 @@ package serve
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net"
 
@@ -27,13 +26,16 @@ type fallible interface {
 	Err() error
 }
 
-// health returns why clients should not come here, or nil.
-func (e engine) health() error {
-	if err := e.db.Health(); err != nil || e.member == nil || e.member.Ready() {
-		return err
+// Health implements metrics.Subject.
+func (e engine) Health() error {
+	if e.member != nil {
+		return e.member.Health()
 	}
-	return errors.New("cut off from its group")
+	return e.db.Health()
 }
+
+// Leads implements metrics.Subject.
+func (e engine) Leads() bool { return e.member == nil || e.member.Leads() }
 
 // prepareSite does what may need root: it reads the sites' credentials, and
 // listens for them. A single server gets no Listener.
@@ -43,7 +45,7 @@ func prepareSite(ctx context.Context, c *config.Config, log hclog.Logger) (o sto
 		return o, nil
 	}
 	o = store.GroupOptions{Address: g.Site, Found: g.Master, Replica: g.Replica, LogSize: g.LogSize, Jobs: rangeops.Runner{Logger: log}}
-	o.Settings = c.SharedSettings()
+	o.Settings, o.ElectionTimeout, o.ConsistentReads, o.VerifyEvery = c.SharedSettings(), g.ElectionTimeout, g.ConsistentReads, g.VerifyEvery
 	if g.Join != g.Site {
 		o.Join = g.Join
 	}

@@ -171,7 +171,7 @@ func serveStore(ctx context.Context, c config.Config, e engine, sockets *listene
 	}
 	serveAll(sockets, server.Serve, server.ServePacket)
 	serveAll(sockets.draft, server.ServeDraft, server.ServeDraftPacket)
-	watch.SetReady(server, e.health)
+	watch.SetReady(server, e)
 	announce(c, sockets, log)
 	notifySystemd("READY=1", log)
 	leaveParent(c.Verbosity > 0)

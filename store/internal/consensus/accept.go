@@ -49,34 +49,34 @@ func (g *Group) accept() {
 				ctx = r.ctx
 			}
 			c := newPeerConn(ctx, raw)
-			p, err := g.greet(c, r != nil)
+			theirs, err := g.greet(c, r != nil)
 			waiting.leave(raw)
 			if err != nil {
 				g.config.Logger.Debug("refused a site", "from", raw.RemoteAddr().String(), "reason", err.Error())
 			}
-			g.serve(c, r, p)
+			g.serve(c, r, theirs)
 		})
 	}
 }
 
-// greet returns no purpose if it refuses the connection.
-func (g *Group) greet(c *peerConn, running bool) (purpose, error) {
+// greet returns the other site's hello, which is empty if it refuses the connection.
+func (g *Group) greet(c *peerConn, running bool) (hello, error) {
 	_ = c.SetDeadline(time.Now().Add(greetTimeout)) // as in dial
 	first, err := c.reader.Peek(1)
 	if err != nil {
-		return "", err
+		return hello{}, err
 	}
 	config := g.tls.Load()
 	if plain := first[0] == '{'; plain != (config == nil) {
 		const reason = "sites must prove themselves with the same secret or authority, or all do without"
-		return "", errors.Join(errors.New(reason), c.say(hello{Version: wireVersion, Refusal: reason}))
+		return hello{}, errors.Join(errors.New(reason), c.say(hello{Version: wireVersion, Refusal: reason}))
 	}
 	if config != nil {
 		c.secure(tls.Server, config)
 	}
 	theirs, err := c.hear()
 	if err != nil {
-		return "", err
+		return hello{}, err
 	}
 	g.heed(theirs)
 	mine := g.hello()
@@ -87,23 +87,23 @@ func (g *Group) greet(c *peerConn, running bool) (purpose, error) {
 	case theirs.Version != wireVersion:
 		mine.Refusal = fmt.Sprintf("this site has replication format %d, not %d", wireVersion, theirs.Version)
 	case theirs.Purpose == forHello:
-		term, leading := g.Leading()
-		mine.Disowns = leading && g.Holds(term) && theirs.Group == mine.Group && !g.counts(theirs.ID)
+		term, _ := g.Leading()
+		mine.Disowns = g.InTouch(term) && theirs.Group == mine.Group && !g.counts(theirs.ID)
 	case theirs.Group != mine.Group:
 		mine.Refusal = "this site is not in that group"
 	case theirs.To != "" && theirs.To != g.ID():
 		mine.Refusal = "another site has this address now"
 	case !running:
-		return "", errors.New("this site is starting") // which is no refusal
+		return hello{}, errors.New("this site is starting") // which is no refusal
 	}
 	if err := c.say(mine); err != nil || mine.Refusal != "" {
-		return "", errors.Join(errors.New(mine.Refusal), err)
+		return hello{}, errors.Join(errors.New(mine.Refusal), err)
 	}
-	return theirs.Purpose, c.SetDeadline(time.Time{})
+	return theirs, c.SetDeadline(time.Time{})
 }
 
-func (g *Group) serve(c *peerConn, r *run, p purpose) {
-	switch p {
+func (g *Group) serve(c *peerConn, r *run, theirs hello) {
+	switch theirs.Purpose {
 	case forRaft:
 		select {
 		case r.peers.conns <- c:
@@ -113,7 +113,7 @@ func (g *Group) serve(c *peerConn, r *run, p purpose) {
 	case forCalls:
 		g.calls.ServeConn(c)
 	case forStream:
-		g.streams(c)
+		g.streams(c, theirs.Revision)
 	default:
 	}
 	_ = c.Close() // it has nothing more to say

@@ -24,6 +24,9 @@ const (
 // After any other error it may have been carried out.
 var ErrNotSent = errors.New("no leader could be reached")
 
+// ErrUnknownCall means that the leader is of an earlier release, and has done nothing.
+var ErrUnknownCall = errors.New("the leader runs an earlier release of Cairn")
+
 // link is the connection that carries all calls to one leader.
 type link struct {
 	address raft.ServerAddress
@@ -46,7 +49,7 @@ func (c watchedConn) Read(p []byte) (n int, err error) {
 }
 
 func (g *Group) linkTo(address raft.ServerAddress) (*link, error) {
-	if address == "" || address == g.self().Address {
+	if address == "" || hostPort(address) == g.config.Address {
 		return nil, ErrNotSent
 	}
 	g.retireLink(address)
@@ -109,15 +112,18 @@ func ask[Q, A any](g *Group, address raft.ServerAddress, name string, question Q
 		return answer.Body, errors.Join(ErrNotSent, err)
 	}
 	defer time.AfterFunc(callTimeout, l.cut).Stop()
-	if err = client.Call(name+".Call", Message[Q]{question}, &answer); err != nil {
+	if err = client.Call(name+".Call", Message[Q]{question}, &answer); errors.As(err, new(rpc.ServerError)) {
+		return answer.Body, ErrUnknownCall // since no handler fails
+	} else if err != nil {
 		l.cut()
 		return answer.Body, fmt.Errorf("lost the connection to the leader, %s", hostPort(address))
 	}
 	return answer.Body, nil
 }
 
-// HandleStreams serves the connections that other sites make with Stream. It comes before Start.
-func (g *Group) HandleStreams(serve func(net.Conn)) { g.streams = serve }
+// HandleStreams serves the connections that other sites make with Stream, and is told the
+// Revision of each. It comes before Start.
+func (g *Group) HandleStreams(serve func(c net.Conn, revision int)) { g.streams = serve }
 
 // Stream makes a connection of its own to the leader, which is closed soon after
 // that one stops leading. Its error is ErrNotSent.

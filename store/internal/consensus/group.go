@@ -1,10 +1,3 @@
-// Package consensus keeps a [Machine] the same on every site of a group, with
-// hashicorp/raft. It gives Raft a log, snapshots and a network, and adds what
-// Raft leaves to its user: joining, a lease for reads, and calls to the leader.
-//
-// A site is known by a random ID as well as by its address, and a group by
-// another. Both are checked on every connection. So a site that has lost its
-// disk cannot vote as the one that it was, and two groups never mix.
 package consensus
 
 import (
@@ -26,14 +19,10 @@ import (
 )
 
 const (
-	// ElectionTimeout is how long a leader may be silent. Raft notices within three times that.
-	ElectionTimeout = 600 * time.Millisecond
+	// DefaultElectionTimeout is the default of Config.ElectionTimeout.
+	DefaultElectionTimeout = 600 * time.Millisecond
 
-	// Lease is how long a leader may serve reads after a majority last heard it. A
-	// new leader waits as long, and a tenth more for drift, before it takes a write.
-	Lease = 400 * time.Millisecond
-
-	// Patience is how long requests wait for a leader.
+	// Patience is the least of Group.Patience.
 	Patience = 4 * time.Second
 
 	// Tick is how often to look at what is not signalled.
@@ -76,6 +65,9 @@ type Machine interface {
 
 	// HandOver runs transfer with nothing proposed and uncommitted.
 	HandOver(transfer func() error) error
+
+	// Condition gives the Machine's part of one. It may be called at any time, and does not block.
+	Condition() Condition
 }
 
 // Config describes a site. store.GroupOptions explains the fields.
@@ -91,8 +83,15 @@ type Config struct {
 	Logger   hclog.Logger
 	LogFS    vfs.FS // the real one, which a test may watch
 
+	// ElectionTimeout is how long a leader may be silent before it is replaced.
+	ElectionTimeout time.Duration
+
 	// DataFormat is the newest format of checkpoint that the Machine can Install.
 	DataFormat int
+
+	// OnCurrent is called when Current has become true. OnFull is called while the leader finds
+	// no room for its log, and may free some. Neither may block.
+	OnCurrent, OnFull func()
 }
 
 // Group is one site's part in a group.
@@ -101,7 +100,7 @@ type Group struct {
 	machine *machine
 	logs    *logStore
 	calls   *rpc.Server
-	streams func(net.Conn)
+	streams func(c net.Conn, revision int)
 
 	identity atomic.Pointer[identity]
 	tls      atomic.Pointer[tls.Config] // nil if sites prove nothing
@@ -113,17 +112,23 @@ type Group struct {
 	fail    context.CancelCauseFunc
 	workers sync.WaitGroup
 
-	changing  sync.Mutex // held to change identity or run
-	epoch     time.Time  // what the durations below count from
-	heardAt   atomic.Int64
-	lease     atomic.Pointer[lease]
+	changing     sync.Mutex // held to change identity or run
+	transferring sync.Mutex
+
+	epoch          time.Time    // what the durations below count from
+	heardAt        atomic.Int64 // when this site last had a leader
+	grantedAt      atomic.Int64 // when it last counted toward a lease
+	othersLeaseEnd atomic.Int64 // as the votes for it have said
+	lease          atomic.Pointer[lease]
+	lag            lag
+
 	removed   atomic.Bool
 	receiving atomic.Bool               // a checkpoint
 	view      atomic.Pointer[Status]    // the leader's, as last heard
 	claimant  atomic.Pointer[string]    // a member of some group that took this site for one
 	rivalAt   atomic.Pointer[time.Time] // when one last did so, while this site was in another
 
-	refused, differs, rivalled rate.Sometimes
+	refused, differs, rivalled, stranded rate.Sometimes
 
 	linkMu sync.Mutex
 	link   *link
@@ -145,10 +150,13 @@ func Open(c Config, m Machine) (*Group, error) {
 	}
 	g := &Group{config: c, machine: &machine{Machine: m}, calls: rpc.NewServer(), epoch: time.Now()}
 	g.identity.Store(id)
-	g.refused.Interval, g.differs.Interval, g.rivalled.Interval = time.Minute, time.Minute, time.Minute
+	for _, warning := range []*rate.Sometimes{&g.refused, &g.differs, &g.rivalled, &g.stranded} {
+		warning.Interval = time.Minute
+	}
 	g.life, g.stop = context.WithCancel(context.Background())
 	g.health, g.fail = context.WithCancelCause(context.Background())
 	Handle(g, orderCall, g.obey)
+	Handle(g, readIndexCall, g.readIndex)
 	return g, nil
 }
 
@@ -173,8 +181,9 @@ func (g *Group) Start(ctx context.Context) (err error) {
 	}
 	g.judgeRemoval()
 	g.every(Tick, g.watchLeader)
-	g.every(surveyEvery, g.survey)
-	g.every(4*Tick, g.trim)
+	g.every(4*Tick, g.handOverInTrouble)
+	g.workers.Go(g.keepSurveying)
+	g.workers.Go(g.keepTrimming)
 	return g.finishJoining(ctx)
 }
 
@@ -198,7 +207,7 @@ func pause(ctx context.Context, d time.Duration) error {
 func (g *Group) raftConfig() *raft.Config {
 	c := raft.DefaultConfig()
 	c.LocalID, c.Logger = raft.ServerID(g.ID()), newRaftLogger(g.config.Logger)
-	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = ElectionTimeout, ElectionTimeout, ElectionTimeout
+	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = g.config.ElectionTimeout, g.config.ElectionTimeout, g.config.ElectionTimeout
 	c.CommitTimeout, c.MaxAppendEntries = commitNews, entriesPerMessage
 	c.ShutdownOnRemove, c.NoSnapshotRestoreOnStart = false, true
 	// Raft would count entries. trim counts bytes.
@@ -221,6 +230,8 @@ func (g *Group) startRaft() (err error) {
 		return errors.Join(fmt.Errorf("start replication: %w", err), r.peers.Close())
 	}
 	g.heardAt.Store(int64(g.now()))
+	g.lag.currentAt.Store(int64(g.now()))
+	r.peers.run.Store(r)
 	g.run.Store(r)
 	return nil
 }
@@ -241,13 +252,6 @@ func (r *run) shutdown() error {
 	stopped := r.Shutdown()
 	r.stop() // closes the connections that it may be waiting on
 	return stopped.Error()
-}
-
-// HandOver has another site lead, if this one does and another can.
-func (g *Group) HandOver() {
-	if _, leading := g.Leading(); leading && g.transfer("") == nil {
-		time.Sleep(4 * Tick) // for the calls that were on their way here
-	}
 }
 
 // Close leaves the group running without this site.
@@ -304,5 +308,14 @@ func (g *Group) Propose(entry []byte) (result uint64, err error) {
 	return result, nil
 }
 
-// Announce has followers hear at once of what is committed.
-func (g *Group) Announce() { g.run.Load().Barrier(0) }
+// Patience is how long requests wait for a leader.
+func (g *Group) Patience() time.Duration { return max(Patience, 4*g.config.ElectionTimeout) }
+
+// ElectionTimeout is that of the Config.
+func (g *Group) ElectionTimeout() time.Duration { return g.config.ElectionTimeout }
+
+// Remember keeps a value with the log, which is this site's own.
+func (g *Group) Remember(name string, value []byte) error { return g.logs.Set([]byte(name), value) }
+
+// Recall returns what Remember kept, or nil. It comes after Start.
+func (g *Group) Recall(name string) []byte { return g.logs.state.Load().Stable[name] }

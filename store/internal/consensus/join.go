@@ -123,8 +123,10 @@ func (g *Group) finishJoining(ctx context.Context) error {
 				return err
 			}
 		}
-		status, err := g.orderAt(leader, order{admit, string(g.self().Address)})
-		if err != nil {
+		status, err := g.orderAt(leader, order{Verb: admit, Site: string(g.self().Address)})
+		if errors.Is(err, ErrNotSent) { // it may name a dead leader, whose address a new site has
+			return errors.New(err.Error())
+		} else if err != nil {
 			return err
 		}
 		for g.run.Load().AppliedIndex() < status.Index {
@@ -135,7 +137,7 @@ func (g *Group) finishJoining(ctx context.Context) error {
 		if g.config.Replica {
 			return nil
 		}
-		if _, err = g.orderAt(leader, order{promote, g.config.Address}); err != nil {
+		if _, err = g.orderAt(leader, order{Verb: promote, Site: g.config.Address}); err != nil {
 			return errors.New(err.Error()) // a refusal of this passes
 		}
 		return nil

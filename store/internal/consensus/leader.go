@@ -1,24 +1,12 @@
 package consensus
 
 import (
-	"context"
 	"errors"
 	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
 )
-
-// lease is a time until which no other site takes a write.
-//
-// If a majority has accepted messages of this term that were sent at t or later,
-// any later leader was elected after t. It waits for longer than Lease before it
-// writes, so this one may read until t+Lease. That rests only on the sites' clocks
-// running at about the same rate.
-type lease struct {
-	term  uint64
-	until time.Duration
-}
 
 // Leading reports whether Raft has made this site the leader, and in which term.
 func (g *Group) Leading() (term uint64, ok bool) {
@@ -27,42 +15,7 @@ func (g *Group) Leading() (term uint64, ok bool) {
 		return 0, false
 	}
 	term = r.CurrentTerm()
-	return term, r.State() == raft.Leader && r.CurrentTerm() == term && g.Err() == nil
-}
-
-// OutwaitLeases returns once the lease of any leader before the one elected by then has ended.
-func OutwaitLeases(ctx context.Context, elected time.Time) error {
-	return pause(ctx, Lease+Lease/10-time.Since(elected))
-}
-
-// Holds reports whether this site has the lease of the given term.
-func (g *Group) Holds(term uint64) bool {
-	now := g.now()
-	if l := g.lease.Load(); l != nil && l.term == term && now < l.until {
-		return true
-	}
-	if current, leading := g.Leading(); !leading || current != term {
-		return false
-	}
-	var asked []time.Duration
-	for _, s := range g.servers() {
-		switch f := g.run.Load().peers.follower(s.ID); {
-		case s.Suffrage != raft.Voter:
-		case string(s.ID) == g.ID():
-			asked = append(asked, now)
-		case f.term == term:
-			asked = append(asked, f.askedAt)
-		default:
-			asked = append(asked, -Lease)
-		}
-	}
-	slices.Sort(asked)
-	if len(asked) == 0 {
-		return false
-	}
-	until := asked[(len(asked)-1)/2] + Lease
-	g.lease.Store(&lease{term, until})
-	return now < until
+	return term, r.State() == raft.Leader && r.CurrentTerm() == term && !r.peers.outdated(term) && g.Err() == nil
 }
 
 func (g *Group) servers() []raft.Server {
@@ -84,6 +37,9 @@ func (g *Group) leader() raft.ServerAddress {
 		return ""
 	}
 	address, _ := r.LeaderWithID()
+	if latest := r.peers.latestLeader(); latest.term > r.CurrentTerm() {
+		return latest.address
+	}
 	return address
 }
 
@@ -100,11 +56,12 @@ var ErrRemoved = errors.New("this site has been removed from its group")
 func (g *Group) Removed() bool { return g.removed.Load() }
 
 func (g *Group) watchLeader() {
-	leader := g.leader()
-	if term, leading := g.Leading(); leading && g.Holds(term) || !leading && leader != "" {
+	if term, _ := g.Leading(); g.InTouch(term) {
 		g.heardAt.Store(int64(g.now()))
 	}
-	g.retireLink(leader)
+	g.suspectLeader()
+	g.retireLink(g.leader())
+	g.judgeLag()
 	g.judgeRemoval()
 }
 

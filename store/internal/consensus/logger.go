@@ -33,7 +33,7 @@ func (l raftLogger) With(args ...any) hclog.Logger {
 func (l raftLogger) Error(message string, args ...any) {
 	for _, arg := range args {
 		if err, _ := arg.(error); errors.Is(err, raft.ErrLogNotFound) || errors.Is(err, raft.ErrNothingNewToSnapshot) ||
-			errors.Is(err, errAway) || errors.Is(err, net.ErrClosed) || message == "failed to decode incoming command" {
+			errors.Is(err, errAway) || errors.Is(err, errDeposed) || errors.Is(err, net.ErrClosed) || message == "failed to decode incoming command" {
 			l.Debug(message, args...) // these are routine
 			return
 		}

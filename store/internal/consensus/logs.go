@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"os"
 	"path/filepath"
 	"sync"
@@ -35,6 +36,7 @@ var errLogClosed = errors.New("the replication log is closed")
 // logStore is Raft's log and stable store. logformat.go gives its files.
 //
 //   - Every change is durable when its call returns, and a crash leaves all of it or none.
+//     The exceptions are storeAhead and the term of a vote.
 //   - An entry is written once. A truncation is one more record, and a trim removes
 //     whole segments, after the state has ceased to name them.
 //   - A start reads every segment, to check it and to build the index.
@@ -48,6 +50,11 @@ type logStore struct {
 	appended atomic.Int64   // bytes since the latest trim
 	settled  atomic.Uint64  // the index of the latest snapshot
 	index    logIndex
+	grown    chan struct{} // a trim is due
+
+	ahead        atomic.Pointer[pendingSync] // the latest
+	voteTerm     []byte                      // until it is saved with its candidate; only Raft's main thread uses it
+	writingSince atomic.Int64                // when the write in progress began, or 0
 
 	stateMu sync.Mutex // held to replace state
 	state   atomic.Pointer[logState]
@@ -87,7 +94,12 @@ func startLogs(g *Group, open func(*logStore) error) (l *logStore, err error) {
 		return nil, err
 	}
 	dir := filepath.Join(g.config.DataDir, disk.RaftDir)
-	l = &logStore{group: g, dir: dir, guard: disk.NewGuard(g.config.LogFS, dir, filepath.Join(dir, disk.BallastDir), func() {})}
+	l = &logStore{group: g, dir: dir, grown: make(chan struct{}, 1)}
+	l.guard = disk.NewGuard(g.config.LogFS, dir, filepath.Join(dir, disk.BallastDir), func() {
+		if _, leading := g.Leading(); leading { // a follower can wait
+			g.config.OnFull()
+		}
+	})
 	l.index.spacing = g.config.LogSize / pointsPerLog
 	l.appended.Store(g.config.LogSize) // whatever earlier runs left
 	if l.cached, err = raft.NewLogCache(cachedEntries, l); err != nil {
@@ -225,7 +237,47 @@ func (l *logStore) StoreLogs(entries []*raft.Log) error {
 	if err := l.group.machine.exclusively(l.group.Err); err != nil || len(entries) == 0 {
 		return err
 	}
+	_, leading := l.group.Leading()
+	if leading && len(entries) == 1 && entries[0].Type == raft.LogCommand && len(l.group.voters()) > 1 {
+		return l.storeAhead(entries[0])
+	}
 	return l.replaceFrom(entries[0].Index, entries)
+}
+
+// pendingSync is the sync of an entry, which is running or has ended.
+type pendingSync struct {
+	index uint64
+	wait  func() error
+}
+
+// storeAhead lets a leader send an entry while it syncs it. Raft counts the entry as durable here,
+// but needs a follower's copy too, and the transport calls awaitDurable before it tells of one.
+func (l *logStore) storeAhead(entry *raft.Log) error {
+	if err := l.awaitDurable(entry.Index); err != nil {
+		return err
+	}
+	if err := l.write(func() error { return l.append(entry.Index, []*raft.Log{entry}, func() error { return nil }) }); err != nil {
+		return err
+	}
+	p := &pendingSync{entry.Index, sync.OnceValue(func() error { return l.write(func() error { return l.log.Sync() }) })}
+	l.ahead.Store(p)
+	go func() { _ = p.wait() }() // a failure of the log ends the site
+	return nil
+}
+
+// awaitDurable returns once the entries up to index are.
+func (l *logStore) awaitDurable(index uint64) error {
+	if p := l.ahead.Load(); p != nil && p.index <= index {
+		return p.wait()
+	}
+	return nil
+}
+
+// write is use for an append or a sync, of which there is one at a time.
+func (l *logStore) write(fn func() error) error {
+	l.writingSince.Store(int64(l.group.now()))
+	defer l.writingSince.Store(0)
+	return l.use(fn)
 }
 
 // DeleteRange takes entries from either end, as Raft does.
@@ -243,7 +295,7 @@ func (l *logStore) DeleteRange(from, to uint64) error {
 
 // replaceFrom makes entries the end of the log, from the index first on.
 func (l *logStore) replaceFrom(first uint64, entries []*raft.Log) error {
-	return l.use(func() error { return l.append(first, entries, l.log.Sync) })
+	return l.write(func() error { return l.append(first, entries, l.log.Sync) })
 }
 
 // append calls settle before anyone can read the entries.
@@ -260,7 +312,7 @@ func (l *logStore) append(first uint64, entries []*raft.Log, settle func() error
 	}
 	if err == nil {
 		l.index.add(r, first, entries)
-		l.appended.Add(int64(recordOverhead + len(body)))
+		l.noteGrowth(int64(recordOverhead + len(body)))
 	}
 	return err
 }
@@ -286,7 +338,11 @@ func (l *logStore) removeBefore(segment uint64) (err error) {
 }
 
 // changeState replaces the state in one durable step, and then removes the segments that it has given up.
+// A leader so syncs its last entry before it takes a later term, and can be asked about that entry.
 func (l *logStore) changeState(change func(*logState)) error {
+	if err := l.awaitDurable(math.MaxUint64); err != nil {
+		return err
+	}
 	return l.use(func() error {
 		l.stateMu.Lock()
 		defer l.stateMu.Unlock()
@@ -318,11 +374,27 @@ func (l *logStore) publish(s *logState) {
 
 func (l *logStore) Get(name []byte) ([]byte, error) { return l.state.Load().Stable[string(name)], nil }
 
+// The names under which Raft saves a vote, in this order.
+const (
+	voteTermKey      = "LastVoteTerm"
+	voteCandidateKey = "LastVoteCand"
+)
+
+// Set saves the two parts of a vote in one step.
 func (l *logStore) Set(name, value []byte) error {
+	changes := map[string][]byte{string(name): bytes.Clone(value)}
+	switch string(name) {
+	case voteTermKey:
+		l.voteTerm = changes[voteTermKey]
+		return nil
+	case voteCandidateKey:
+		changes[voteTermKey] = l.voteTerm
+	}
 	return l.changeState(func(s *logState) {
 		stable := map[string][]byte{}
 		maps.Copy(stable, s.Stable) // readers may have the old one
-		stable[string(name)], s.Stable = bytes.Clone(value), stable
+		maps.Copy(stable, changes)
+		s.Stable = stable
 	})
 }
 

@@ -14,6 +14,9 @@ type machine struct {
 	Machine
 	mu    sync.Mutex    // held while the Machine changes
 	index atomic.Uint64 // its Index, for those who cannot wait for mu
+
+	last     atomic.Pointer[entryID] // the latest entry that it was given
+	progress signal
 }
 
 func (m *machine) exclusively(fn func() error) error {
@@ -35,6 +38,9 @@ func (m *machine) ApplyBatch(entries []*raft.Log) []any {
 		}
 	}
 	m.index.Store(m.Index())
+	last := entries[len(entries)-1]
+	m.last.Store(&entryID{last.Term, last.Index})
+	m.progress.notify()
 	return results
 }
 

@@ -18,6 +18,10 @@ import (
 // would keep a group from being upgraded one site at a time.
 const wireVersion = 1
 
+// Revision counts the additions to that, which a site uses only with others that have them.
+// Release 0.1.0 has none.
+const Revision = 1
+
 const (
 	greetTimeout = 3 * time.Second
 	maxGreetings = 32 // at once
@@ -37,6 +41,7 @@ const (
 // hello is the line of JSON with which each end begins a connection.
 type hello struct {
 	Version  int
+	Revision int `json:",omitempty"`
 	From, ID string
 	Group    string
 	Replaces []string `json:",omitempty"`
@@ -88,7 +93,7 @@ func (c *peerConn) hear() (h hello, err error) {
 func (g *Group) hello() hello {
 	id := g.identity.Load()
 	return hello{
-		Version: wireVersion, From: id.Address, ID: id.Site, Group: id.Group, Replaces: id.Replaces,
+		Version: wireVersion, Revision: Revision, From: id.Address, ID: id.Site, Group: id.Group, Replaces: id.Replaces,
 		Settings: g.config.Settings, DataFormat: g.config.DataFormat, Leader: g.leader(),
 	}
 }

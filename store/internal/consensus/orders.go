@@ -1,10 +1,10 @@
 package consensus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -19,6 +19,7 @@ const (
 	report   verb = "report"
 	admit    verb = "admit"
 	promote  verb = "promote"
+	demote   verb = "demote"
 	remove   verb = "remove"
 	transfer verb = "transfer"
 )
@@ -26,6 +27,10 @@ const (
 type order struct {
 	Verb verb
 	Site string
+
+	// A report comes with these.
+	From      string
+	Condition Condition
 }
 
 type outcome struct {
@@ -36,17 +41,22 @@ type outcome struct {
 
 // Remove puts a site out of the group.
 func (g *Group) Remove(ctx context.Context, site string) error {
-	return g.order(ctx, order{remove, site})
+	return g.order(ctx, order{Verb: remove, Site: site})
 }
 
 // Promote gives a replica a vote.
 func (g *Group) Promote(ctx context.Context, site string) error {
-	return g.order(ctx, order{promote, site})
+	return g.order(ctx, order{Verb: promote, Site: site})
 }
 
-// Transfer makes a site the leader. With none named, it is the voter that is furthest along.
+// Demote makes a voter a replica.
+func (g *Group) Demote(ctx context.Context, site string) error {
+	return g.order(ctx, order{Verb: demote, Site: site})
+}
+
+// Transfer makes a site the leader. With none named, it is the fit voter that is furthest along.
 func (g *Group) Transfer(ctx context.Context, site string) error {
-	return g.order(ctx, order{transfer, site})
+	return g.order(ctx, order{Verb: transfer, Site: site})
 }
 
 func (g *Group) order(ctx context.Context, o order) error {
@@ -58,7 +68,7 @@ func (g *Group) order(ctx context.Context, o order) error {
 		if !errors.Is(err, ErrNotSent) {
 			return err
 		}
-		if time.Since(start) > 2*Patience || g.Silence() > Patience || pause(ctx, Tick) != nil {
+		if time.Since(start) > 2*g.Patience() || g.Silence() > g.Patience() || pause(ctx, Tick) != nil {
 			return errors.New("this site has no leader, or lost it during the order, so see the status; " +
 				"if a majority is gone for good, see cairn cluster promote --help")
 		}
@@ -88,7 +98,7 @@ func (g *Group) obey(o order) outcome {
 		err = g.carryOut(o)
 	}
 	switch {
-	case errors.Is(err, raft.ErrNotLeader), errors.Is(err, raft.ErrLeadershipLost), errors.Is(err, raft.ErrLeadershipTransferInProgress),
+	case errors.Is(err, raft.ErrNotLeader), errors.Is(err, raft.ErrLeadershipLost),
 		errors.Is(err, raft.ErrEnqueueTimeout), errors.Is(err, raft.ErrRaftShutdown):
 		return outcome{Again: true}
 	case err != nil:
@@ -109,20 +119,27 @@ func (g *Group) site(address string) (raft.Server, error) {
 func (g *Group) carryOut(o order) error {
 	switch o.Verb {
 	case report:
+		if o.From != g.ID() && g.counts(o.From) {
+			g.run.Load().peers.noteCondition(raft.ServerID(o.From), o.Condition)
+		}
 		return nil
 	case admit:
 		return g.admit(raft.ServerAddress(o.Site))
 	case transfer:
 		return g.transfer(o.Site)
-	case promote, remove:
+	case promote, demote, remove:
 		s, err := g.site(o.Site)
 		switch {
 		case err != nil:
 			return err
 		case o.Verb == remove:
 			return g.remove(s)
+		case o.Verb == demote:
+			return g.demote(s)
 		case s.Suffrage == raft.Voter:
 			return nil
+		case g.run.Load().peers.condition(s.ID).stuck():
+			return fmt.Errorf("the site %s cannot write, and a vote that is never cast can stop the group", o.Site)
 		case !g.answering()[s.ID]:
 			return fmt.Errorf("the site %s is not connected, and a vote that is never cast can stop the group", o.Site)
 		}
@@ -137,8 +154,11 @@ func (g *Group) carryOut(o order) error {
 // included. A site that has only just died still counts as connected for a while.
 func (g *Group) answering() map[raft.ServerID]bool {
 	peers, servers, asked := g.run.Load().peers, g.servers(), g.now()
+	if term, leading := g.Leading(); leading {
+		peers.beat(term)
+	}
 	answered := map[raft.ServerID]bool{raft.ServerID(g.ID()): true}
-	for waiting := true; waiting && g.now()-asked < ElectionTimeout && pause(g.life, Tick/5) == nil; {
+	for waiting := true; waiting && g.now()-asked < g.config.ElectionTimeout && pause(g.life, Tick/5) == nil; {
 		waiting = false
 		for _, s := range servers {
 			f := peers.follower(s.ID)
@@ -173,47 +193,42 @@ func (g *Group) admit(address raft.ServerAddress) error {
 }
 
 func (g *Group) remove(s raft.Server) error {
-	voters, connected, answering := 0, 0, g.answering()
-	for _, other := range g.servers() {
-		if other.ID != s.ID && other.Suffrage == raft.Voter {
-			if voters++; answering[other.ID] {
-				connected++
-			}
-		}
-	}
-	if 2*connected <= voters {
-		return fmt.Errorf("without %s the group would have no majority of voters that are connected", hostPort(s.Address))
-	}
-	if string(s.ID) == g.ID() {
-		if err := g.transfer(""); err != nil {
-			return err
-		}
-		return raft.ErrNotLeader
+	if err := g.makeDispensable(s); err != nil {
+		return err
 	}
 	g.config.Logger.Info("removing a site", "site", hostPort(s.Address))
 	r := g.run.Load()
 	return r.await(r.RemoveServer(s.ID, 0, Patience))
 }
 
-func (g *Group) transfer(to string) error {
-	if to == g.config.Address {
+func (g *Group) demote(s raft.Server) error {
+	if s.Suffrage != raft.Voter {
 		return nil
 	}
-	if _, err := g.site(to); err != nil && to != "" {
+	if err := g.makeDispensable(s); err != nil {
 		return err
 	}
-	r, answering := g.run.Load(), g.answering()
-	successors := slices.DeleteFunc(slices.Clone(g.servers()), func(s raft.Server) bool {
-		return string(s.ID) == g.ID() || s.Suffrage != raft.Voter || !answering[s.ID] || to != "" && hostPort(s.Address) != to
-	})
-	if len(successors) == 0 {
-		return errors.New("only another site that has a vote and is connected can take over")
-	}
-	successor := successors[0]
-	for _, s := range successors {
-		if f, best := r.peers.follower(s.ID), r.peers.follower(successor.ID); f.index > best.index || f.index == best.index && f.askedAt > best.askedAt {
-			successor = s
+	g.config.Logger.Info("taking a site's vote away", "site", hostPort(s.Address))
+	r := g.run.Load()
+	return r.await(r.DemoteVoter(s.ID, 0, Patience))
+}
+
+// makeDispensable checks that the group can go on without a site's vote. If that site is this
+// one, it hands over, and the next leader must be asked.
+func (g *Group) makeDispensable(s raft.Server) error {
+	voters, able, answering := 0, 0, g.answering()
+	for _, other := range g.voters() {
+		if other.ID != s.ID {
+			if voters++; answering[other.ID] && !g.run.Load().peers.condition(other.ID).stuck() {
+				able++
+			}
 		}
 	}
-	return g.machine.HandOver(func() error { return r.await(r.LeadershipTransferToServer(successor.ID, successor.Address)) })
+	if 2*able <= voters {
+		return fmt.Errorf("without %s the group would have no majority of voters that are connected and can write", hostPort(s.Address))
+	}
+	if string(s.ID) != g.ID() {
+		return nil
+	}
+	return cmp.Or(g.transfer(""), raft.ErrNotLeader)
 }

@@ -36,24 +36,3 @@ func joinEntries(pieces []*raft.Log) (entries []*raft.Log) {
 	}
 	return entries
 }
-
-// Consumer gives Raft the messages with their entries whole.
-func (t *transport) Consumer() <-chan raft.RPC { return t.messages }
-
-func (t *transport) rejoin() {
-	for {
-		select {
-		case message := <-t.NetworkTransport.Consumer():
-			if request, ok := message.Command.(*raft.AppendEntriesRequest); ok {
-				request.Entries = joinEntries(request.Entries)
-				passOverSettled(request, t.group.logs.settled.Load())
-			}
-			select {
-			case t.messages <- message:
-			case <-t.ctx.Done():
-			}
-		case <-t.ctx.Done():
-			return
-		}
-	}
-}

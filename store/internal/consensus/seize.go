@@ -15,8 +15,8 @@ const maxReplaced = 16
 // Seize makes this site the only member of a new group, with every entry that it
 // has. It is refused while the old group has a leader.
 func (g *Group) Seize(ctx context.Context) error {
-	for start := time.Now(); g.Silence() < Patience; {
-		if leader := g.leader(); leader != "" && time.Since(start) > 3*ElectionTimeout {
+	for start := time.Now(); g.Silence() < g.Patience(); {
+		if leader := g.leader(); leader != "" && time.Since(start) > 3*g.config.ElectionTimeout {
 			return fmt.Errorf("the group has a leader, %s, so nothing needs to be forced", hostPort(leader))
 		}
 		if err := pause(ctx, Tick); err != nil {

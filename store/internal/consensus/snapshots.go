@@ -104,6 +104,9 @@ func (s *sink) Close() (err error) {
 	}
 	return m.exclusively(func() error {
 		if s.group.logs.settled.Load() > s.meta.Index {
+			if s.pipe != nil { // or Raft would go back to it
+				return errors.New("this site has a later snapshot")
+			}
 			return nil
 		}
 		if err := m.Sync(s.meta.Index); err != nil {

@@ -28,6 +28,7 @@ type Site struct {
 	Voter     bool
 	Connected bool   // to the leader
 	Lag       uint64 // committed entries that it lacks
+	Condition Condition
 }
 
 func (g *Group) ownView() Status {
@@ -50,9 +51,13 @@ func (g *Group) ownView() Status {
 			continue
 		case leading && !self:
 			f := r.peers.follower(s.ID)
-			site.Connected, site.Lag = r.peers.connected(f), status.Index-min(status.Index, f.index)
+			site.Connected, site.Condition = r.peers.connected(f), r.peers.condition(s.ID)
+			site.Lag = max(status.Index-min(status.Index, f.last.index), site.Condition.Lag)
 		case status.Leader != "":
 			site.Connected = self || site.Address == status.Leader
+		}
+		if string(s.ID) == g.ID() {
+			site.Condition = g.Condition()
 		}
 		status.Sites = append(status.Sites, site)
 	}
@@ -65,13 +70,32 @@ func (g *Group) Status() Status {
 	if view := g.view.Load(); view != nil && own.Leader != g.config.Address && view.Leader == own.Leader && view.Term == own.Term {
 		own = *view
 		own.Sites = slices.Clone(own.Sites)
+		if i := slices.IndexFunc(own.Sites, func(s Site) bool { return s.Address == g.config.Address }); i >= 0 {
+			own.Sites[i].Condition = g.Condition()
+			own.Sites[i].Lag = own.Sites[i].Condition.Lag
+		}
 	}
 	return own
 }
 
-// Refresh asks the leader for what Status will return.
+// Refresh asks the leader for what Status will return. If that fails, it shows what this site knows.
 func (g *Group) Refresh() {
-	_, _ = g.orderAt(g.leader(), order{Verb: report}) // Status then shows what this site knows
+	askedAt, leader := g.now(), g.leader()
+	status, err := g.orderAt(leader, order{Verb: report, From: g.ID(), Condition: g.Condition()})
+	if err == nil && leader != g.self().Address {
+		g.judgeLag(target{entryID{status.Term, status.Index}, askedAt})
+	}
+}
+
+// keepSurveying runs until Close. It hurries for a follower that has a leader to catch up with.
+func (g *Group) keepSurveying() {
+	for last := g.now() - surveyEvery; pause(g.life, Tick/2) == nil; {
+		_, leading := g.Leading()
+		if g.now()-last >= surveyEvery || !leading && !g.Current() && g.leader() != "" && g.Behind() < g.Patience() {
+			last = g.now()
+			g.survey()
+		}
+	}
 }
 
 // survey has a site with no leader greet the others. So it learns if its group has

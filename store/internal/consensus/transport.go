@@ -8,6 +8,7 @@ import (
 	"math"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -17,28 +18,43 @@ import (
 type transport struct {
 	*raft.NetworkTransport
 	group    *Group
+	run      atomic.Pointer[run] // nil until Raft has started
 	ctx      context.Context
 	conns    chan net.Conn
 	messages chan raft.RPC
+	beats    chan raft.RPC // heartbeats that have been answered
 
-	mu        sync.Mutex
-	followers map[raft.ServerID]follower
-	newest    uint64 // the latest term that any has answered with
+	answers   signal        // of followers
+	announced atomic.Uint64 // followers should be told of commits up to this index
+	backedAt  atomic.Int64  // when this site last granted a pre-vote
+
+	mu         sync.Mutex
+	followers  map[raft.ServerID]follower
+	conditions map[raft.ServerID]Condition
+	lanes      map[lane]func() // those that are busy, with what each sends next
+	newest     uint64          // the latest term that any follower has answered with
+	latest     sender
 }
 
 type follower struct {
 	term    uint64
 	askedAt time.Duration // when the latest message that it accepted in that term was sent
-	index   uint64        // it has the entries up to this one
+	last    entryID       // it has the entries up to this one
+	commit  uint64        // and has been told that they are committed up to here
 }
 
 func newTransport(ctx context.Context, g *Group) *transport {
-	t := &transport{group: g, ctx: ctx, conns: make(chan net.Conn), messages: make(chan raft.RPC), followers: map[raft.ServerID]follower{}}
+	t := &transport{
+		group: g, ctx: ctx, conns: make(chan net.Conn), messages: make(chan raft.RPC), beats: make(chan raft.RPC, 1),
+		followers: map[raft.ServerID]follower{}, conditions: map[raft.ServerID]Condition{}, lanes: map[lane]func(){},
+	}
 	t.NetworkTransport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
-		Stream: streamLayer{t}, Logger: newRaftLogger(g.config.Logger), Timeout: messageTimeout, MaxPool: 2,
+		Stream: streamLayer{t}, Logger: newRaftLogger(g.config.Logger), Timeout: messageTimeout,
+		MaxPool:         4, // for Raft's entries and heartbeats, and the two lanes
 		MaxRPCsInFlight: 1, // one entry is proposed at a time, and a pipeline would bypass AppendEntries
 	})
-	go t.rejoin()
+	t.NetworkTransport.SetHeartbeatHandler(t.heartbeat)
+	go t.receive()
 	return t
 }
 
@@ -49,47 +65,75 @@ func (t *transport) follower(id raft.ServerID) follower {
 }
 
 func (t *transport) note(id raft.ServerID, news follower) {
+	defer t.answers.notify()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if old := t.followers[id]; old.term == news.term {
-		t.followers[id] = follower{news.term, max(old.askedAt, news.askedAt), max(old.index, news.index)}
-	} else if old.term < news.term {
+	old := t.followers[id]
+	if old.term == news.term {
+		if news.askedAt, news.commit = max(old.askedAt, news.askedAt), max(old.commit, news.commit); news.last.index < old.last.index {
+			news.last = old.last
+		}
+	}
+	if old.term <= news.term {
 		t.followers[id] = news
 	}
 }
 
 func (t *transport) connected(f follower) bool {
-	return f.term != 0 && t.group.now()-f.askedAt < 2*ElectionTimeout
+	return f.term != 0 && t.group.now()-f.askedAt < 2*t.group.config.ElectionTimeout
 }
 
-// slowest returns the least index that a connected follower has.
+// slowest returns the least index that a connected follower has. One that cannot write is not waited for.
 func (t *transport) slowest() uint64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	least := uint64(math.MaxUint64)
-	for _, f := range t.followers {
-		if t.connected(f) {
-			least = min(least, f.index)
+	for id, f := range t.followers {
+		if t.connected(f) && !t.conditions[id].stuck() {
+			least = min(least, f.last.index)
 		}
 	}
 	return least
 }
 
 func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	s := raft.Server{ID: id, Address: target}
+	switch err := t.send(s, args, resp); {
+	case args.PrevLogEntry == 0 && len(args.Entries) == 0: // a heartbeat
+		return err
+	case err != nil:
+		t.awaitReturn(id, args.Term, t.group.now())
+		return err
+	}
+	t.tellCommit(s)
+	return t.group.logs.awaitDurable(args.PrevLogEntry + uint64(len(args.Entries)))
+}
+
+var errDeposed = errors.New("a later term has begun")
+
+// send refuses a request if the term has ended, since it may then mix two leaders' logs.
+func (t *transport) send(to raft.Server, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	if r := t.run.Load(); r != nil && r.CurrentTerm() != args.Term {
+		return errDeposed
+	}
 	askedAt, inPieces := t.group.now(), *args
 	inPieces.Entries = cutEntries(args.Entries)
-	err := t.NetworkTransport.AppendEntries(id, target, &inPieces, resp)
-	switch heartbeat := args.PrevLogEntry == 0 && len(args.Entries) == 0; {
-	case err == nil && resp.Success && resp.Term == args.Term:
-		t.note(id, follower{args.Term, askedAt, args.PrevLogEntry + uint64(len(args.Entries))})
-	case err == nil:
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		t.newest = max(t.newest, resp.Term)
-	case !heartbeat:
-		t.awaitReturn(id, args.Term, t.group.now())
+	if err := t.NetworkTransport.AppendEntries(to.ID, to.Address, &inPieces, resp); err != nil {
+		return err
 	}
-	return err
+	if resp.Success && resp.Term == args.Term {
+		last := entryID{args.PrevLogTerm, args.PrevLogEntry}
+		if n := len(args.Entries); n > 0 {
+			last = entryID{args.Entries[n-1].Term, args.Entries[n-1].Index}
+		}
+		t.note(to.ID, follower{args.Term, askedAt, last, min(args.LeaderCommitIndex, last.index)})
+		return nil
+	}
+	defer t.answers.notify()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.newest = max(t.newest, resp.Term)
+	return nil
 }
 
 // awaitReturn holds Raft until a follower answers a heartbeat sent after since. Left
@@ -98,37 +142,25 @@ func (t *transport) awaitReturn(id raft.ServerID, term uint64, since time.Durati
 	for t.follower(id).askedAt <= since && !t.outdated(term) {
 		now, leading := t.group.Leading()
 		if !leading || now != term || !t.group.counts(string(id)) || pause(t.ctx, Tick/2) != nil {
-			return false
+			return t.outdated(term)
 		}
 	}
 	return true
 }
 
-// outdated reports whether a follower knows a later term. Raft must then go on, since it
+// outdated reports whether another site knows a later term. Raft must then go on, since it
 // does not learn that from the answer to a heartbeat.
 func (t *transport) outdated(term uint64) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.newest > term
-}
-
-// TimeoutNow gives up early, since Raft takes no writes until it returns.
-func (t *transport) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args *raft.TimeoutNowRequest, _ *raft.TimeoutNowResponse) error {
-	done := make(chan error, 1)
-	go func() { done <- t.NetworkTransport.TimeoutNow(id, target, args, new(raft.TimeoutNowResponse)) }()
-	select {
-	case err := <-done:
-		return err
-	case <-time.After(ElectionTimeout):
-		return errAway
-	}
+	return max(t.newest, t.latest.term) > term
 }
 
 var errAway = errors.New("the site does not answer")
 
 // InstallSnapshot streams a checkpoint in place of the snapshot's empty content.
 func (t *transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, _ io.Reader) (err error) {
-	if !t.awaitReturn(id, args.Term, t.group.now()-ElectionTimeout/2) {
+	if !t.awaitReturn(id, args.Term, t.group.now()-t.group.config.ElectionTimeout/2) {
 		return errAway
 	}
 	// The site may have been upgraded since it was last dialled.
@@ -152,7 +184,7 @@ func (t *transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress,
 	go func() { w.CloseWithError(pack(w, dir, files)) }()
 	args.Size = size
 	if err = t.NetworkTransport.InstallSnapshot(id, target, args, resp, r); err == nil && resp.Success {
-		t.note(id, follower{term: args.Term, index: args.LastLogIndex})
+		t.note(id, follower{term: args.Term, last: entryID{args.LastLogTerm, args.LastLogIndex}, commit: args.LastLogIndex})
 	}
 	return err
 }
@@ -188,7 +220,7 @@ func (c *inbound) Read(p []byte) (int, error) {
 	if receiving := c.group.receiving.Load(); receiving || c.timed {
 		var deadline time.Time
 		if c.timed = receiving; receiving {
-			deadline = time.Now().Add(Patience)
+			deadline = time.Now().Add(c.group.Patience())
 		}
 		_ = c.SetReadDeadline(deadline) // it fails only once closed, which the read reports
 	}

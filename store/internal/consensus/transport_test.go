@@ -25,7 +25,7 @@ func answering(t *testing.T, respond func(raft.RPC)) (*transport, raft.ServerAdd
 		if err != nil {
 			t.Fatal(err)
 		}
-		g := &Group{config: Config{Listener: l, Logger: hclog.NewNullLogger()}, life: t.Context(), health: t.Context(), logs: new(logStore), epoch: time.Now()}
+		g := &Group{config: Config{Listener: l, Logger: hclog.NewNullLogger(), ElectionTimeout: Tick}, life: t.Context(), health: t.Context(), logs: new(logStore), epoch: time.Now()}
 		g.identity.Store(&identity{Site: "site", Group: "group"})
 		transports[i] = newTransport(t.Context(), g)
 		if i == 1 {
@@ -59,7 +59,7 @@ func TestRaftIsLetGoWhenAFollowerKnowsALaterTerm(t *testing.T) {
 
 func TestTransferToAHungSiteIsGivenUp(t *testing.T) {
 	tr, peer := answering(t, func(raft.RPC) {})
-	if err := tr.TimeoutNow("site", peer, new(raft.TimeoutNowRequest), new(raft.TimeoutNowResponse)); !errors.Is(err, errAway) {
+	if err := tr.timeoutNow(raft.Server{ID: "site", Address: peer}); !errors.Is(err, errAway) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -1,5 +1,7 @@
 package consensus
 
+import "time"
+
 // maxLogFactor is how far past Config.LogSize the log may grow for a site that is catching up.
 const maxLogFactor = 16
 
@@ -10,15 +12,38 @@ func (l *logStore) lastUnneeded(size int64, slowest uint64) uint64 {
 	return max(min(l.index.beyond(size), spare), l.index.beyond(maxLogFactor*size))
 }
 
+func (l *logStore) noteGrowth(size int64) {
+	if l.appended.Add(size) >= l.group.config.LogSize/4 {
+		select {
+		case l.grown <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// keepTrimming runs until Close. A trim takes several syncs, so it rests a little after each.
+func (g *Group) keepTrimming() {
+	for pause(g.life, Tick/2) == nil {
+		select {
+		case <-g.logs.grown:
+		case <-time.After(4 * Tick):
+		case <-g.life.Done():
+			return
+		}
+		g.trim()
+	}
+}
+
 // trim keeps the log near Config.LogSize. It is due when the log has grown by a
 // quarter of that, or when a follower for which it grew long has caught up.
 func (g *Group) trim() {
 	r, l, size := g.run.Load(), g.logs, g.config.LogSize
-	due := l.appended.Load() >= size/4 || l.lastUnneeded(2*size, r.peers.slowest()) > l.state.Load().Dropped
+	appended := l.appended.Load()
+	due := appended >= size/4 || l.lastUnneeded(2*size, r.peers.slowest()) > l.state.Load().Dropped
 	if !due || r.await(r.Snapshot()) != nil {
 		return // Raft says why, unless there was nothing to do
 	}
-	l.appended.Store(0)
+	l.appended.Add(-appended)
 	if last := min(l.lastUnneeded(size, r.peers.slowest()), l.settled.Load()); last > l.state.Load().Dropped {
 		_ = l.dropUpTo(last) // a failure of the log ends the site
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -35,6 +36,13 @@ func (b *ballast) release(keep int) bool {
 	b.size = 0
 	names, err := b.fs.List(b.dir)
 	return err == nil && len(names) > keep && b.fs.Remove(b.fs.PathJoin(b.dir, slices.Min(names))) == nil
+}
+
+// SpendBallast frees a piece for a write that has found the disk full under another Guard.
+func (g *Guard) SpendBallast() {
+	g.fullAt.Store(new(time.Now()))
+	g.onFull()
+	g.ballast.release(0)
 }
 
 // DropBallast frees all the reserved blocks.

@@ -13,7 +13,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/cairn-kv/cairn/store/internal/consensus"
 	"github.com/cairn-kv/cairn/store/internal/replica"
 )
 
@@ -26,7 +25,7 @@ func AtLeader(r *replica.Replica, here func(*replica.Epoch) error, there func() 
 	for {
 		if e := r.Leading(); e != nil {
 			err = here(e)
-		} else if err = replica.ErrNoLeader; !r.Group.Removed() {
+		} else if err = replica.ErrNoLeader; r.Group.Current() && !r.Group.Removed() { // or it could not tell the outcome
 			err = there()
 		}
 		if !errors.Is(err, replica.ErrNoLeader) {
@@ -35,7 +34,7 @@ func AtLeader(r *replica.Replica, here func(*replica.Epoch) error, there func() 
 		if start.IsZero() {
 			start = time.Now()
 		}
-		if r.Leaderless() || time.Since(start) > consensus.Patience {
+		if r.OutOfPatience(start) {
 			return r.NoLeader()
 		}
 		time.Sleep(retryPause)

@@ -3,6 +3,7 @@ package forward
 import (
 	"bufio"
 	"encoding/gob"
+	"errors"
 	"fmt"
 	"net"
 	"time"
@@ -21,8 +22,17 @@ const (
 	streamPatience = 2 * time.Minute
 )
 
-// RunJob carries out a request on the leader, and passes any number of replies back.
-type RunJob func(e *replica.Epoch, request []byte, reply func([]byte)) error
+// RunJob carries out a request on the leader, and passes any number of replies back. Before those it tells
+// begun of the commit of its first step. Once that is made, some leader will finish the job.
+type RunJob func(e *replica.Epoch, request []byte, begun func(commit uint64), reply func([]byte)) error
+
+// errBegun is replica.ErrUnconfirmed for a job that is known to have begun.
+type errBegun struct{}
+
+func (errBegun) Error() string {
+	return "the range change has begun, and will finish: do not repeat it"
+}
+func (errBegun) Unwrap() error { return replica.ErrUnconfirmed }
 
 // Jobs takes jobs to the leader.
 type Jobs struct {
@@ -39,8 +49,9 @@ func NewJobs(r *replica.Replica, run RunJob, sentinels Sentinels) *Jobs {
 	return j
 }
 
-// jobReply is one of a job's replies, or its end.
+// jobReply is a job's beginning, one of its replies, or its end.
 type jobReply struct {
+	Begun  uint64 // the commit of the first step, which release 0.1.0 is not sent
 	Data   []byte
 	End    bool
 	Commit uint64
@@ -49,17 +60,22 @@ type jobReply struct {
 
 // Run has the leader carry out a request. Afterwards this site shows what it did.
 func (j *Jobs) Run(request []byte, reply func([]byte)) error {
-	return AtLeader(j.replica, func(e *replica.Epoch) error { return j.run(e, request, reply) }, func() error { return j.send(request, reply) })
+	var first uint64
+	begun := func(commit uint64) { first = commit }
+	err := AtLeader(j.replica, func(e *replica.Epoch) error { return j.run(e, request, begun, reply) }, func() error { return j.send(request, begun, reply) })
+	if first != 0 && errors.Is(err, replica.ErrUnconfirmed) && j.replica.Sync(first) == nil {
+		return errBegun{}
+	}
+	return err
 }
 
-func (j *Jobs) send(request []byte, reply func([]byte)) error {
+func (j *Jobs) send(request []byte, begun func(uint64), reply func([]byte)) error {
 	select {
 	case j.streams <- struct{}{}:
 		defer func() { <-j.streams }()
 	case <-time.After(consensus.Patience):
 		return fmt.Errorf("this site has %d range changes under way, so nothing was done: try again, or at the leader", maxStreams)
 	}
-	defer j.replica.Sent.Begin()()
 	c, err := j.replica.Group.Stream()
 	if err != nil {
 		return replica.ErrNoLeader
@@ -73,6 +89,8 @@ func (j *Jobs) send(request []byte, reply func([]byte)) error {
 				return fmt.Errorf("%w: this site has lost the leader", replica.ErrUnconfirmed)
 			}
 			return j.sentinels.Decode(next.Error)
+		} else if err == nil && next.Begun != 0 {
+			begun(next.Begun)
 		} else if err == nil {
 			reply(next.Data)
 		}
@@ -91,7 +109,7 @@ func (w patientWriter) Write(p []byte) (int, error) {
 }
 
 // serve ignores failures to send. They stick in the buffer, and the other site sees them.
-func (j *Jobs) serve(c net.Conn) {
+func (j *Jobs) serve(c net.Conn, revision int) {
 	var request []byte
 	if c.SetReadDeadline(time.Now().Add(streamPatience)) != nil || gob.NewDecoder(c).Decode(&request) != nil {
 		return
@@ -99,7 +117,12 @@ func (j *Jobs) serve(c net.Conn) {
 	buffer := bufio.NewWriterSize(patientWriter{c}, 64<<10)
 	replies, err := gob.NewEncoder(buffer), replica.ErrNoLeader
 	if e := j.replica.Leading(); e != nil {
-		err = j.run(e, request, func(data []byte) { _ = replies.Encode(jobReply{Data: data}) })
+		begun := func(commit uint64) {
+			if revision > 0 && replies.Encode(jobReply{Begun: commit}) == nil {
+				_ = buffer.Flush()
+			}
+		}
+		err = j.run(e, request, begun, func(data []byte) { _ = replies.Encode(jobReply{Data: data}) })
 	}
 	j.replica.Announce()
 	_ = replies.Encode(jobReply{End: true, Commit: j.replica.Applied(), Error: j.sentinels.Encode(err)})

@@ -26,12 +26,34 @@ func (e *Epoch) Writable() bool {
 	return !e.replica.store.Pipeline.Suspended() && epochOf(e.replica.Applied()) == e.start
 }
 
-// Leading returns this site's Epoch, if it can be sure that it is still the latest.
-func (r *Replica) Leading() *Epoch {
-	if e := r.epoch.Load(); e != nil && epochOf(r.Applied()) == e.start && r.Group.Holds(e.term) {
+func (r *Replica) latestEpoch() *Epoch {
+	if e := r.epoch.Load(); e != nil && epochOf(r.Applied()) == e.start {
 		return e
 	}
 	return nil
+}
+
+// leased is Leading, but only if the lease holds. It never blocks.
+func (r *Replica) leased() *Epoch {
+	if e := r.latestEpoch(); e != nil && r.Group.Holds(e.term) {
+		return e
+	}
+	return nil
+}
+
+// Leading returns this site's Epoch, if it can be sure that it was still the latest at the call. If
+// the lease has lapsed, as it may on a slow network, that takes a round trip.
+func (r *Replica) Leading() *Epoch {
+	if e := r.latestEpoch(); e != nil && (r.Group.Holds(e.term) || r.Group.Confirm(e.term)) {
+		return e
+	}
+	return nil
+}
+
+// Leads reports whether this site has an Epoch, and is in touch with a majority. It never blocks.
+func (r *Replica) Leads() bool {
+	e := r.latestEpoch()
+	return e != nil && r.Group.InTouch(e.term)
 }
 
 // Announce has followers hear at once of the commits that have been issued, as each is made.
@@ -49,9 +71,9 @@ func (r *Replica) leadWhenElected() {
 				r.logger.Debug("an epoch has ended", "reason", err.Error())
 			}
 			known = r.address
-		} else if leader := r.Group.Leader(); leader == "" && r.Group.Silence() < consensus.ElectionTimeout {
-			continue // as in a planned transfer
-		} else if leader != known || !told && r.Group.Silence() > consensus.Patience {
+		} else if leader := r.Group.Leader(); leader == "" && r.Group.Silence() < 2*r.Group.ElectionTimeout() {
+			continue // as in any election
+		} else if leader != known || !told && r.Group.Silence() > r.Group.Patience() {
 			if known, told = leader, true; leader == "" {
 				r.logger.Warn("the group has no leader in touch with this site")
 			} else {
@@ -62,11 +84,10 @@ func (r *Replica) leadWhenElected() {
 }
 
 func (r *Replica) lead(term uint64) error {
-	elected := time.Now()
 	start, err := r.Group.Propose(append([]byte{beginEntry}, r.Group.ID()...))
 	if err == nil {
 		r.Group.Announce()
-		err = consensus.OutwaitLeases(r.life, elected)
+		err = r.Group.OutwaitLeases(r.life)
 	}
 	if err != nil {
 		return err
@@ -81,6 +102,7 @@ func (r *Replica) lead(term uint64) error {
 	r.epoch.Store(e)
 	r.notify()
 	r.workers.Go(func() { r.store.Resume(e) })
+	r.workers.Go(func() { r.digestNowAndThen(e) })
 	err = r.propose(e)
 	r.epoch.Store(nil)
 	r.mu.Lock()
@@ -111,8 +133,8 @@ func (r *Replica) admitWrites(start uint64) error {
 }
 
 // propose sends one batch at a time to the group. Writers fill the next meanwhile,
-// which is the group commit. Followers hear of a commit with the next entry, so if
-// none comes it is announced: at once if a follower waits, else within a tick.
+// which is the group commit. A commit is announced at once if a follower waits for it.
+// Otherwise followers hear of it with the next entry, or within a tick.
 func (r *Replica) propose(e *Epoch) error {
 	announce, untold := false, false
 	tick := time.NewTicker(consensus.Tick)
@@ -130,11 +152,13 @@ func (r *Replica) propose(e *Epoch) error {
 			}
 			r.store.Pipeline.CountSync(time.Since(start), effects)
 			untold = true
-			continue
 		}
 		if announce {
 			r.Group.Announce()
 			announce, untold = false, false
+		}
+		if entry != nil {
+			continue
 		}
 		select {
 		case <-r.wake:

@@ -69,6 +69,16 @@ type Store struct {
 
 	// Resume finishes the jobs that earlier leaders left, within an Epoch of this site's.
 	Resume func(*Epoch)
+
+	// Condition gives those fields of a consensus.Condition. It must not block.
+	Condition func() (trouble string, atCap bool)
+
+	// Snapshot takes one of what Pebble has, without the items that have expired by now.
+	Snapshot func(now int64) Hash
+	Now      func() int64
+
+	// VerifyEvery is how often a leader has the sites compare their items, or 0 for never.
+	VerifyEvery time.Duration
 }
 
 // Replica is one site's copy of a group's data.
@@ -81,6 +91,9 @@ type Replica struct {
 	logger  hclog.Logger
 
 	checkpointAt atomic.Pointer[time.Time] // of the latest that was made for another site
+
+	digests  digests
+	verified atomic.Pointer[Verification]
 
 	wake    chan struct{}         // there is something to propose
 	awaited atomic.Bool           // a follower waits to hear of a commit
@@ -108,10 +121,12 @@ var _ commit.Log = (*Replica)(nil)
 func Open(s Store, c consensus.Config) (_ *Replica, err error) {
 	r := &Replica{store: s, address: c.Address, logger: c.Logger, wake: make(chan struct{}, 1), ends: map[uint64]uint64{}}
 	r.changed.L = &r.mu
-	c.DataFormat = datadir.FormatVersion
+	r.verified.Store(new(Verification))
+	c.DataFormat, c.OnCurrent, c.OnFull = datadir.FormatVersion, r.notify, s.Dir.Guard.SpendBallast
 	if r.Group, err = consensus.Open(c, machine{r}); err != nil {
 		return nil, err
 	}
+	consensus.Handle(r.Group, digestCall, r.proposeDigest)
 	p, err := readPosition(s.Dir.DB)
 	if err != nil {
 		return nil, err
@@ -128,8 +143,10 @@ func (r *Replica) Start(ctx context.Context) error {
 	if err := r.Group.Start(ctx); err != nil {
 		return err
 	}
+	r.recallDigest()
+	r.every(r.watchDigests)
 	r.workers.Go(r.leadWhenElected)
-	r.Await(consensus.Patience/2, r.Readable) // so that the first client need not
+	r.Await(consensus.Patience/2, r.Serving) // so that the first client need not
 	return nil
 }
 
@@ -186,44 +203,11 @@ func (r *Replica) Await(limit time.Duration, done func() bool) bool {
 	return true
 }
 
-// Leaderless reports that there is no point in waiting for a leader.
-func (r *Replica) Leaderless() bool {
-	return r.Left() != nil || r.Group.Err() != nil || r.Group.Removed() || r.Group.Silence() > consensus.Patience
-}
-
-// NoLeader returns why this site has no leader.
-func (r *Replica) NoLeader() error {
-	switch {
-	case r.Left() != nil:
-		return datadir.ErrClosed
-	case r.Group.Removed():
-		return consensus.ErrRemoved
-	}
-	return ErrNoLeader
-}
-
 // notify has waiters look again.
 func (r *Replica) notify() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.changed.Broadcast()
-}
-
-// Readable reports whether this site may serve reads.
-func (r *Replica) Readable() bool {
-	return r.following.Load() && !r.Group.Removed() || r.Leading() != nil
-}
-
-// AdmitRead waits until this site may read, and has the commit sent, which it forwarded.
-func (r *Replica) AdmitRead(sent uint64) error {
-	if !r.Readable() && !r.Await(consensus.Patience, r.Readable) {
-		return r.NoLeader()
-	}
-	// By then its writer has been cut off, and a lost leader must not stop reads for good.
-	if sent > r.Applied() && r.Group.Silence() < 2*consensus.Patience {
-		return r.Apply(sent)
-	}
-	return nil
 }
 
 // Pending implements commit.Log.
@@ -236,10 +220,22 @@ func (r *Replica) Pending() {
 
 // Apply implements commit.Log. It returns once c has been made or lost.
 func (r *Replica) Apply(c uint64) error {
-	if c > r.Applied() && !r.Await(verdictPatience, func() bool { return c <= r.Applied() }) {
+	if c > r.Applied() {
+		r.Await(verdictPatience, func() bool { return c <= r.Applied() || r.stuck() })
+	}
+	if c > r.Applied() {
 		return ErrNoLeader
 	}
 	return nil
+}
+
+// stuck reports that this site has long been behind, and cannot write.
+func (r *Replica) stuck() bool {
+	if r.Group.Behind() < r.Group.Patience() {
+		return false
+	}
+	trouble, _ := r.store.Condition()
+	return trouble != ""
 }
 
 // Sync implements commit.Log. It returns nil once c has been made.

@@ -10,16 +10,7 @@ import (
 type Sent struct {
 	byKey  [1 << 12]atomic.Uint64
 	latest atomic.Uint64
-	open   atomic.Int32 // requests whose commits are not yet known
 }
-
-// Begin comes before a request is sent, and returns the function that ends it.
-func (s *Sent) Begin() (end func()) {
-	s.open.Add(1)
-	return func() { s.open.Add(-1) }
-}
-
-func (s *Sent) mayBeIn(c uint64) bool { return s.open.Load() > 0 || c <= s.latest.Load() }
 
 func (s *Sent) slot(key []byte) *atomic.Uint64 {
 	return &s.byKey[crc32.ChecksumIEEE(key)%uint32(len(s.byKey))]

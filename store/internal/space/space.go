@@ -91,6 +91,8 @@ type Monitor struct {
 	stopOnce sync.Once
 	watcher  sync.WaitGroup
 
+	latest atomic.Uint32 // a copy of state
+
 	mu    sync.Mutex // serialises measuring
 	state shortage
 	usage Usage
@@ -219,6 +221,15 @@ func (m *Monitor) Free() int64 { return m.free.Load() }
 // Short reports whether writes are being held back or refused.
 func (m *Monitor) Short() bool { return m.refusal.Load() != nil }
 
+// DiskFull reports whether writes are refused for lack of room on the disk, or are about to be. It does not
+// wait for a measurement.
+func (m *Monitor) DiskFull() bool {
+	return shortage(m.latest.Load()) == diskFull || m.config.Dir.Guard.RecentlyFull() || !m.hasFree(m.reserve())
+}
+
+// AtCap reports whether writes are refused at the cap.
+func (m *Monitor) AtCap() bool { return shortage(m.latest.Load()) == capReached && !m.config.Evict }
+
 // judge compares the usage with the cap.
 func (m *Monitor) judge(metrics *pebble.Metrics) shortage {
 	maxDisk, used := m.config.Dir.Budget.MaxDisk, m.usage.Tables+m.usage.Logs
@@ -254,28 +265,38 @@ func judgeCap(maxDisk, used int64, before shortage, m *pebble.Metrics) shortage 
 	return noShortage
 }
 
+func (m *Monitor) reserve() int64 {
+	return reserveMemtables*m.config.Dir.Budget.Memtable() + m.config.Dir.SegmentSize
+}
+
 // keepReserve reports whether the file system has room for the reserve and the ballast.
 func (m *Monitor) keepReserve() bool {
 	d := m.config.Dir
 	memtable := d.Budget.Memtable()
-	reserve, ballast := reserveMemtables*memtable+d.SegmentSize, min(minBallast, 2*memtable)
+	reserve, ballast := m.reserve(), min(minBallast, 2*memtable)
 	if unflushed := d.Log.Unflushed(); unflushed > ballast/4 {
 		ballast += min(unflushed/memtable+1, 2) * memtable
 	}
 	if m.state == diskFull {
 		reserve += reserve/4 + ballast
 	}
+	return m.hasFree(reserve) && !d.Guard.RecentlyFull() && d.Guard.KeepBallast(ballast)
+}
+
+// hasFree reports whether so many bytes are free, in the log's folder too.
+func (m *Monitor) hasFree(size int64) bool {
+	d := m.config.Dir
 	if disk, err := d.Guard.FS.GetDiskUsage(d.Path); err == nil {
-		if m.free.Store(int64(disk.AvailBytes)); int64(disk.AvailBytes) < reserve {
+		if m.free.Store(int64(disk.AvailBytes)); int64(disk.AvailBytes) < size {
 			return false
 		}
 	}
 	if folder := d.LogFolder(); folder != "" {
-		if disk, err := d.Guard.FS.GetDiskUsage(folder); err == nil && int64(disk.AvailBytes) < reserve {
+		if disk, err := d.Guard.FS.GetDiskUsage(folder); err == nil && int64(disk.AvailBytes) < size {
 			return false
 		}
 	}
-	return !d.Guard.RecentlyFull() && d.Guard.KeepBallast(ballast)
+	return true
 }
 
 func (m *Monitor) setShortage(state shortage) {
@@ -283,6 +304,7 @@ func (m *Monitor) setShortage(state shortage) {
 		return
 	}
 	m.state = state
+	m.latest.Store(uint32(state))
 	next := &refusal{lifted: make(chan struct{})}
 	switch state {
 	case noShortage:

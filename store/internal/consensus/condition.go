@@ -1,0 +1,65 @@
+package consensus
+
+import (
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// slowWrite is how long a write to the log may take before the site counts as unable to write.
+const slowWrite = 5 * time.Second
+
+// Condition is what a site says of itself. A follower sends it to the leader with each survey,
+// and gets those of all the others back.
+type Condition struct {
+	Known bool // a site of release 0.1.0 says nothing
+
+	// The Machine gives these.
+	Trouble string // why it cannot write, if it cannot
+	AtCap   bool   // it would refuse writes as the leader
+	Digest  Digest // the latest that it has finished
+	Hashing uint64 // the index of a Digest that it is working on, or 0
+
+	Behind  bool   // it is not current
+	Lag     uint64 // committed entries that it knows itself to lack
+	Applied uint64
+}
+
+// stuck reports that the site has stopped following, and will not go on by itself.
+func (c Condition) stuck() bool { return c.Trouble != "" && c.Behind }
+
+// Digest is a hash of the Machine's state at one index.
+type Digest struct {
+	Index   uint64
+	Time    int64 // Unix milliseconds, by the leader's clock
+	Items   uint64
+	Sum     string
+	Failure string // why there is no Sum
+}
+
+// Condition never waits for the disk, unless to read the log.
+func (g *Group) Condition() Condition {
+	c := g.machine.Condition()
+	c.Known, c.Applied, c.Lag = true, g.applied().index, g.lacking()
+	_, leading := g.Leading()
+	c.Behind = !leading && !g.Current()
+	switch since := g.logs.writingSince.Load(); {
+	case g.logs.guard.RecentlyFull():
+		c.Trouble = "its disk is full"
+	case since != 0 && g.now()-time.Duration(since) > slowWrite && c.Trouble == "":
+		c.Trouble = "its disk does not answer"
+	}
+	return c
+}
+
+func (t *transport) noteCondition(id raft.ServerID, c Condition) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.conditions[id] = c
+}
+
+func (t *transport) condition(id raft.ServerID) Condition {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.conditions[id]
+}

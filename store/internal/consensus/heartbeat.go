@@ -1,0 +1,133 @@
+package consensus
+
+import (
+	"github.com/hashicorp/raft"
+)
+
+// sender is a site that has shown itself to be the leader of a term.
+type sender struct {
+	term    uint64
+	address raft.ServerAddress
+}
+
+// SetHeartbeatHandler leaves Raft's handler unused, since that is not safe beside its main thread.
+func (t *transport) SetHeartbeatHandler(func(raft.RPC)) {}
+
+// heartbeat answers at once if the heartbeat changes nothing, so that it does not wait behind a
+// write to the disk. Raft's main thread gets a copy, to restart its timer, and gets all the others.
+func (t *transport) heartbeat(message raft.RPC) {
+	request := message.Command.(*raft.AppendEntriesRequest)
+	t.hear(request)
+	r := t.run.Load()
+	if r == nil || !r.follows(request.ID) || r.CurrentTerm() != request.Term {
+		t.deliver(message)
+		return
+	}
+	message.Respond(&raft.AppendEntriesResponse{RPCHeader: t.group.header(), Term: request.Term, Success: true}, nil)
+	select {
+	case t.beats <- raft.RPC{Command: request, RespChan: make(chan raft.RPCResponse, 1)}:
+	default: // one is waiting already
+	}
+}
+
+func (r *run) follows(id []byte) bool {
+	_, leader := r.LeaderWithID()
+	return r.State() == raft.Follower && leader != "" && string(leader) == string(id)
+}
+
+// hear comes before a request from a leader is accepted, as the lease requires.
+func (t *transport) hear(request *raft.AppendEntriesRequest) {
+	t.group.grantLease()
+	if r := t.run.Load(); r != nil && request.Term < r.CurrentTerm() {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if request.Term >= t.latest.term {
+		t.latest = sender{request.Term, raft.ServerAddress(request.Addr)}
+		t.group.heardAt.Store(int64(t.group.now()))
+	}
+}
+
+// latestLeader may be news to Raft, whose main thread may be waiting for the disk.
+func (t *transport) latestLeader() sender {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.latest
+}
+
+func (g *Group) header() raft.RPCHeader {
+	self := g.self()
+	return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(self.ID), Addr: []byte(self.Address)}
+}
+
+// lane is one kind of this package's own messages to one follower. One is on its way at a time.
+type lane struct {
+	follower raft.ServerID
+	commits  bool // otherwise it is for heartbeats
+}
+
+// repeat runs send in the background. If that is running already, it runs once more afterwards.
+func (t *transport) repeat(l lane, send func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	_, running := t.lanes[l]
+	if t.lanes[l] = send; running {
+		return
+	}
+	go func() {
+		for next := t.nextIn(l); next != nil; next = t.nextIn(l) {
+			next()
+		}
+	}()
+}
+
+func (t *transport) nextIn(l lane) func() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	next := t.lanes[l]
+	if t.lanes[l] = nil; next == nil {
+		delete(t.lanes, l)
+	}
+	return next
+}
+
+// beat sends the connected voters a heartbeat now, in a term that this site has won.
+func (t *transport) beat(term uint64) {
+	for _, s := range t.group.servers() {
+		if s.Suffrage == raft.Voter && t.connected(t.follower(s.ID)) {
+			t.repeat(lane{follower: s.ID}, func() { t.sendEmpty(s, raft.AppendEntriesRequest{Term: term}) })
+		}
+	}
+}
+
+// Announce has followers hear at once of what is committed. Raft would tell them only with
+// the next entry, or after commitNews.
+func (g *Group) Announce() {
+	r := g.run.Load()
+	r.peers.announced.Store(r.CommitIndex())
+	for _, s := range g.servers() {
+		r.peers.tellCommit(s)
+	}
+}
+
+// tellCommit does so if the follower has announced entries, and does not know that they are committed.
+func (t *transport) tellCommit(s raft.Server) {
+	due := func(f follower) bool { return min(f.last.index, t.announced.Load()) > f.commit && t.connected(f) }
+	if !due(t.follower(s.ID)) {
+		return
+	}
+	t.repeat(lane{s.ID, true}, func() {
+		if f := t.follower(s.ID); due(f) {
+			t.sendEmpty(s, raft.AppendEntriesRequest{
+				Term: f.term, PrevLogEntry: f.last.index, PrevLogTerm: f.last.term, LeaderCommitIndex: t.run.Load().CommitIndex(),
+			})
+		}
+	})
+}
+
+func (t *transport) sendEmpty(s raft.Server, request raft.AppendEntriesRequest) {
+	request.RPCHeader = t.group.header()
+	request.Leader = request.Addr                            //nolint:staticcheck // Raft's own requests have both
+	_ = t.send(s, &request, new(raft.AppendEntriesResponse)) // Raft's own messages will do in its place
+}

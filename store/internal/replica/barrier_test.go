@@ -1,0 +1,34 @@
+package replica
+
+import (
+	"errors"
+	"sync"
+	"testing"
+)
+
+func TestReadsShareOnlyARoundThatBeganAfterThem(t *testing.T) {
+	began, outcomes := make(chan struct{}), make(chan error)
+	b := Barrier{CatchUp: func() error {
+		began <- struct{}{}
+		return <-outcomes
+	}}
+	var reads sync.WaitGroup
+	read := func(moment uint64, want error) {
+		reads.Go(func() {
+			if err := b.Await(moment); !errors.Is(err, want) {
+				t.Errorf("got %v, want %v", err, want)
+			}
+		})
+	}
+	read(b.Now(), ErrNoLeader)
+	<-began
+	late := b.Now()
+	for range 10 {
+		read(late, nil)
+	}
+	outcomes <- ErrNoLeader
+	<-began
+	outcomes <- nil
+	reads.Wait() // a third round would never end
+	must(t, b.Await(late))
+}

@@ -1,0 +1,140 @@
+package replica
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/cairn-kv/cairn/store/internal/consensus"
+)
+
+// Verification is store.Verification.
+type Verification struct {
+	Index uint64
+	Time  int64
+	Sites []SiteHash
+}
+
+// SiteHash is store.SiteHash.
+type SiteHash struct {
+	Address string
+	Items   uint64
+	Hash    string
+	Differs bool
+	Skipped string
+}
+
+// Differing lists the sites that differ.
+func (v *Verification) Differing() (addresses []string) {
+	for _, s := range v.Sites {
+		if s.Differs {
+			addresses = append(addresses, s.Address)
+		}
+	}
+	return addresses
+}
+
+// Compared reports whether two sites or more have a hash, or the only one has.
+func (v *Verification) Compared() bool {
+	hashed := slices.DeleteFunc(slices.Clone(v.Sites), func(s SiteHash) bool { return s.Hash == "" })
+	return len(hashed) >= min(2, max(1, len(v.Sites)))
+}
+
+func hashing(s consensus.Status) bool {
+	return slices.ContainsFunc(s.Sites, func(site consensus.Site) bool { return site.Connected && site.Condition.Hashing != 0 })
+}
+
+// compare takes the hash that most sites have at an index to be right. In a tie that is the leader's.
+func compare(s consensus.Status, index uint64) *Verification {
+	v, weights, right := &Verification{Index: index}, map[string]int{}, ""
+	for _, site := range s.Sites {
+		h, d := SiteHash{Address: site.Address}, site.Condition.Digest
+		switch {
+		case d.Index == index && d.Failure == "":
+			h.Items, h.Hash, v.Time = d.Items, d.Sum, d.Time
+			if weights[d.Sum] += 2; site.Address == s.Leader {
+				weights[d.Sum]++
+			}
+			if weights[d.Sum] > weights[right] {
+				right = d.Sum
+			}
+		case d.Index == index:
+			h.Skipped = d.Failure
+		case !site.Connected:
+			h.Skipped = "it is not connected"
+		case !site.Condition.Known:
+			h.Skipped = "it runs an earlier release of Cairn"
+		case site.Condition.Applied < index:
+			h.Skipped = "it is behind"
+		default:
+			h.Skipped = "it was restarted, or was sent the data, meanwhile"
+		}
+		v.Sites = append(v.Sites, h)
+	}
+	for i, h := range v.Sites {
+		v.Sites[i].Differs = h.Hash != "" && h.Hash != right
+	}
+	return v
+}
+
+// newestDigest returns the latest index at which any site has begun one.
+func newestDigest(s consensus.Status) (index uint64) {
+	for _, site := range s.Sites {
+		index = max(index, site.Condition.Digest.Index, site.Condition.Hashing)
+	}
+	return index
+}
+
+// Verify has every site hash its items at one new index, and waits for those that are at work on that.
+func (r *Replica) Verify(ctx context.Context) (*Verification, error) {
+	index, err := r.requestDigest()
+	if err != nil {
+		return nil, err
+	}
+	for since := time.Now(); ; {
+		r.Group.Refresh()
+		s := r.Group.Status()
+		if r.Leaderless() {
+			return nil, r.NoLeader()
+		}
+		if newest := newestDigest(s); newest > index { // somebody else has asked too
+			index, since = newest, time.Now()
+		}
+		// A site that has not begun gets time to reach the index, and to say so.
+		awaited := slices.ContainsFunc(s.Sites, func(site consensus.Site) bool { return site.Connected && site.Condition.Digest.Index < index })
+		if s.Leader == "" || hashing(s) {
+			since = time.Now()
+		} else if !awaited || time.Since(since) > r.Group.Patience() {
+			return compare(s, index), nil
+		}
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-time.After(2 * consensus.Tick):
+		}
+	}
+}
+
+// Verified returns the outcome of the latest comparison that this site knows of.
+func (r *Replica) Verified() *Verification { return r.verified.Load() }
+
+// watchDigests keeps Verified up to date. A site that has differed does so until it is seen to agree.
+func (r *Replica) watchDigests() {
+	s, before := r.Group.Status(), r.Verified()
+	index := newestDigest(s)
+	if s.Leader == "" || index == 0 || hashing(s) {
+		return
+	}
+	v := compare(s, index)
+	if !v.Compared() {
+		return
+	}
+	for i, h := range v.Sites {
+		differed := slices.Contains(before.Differing(), h.Address)
+		if h.Differs && (!differed || before.Index != index) {
+			r.logger.Error("a site's items differ from the group's: see cairn cluster verify --help", "site", h.Address, "index", index)
+		}
+		v.Sites[i].Differs = h.Differs || differed && h.Hash == ""
+	}
+	r.verified.Store(v)
+}
