@@ -75,6 +75,17 @@ func Int(word []byte) (int64, bool) {
 	return int64(n), ok
 }
 
+// Exptime parses an expiry time. Some clients print a negative one as an unsigned
+// 32-bit number, so the last 30 days below 2^32 are negative too.
+func Exptime(word []byte) (int64, bool) {
+	const wrap, thirtyDays = 1 << 32, 30 * 24 * 60 * 60
+	n, ok := Int(word)
+	if n >= wrap-thirtyDays && n < wrap {
+		n -= wrap
+	}
+	return n, ok
+}
+
 // Listable reports whether a key can stand in a line without breaking it. Keys
 // stored through a binary-safe dialect may not.
 func Listable(key []byte) bool {

@@ -135,7 +135,7 @@ func (r *request) parseFlag(s *command.Service, flag byte, token []byte) (refusa
 }
 
 func parseTime(s *command.Service, token []byte) (store.Time, bool) {
-	exptime, ok := line.Int(token)
+	exptime, ok := line.Exptime(token)
 	return s.Expiry(exptime), ok
 }
 

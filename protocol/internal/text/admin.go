@@ -81,7 +81,7 @@ func (d *Dialect) flush(args [][]byte) {
 	}
 	var delay int64
 	if len(args) > 0 {
-		if delay, ok = line.Int(args[0]); !ok {
+		if delay, ok = line.Exptime(args[0]); !ok {
 			d.reply(line.BadExptime)
 			return
 		}

@@ -43,7 +43,7 @@ func (d *Dialect) retrieve(r retrieval, keys []byte) {
 		return
 	}
 	if r.touch {
-		exptime, ok := line.Int(first)
+		exptime, ok := line.Exptime(first)
 		if !ok {
 			d.reply(line.BadExptime)
 			return

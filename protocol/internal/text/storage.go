@@ -48,7 +48,7 @@ func (d *Dialect) store(op store.Op, args [][]byte, raw []byte) error {
 
 func (d *Dialect) parseItem(c *store.Change, flagsWord, exptimeWord []byte) bool {
 	flags, flagsOK := line.Uint32(flagsWord)
-	exptime, exptimeOK := line.Int(exptimeWord)
+	exptime, exptimeOK := line.Exptime(exptimeWord)
 	c.Flags, c.Expiry = flags, d.session.Expiry(exptime)
 	return flagsOK && exptimeOK
 }
@@ -110,7 +110,7 @@ func (d *Dialect) touch(args [][]byte) {
 	if !d.acceptKeyed(args) {
 		return
 	}
-	exptime, ok := line.Int(args[1])
+	exptime, ok := line.Exptime(args[1])
 	if !ok {
 		d.reply(line.BadExptime)
 		return
