@@ -90,6 +90,10 @@ func TestLogin(t *testing.T) {
 	guesser.do(strings.Repeat(setRequest("k", "ada guess"), 3)+setRequest("k", "ada two words"), strings.Repeat("CLIENT_ERROR authentication failure\r\n", 3))
 	guesser.expectClosed()
 
+	browser := r.dial()
+	browser.send("POST / HTTP/1.1\r\n" + setRequest("k", "ada two words"))
+	browser.expectClosed()
+
 	binary := r.dial()
 	for _, step := range [][2]pkt{
 		{{op: 0x20}, {value: "PLAIN"}},

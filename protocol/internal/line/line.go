@@ -97,6 +97,14 @@ func Listable(key []byte) bool {
 	return true
 }
 
+// IsHTTP reports whether a line that is no command is the first of an HTTP request. A web page
+// can make a browser send one here, with commands as its body, so it must end the connection.
+func IsHTTP(request []byte) bool {
+	request = bytes.Trim(request, " ")
+	i := bytes.LastIndexByte(request, ' ')
+	return i >= 0 && bytes.HasPrefix(request[i+1:], []byte("HTTP/"))
+}
+
 // Failure returns the reply for an error that is not one of a command's
 // ordinary outcomes.
 func Failure(err error) string {

@@ -67,6 +67,9 @@ func (g *Gate) text() (passed bool, err error) {
 	}
 	words := line.Split(make([][]byte, 0, 5), request)
 	if len(words) < 5 || string(words[0]) != "set" {
+		if line.IsHTTP(request) {
+			return false, ErrRefused
+		}
 		s.WriteString(refusal)
 		return false, nil
 	}

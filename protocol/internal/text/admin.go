@@ -1,7 +1,6 @@
 package text
 
 import (
-	"bytes"
 	"slices"
 	"strconv"
 
@@ -12,7 +11,7 @@ import (
 )
 
 // administer serves the commands that concern the server rather than a key.
-func (d *Dialect) administer(name []byte, args [][]byte) error {
+func (d *Dialect) administer(request, name []byte, args [][]byte) error {
 	switch string(name) {
 	case "flush_all":
 		d.flush(args)
@@ -35,11 +34,10 @@ func (d *Dialect) administer(name []byte, args [][]byte) error {
 	case "quit":
 		return command.ErrQuit
 	default:
-		d.reply(line.Unknown)
-		// A web page can make a browser send HTTP here, with commands as its body.
-		if len(args) > 0 && bytes.HasPrefix(args[len(args)-1], []byte("HTTP/")) {
+		if line.IsHTTP(request) {
 			return stream.ErrOutOfStep
 		}
+		d.reply(line.Unknown)
 	}
 	return nil
 }
