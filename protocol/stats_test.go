@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/hashicorp/go-hclog"
 )
 
 func TestEveryStandardStatisticIsPresent(t *testing.T) {
@@ -68,6 +70,18 @@ func TestStatisticsCountWhatHappened(t *testing.T) {
 
 	c.do("stats reset\r\n", "RESET\r\n")
 	c.expectStats("", "cmd_set=0 get_hits=0 range_skipped=0 hot_hits=0 curr_items=2")
+}
+
+func TestMemoryLimitStaysAndTheLogSaysSo(t *testing.T) {
+	var logs strings.Builder
+	r := newRig(t, func(r *rig) { r.config.Logger = hclog.New(&hclog.LoggerOptions{Output: &logs}) })
+	c := r.dial()
+	c.do("cache_memlimit 64\r\n", "OK\r\n")
+	c.expectStats("", "limit_maxbytes=33554432")
+	r.restart() // the old server has then finished logging
+	if text := logs.String(); !strings.Contains(text, "cache_memlimit changed nothing") || !strings.Contains(text, "asked_bytes=67108864 budget_bytes=33554432") {
+		t.Errorf("the log is %q", text)
+	}
 }
 
 func TestSettingsAndConnsDescribeTheSockets(t *testing.T) {

@@ -57,6 +57,7 @@ type Service struct {
 	reader    rangeops.Reader
 	verbosity atomic.Uint32
 	failures  rate.Sometimes // a damaged table may fail every request
+	memlimits rate.Sometimes // a client may send cache_memlimit without pause
 
 	// Work that outlives a request ends with life.
 	life       context.Context
@@ -69,6 +70,7 @@ type Service struct {
 func NewService(engine store.Engine, settings Settings, endpoints func() iter.Seq[Endpoint]) *Service {
 	s := &Service{Settings: settings, engine: engine, endpoints: endpoints, started: engine.Now()}
 	s.failures.First, s.failures.Interval = 10, time.Second
+	s.memlimits.First, s.memlimits.Interval = 10, time.Second
 	s.life, s.stop = context.WithCancel(context.Background())
 	s.runner = rangeops.Runner{Logger: settings.Logger, Background: &s.background}
 	switch {

@@ -120,6 +120,15 @@ func (s *Session) Flush(delay int64) error {
 	return s.checked(err)
 }
 
+// NoteMemoryLimit logs that a client asked for another memory limit. An engine divides its
+// memory when it opens, so nothing changes.
+func (s *Session) NoteMemoryLimit(megabytes uint32) {
+	s.memlimits.Do(func() {
+		s.Logger.Warn("cache_memlimit changed nothing: to change the memory budget, restart with another -m",
+			"client", s.Client, "asked_bytes", uint64(megabytes)<<20, "budget_bytes", s.settingsStats().value("maxbytes"))
+	})
+}
+
 // checked logs err if it is a fault rather than an outcome, and returns it.
 func (s *Session) checked(err error) error {
 	if err != nil && !isOutcome(err) {

@@ -21,6 +21,8 @@ func (d *Dialect) administer(request, name []byte, args [][]byte) error {
 		d.reply("VERSION " + command.ProtocolVersion + "\r\n")
 	case "verbosity":
 		d.verbosity(args)
+	case "cache_memlimit":
+		d.memoryLimit(args)
 	case "slabs":
 		d.slabs(args)
 	case "lru_crawler":
@@ -102,6 +104,25 @@ func (d *Dialect) verbosity(args [][]byte) {
 	}
 	d.session.SetVerbosity(level)
 	d.reply(replyOK)
+}
+
+// memoryLimit serves "cache_memlimit <megabytes> [noreply]", with memcached's bounds.
+func (d *Dialect) memoryLimit(args [][]byte) {
+	const least, most = 8, 1_000_000_000
+	if _, ok := d.accept(args, 1, 1); !ok {
+		return
+	}
+	switch megabytes, ok := line.Uint32(args[0]); {
+	case !ok:
+		d.reply(line.Unknown)
+	case megabytes < least:
+		d.reply("MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m\r\n")
+	case megabytes > most:
+		d.reply("MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes\r\n")
+	default:
+		d.session.NoteMemoryLimit(megabytes)
+		d.reply(replyOK)
+	}
 }
 
 // slabs serves "slabs reassign <from> <to>" and "slabs automove <0|1|2>". With
