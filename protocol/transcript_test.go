@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/cairn-kv/cairn/store"
 )
 
 // TestTranscripts plays each file in testdata over every transport. The lines
@@ -126,6 +128,7 @@ func (p *player) direct(name, value string) {
 		"max-item-size":     func(r *rig) { r.config.MaxItemSize = n },
 		"range-limit":       func(r *rig) { r.config.RangeLimit = uint64(n) },
 		"disable-flush-all": func(r *rig) { r.config.DisableFlush = true },
+		"evict":             func(r *rig) { r.options.MaxDisk, r.options.Evict = store.MinDisk, true },
 	}[name]; setting != nil && p.rig == nil {
 		p.settings = append(p.settings, setting)
 		return

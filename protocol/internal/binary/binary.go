@@ -94,6 +94,11 @@ func (d *Dialect) readBody() (ok bool, err error) {
 		valueSize < 0, valueSize > 0 && !f.value:
 		return d.skip(packet.Invalid)
 	case !d.session.Admit(int(min(valueSize, store.MaxValueSize+1))):
+		if f.op == store.OpSet && !f.ranged {
+			if head, err := d.stream.Peek(valueAt); err == nil { // skip meets an error again
+				d.session.DropOld(head[keyAt:])
+			}
+		}
 		return d.skip(packet.TooLarge)
 	}
 	body, err := d.stream.Take(int(h.BodySize))

@@ -71,6 +71,9 @@ func (d *Dialect) store() error {
 		}
 	}
 	it, err := d.session.Write(c)
+	if err != nil && d.form.op == store.OpSet {
+		d.session.SetFailed(c.Key, err)
+	}
 	d.outcome(err, response{cas: it.CAS})
 	return nil
 }

@@ -50,6 +50,7 @@ type Settings struct {
 type Service struct {
 	Settings
 	engine    store.Engine
+	evicts    func() bool
 	endpoints func() iter.Seq[Endpoint]
 	started   store.Time
 	counters  counterSet
@@ -69,6 +70,7 @@ type Service struct {
 // NewService returns a Service on engine. endpoints lists the server's open sockets.
 func NewService(engine store.Engine, settings Settings, endpoints func() iter.Seq[Endpoint]) *Service {
 	s := &Service{Settings: settings, engine: engine, endpoints: endpoints, started: engine.Now()}
+	s.evicts = sync.OnceValue(func() bool { return s.settingsStats().value("evictions") == "on" })
 	s.failures.First, s.failures.Interval = 10, time.Second
 	s.memlimits.First, s.memlimits.Interval = 10, time.Second
 	s.life, s.stop = context.WithCancel(context.Background())

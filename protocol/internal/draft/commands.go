@@ -43,6 +43,9 @@ func (d *Dialect) store() {
 		c.Op = store.OpReplace
 	}
 	it, err := d.session.Write(c)
+	if err != nil && d.header.Opcode == packet.Set {
+		d.session.SetFailed(c.Key, err)
+	}
 	d.outcome(err, binary.BigEndian.AppendUint64(d.extras[:8:8], it.CAS), nil)
 }
 

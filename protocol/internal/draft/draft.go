@@ -123,6 +123,11 @@ func (d *Dialect) serveBody() error {
 		return stream.ErrOutOfStep
 	}
 	if status := d.check(f); status != packet.OK {
+		if status == packet.TooLarge && h.Opcode == packet.Set {
+			if head, err := d.stream.Peek(int(h.ExtrasSize) + int(h.KeySize)); err == nil { // Discard meets an error again
+				d.session.DropOld(head[h.ExtrasSize:])
+			}
+		}
 		d.respond(status, nil, nil)
 		return d.stream.Discard(int64(h.BodySize))
 	}

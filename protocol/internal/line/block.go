@@ -12,14 +12,15 @@ const maxBlock = math.MaxInt32 - 2
 
 // ReadBlock reads a data block of the size that sizeWord gives. If it cannot,
 // it passes the reason to refuse and returns false. The connection may go on
-// unless there is an error too.
-func ReadBlock(s *command.Session, sizeWord []byte, refuse func(reply string)) (data []byte, ok bool, err error) {
+// unless there is an error too. setKey is the key of a set, and otherwise nil.
+func ReadBlock(s *command.Session, sizeWord, setKey []byte, refuse func(reply string)) (data []byte, ok bool, err error) {
 	size, ok := Uint(sizeWord, maxBlock)
 	if !ok {
 		refuse(BadFormat)
 		return nil, false, stream.ErrOutOfStep
 	}
 	if !s.Admit(int(size)) {
+		s.DropOld(setKey)
 		refuse(TooLarge)
 		return nil, false, DropBlock(s.Stream, sizeWord)
 	}

@@ -107,7 +107,8 @@ func (d *Dialect) set(args [][]byte) error {
 		d.stream.WriteString(refusal)
 		return line.DropBlock(d.stream, args[1])
 	}
-	value, ok, err := line.ReadBlock(d.session, args[1], d.stream.WriteString)
+	// As in memcached, an ms that is refused drops the old item in every mode.
+	value, ok, err := line.ReadBlock(d.session, args[1], r.key(), d.stream.WriteString)
 	if !ok {
 		return err
 	}
@@ -116,6 +117,7 @@ func (d *Dialect) set(args [][]byte) error {
 		Create: r.has('N') && (op == store.OpAppend || op == store.OpPrepend), CreateExpiry: r.createExpiry,
 	})
 	if err != nil {
+		d.session.SetFailed(r.key(), err)
 		*it = store.Item{Value: it.Value[:0]} // c and s are answered with 0
 	}
 	stored := *it

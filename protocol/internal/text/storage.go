@@ -41,6 +41,9 @@ func (d *Dialect) store(op store.Op, args [][]byte, raw []byte) error {
 	ok, err := d.readBlock(&c, args[sizeAt])
 	if ok {
 		_, err := d.session.Write(c)
+		if err != nil && op == store.OpSet {
+			d.session.SetFailed(c.Key, err)
+		}
 		d.outcome(err, "STORED\r\n")
 	}
 	return err
@@ -56,7 +59,11 @@ func (d *Dialect) parseItem(c *store.Change, flagsWord, exptimeWord []byte) bool
 // readBlock reads a request's data block into c.Value. If it cannot, it
 // answers the request and returns false.
 func (d *Dialect) readBlock(c *store.Change, sizeWord []byte) (ok bool, err error) {
-	c.Value, ok, err = line.ReadBlock(d.session, sizeWord, d.reply)
+	var setKey []byte
+	if c.Op == store.OpSet {
+		setKey = c.Key // which a range change lacks
+	}
+	c.Value, ok, err = line.ReadBlock(d.session, sizeWord, setKey, d.reply)
 	return ok, err
 }
 
