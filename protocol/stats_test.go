@@ -21,14 +21,15 @@ func TestEveryStandardStatisticIsPresent(t *testing.T) {
 			get_hits get_misses delete_misses delete_hits incr_misses incr_hits decr_misses decr_hits cas_misses
 			cas_hits cas_badval touch_hits touch_misses auth_cmds auth_errors evictions reclaimed bytes_read
 			bytes_written limit_maxbytes threads conn_yields hash_power_level hash_bytes hash_is_expanding
-			expired_unfetched evicted_unfetched slab_reassign_running slabs_moved`},
+			expired_unfetched evicted_unfetched slab_reassign_running slabs_moved get_expired get_flushed
+			store_no_memory evicted_active lru_crawler_running lru_crawler_starts crawler_items_checked`},
 		{"settings", "", `maxbytes maxconns tcpport udpport inter verbosity oldest evictions domain_socket umask
 			growth_factor chunk_size num_threads stat_key_prefix detail_enabled reqs_per_event cas_enabled tcp_backlog
 			auth_enabled_sasl item_size_max maxconns_fast hashpower_init slab_reassign slab_automove`},
 		{"items", "items:1:", `number age evicted evicted_nonzero evicted_time outofmemory tailrepairs reclaimed
-			expired_unfetched evicted_unfetched`},
+			expired_unfetched evicted_unfetched mem_requested`},
 		{"slabs", "1:", `chunk_size chunks_per_page total_pages total_chunks get_hits cmd_set delete_hits incr_hits
-			decr_hits cas_hits cas_badval touch_hits used_chunks free_chunks free_chunks_end mem_requested`},
+			decr_hits cas_hits cas_badval touch_hits used_chunks free_chunks free_chunks_end`},
 		{"slabs", "", "active_slabs total_malloced"},
 	} {
 		stats := c.stats(test.group)
@@ -65,8 +66,8 @@ func TestStatisticsCountWhatHappened(t *testing.T) {
 		delete_hits=0 delete_misses=1 cmd_flush=1 cmd_get=3 get_hits=1 get_misses=2
 		cmd_range_change=1 range_changed=1 range_skipped=1 cmd_range_get=1 range_read=2
 		curr_items=2 bytes=4 curr_connections=1 limit_maxbytes=33554432`)
-	c.expectStats("items", "items:1:number=2 items:1:age=42")
-	c.expectStats("slabs", "1:used_chunks=2 1:mem_requested=4 1:get_hits=1 active_slabs=1")
+	c.expectStats("items", "items:1:number=2 items:1:age=42 items:1:mem_requested=4 items:1:number_cold=2 items:1:hits_to_cold=1")
+	c.expectStats("slabs", "1:used_chunks=2 1:mem_requested= 1:get_hits=1 active_slabs=1")
 
 	c.do("stats reset\r\n", "RESET\r\n")
 	c.expectStats("", "cmd_set=0 get_hits=0 range_skipped=0 hot_hits=0 curr_items=2")

@@ -34,7 +34,9 @@ func (db *DB) read(key []byte, dst *Item, use bool) (Commit, error) {
 		return db.readFailed(key, dst, use, err)
 	}
 	if !f.found || !dst.Live(now) {
-		err = ErrNotFound
+		if err = ErrNotFound; f.found {
+			db.events.found(dst, now)
+		}
 	}
 	return f.commit, err
 }

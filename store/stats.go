@@ -29,19 +29,40 @@ type events struct {
 	// ResetStats zeroes these.
 	reclaimed, evicted, evictedExpiring, refused atomic.Uint64
 	dropped, scrubbed, snapshotsEnded            atomic.Uint64
+	expiredUnfetched, evictedUnfetched           atomic.Uint64
+	evictedActive, foundExpired, sweeps, checked atomic.Uint64
+
+	sweeping atomic.Bool // a whole Sweep has begun and not ended
 
 	evictedAge atomic.Int64 // of the latest item evicted, as a Time
 }
 
-func (e *events) removed(it *record.Item, now Time) {
+// removed counts an item that has expired or is evicted. c describes it just before that.
+func (e *events) removed(it *record.Item, c Candidate, now Time) {
+	active := c.ReadLately()
+	unfetched := c.Read == 0 && !active
 	if it.Expired(int64(now)) {
-		e.reclaimed.Add(1)
+		if e.reclaimed.Add(1); unfetched {
+			e.expiredUnfetched.Add(1)
+		}
 		return
 	}
 	e.evicted.Add(1)
+	if active {
+		e.evictedActive.Add(1)
+	} else if unfetched {
+		e.evictedUnfetched.Add(1)
+	}
 	e.evictedAge.Store(int64(now) - it.Written)
 	if it.Expiry != 0 {
 		e.evictedExpiring.Add(1)
+	}
+}
+
+// found counts an item that a request has looked up. The record of a removal has no CAS value.
+func (e *events) found(it *Item, now Time) {
+	if it.expired(now) && it.CAS != 0 && !it.Held {
+		e.foundExpired.Add(1)
 	}
 }
 
@@ -74,6 +95,7 @@ func (db *DB) Stats(group StatGroup) iter.Seq2[string, string] {
 		switch group {
 		case StatsGeneral:
 			db.itemStats(&l)
+			db.removalStats(&l)
 			db.tierStats(&l)
 			db.logStats(&l)
 			db.diskStats(&l)
@@ -89,6 +111,7 @@ func (db *DB) Stats(group StatGroup) iter.Seq2[string, string] {
 			l.choice("evictions", db.options.Evict, "on", "off")
 			l.size("format_version", datadir.FormatVersion)
 			l.text(storeIDStat, db.id)
+			l.text("hash_algorithm", "maphash")
 		case StatsItems:
 			c, _ := db.count()
 			l.count("number", c.Items)
@@ -98,7 +121,7 @@ func (db *DB) Stats(group StatGroup) iter.Seq2[string, string] {
 			l.count("evicted_nonzero", db.events.evictedExpiring.Load())
 			l.size("evicted_time", Time(db.events.evictedAge.Load()).Unix())
 			l.count("outofmemory", db.events.refused.Load())
-			l.count("crawler_reclaimed", db.events.reclaimed.Load())
+			db.removalStats(&l)
 		case StatsSizes:
 			c, _ := db.count()
 			for _, size := range slices.Sorted(maps.Keys(c.Sizes)) {
@@ -121,6 +144,7 @@ func (db *DB) ResetStats() {
 	for _, n := range []*atomic.Uint64{
 		&e.reclaimed, &e.evicted, &e.evictedExpiring, &e.refused, &db.dir.Stalls.Count, &db.dir.Stalls.Micros,
 		&e.dropped, &e.scrubbed, &e.snapshotsEnded, &db.dir.Log.Moved, &db.space.SlowedMicros,
+		&e.expiredUnfetched, &e.evictedUnfetched, &e.evictedActive, &e.foundExpired, &e.sweeps, &e.checked,
 		&c.Batches, &c.Effects, &c.Syncs, &c.SyncMicros,
 	} {
 		n.Store(0)
@@ -167,6 +191,18 @@ func (db *DB) itemStats(l *statList) {
 	l.choice("count_exact", exact, "1", "0")
 	l.age("count_age", counted, db.Now())
 	l.size("limit_maxbytes", db.options.Memory)
+	l.count("get_expired", db.events.foundExpired.Load())
+	l.count("lru_crawler_starts", db.events.sweeps.Load())
+	l.choice("lru_crawler_running", db.events.sweeping.Load(), "1", "0")
+}
+
+// removalStats adds the names that the general group shares with that of the items.
+func (db *DB) removalStats(l *statList) {
+	l.count("crawler_items_checked", db.events.checked.Load())
+	l.count("crawler_reclaimed", db.events.reclaimed.Load())
+	l.count("expired_unfetched", db.events.expiredUnfetched.Load())
+	l.count("evicted_unfetched", db.events.evictedUnfetched.Load())
+	l.count("evicted_active", db.events.evictedActive.Load())
 }
 
 func (db *DB) tierStats(l *statList) {
@@ -202,8 +238,8 @@ func (db *DB) diskStats(l *statList) {
 	l.size("disk_free_bytes", db.space.Free())
 	l.choice("disk_full", u.Full, "1", "0")
 	l.count("store_no_space", db.events.refused.Load())
+	l.count("store_no_memory", db.events.refused.Load())
 	l.count("evictions", db.events.evicted.Load())
-	l.count("crawler_reclaimed", db.events.reclaimed.Load())
 	l.count("write_stalls", db.dir.Stalls.Count.Load())
 	l.count("write_stall_us", db.dir.Stalls.Micros.Load())
 	l.size("last_backup_time", Time(db.backupAt.Load()).Unix())

@@ -115,6 +115,8 @@ func (s *Sweep) Next() (Piece, error) {
 			}
 			s.live = db.dir.Log.BeginCount()
 			db.sweepMissed.Store(false)
+			db.events.sweeps.Add(1)
+			db.events.sweeping.Store(true)
 		}
 		piece, err = s.look(pdb, now)
 		return err
@@ -137,6 +139,7 @@ func (s *Sweep) Next() (Piece, error) {
 		s.live.Finish()
 		db.counts.Offer(&s.result.Count)
 		db.swept.Store(s.result)
+		db.events.sweeping.Store(false)
 		s.result = nil
 	} else if s.Evict == nil {
 		db.throttle.Rest(time.Since(start))
@@ -167,7 +170,9 @@ func (s *Sweep) look(pdb *pebble.DB, now Time) (Piece, error) {
 		}
 		return true
 	})
-	piece.Dead += passed - piece.Live
+	if piece.Dead += passed - piece.Live; !s.partial {
+		s.db.events.checked.Add(uint64(items))
+	}
 	if damage.As(err) == nil {
 		return piece, err
 	}
@@ -210,6 +215,7 @@ func (db *DB) Sample(visit func(key []byte, c Candidate, weight int64)) error {
 func (db *DB) removeDoomed(doomed []doomedItem, seen uint64, now Time) error {
 	var first, last uint64
 	for i := range doomed {
+		before := db.candidate(doomed[i].key, &doomed[i].item, 0)
 		c, err := db.removeUnchanged(&doomed[i], seen)
 		if errors.Is(err, ErrNoLeader) { // only a group's leader removes items
 			db.sweepMissed.Store(true)
@@ -221,7 +227,7 @@ func (db *DB) removeDoomed(doomed []doomedItem, seen uint64, now Time) error {
 			db.sweepMissed.Store(true)
 			continue
 		}
-		db.events.removed(&doomed[i].item, now)
+		db.events.removed(&doomed[i].item, before, now)
 		first, last = cmp.Or(first, c), c
 	}
 	err := db.dir.Use(func(*pebble.DB) error { return db.commits.Apply(last) })

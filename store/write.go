@@ -49,6 +49,9 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 			}
 		}
 	}
+	if old.found {
+		db.events.found(dst, now)
+	}
 	if c.Blind() {
 		// Apply copies the value into dst, which is free if it is already there.
 		own := dst.Value

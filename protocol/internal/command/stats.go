@@ -80,7 +80,16 @@ func (s *Service) generalStats() statList {
 
 	l.all("0", `reserved_fds listen_disabled_num conn_yields
 		curr_items bytes limit_maxbytes evictions reclaimed expired_unfetched evicted_unfetched
-		hash_power_level hash_bytes hash_is_expanding slab_reassign_running slabs_moved`)
+		hash_power_level hash_bytes hash_is_expanding slab_reassign_running slabs_moved
+		get_expired get_flushed store_no_memory evicted_active direct_reclaims malloc_fails
+		lru_crawler_running lru_crawler_starts crawler_items_checked crawler_reclaimed
+		lru_maintainer_juggles lrutail_reflocked lru_bumps_dropped moves_to_cold moves_to_warm moves_within_lru
+		slab_global_page_pool slab_reassign_rescues slab_reassign_chunk_rescues slab_reassign_inline_reclaim
+		slab_reassign_busy_items slab_reassign_busy_deletes slab_reassign_busy_nomem
+		response_obj_oom response_obj_count response_obj_bytes read_buf_count read_buf_bytes read_buf_bytes_free read_buf_oom
+		log_worker_dropped log_worker_written log_watcher_skipped log_watcher_sent log_watchers
+		time_in_listen_disabled_us unexpected_napi_ids round_robin_fallback`)
+	l.all("none", "libevent slab_reassign_last_busy_status")
 	l.merge(s.engine.Stats(store.StatsGeneral))
 	return l
 }
@@ -133,15 +142,20 @@ func (s *Service) settingsStats() statList {
 	l.number("item_size_max", s.MaxItemSize)
 	l.text("evictions", "off")
 	l.text("stat_key_prefix", ":")
-	l.text("growth_factor", "0.00")
-	l.all("0", "chunk_size reqs_per_event hashpower_init slab_automove lru_crawler_sleep lru_crawler_tocrawl")
+	l.all("0.00", "growth_factor slab_automove_ratio slab_automove_freeratio hot_max_factor warm_max_factor ext_max_frag")
+	l.all("0", `chunk_size reqs_per_event hashpower_init slab_automove lru_crawler_sleep lru_crawler_tocrawl
+		num_threads_per_udp slab_automove_window slab_chunk_max tail_repair_time hot_lru_pct warm_lru_pct temporary_ttl
+		watcher_logbuf_size worker_logbuf_size read_buf_mem_limit num_napi_ids ext_item_size ext_item_age ext_low_ttl
+		ext_recache_rate ext_wbuf_size ext_compact_under ext_drop_under ext_max_sleep`)
+	l.all("", "hash_algorithm memory_file")
+	l.text("client_flags_size", "4")
 	l.text("detail_enabled", choose(s.prefixes.enabled.Load(), "yes", "no"))
 	l.text("binding_protocol", "auto-negotiate")
 	l.all(choose(s.Passwords, "yes", "no"), "auth_enabled_sasl auth_enabled_ascii")
 	l.text("ssl_enabled", choose(s.TLS, "yes", "no"))
 	l.number("idle_timeout", int(s.IdleTimeout.Seconds()))
-	l.all("no", "slab_reassign lru_maintainer_thread")
-	l.all("yes", "cas_enabled maxconns_fast dump_enabled lru_crawler")
+	l.all("no", "slab_reassign lru_maintainer_thread lru_segmented temp_lru inline_ascii_response shutdown_command ext_drop_unread")
+	l.all("yes", "cas_enabled maxconns_fast dump_enabled lru_crawler track_sizes")
 	l.text("flush_enabled", choose(s.DisableFlush, "no", "yes"))
 	l.text("compat", choose(s.Memcachedb, "memcachedb", "memcached"))
 	l.count("range_limit", s.RangeLimit)
@@ -168,11 +182,16 @@ func (s *Service) berkeleyStats() (l statList) {
 func (s *Service) classStats() statList {
 	var l statList
 	l.all("0", `number age mem_requested evicted evicted_nonzero evicted_time outofmemory
-		tailrepairs reclaimed expired_unfetched evicted_unfetched`)
+		tailrepairs reclaimed expired_unfetched evicted_unfetched evicted_active crawler_reclaimed crawler_items_checked
+		number_hot number_warm age_hot age_warm hits_to_hot hits_to_warm hits_to_temp
+		lrutail_reflocked moves_to_cold moves_to_warm moves_within_lru direct_reclaims`)
 	l.merge(s.engine.Stats(store.StatsItems))
 	if l.value("number") == "0" {
 		return nil
 	}
+	// An LRU that has no segments keeps everything in the one that memcached calls cold.
+	l.text("number_cold", l.value("number"))
+	l.count("hits_to_cold", s.counters.totals()[getHits])
 	return l
 }
 
@@ -181,7 +200,8 @@ func (s *Service) itemStats() statList {
 }
 
 // slabStats shows the store as one page, with a chunk of the mean size for
-// each item. Tools pass over a class that has no pages.
+// each item. Tools pass over a class that has no pages. mem_requested is left
+// out, since Prometheus's exporter fails if it is both here and among the items.
 func (s *Service) slabStats() statList {
 	var l statList
 	class := s.classStats()
@@ -193,7 +213,6 @@ func (s *Service) slabStats() statList {
 		l.text("total_pages", "1")
 		l.all(class.value("number"), "chunks_per_page total_chunks used_chunks")
 		l.all("0", "free_chunks free_chunks_end")
-		l.text("mem_requested", class.value("mem_requested"))
 		l.count("get_hits", n[getHits])
 		l.count("cmd_set", n[cmdSet])
 		l.count("delete_hits", n[deleteHits])
