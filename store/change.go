@@ -44,6 +44,16 @@ type Change struct {
 	// it, and OpSet, OpAdd and OpReplace never do.
 	CAS uint64
 
+	// Version, if not zero, must be what Item.Version returns. OpSet, OpAdd and
+	// OpReplace ignore it. It is a safer condition than CAS, since NewCAS can
+	// give two values the same CAS value.
+	Version uint64
+
+	// NewCAS, if not zero, is the CAS value that the item gets instead of one
+	// that the engine issues. A change that keeps the CAS value, or removes the
+	// item, ignores it. So does a range change.
+	NewCAS uint64
+
 	// MaxSize is the longest value that the change may leave. Zero means
 	// MaxValueSize.
 	MaxSize int
@@ -101,6 +111,15 @@ func (c *Change) ignoresValue() bool {
 // buffer. An error is one of this package's outcomes, and comes with
 // EffectNone.
 func (c *Change) Apply(it *Item, found bool, now Time) (Effect, error) {
+	effect, err := c.decide(it, found, now)
+	if effect == EffectPut && c.NewCAS != 0 {
+		it.CAS, effect = c.NewCAS, EffectAmend
+	}
+	return effect, err
+}
+
+// decide is Apply without NewCAS.
+func (c *Change) decide(it *Item, found bool, now Time) (Effect, error) {
 	if !ValidKey(c.Key) {
 		return EffectNone, ErrInvalid
 	}
@@ -132,7 +151,7 @@ func (c *Change) Apply(it *Item, found bool, now Time) (Effect, error) {
 		*it = Item{Value: it.Value[:0], Expiry: it.Expiry, Stale: c.Stale}
 		c.retime(it)
 	case OpHold:
-		*it = Item{Value: it.Value[:0], Expiry: max(c.Expiry, Expired), CAS: it.CAS, Written: it.Written, Held: true}
+		*it = Item{Value: it.Value[:0], Expiry: max(c.Expiry, Expired), CAS: it.CAS, IssuedCAS: it.IssuedCAS, Written: it.Written, Held: true}
 		return EffectAmend, nil
 	case OpDelete:
 		return EffectDelete, nil
@@ -175,7 +194,10 @@ func (c *Change) compare(it *Item) error {
 	switch {
 	case len(it.Value) == 0 && (c.Op == OpIncr || c.Op == OpDecr):
 		return ErrNotNumber // memcached says so before it compares
-	case c.CAS == it.CAS, c.Op == OpSet, c.Op == OpAdd, c.Op == OpReplace:
+	case c.Op == OpSet, c.Op == OpAdd, c.Op == OpReplace:
+	case c.Version != 0 && c.Version != it.Version():
+		return ErrExists
+	case c.CAS == it.CAS:
 	case c.Op != OpCAS && c.CAS == 0:
 	case c.Op == OpCAS && c.Stale && c.CAS != 0 && c.CAS < it.CAS:
 	default:

@@ -123,7 +123,7 @@ func (db *DB) dropDamaged(e vlog.Entry) error {
 	if !db.mayDrop(e.Damage) {
 		return e.Damage
 	}
-	_, err := db.drop(e.Key, &lostItem{e.Damage, e.Item.CAS})
+	_, err := db.drop(e.Key, lostValue(e.Damage, &e.Item))
 	if err == nil {
 		err = db.withEveryWrite(func(*pebble.DB, uint64) error { return nil })
 	}

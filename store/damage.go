@@ -10,13 +10,19 @@ import (
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/hot"
+	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/tier"
 )
 
 // lostItem is the error of a read that met damage, in a store that may drop the item instead.
 type lostItem struct {
 	error
-	cas uint64 // or 0 if the damage is in the index
+	cas, version uint64 // or 0 if the damage is in the index
+}
+
+// lostValue is the lostItem for an item whose record is sound.
+func lostValue(err error, it *record.Item) *lostItem {
+	return &lostItem{err, cmp.Or(it.ClientCAS, it.CAS), it.CAS}
 }
 
 func (e *lostItem) Unwrap() error { return e.error }
@@ -39,7 +45,7 @@ func (db *DB) drop(key []byte, lost *lostItem) (Commit, error) {
 		return c, err
 	}
 	if member := db.member.Load(); member != nil {
-		if c = member.drop(key, lost.cas); c != 0 {
+		if c = member.drop(key, lost); c != 0 {
 			db.noteDropped(key, lost.error)
 		}
 	}
@@ -59,7 +65,7 @@ func (db *DB) dropHere(key []byte, lost *lostItem) (Commit, error) {
 	var it Item
 	switch f, err := db.find(slot, key, &it, now, false, false); {
 	case errors.As(err, new(*lostItem)):
-	case err != nil, !f.found, lost.cas != 0 && it.CAS != lost.cas:
+	case err != nil, !f.found, lost.version != 0 && it.Version() != lost.version:
 		return 0, err
 	}
 	return db.dropLocked(slot, key, lost)
@@ -77,8 +83,9 @@ func (db *DB) dropLocked(slot tier.Slot, key []byte, lost *lostItem) (Commit, er
 
 // drop asks the leader to remove an item, and returns the commit of that once this site has it.
 // If it returns 0, the next read or collection that meets the item asks again.
-func (m *Member) drop(key []byte, cas uint64) Commit {
-	c, err := m.Write(&Change{Op: OpDelete, Key: key, CAS: cas, SkipValue: true}, new(Item))
+func (m *Member) drop(key []byte, lost *lostItem) Commit {
+	// A leader of release 0.1.0 knows only the first condition.
+	c, err := m.Write(&Change{Op: OpDelete, Key: key, CAS: lost.cas, Version: lost.version, SkipValue: true}, new(Item))
 	if err != nil || m.Wait(c) != nil {
 		return 0
 	}

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"math"
 	"time"
 
@@ -41,7 +42,11 @@ type Item struct {
 	Value  []byte
 	Flags  uint32 // opaque to the server
 	Expiry Time   // the item is gone from this instant on, unless it is Never
-	CAS    uint64 // identifies this version of the item
+	CAS    uint64 // identifies this version of the item, unless Change.NewCAS chose it
+
+	// IssuedCAS is set if Change.NewCAS chose CAS. It is the value that the engine
+	// would have given, which is unique and rising as a chosen one need not be.
+	IssuedCAS uint64
 
 	// Stale marks a value that has been invalidated but may still be served,
 	// and Claimed that some client has been told to refresh it.
@@ -51,7 +56,8 @@ type Item struct {
 	// missing, and only OpSet can store under it.
 	Held bool
 
-	// Written is when the item got its CAS value, to the second.
+	// Written is when the item got its CAS value, to the second. DB keeps
+	// none for an item that has an IssuedCAS, and reports 0.
 	Written Time
 
 	// Accessed is when the item was last used before this request, to the
@@ -70,6 +76,9 @@ func (it *Item) Live(now Time) bool { return !it.Held && !it.expired(now) }
 
 func (it *Item) expired(now Time) bool { return it.Expiry != Never && it.Expiry <= now }
 
+// Version returns a number that no other value of the key has had, for Change.Version.
+func (it *Item) Version() uint64 { return cmp.Or(it.IssuedCAS, it.CAS) }
+
 // CopyFrom makes it a copy of src, reusing its buffer.
 func (it *Item) CopyFrom(src *Item) {
 	value := it.Value[:0]
@@ -85,12 +94,18 @@ func (it *Item) CopyFrom(src *Item) {
 // load takes over a stored item, with its buffer.
 func (it *Item) load(r *record.Item) {
 	it.Value, it.Flags, it.Expiry, it.CAS = r.Value, r.Flags, Time(r.Expiry), r.CAS
+	if it.IssuedCAS = 0; r.ClientCAS != 0 {
+		it.CAS, it.IssuedCAS = r.ClientCAS, r.CAS
+	}
 	it.Stale, it.Claimed, it.Held = r.Stale, r.Claimed, r.Held
 	it.Written, it.Accessed, it.Fetched, it.Created = Time(r.Written), Time(r.Written), false, false
 }
 
 func (it *Item) appendHeader(dst []byte) []byte {
 	r := record.Item{Flags: it.Flags, Expiry: int64(it.Expiry), CAS: it.CAS, Written: int64(it.Written), Stale: it.Stale, Claimed: it.Claimed, Held: it.Held}
+	if it.IssuedCAS != 0 {
+		r.CAS, r.ClientCAS = it.IssuedCAS, it.CAS
+	}
 	return r.AppendHeader(dst)
 }
 

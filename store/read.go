@@ -133,7 +133,7 @@ func (db *DB) findCold(slot tier.Slot, key []byte, miss tier.Lookup, dst *Item, 
 			switch err := db.dir.Log.Load(key, &stored); {
 			case vlog.IsGone(err) && stored.Place != tried:
 			case db.mayDrop(err):
-				return &lostItem{err, stored.CAS}
+				return lostValue(err, &stored)
 			default:
 				return err
 			}

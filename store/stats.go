@@ -53,7 +53,9 @@ func (e *events) removed(it *record.Item, c Candidate, now Time) {
 	} else if unfetched {
 		e.evictedUnfetched.Add(1)
 	}
-	e.evictedAge.Store(int64(now) - it.Written)
+	if it.Written != 0 {
+		e.evictedAge.Store(int64(now) - it.Written)
+	}
 	if it.Expiry != 0 {
 		e.evictedExpiring.Add(1)
 	}

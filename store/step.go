@@ -140,7 +140,7 @@ func (s *step) note(key []byte) error {
 
 func (s *step) SaveJob(j *Job) (err error) {
 	if j.ID == 0 {
-		// CAS values are unique and increasing, as job IDs must be.
+		// The CAS values that a DB issues are unique and increasing, as job IDs must be.
 		if j.ID, err = s.db.cas.Next(); err != nil {
 			return err
 		}

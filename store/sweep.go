@@ -46,7 +46,7 @@ type Sweep struct {
 // Candidate describes an item to Sweep.Evict.
 type Candidate struct {
 	Size int    // before compression
-	CAS  uint64 // an item written earlier has a smaller one
+	CAS  uint64 // the one that the DB issued, so an item written earlier has a smaller one
 	Hot  bool   // it is in the hot tier
 	Read Time   // when it was last read from there, or 0
 
@@ -259,7 +259,7 @@ func (db *DB) removeUnchanged(d *doomedItem, seen uint64) (uint64, error) {
 	defer lock.Unlock()
 	if db.tier.Stamp(slot) > seen {
 		var it Item
-		if f, err := db.find(slot, d.key, &it, now, false, false); err != nil || !f.found || it.CAS != d.item.CAS || it.Expiry != Time(d.item.Expiry) {
+		if f, err := db.find(slot, d.key, &it, now, false, false); err != nil || !f.found || it.Version() != d.item.CAS || it.Expiry != Time(d.item.Expiry) {
 			return 0, err
 		}
 	}

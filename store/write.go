@@ -58,13 +58,16 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 		dst.Value = c.Value
 		defer func() { dst.Value = own[:0] }()
 	}
-	effect, err := c.Apply(dst, old.found, now)
+	effect, err := c.decide(dst, old.found, now)
 	if effect == EffectNone {
 		return old.commit, err
 	}
 	if effect == EffectPut {
 		if err := db.newVersion(dst, now); err != nil {
 			return 0, err
+		}
+		if c.NewCAS != 0 {
+			dst.CAS, dst.IssuedCAS, dst.Written = c.NewCAS, dst.CAS, 0
 		}
 	}
 	meta := hot.Meta{Accessed: uint32(cmp.Or(dst.Accessed, now).Unix()), Fetched: dst.Fetched}
@@ -134,7 +137,7 @@ func (db *DB) enterWriter() (now Time, err error) {
 }
 
 func (db *DB) newVersion(it *Item, now Time) (err error) {
-	it.Written = now - now%Second
+	it.Written, it.IssuedCAS = now-now%Second, 0
 	it.CAS, err = db.cas.Next()
 	return err
 }

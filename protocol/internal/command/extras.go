@@ -8,7 +8,8 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
-// NoSuchCAS is a CAS value that no item has, for a comparison that must fail.
+// NoSuchCAS is a CAS value that no engine issues, for a comparison that must fail. A
+// client may choose it, so it must be given as the Version too.
 const NoSuchCAS = math.MaxUint64
 
 // ExpiryAt reads the 32-bit exptime of the binary dialects.

@@ -19,6 +19,7 @@ type Fetch struct {
 	// Create makes an empty item if there is none, which this client wins.
 	Create       bool
 	CreateExpiry store.Time
+	CreateCAS    uint64 // its CAS value, or 0 to have one issued
 
 	// This client wins an unclaimed item that is stale, or that expires before
 	// Refresh. That is judged after Retime if RefreshRetimed is set.
@@ -65,7 +66,7 @@ func (s *Session) tryFetch(f *Fetch) (result Fetched, again bool, err error) {
 	won := !it.Claimed && (it.Stale || expiry != store.Never && f.Refresh != 0 && expiry < f.Refresh)
 	if won || f.Retime && f.Expiry != it.Expiry {
 		found := *it
-		it, err = s.write(store.Change{Op: store.OpAmend, Key: f.Key, CAS: it.CAS, Claim: won, Retime: f.Retime, Expiry: f.Expiry})
+		it, err = s.write(store.Change{Op: store.OpAmend, Key: f.Key, CAS: it.CAS, Version: it.Version(), Claim: won, Retime: f.Retime, Expiry: f.Expiry})
 		if err != nil {
 			return Fetched{}, errors.Is(err, store.ErrExists) || errors.Is(err, store.ErrNotFound), err
 		}
@@ -76,7 +77,7 @@ func (s *Session) tryFetch(f *Fetch) (result Fetched, again bool, err error) {
 }
 
 func (s *Session) vivify(f *Fetch) (result Fetched, again bool, err error) {
-	it, err := s.write(store.Change{Op: store.OpAdd, Key: f.Key, Expiry: f.CreateExpiry, Claim: true})
+	it, err := s.write(store.Change{Op: store.OpAdd, Key: f.Key, Expiry: f.CreateExpiry, Claim: true, NewCAS: f.CreateCAS})
 	if errors.Is(err, store.ErrHeld) {
 		return Fetched{}, false, store.ErrNotFound
 	}

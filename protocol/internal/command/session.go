@@ -14,6 +14,8 @@ import (
 // ErrQuit is how a dialect says that the client asked to close the connection.
 var ErrQuit = errors.New("client quit")
 
+var errCASNotChosen = errors.New("the write was made, but without the CAS value of flag E: the storage engine, or the leader of this group, is too old for it")
+
 // Session runs one client's commands. It tells the client's Stream which
 // commits they rest on. An item that it returns is valid until the next call.
 type Session struct {
@@ -96,6 +98,9 @@ func (s *Session) write(c store.Change) (*store.Item, error) {
 	s.change.Key, s.change.Value = nil, nil // they may be in a loan that is about to be returned
 	s.Changed = s.Changed || err == nil
 	s.Stream.Depend(commit)
+	if err == nil && c.NewCAS != 0 && it.CAS != c.NewCAS {
+		err = errCASNotChosen
+	}
 	return it, s.checked(err)
 }
 

@@ -34,7 +34,7 @@ func (d *Dialect) store() {
 	}
 	switch {
 	case c.CAS != 0 && d.header.Opcode == packet.Add:
-		c.Op, c.CAS = store.OpCAS, command.NoSuchCAS // the item must exist and must not
+		c.Op, c.CAS, c.Version = store.OpCAS, command.NoSuchCAS, command.NoSuchCAS // the item must exist and must not
 	case c.CAS != 0:
 		c.Op = store.OpCAS
 	case d.header.Opcode == packet.Add:

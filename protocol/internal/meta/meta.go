@@ -60,7 +60,7 @@ func (d *Dialect) get() {
 	f := command.Fetch{
 		Key: r.key(), Peek: r.has('u'),
 		Retime: r.has('T'), Expiry: r.expiry,
-		Create: r.has('N'), CreateExpiry: r.lifeOfNew(),
+		Create: r.has('N'), CreateExpiry: r.lifeOfNew(), CreateCAS: r.newCAS,
 		Refresh: r.refresh, RefreshRetimed: r.before('T', 'R'),
 	}
 	line.LookAhead(d.session, f.Key, nil)
@@ -114,7 +114,7 @@ func (d *Dialect) set(args [][]byte) error {
 	}
 	it, err := d.session.Write(store.Change{
 		Op: op, Key: r.key(), Value: value, Flags: r.flags, Expiry: r.expiry, CAS: r.cas, Stale: r.has('I'),
-		Create: r.has('N') && (op == store.OpAppend || op == store.OpPrepend), CreateExpiry: r.createExpiry,
+		Create: r.has('N') && (op == store.OpAppend || op == store.OpPrepend), CreateExpiry: r.createExpiry, NewCAS: r.newCAS,
 	})
 	if err != nil {
 		d.session.SetFailed(r.key(), err)
@@ -132,12 +132,12 @@ func (d *Dialect) delete() {
 	r := &d.request
 	c := store.Change{Op: store.OpDelete, Key: r.key(), CAS: r.cas, Stale: r.has('I'), Retime: r.has('T'), Expiry: r.expiry}
 	if r.has('x') {
-		c.Op = store.OpBlank
+		c.Op, c.NewCAS = store.OpBlank, r.newCAS
 	} else if r.has('I') {
-		c.Op = store.OpInvalidate
+		c.Op, c.NewCAS = store.OpInvalidate, r.newCAS
 	}
 	if r.has('C') && r.cas == 0 {
-		c.CAS = command.NoSuchCAS
+		c.CAS, c.Version = command.NoSuchCAS, command.NoSuchCAS
 	}
 	_, err := d.session.Write(c)
 	d.outcome(err, "", nil)
@@ -158,7 +158,7 @@ func (d *Dialect) count() {
 	}
 	it, err := d.session.Write(store.Change{
 		Op: op, Key: r.key(), Delta: r.delta, CAS: r.cas, Retime: r.has('T'), Expiry: r.expiry,
-		Create: r.has('N'), CreateExpiry: r.lifeOfNew(), Initial: r.initial,
+		Create: r.has('N'), CreateExpiry: r.lifeOfNew(), Initial: r.initial, NewCAS: r.newCAS,
 	})
 	if err != nil {
 		d.outcome(err, "", nil)

@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"cmp"
 	"errors"
 	"strings"
 
@@ -100,6 +101,8 @@ func (d *Dialect) printLife(prefix string, expiry store.Time) {
 	d.stream.WriteUint(prefix, uint64(max(0, expiry-d.session.Now()+store.Second-1).Unix()))
 }
 
+// printIdle prints the seconds since an item was used, or 0 if that is not known.
 func (d *Dialect) printIdle(prefix string, it *store.Item) {
-	d.stream.WriteUint(prefix, uint64(max(0, d.session.Now().Unix()-it.Accessed.Unix())))
+	now := d.session.Now()
+	d.stream.WriteUint(prefix, uint64(max(0, now.Unix()-cmp.Or(it.Accessed, now).Unix())))
 }

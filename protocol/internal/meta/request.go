@@ -38,6 +38,7 @@ type flagSet struct {
 	mode         byte
 	flags        uint32
 	cas          uint64
+	newCAS       uint64 // E
 	delta        uint64
 	initial      uint64
 	expiry       store.Time // T
@@ -108,6 +109,8 @@ func (r *request) parseFlag(s *command.Service, flag byte, token []byte) (refusa
 		r.refresh, ok = parseTime(s, token)
 	case 'C':
 		r.cas, ok = line.Uint64(token)
+	case 'E':
+		r.newCAS, ok = line.Uint64(token)
 	case 'F':
 		r.flags, ok = line.Uint32(token)
 		refusal = line.BadFormat

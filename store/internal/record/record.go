@@ -18,6 +18,11 @@
 //	uvarint  size
 //	uint32   CRC-32C of the value, little-endian
 //
+// An item whose CAS value a client chose has two, and release 0.1.0 must be able to read it.
+// So the client's is in the field for the CAS value, where that release shows and compares
+// it. The one that the store issued, plus 2^40, takes the place of the time written. That
+// release takes it for a time far ahead, and keeps it when it changes the rest of the header.
+//
 // Released data is in this encoding, so a layout is never changed. Another is added
 // under a new first byte.
 package record
@@ -33,6 +38,9 @@ const (
 	withValue = 1
 	withPlace = 2
 )
+
+// issuedBase is beyond any time in Unix seconds.
+const issuedBase = 1 << 40
 
 // MaxHeaderSize bounds what AppendHeader appends.
 const MaxHeaderSize = 2 + 4*binary.MaxVarintLen64
@@ -52,7 +60,8 @@ type Item struct {
 	Value                []byte
 	Place                Place // if it is set, Value is empty until it has been read from there
 	Expiry, Written      int64
-	CAS                  uint64
+	CAS                  uint64 // the one that the store issued, so unique and rising
+	ClientCAS            uint64 // if it is set, clients see it instead, and Written is 0
 	Flags                uint32
 	Stale, Claimed, Held bool
 }
@@ -103,6 +112,9 @@ func (it *Item) appendHeader(dst []byte, layout byte) []byte {
 	dst = append(dst, layout, state)
 	dst = binary.AppendUvarint(dst, uint64(it.Flags))
 	dst = binary.AppendUvarint(dst, uint64(it.Expiry))
+	if it.ClientCAS != 0 {
+		return binary.AppendUvarint(binary.AppendUvarint(dst, it.ClientCAS), issuedBase+it.CAS)
+	}
 	dst = binary.AppendUvarint(dst, it.CAS)
 	return binary.AppendUvarint(dst, uint64(it.Written/1000))
 }
@@ -125,6 +137,9 @@ func (it *Item) Decode(key, record []byte) error {
 		return ItemError(key, ErrDamaged)
 	}
 	it.Value, it.Flags, it.Expiry, it.CAS, it.Written = rest, uint32(fields[0]), int64(fields[1]), fields[2], int64(fields[3])*1000
+	if it.ClientCAS = 0; int64(fields[3]) > issuedBase {
+		it.ClientCAS, it.CAS, it.Written = fields[2], fields[3]-issuedBase, 0
+	}
 	it.Stale, it.Claimed, it.Held = record[1]&stateStale != 0, record[1]&stateClaimed != 0, record[1]&stateHeld != 0
 	if it.Place = (Place{}); record[0] == withPlace && !it.decodePlace() {
 		return ItemError(key, ErrDamaged)

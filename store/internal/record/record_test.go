@@ -72,3 +72,18 @@ func TestMalformedPlaceIsDamage(t *testing.T) {
 		}
 	}
 }
+
+func TestClientCASFitsTheReleasedLayout(t *testing.T) {
+	const encoded = "\x01\x00\x00\x00\x4d" + "\x89\x80\x80\x80\x80\x20" + "value"
+	want := Item{Value: []byte("value"), CAS: 9, ClientCAS: 77}
+	if got := want.AppendRecord(nil); string(got) != encoded {
+		t.Errorf("encoded as %q", got)
+	}
+	var got Item
+	if err := got.Decode(nil, []byte(encoded)); err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("decoded as %+v (%v)", got, err)
+	}
+	if err := got.Decode(nil, []byte(placed)); err != nil || got.ClientCAS != 0 {
+		t.Errorf("the next record was decoded as %+v (%v)", got, err)
+	}
+}

@@ -62,7 +62,7 @@ func (c *Count) Add(key []byte, it *record.Item) {
 		c.Sizes = map[int]uint64{}
 	}
 	c.Sizes[(size+sizeBucket-1)/sizeBucket*sizeBucket]++
-	if c.Oldest == 0 || it.Written < c.Oldest {
+	if c.Oldest == 0 || it.Written != 0 && it.Written < c.Oldest {
 		c.Oldest = it.Written
 	}
 }

@@ -1,0 +1,99 @@
+package store_test
+
+import (
+	"math"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+func chosenSet(key, value string, cas uint64) store.Change {
+	return store.Change{Op: store.OpSet, Key: []byte(key), Value: []byte(value), NewCAS: cas}
+}
+
+func TestApplyKeepsAChosenCASForAnyEngine(t *testing.T) {
+	c, it := chosenSet("k", "v", 7), store.Item{}
+	if effect, err := c.Apply(&it, false, 0); effect != store.EffectAmend || it.CAS != 7 || err != nil {
+		t.Errorf("got %v, %+v and %v", effect, it, err)
+	}
+}
+
+func TestEvictionJudgesAgeWithoutChosenCASValues(t *testing.T) {
+	r := newRig(t, store.Options{})
+	large := strings.Repeat("v", 1000)
+	r.write(chosenSet("a", large, math.MaxUint64))
+	r.write(chosenSet("b", "v", 500))
+	r.write(chosenSet("c", large, 1))
+	must(t, r.FlushMemtable())
+	if s := r.Segments(); len(s) != 1 || s[0].CAS > 3 {
+		t.Errorf("the segments are %+v", s)
+	}
+	var ages []uint64
+	r.sweep(func(c store.Candidate) bool {
+		ages = append(ages, c.CAS)
+		return false
+	})
+	if !slices.Equal(ages, []uint64{1, 2, 3}) {
+		t.Errorf("the items have the ages %v", ages)
+	}
+}
+
+func TestRemovalSparesANewValueWithTheSameChosenCAS(t *testing.T) {
+	for name, remove := range map[string]func(*rig, func(store.Candidate) bool){
+		"sweep": func(r *rig, evict func(store.Candidate) bool) { r.sweep(evict) },
+		"collection": func(r *rig, evict func(store.Candidate) bool) {
+			must(r.t, r.Collect(t.Context(), r.Segments()[0].Number, evict))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, store.Options{})
+			r.write(chosenSet("k", strings.Repeat("v", 1000), 1)) // which is the value issued, too
+			r.restart()
+			remove(r, func(store.Candidate) bool {
+				r.write(chosenSet("k", "new", 1))
+				return true
+			})
+			r.expect("k", "new")
+		})
+	}
+}
+
+func TestChosenCASSurvivesCollectionAndAPowerCut(t *testing.T) {
+	r := newRig(t, store.Options{})
+	large := strings.Repeat("v", 1000)
+	r.write(chosenSet("k", large, 77))
+	r.restart()
+	must(t, r.Collect(t.Context(), r.Segments()[0].Number, nil))
+	r.powerCut()
+	var it store.Item
+	if _, err := r.Get([]byte("k"), &it); err != nil || it.CAS != 77 || it.Version() != 1 || string(it.Value) != large {
+		t.Errorf("got CAS %d, version %d, %d bytes and %v", it.CAS, it.Version(), len(it.Value), err)
+	}
+}
+
+func TestCacheDropsADamagedValueWithAChosenCAS(t *testing.T) {
+	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
+	r.write(chosenSet("k", strings.Repeat("b", 1000), 77))
+	r.restart()
+	segment, _ := r.newest(func(name, content string) bool { return isSegment(name) && strings.Contains(content, "bbbb") })
+	flipBit(t, r.disk, segment, strings.Index(files(t, r.disk, rigDir)[segment], "bbbb")+500, 0)
+	r.expect("k", missing)
+	r.expectStats(store.StatsGeneral, map[string]string{"damaged_items_dropped": "1"})
+}
+
+func TestChosenCASTravelsBetweenSites(t *testing.T) {
+	leader := newSite(t, nil, false)
+	follower := newSite(t, leader, true)
+	written, err := follower.change(chosenSet("k", "v", 77))
+	must(t, err)
+	_, err = follower.change(store.Change{Op: store.OpTouch, Key: []byte("k"), CAS: 77, Version: written.Version(), Expiry: leader.Now() + store.Second})
+	must(t, err)
+	for _, s := range []*site{leader, follower} {
+		var it store.Item
+		if _, err := s.Get([]byte("k"), &it); err != nil || it.CAS != 77 || it.IssuedCAS == 0 || it.IssuedCAS != written.IssuedCAS {
+			t.Errorf("got %+v and %v after writing %+v", it, err, written)
+		}
+	}
+}
