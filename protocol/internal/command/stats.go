@@ -85,7 +85,7 @@ func (s *Service) generalStats() statList {
 		lru_crawler_running lru_crawler_starts crawler_items_checked crawler_reclaimed
 		lru_maintainer_juggles lrutail_reflocked lru_bumps_dropped moves_to_cold moves_to_warm moves_within_lru
 		slab_global_page_pool slab_reassign_rescues slab_reassign_chunk_rescues slab_reassign_inline_reclaim
-		slab_reassign_busy_items slab_reassign_busy_deletes slab_reassign_busy_nomem
+		slab_reassign_busy_items slab_reassign_busy_deletes slab_reassign_busy_nomem slab_reassign_evictions_nomem
 		response_obj_oom response_obj_count response_obj_bytes read_buf_count read_buf_bytes read_buf_bytes_free read_buf_oom
 		log_worker_dropped log_worker_written log_watcher_skipped log_watcher_sent log_watchers
 		time_in_listen_disabled_us unexpected_napi_ids round_robin_fallback`)
