@@ -40,9 +40,9 @@ func TestRefusedSetRemovesTheOldItemOnlyFromACache(t *testing.T) {
 			}
 		}
 	}
-	draft := func(op byte) func(*rig) {
+	draft := func(network string, op byte) func(*rig) {
 		return func(r *rig) {
-			c := r.dialOn("draft tcp4")
+			c := r.dialOn("draft " + network)
 			c.send(pkt{op: op, key: "k", extras: u64(0), value: value}.draft())
 			if head := c.read(16); head[3] == 0 {
 				r.t.Errorf("got %x", head)
@@ -70,8 +70,9 @@ func TestRefusedSetRemovesTheOldItemOnlyFromACache(t *testing.T) {
 		{"binary set with a CAS value", binary(pkt{op: 0x01, extras: u64(0), cas: 999}), true},
 		{"binary replace", binary(pkt{op: 0x03, extras: u64(0)}), false},
 		{"binary append", binary(pkt{op: 0x0e}), false},
-		{"draft set", draft(0x01), true},
-		{"draft replace", draft(0x03), false},
+		{"draft set", draft("tcp4", 0x01), true},
+		{"draft set over UDP", draft("udp", 0x01), true},
+		{"draft replace", draft("tcp4", 0x03), false},
 	}
 	for cause, refuse := range map[string]func(*rig){
 		"too large": func(r *rig) { r.config.MaxItemSize = len(value) - 1 },

@@ -94,12 +94,15 @@ func (d *Dialect) readBody() (ok bool, err error) {
 		valueSize < 0, valueSize > 0 && !f.value:
 		return d.skip(packet.Invalid)
 	case !d.session.Admit(int(min(valueSize, store.MaxValueSize+1))):
+		d.refuse(packet.TooLarge, "") // first, since the key may not have arrived
 		if f.op == store.OpSet && !f.ranged {
-			if head, err := d.stream.Peek(valueAt); err == nil { // skip meets an error again
-				d.session.DropOld(head[keyAt:])
+			head, err := d.stream.Peek(valueAt)
+			if err != nil {
+				return false, err
 			}
+			d.session.DropOld(head[keyAt:])
 		}
-		return d.skip(packet.TooLarge)
+		return false, d.stream.Discard(int64(h.BodySize))
 	}
 	body, err := d.stream.Take(int(h.BodySize))
 	if err != nil {

@@ -123,12 +123,13 @@ func (d *Dialect) serveBody() error {
 		return stream.ErrOutOfStep
 	}
 	if status := d.check(f); status != packet.OK {
-		if status == packet.TooLarge && h.Opcode == packet.Set {
-			if head, err := d.stream.Peek(int(h.ExtrasSize) + int(h.KeySize)); err == nil { // Discard meets an error again
-				d.session.DropOld(head[h.ExtrasSize:])
-			}
+		// A datagram is whole, and respond sends at once. On a connection the key may not have arrived.
+		if d.datagram {
+			d.dropOld(status)
 		}
-		d.respond(status, nil, nil)
+		if d.respond(status, nil, nil); !d.datagram {
+			d.dropOld(status)
+		}
 		return d.stream.Discard(int64(h.BodySize))
 	}
 	body, err := d.stream.Take(int(h.BodySize))
@@ -147,6 +148,15 @@ func (d *Dialect) serveBody() error {
 		return command.ErrQuit
 	}
 	return nil
+}
+
+// dropOld reads ahead to the key of a Set that check found too large.
+func (d *Dialect) dropOld(status packet.Status) {
+	if h := &d.header; status == packet.TooLarge && h.Opcode == packet.Set {
+		if head, err := d.stream.Peek(int(h.ExtrasSize) + int(h.KeySize)); err == nil { // the next read meets an error again
+			d.session.DropOld(head[h.ExtrasSize:])
+		}
+	}
 }
 
 func (d *Dialect) check(f form) packet.Status {
