@@ -51,6 +51,7 @@ func (c *conn) serve() {
 	s := c.server
 	defer s.sockets.finish(&c.socket)
 	c.session = s.service.NewSession(c, s.pool, c.remote.String())
+	c.session.Pipelines = true
 	s.log.Debug("connection opened", "client", c.session.Client)
 	reason := c.converse()
 	sent := c.session.Stream.Flush() == nil

@@ -7,6 +7,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/cairn-kv/cairn/store/internal/commit"
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
 )
 
 // WithFS returns o with its file system replaced.
@@ -61,4 +63,17 @@ func (db *DB) AgeSnapshots() {
 	for s := range db.snapshots.open {
 		s.taken = s.taken.Add(-snapshotPatience)
 	}
+}
+
+// ChangeFlagsHere alters an item behind the back of the DB's group.
+func (db *DB) ChangeFlagsHere(key string) error {
+	var it record.Item
+	_, err := index.Get(db.dir.DB, []byte(key), &it, false)
+	if it.Flags++; err != nil {
+		return err
+	}
+	if err := db.dir.Log.Load([]byte(key), &it); err != nil {
+		return err
+	}
+	return db.dir.Log.Write(func(b *pebble.Batch) error { return index.Put(b, []byte(key), it.AppendHeader(nil), it.Value) })
 }

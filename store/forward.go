@@ -1,8 +1,10 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/cairn-kv/cairn/store/internal/forward"
@@ -73,11 +75,12 @@ func (m *Member) answer(request forwarded) (reply forwardedReply) {
 	case len(request.Changes) > 0:
 		reply.Each = make([]forwardedReply, len(request.Changes))
 		for i := range request.Changes {
-			err := m.answerChange(&request.Changes[i], &reply.Each[i])
-			if reply.Each[i].Error = sentinels().Encode(err); errors.Is(err, ErrNoLeader) {
-				reply.Each = reply.Each[:i] // so that the rest keep their order
+			outcome := m.answerChange(&request.Changes[i], &reply.Each[i])
+			if errors.Is(outcome, ErrNoLeader) { // the rest must keep their order
+				reply.Each, err = reply.Each[:i], outcome
 				break
 			}
+			reply.Each[i].Error = sentinels().Encode(outcome)
 		}
 	case request.Flush:
 		reply.Commit, err = m.db.Flush(request.FlushAt)
@@ -113,12 +116,24 @@ func (m *Member) Write(c *Change, dst *Item) (commit Commit, err error) {
 			m.largeReplies <- struct{}{}
 			defer func() { <-m.largeReplies }()
 		}
-		reply, err := m.forward(forwarded{Change: c})
+		reply, err := m.forwardChange(c)
 		dst.CopyFrom(m.noteReply(c, &reply, err))
 		commit = reply.Commit
 		return err
 	})
 	return commit, err
+}
+
+func (m *Member) forwardChange(c *Change) (forwardedReply, error) {
+	if c.NewCAS == 0 {
+		return m.forward(forwarded{Change: c})
+	}
+	// A leader of release 0.1.0 would make the change without that.
+	reply, err := m.forward(forwarded{Changes: []Change{*c}})
+	if len(reply.Each) == 0 {
+		return forwardedReply{}, cmp.Or(err, fmt.Errorf("choosing a CAS value is %w: upgrade the group's leader", ErrNotSupported))
+	}
+	return reply.Each[0], sentinels().Decode(reply.Each[0].Error)
 }
 
 // noteReply returns the item that a forwarded change has left.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/store/internal/consensus"
+	"github.com/cairn-kv/cairn/store/internal/forward"
 	"github.com/cairn-kv/cairn/store/internal/replica"
 )
 
@@ -97,8 +98,13 @@ func (m *Member) Transfer(ctx context.Context, site string) error {
 		leader := m.group.Leader()
 		return leader != "" && (leader != before || leader == site)
 	})
-	// A site that has handed over because its disk is full cannot catch up.
-	if err := m.barrier.Await(m.barrier.Now()); err != nil && !errors.Is(err, replica.ErrBehind) {
+	err := forward.AtLeader(m.replica, func(*replica.Epoch) error { return nil }, func() error {
+		if _, err := m.forward(forwarded{}); err != nil { // which the new leader answers once it takes writes
+			return ErrNoLeader
+		}
+		return nil
+	})
+	if err != nil && !errors.Is(err, replica.ErrBehind) { // as this site may be, if its disk is full
 		return err
 	}
 	if leader := m.group.Leader(); site != "" && leader != site {

@@ -213,7 +213,7 @@ func (m *Member) Health() error {
 		return err
 	case m.replica.Leaderless(), m.group.Rivalled():
 		return errCutOff
-	case m.replica.Following():
+	case m.replica.Following(), m.replica.TakingOver():
 		return nil
 	case m.replica.Leads():
 		if trouble := m.group.Condition().Trouble; trouble != "" {

@@ -29,6 +29,7 @@ type site struct {
 	options store.GroupOptions
 	millis  *atomic.Int64
 	disk    *watchedDisk
+	evicts  bool
 }
 
 // newSite has a loopback host of its own, so its port stays free across restarts.
@@ -50,6 +51,9 @@ func (s *site) open() {
 	s.options.Listener, err = net.Listen("tcp", s.options.Address)
 	must(s.t, err)
 	options := store.Options{Memory: store.MinMemory, SegmentSize: 16 << 10, Clock: func() time.Time { return time.UnixMilli(s.millis.Load()) }}
+	if s.evicts {
+		options.MaxDisk, options.Evict = store.MinDisk, true
+	}
 	s.Member, err = store.OpenMember(s.t.Context(), s.dir, options.WithFS(s.disk), s.options)
 	must(s.t, err)
 }
@@ -78,6 +82,21 @@ func (s *site) await(what string, done func() bool) {
 		}
 	}
 }
+
+func (s *site) reopen(change func(*site)) {
+	must(s.t, s.Close())
+	change(s)
+	s.open()
+	s.await("it is ready", s.Ready)
+}
+
+func (s *site) set(key, value string) {
+	s.t.Helper()
+	_, err := s.change(setChange(key, value))
+	must(s.t, err)
+}
+
+func (s *site) stat(name string) string { return maps.Collect(s.Stats(store.StatsGeneral))[name] }
 
 func setChange(key, value string) store.Change {
 	return store.Change{Op: store.OpSet, Key: []byte(key), Value: []byte(value)}
@@ -302,12 +321,15 @@ func TestJobThatIsCutOffIsTakenUpWithoutAnElection(t *testing.T) {
 	s.options.Jobs = runner
 	s.open()
 	s.await("it leads", s.Ready)
-	if err := s.Delegate([]byte("job"), nil); !errors.Is(err, store.ErrUnconfirmed) {
+	if err := s.Delegate([]byte("job"), nil); !errors.Is(err, store.ErrUnconfirmed) || !strings.Contains(err.Error(), "begun, and will finish") {
 		t.Errorf("the job gave %v", err)
 	}
 	s.await("it is taken up", func() bool { return len(runner.resumed) > 0 })
 	if jobs := <-runner.resumed; len(jobs) != 1 || string(jobs[0].State) != "job" {
 		t.Errorf("the jobs are %v", jobs)
+	}
+	if n := s.stat("range_changes_unfinished"); n != "1" {
+		t.Errorf("%s range changes are unfinished", n)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -18,7 +19,7 @@ import (
 
 const shortFailovers = 4
 
-var tortureFailovers = flag.Int("torture.failovers", shortFailovers, "how many faults a group goes through: the first four are lost answers, a kill, a partition and a long absence")
+var tortureFailovers = flag.Int("torture.failovers", shortFailovers, "how many faults a group goes through: the first four are lost answers, a kill, a partition and a long absence, and there are 13 in all")
 
 func onlyAtLength(t *testing.T) {
 	if *tortureFailovers <= shortFailovers {
@@ -26,15 +27,35 @@ func onlyAtLength(t *testing.T) {
 	}
 }
 
-// expectDeposed has the others take a write, which the old leader must not read past.
+// expectDeposed has the others overwrite an item, which a client of the old leader must then not read.
 func expectDeposed(g *sites, old *site, n int, cutOff func()) {
-	term := old.replication()["rep_term"]
-	cutOff()
 	key := fmt.Sprint("after.", n)
-	g.leader(old).set(key, "v")
-	old.signal(syscall.SIGCONT)
-	if reply := old.ask("get " + key + "\r\n"); reply == "END" && old.replication()["rep_term"] == term {
-		g.t.Errorf("%s served a read after another leader had taken a write", old.name)
+	old.set(key, "old")
+	c := old.dial()
+	if c.stats("rep")["rep_role"] != "leader" { // a stalled machine can cause an election
+		c = nil
+	}
+	cutOff()
+	g.leader(old).set(key, "newer")
+	if c != nil {
+		c.send("get " + key + "\r\n")
+	}
+	if old.signal(syscall.SIGCONT); c != nil {
+		if reply := c.line(); !refused(reply) && reply != "VALUE "+key+" 0 5" {
+			g.t.Errorf("%s answered %q after another leader had taken a write", old.name, reply)
+		}
+	}
+}
+
+func (s *site) ready() bool {
+	status, _ := s.fetch("/readyz")
+	return status == http.StatusOK
+}
+
+// writeMegabytes stores the same few keys again and again.
+func (s *site) writeMegabytes(n int) {
+	for i := range n {
+		s.set(fmt.Sprint("large.", i%3), strings.Repeat("v", mib))
 	}
 }
 
@@ -87,13 +108,70 @@ func groupFaults(t *testing.T, g *sites, h *history) []func(n int, leader *site)
 			leader.stop()
 			g.start(leader)
 		},
+		func(n int, leader *site) { // hang in the middle of large writes
+			done := make(chan struct{})
+			go func() {
+				defer close(done)
+				leader.writeMegabytes(10)
+			}()
+			expectDeposed(g, leader, n, func() { leader.signal(syscall.SIGSTOP) })
+			<-done
+		},
+		func(n int, leader *site) { // a follower's disk fills
+			full := g.others(leader)[n%2]
+			fillDisk(t, full.hog)
+			leader.writeMegabytes(12)
+			leader.set("since.full", fmt.Sprint(n))
+			for range 2 {
+				g.cluster(leader, "transfer", full.public).expectFailure(t, 1, "its disk is full")
+			}
+			eventually(t, "the full site stops serving", func() bool { return !full.ready() && refused(full.ask("get since.full\r\n")) })
+			if status := g.cluster(leader, "status").stdout; !strings.Contains(status, full.public+" cannot write: its disk is full") {
+				t.Errorf("the status is %s", status)
+			}
+			full.kill()
+			h.awaitProgress(t)
+			must(t, os.Remove(full.hog))
+			g.start(full)
+		},
+		func(_ int, leader *site) { // the leader's disk fills
+			fillDisk(t, leader.hog)
+			g.leader(leader).writeMegabytes(3)
+			h.awaitProgress(t)
+			must(t, os.Remove(leader.hog))
+		},
+		func(_ int, leader *site) { // a new site takes the address of the leader at once
+			leader.kill()
+			must(t, os.RemoveAll(leader.name))
+			leader.flags = append(leader.flags, "-O", g.others(leader)[0].public)
+			g.start(leader)
+		},
+		func(_ int, leader *site) {
+			if status := g.order(leader, "demote"); status.Leader == leader.public {
+				t.Errorf("a site that has no vote leads: %+v", status)
+			}
+			h.awaitProgress(t)
+			g.order(leader, "promote")
+		},
 	}
 }
 
 func TestGroupLosesNothingInFaults(t *testing.T) {
 	t.Parallel()
-	g := newGroup(t, "--site-log", "16k", "--max-disk", "128m") // both make segments small
-	h := &history{versions: map[string]bool{}, marks: map[string]string{}}
+	testGroupFaults(t, "local")
+}
+
+func TestConsistentReadsAreLinearizableOnEverySite(t *testing.T) {
+	onlyAtLength(t)
+	t.Parallel()
+	testGroupFaults(t, "consistent")
+}
+
+func testGroupFaults(t *testing.T, reads string) {
+	g := newSites(t)
+	g.ownDisks = *tortureFailovers > shortFailovers
+	g.addThree("--site-log", "16k", "--max-disk", "128m", "--reads", reads, "--metrics-listen", "127.0.0.1:0") // the sizes make segments small
+	h := &history{versions: map[string]bool{}, marks: map[string]string{}, consistent: reads == "consistent"}
 	var visitors sync.WaitGroup
 	defer visitors.Wait()
 	defer h.stop.Store(true)
@@ -104,13 +182,16 @@ func TestGroupLosesNothingInFaults(t *testing.T) {
 	faults := groupFaults(t, g, h)
 	for n := range *tortureFailovers {
 		h.awaitProgress(t)
+		for _, s := range g.all {
+			eventually(t, s.name+" is ready", s.ready)
+		}
 		faults[n%len(faults)](n, g.leader())
 	}
 	h.awaitProgress(t)
 	h.stop.Store(true)
 	visitors.Wait()
 	h.check(t, g.leader().dial().items())
-	g.expectSameDumps()
+	g.expectSameItems()
 }
 
 func TestNewLeaderFinishesARangeChange(t *testing.T) {
@@ -132,11 +213,15 @@ func TestNewLeaderFinishesARangeChange(t *testing.T) {
 	if line := c.line(); !strings.HasPrefix(line, "VALUE counter.") {
 		t.Fatalf("the change began with %q", line)
 	}
+	const unfinished = `a range change has begun, and will finish: rincr by 1, from "counter.with`
+	if status := g.cluster(g.others(leader)[1], "status").stdout; !strings.Contains(status, unfinished) || leader.dial().stat("range_changes_unfinished") != 1 {
+		t.Errorf("the change is missing from the statistics, or from this status: %s", status)
+	}
 	leader.kill()
 	successor := g.leader(leader)
 	eventually(t, "the change is finished", func() bool { return strings.Contains(successor.logs(), "finished interrupted range changes") })
 	must(t, c.Conn.(*net.TCPConn).CloseWrite())
-	if rest, _ := io.ReadAll(c.Reader); !strings.Contains(string(rest), "SERVER_ERROR the write may or may not have been made") {
+	if rest, _ := io.ReadAll(c.Reader); !strings.Contains(string(rest), "SERVER_ERROR the range change has begun, and will finish") {
 		t.Errorf("its client was last told %q", rest[max(0, len(rest)-100):])
 	}
 	items := successor.dial().items()
@@ -196,6 +281,20 @@ func TestGroupGetsOutOfCorners(t *testing.T) {
 		if n := strings.Count(replica.logs(), "receiving the leader's data"); n != 1 {
 			t.Errorf("the site was sent %d checkpoints", n)
 		}
+	})
+	t.Run("the leader is stopped while a follower's disk is full", func(t *testing.T) {
+		t.Parallel()
+		g := newSites(t)
+		g.ownDisks = true
+		leader := g.addThree().leader()
+		full, fit := g.others(leader)[0], g.others(leader)[1]
+		fillDisk(t, full.hog)
+		leader.stop()
+		g.start(leader)
+		if strings.Contains(full.logs(), "leading") && !strings.Contains(full.logs(), "handed the leadership over") {
+			t.Error("the site whose disk is full leads")
+		}
+		fit.set("k", "v")
 	})
 	t.Run("a site whose data is ahead of its log takes over", func(t *testing.T) {
 		t.Parallel()

@@ -2,10 +2,12 @@ package main
 
 import (
 	"maps"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 )
 
 func (s *site) expectItems(want map[string]string) {
@@ -48,6 +50,14 @@ func TestGroupFromBeginningToEnd(t *testing.T) {
 		t.Errorf("the metrics lack the role or the lag:\n%s", page)
 	}
 
+	if status, body := replica.fetch("/leaderz"); status != http.StatusServiceUnavailable || body != "not the leader\n" {
+		t.Errorf("the replica's /leaderz gave %d, %q", status, body)
+	}
+	g.expectSameItems()
+	if _, page := replica.fetch("/metrics"); !strings.Contains(page, "cairn_replication_differing_sites 0") {
+		t.Errorf("the metrics lack the outcome of that:\n%s", page)
+	}
+
 	// A backup of any site is a single server's.
 	succeed(t, g.dir, "backup", "-H", replica.name, "backup")
 	succeed(t, g.dir, "restore", "-H", "restored", "backup")
@@ -61,10 +71,14 @@ func TestGroupFromBeginningToEnd(t *testing.T) {
 	if leader := g.order(second, "transfer", replica.public).Leader; leader != replica.public {
 		t.Errorf("the leader is %q", leader)
 	}
+	if status, body := replica.fetch("/leaderz"); status != http.StatusOK {
+		t.Errorf("the leader's /leaderz gave %d, %q", status, body)
+	}
 
 	// The founder loses its disk. It does not found a second group, and can join again.
 	first.kill()
 	g.cluster(replica, "remove", second.public).expectFailure(t, 1, "no majority")
+	g.cluster(replica, "demote", second.public).expectFailure(t, 1, "no majority")
 	run(t, g.dir, "-p", "-1", "-H", first.name).expectFailure(t, 1, "replicated group")
 	run(t, g.dir, "-p", "-1", "-H", first.name, "-R", privateAddress()).expectFailure(t, 1, "belongs to the site")
 	must(t, os.RemoveAll(filepath.Join(g.dir, first.name)))
@@ -95,16 +109,17 @@ func TestReplicaTakesOverFromALostMaster(t *testing.T) {
 	g.cluster(replica, "promote", "--force").expectFailure(t, 1, "has a leader")
 	before := replica.ask("gets k\r\n")
 
-	// What the replica has acknowledged, it has after a crash, with no master to ask.
 	replica.set("last", "v")
-	replica.kill()
 	master.kill()
-	g.start(replica)
-	if reply := replica.ask("get last\r\n"); reply != "VALUE last 0 1" {
-		t.Errorf("after a crash the replica answers %q", reply)
-	}
 	if reply := replica.ask("delete k\r\n"); !strings.HasPrefix(reply, "SERVER_ERROR") || replica.ask("gets k\r\n") != before {
 		t.Errorf("with no master, a write gave %q, or a read failed", reply)
+	}
+
+	// After a crash it cannot tell what it has missed. What it has acknowledged, it still has.
+	replica.kill()
+	g.start(replica)
+	if reply := replica.ask("get last\r\n"); !refused(reply) {
+		t.Errorf("after a crash the replica answers %q", reply)
 	}
 	r := g.cluster(replica, "status")
 	if r.expectFailure(t, 1, "not in touch with a leader"); strings.Contains(r.stdout, "index 0") {
@@ -121,6 +136,32 @@ func TestReplicaTakesOverFromALostMaster(t *testing.T) {
 	}
 	replica.kill()
 	run(t, g.dir, master.flags...).expectFailure(t, 1, "taken this group over")
+}
+
+func TestCacheInAGroupKeepsWhatFollowersRead(t *testing.T) {
+	onlyAtLength(t)
+	t.Parallel()
+	const favourites = 50
+	g := newGroup(t, "--cache", "32m", "-I", "100k")
+	leader := g.leader()
+	writer, reader := leader.dial(), g.others(leader)[0].dial()
+	var largest int64
+	for next := 0; next < 30_000; { // nearly four times the cap
+		next, _ = writer.pour(next, next+250, 4000, 0) // after an election it goes on
+		for i := range favourites {
+			reader.has(i)
+		}
+		largest = max(largest, du(filepath.Join(g.dir, leader.name, "raft")))
+		time.Sleep(30 * time.Millisecond)
+	}
+	for i := range favourites {
+		if !reader.has(i) || reader.has(favourites+i) {
+			t.Fatalf("item %d is gone, or %d is not", i, favourites+i)
+		}
+	}
+	if g.expectSameItems(); largest > 20*mib {
+		t.Errorf("the replication log took %d MiB", largest/mib)
+	}
 }
 
 func TestJoiningIsRefused(t *testing.T) {

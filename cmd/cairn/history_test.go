@@ -35,6 +35,7 @@ type counted struct {
 type history struct {
 	clock, acknowledged atomic.Int64
 	stop                atomic.Bool
+	consistent          bool // the reads of every site count
 
 	mu         sync.Mutex
 	operations []porcupine.Operation
@@ -85,9 +86,11 @@ func (v *visitor) run(random *rand.Rand) {
 	}
 }
 
-func refused(reply string) bool { return strings.Contains(reply, "not in touch with a leader") }
+func refused(reply string) bool {
+	return strings.Contains(reply, "not in touch with a leader") || strings.Contains(reply, "out of disk space")
+}
 
-// read counts as the leader's from when the site says that it leads, until it knows of a later term.
+// read counts, unless all do, from when the site says that it leads until it knows of a later term.
 func (v *visitor) read(key int) (alive bool) {
 	operation := porcupine.Operation{ClientId: v.id, Input: counted{key, true}, Call: v.clock.Add(1)}
 	v.send("get counter.%d\r\nstats rep\r\n", key)
@@ -104,7 +107,7 @@ func (v *visitor) read(key int) (alive bool) {
 		}
 		stats[words[1]] = words[2]
 	}
-	if operation.Output, operation.Return = value, v.clock.Add(1); !refused(first) && v.ledFor == stats["rep_term"] {
+	if operation.Output, operation.Return = value, v.clock.Add(1); !refused(first) && (v.consistent || v.ledFor == stats["rep_term"]) {
 		v.mu.Lock()
 		v.operations = append(v.operations, operation)
 		v.mu.Unlock()
@@ -183,14 +186,14 @@ func (h *history) check(t *testing.T, items map[string]string) {
 			unknown++
 		}
 	}
-	t.Logf("%d increments, %d of them unanswered; %d reads from leaders; %d appends", len(h.operations)-reads, unknown, reads, len(h.marks))
+	t.Logf("%d increments, %d of them unanswered; %d reads; %d appends", len(h.operations)-reads, unknown, reads, len(h.marks))
 	for key, operations := range byKey {
 		if !porcupine.CheckOperations(counterModel(), operations) {
 			t.Errorf("the history of counter %d is not linearizable", key)
 		}
 	}
 	if reads <= groupCounters {
-		t.Error("no read from a leader was recorded")
+		t.Error("no read was recorded")
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -30,6 +31,8 @@ type sites struct {
 	dir string
 	all []*site
 
+	ownDisks bool // each site gets one, which can be filled
+
 	// answersToLose is how many more times the answer to a forwarded write breaks its connection.
 	answersToLose atomic.Int32
 
@@ -44,6 +47,7 @@ type sites struct {
 type site struct {
 	*server
 	name            string // of its data directory
+	hog             string // a file on its own disk, if it has one
 	public, private string // its -R, and where that leads
 	flags           []string
 	clients         atomic.Pointer[string] // its address for them, across restarts
@@ -57,8 +61,9 @@ func newSites(t testing.TB) *sites {
 }
 
 // newGroup starts a founder and two more voters.
-func newGroup(t testing.TB, flags ...string) *sites {
-	g := newSites(t)
+func newGroup(t testing.TB, flags ...string) *sites { return newSites(t).addThree(flags...) }
+
+func (g *sites) addThree(flags ...string) *sites {
 	first := g.add(append(flags, "-M")...)
 	second := g.add(append(flags, "-O", first.public)...)
 	g.add(append(flags, "-O", second.public)...) // through a follower
@@ -71,6 +76,10 @@ func (g *sites) plan(flags ...string) *site {
 	must(g.t, err)
 	g.t.Cleanup(func() { must(g.t, l.Close()) })
 	s := &site{name: fmt.Sprint("site", len(g.all)), public: l.Addr().String(), private: privateAddress()}
+	if g.ownDisks {
+		disk := diskOf(g.t, "160m")
+		s.name, s.hog = filepath.Join(disk, s.name), filepath.Join(disk, "hog")
+	}
 	s.flags = append([]string{"-p", "-1", "-m", "16", "-H", s.name, "-R", s.public, "--site-listen", s.private}, flags...)
 	g.all = append(g.all, s)
 	go func() {
@@ -213,8 +222,16 @@ func (s *site) set(key, value string) {
 	})
 }
 
-func (g *sites) expectSameDumps() {
+// expectSameItems asks the group, and does not take its word for it.
+func (g *sites) expectSameItems() {
 	g.t.Helper()
+	eventually(g.t, "all sites are compared", func() bool {
+		r := g.cluster(g.all[1], "verify")
+		if strings.Contains(r.stdout, "DIFFERS") {
+			g.t.Fatal(r.stdout)
+		}
+		return r.status == 0 && strings.Count(r.stdout+"\n", " ok\n") == len(g.all)
+	})
 	want := succeed(g.t, g.dir, "dump", "-H", g.all[0].name)
 	for _, s := range g.all[1:] {
 		if got := succeed(g.t, g.dir, "dump", "-H", s.name); got != want {

@@ -15,19 +15,21 @@ const smallDiskVariable = "HOLD_SMALL_DISK"
 
 // holdSmallDisk is what the test binary does when smallDisk runs it.
 func holdSmallDisk() {
-	if dir := os.Getenv(smallDiskVariable); dir != "" {
-		fmt.Println(syscall.Mount("none", dir, "tmpfs", 0, "size=48m"))
+	if size, dir, ok := strings.Cut(os.Getenv(smallDiskVariable), " "); ok {
+		fmt.Println(syscall.Mount("none", dir, "tmpfs", 0, "size="+size))
 		_, _ = io.Copy(io.Discard, os.Stdin) // until the test ends
 		os.Exit(0)
 	}
 }
 
-// smallDisk returns the path of a real file system of 48 MiB. It is mounted in a
+func smallDisk(t testing.TB) string { return diskOf(t, "48m") }
+
+// diskOf returns the path of a real file system of the given size. It is mounted in a
 // namespace of its own, which needs no privilege and cannot outlive the test.
-func smallDisk(t *testing.T) string {
+func diskOf(t testing.TB, size string) string {
 	dir := t.TempDir()
 	cmd := command(t, "", os.Args[0])
-	cmd.Env = append(cmd.Env, smallDiskVariable+"="+dir)
+	cmd.Env = append(cmd.Env, smallDiskVariable+"="+size+" "+dir)
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS,
 		UidMappings: []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}},
@@ -47,7 +49,7 @@ func smallDisk(t *testing.T) string {
 }
 
 // fillDisk takes every free block.
-func fillDisk(t *testing.T, path string) {
+func fillDisk(t testing.TB, path string) {
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	for err == nil {
 		_, err = f.Write(make([]byte, mib))

@@ -136,6 +136,7 @@ type response struct {
 }
 
 func (d *Dialect) respond(r response) {
+	d.stream.Settle() // which uses scratch too
 	h := packet.Header{
 		Magic: packet.MagicResponse, Opcode: d.header.Opcode, Status: r.status, Opaque: d.header.Opaque, CAS: r.cas,
 		KeySize: uint16(len(r.key)),

@@ -70,27 +70,51 @@ func (d *Dialect) store() error {
 			c.Op = store.OpCAS
 		}
 	}
-	it, err := d.session.Write(c)
-	if err != nil && d.form.op == store.OpSet {
-		d.session.SetFailed(c.Key, err)
-	}
-	d.outcome(err, response{cas: it.CAS})
+	d.write(c)
 	return nil
 }
 
 func (d *Dialect) delete() error {
-	_, err := d.session.Write(store.Change{Op: store.OpDelete, Key: d.key, CAS: d.header.CAS})
-	d.outcome(err, response{})
+	d.write(store.Change{Op: store.OpDelete, Key: d.key, CAS: d.header.CAS})
 	return nil
 }
 
 func (d *Dialect) count() error {
 	c := store.Change{Op: d.form.op, Key: d.key, CAS: d.header.CAS}
 	d.session.Counting(&c, d.extras)
-	it, err := d.session.Write(c)
-	n, _ := it.Number() // it is one unless there is an error
-	d.outcome(err, response{cas: it.CAS, value: d.numbers(n)})
+	d.write(c)
 	return nil
+}
+
+// write makes a change and answers it, now or together with those that follow.
+func (d *Dialect) write(c store.Change) {
+	if !d.session.Queues(&c) {
+		it, err := d.session.Write(c)
+		d.written(&c, it, err)
+		return
+	}
+	header, form := d.header, d.form
+	d.session.Queue(c, func(c *store.Change, it *store.Item, err error) {
+		atHand := d.request
+		d.header, d.form = header, form
+		d.written(c, it, err)
+		d.request = atHand
+	})
+}
+
+func (d *Dialect) written(c *store.Change, it *store.Item, err error) {
+	switch c.Op {
+	case store.OpDelete:
+		d.outcome(err, response{})
+	case store.OpIncr, store.OpDecr:
+		n, _ := it.Number() // it is one unless there is an error
+		d.outcome(err, response{cas: it.CAS, value: d.numbers(n)})
+	default:
+		if err != nil && d.form.op == store.OpSet {
+			d.session.SetFailed(c.Key, err)
+		}
+		d.outcome(err, response{cas: it.CAS})
+	}
 }
 
 func (d *Dialect) flush() error {
@@ -103,6 +127,7 @@ func (d *Dialect) flush() error {
 }
 
 func (d *Dialect) stat() error {
+	d.stream.Settle()
 	var stats []command.Stat
 	var ok bool
 	if action, isDetail := strings.CutPrefix(string(d.key), "detail "); isDetail {

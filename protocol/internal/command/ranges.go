@@ -16,6 +16,7 @@ func (s *Session) RangeGet(q rangeops.Query, list Printer) error {
 	if err := s.checkRangeLimit(q.Limit); err != nil {
 		return err
 	}
+	s.Stream.Settle()
 	s.count(cmdRangeGet)
 	s.sample("range_get")
 	return s.checked(s.reader.Get(s.engine, q, func(key []byte, it *store.Item) bool {
@@ -28,6 +29,7 @@ func (s *Session) RangeGet(q rangeops.Query, list Printer) error {
 // Dump serves the commands that list keys, with the sizes of their values. They are not
 // range commands, so they are neither limited nor counted as such.
 func (s *Session) Dump(q rangeops.Query, list func(key []byte, it *store.Item, size int)) error {
+	s.Stream.Settle()
 	return s.checked(rangeops.List(s.engine, q, func(key []byte, it *store.Item, size int) bool {
 		list(key, it, size)
 		return s.Stream.Err() == nil
@@ -39,6 +41,7 @@ func (s *Session) RangeChange(r rangeops.Request, list Printer) (rangeops.Result
 	if err := s.checkRangeLimit(r.Limit); err != nil {
 		return rangeops.Result{}, err
 	}
+	s.Stream.Settle()
 	s.count(cmdRangeChange)
 	s.sample("range_change")
 	r.Change.MaxSize = s.MaxItemSize

@@ -50,6 +50,8 @@ type Settings struct {
 type Service struct {
 	Settings
 	engine    store.Engine
+	member    *store.Member // nil unless the engine is one; an engine that wraps one may have its own Get and Write
+	queues    *sync.Pool
 	evicts    func() bool
 	endpoints func() iter.Seq[Endpoint]
 	started   store.Time
@@ -70,6 +72,8 @@ type Service struct {
 // NewService returns a Service on engine. endpoints lists the server's open sockets.
 func NewService(engine store.Engine, settings Settings, endpoints func() iter.Seq[Endpoint]) *Service {
 	s := &Service{Settings: settings, engine: engine, endpoints: endpoints, started: engine.Now()}
+	s.member, _ = engine.(*store.Member)
+	s.queues = newQueuePool()
 	s.evicts = sync.OnceValue(func() bool { return s.settingsStats().value("evictions") == "on" })
 	s.failures.First, s.failures.Interval = 10, time.Second
 	s.memlimits.First, s.memlimits.Interval = 10, time.Second

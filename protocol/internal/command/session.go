@@ -26,8 +26,12 @@ type Session struct {
 	// Changed is set by each write that succeeds.
 	Changed bool
 
+	// Pipelines allows writes to be queued.
+	Pipelines bool
+
 	Lookahead Lookahead
 
+	queue       *queue // nil while it is empty
 	counts      *counterBlock
 	untilSample int
 	change      store.Change // here so that passing it to the engine allocates nothing
@@ -79,11 +83,15 @@ func (s *Session) Write(c store.Change) (*store.Item, error) {
 }
 
 func (s *Session) read(key []byte, use bool) (it *store.Item, err error) {
+	s.Stream.Settle()
 	it = s.Stream.Item()
 	var commit store.Commit
-	if use {
+	switch {
+	case s.member != nil:
+		commit, err = s.member.ReadSince(s.Stream.Arrived(), key, it, use)
+	case use:
 		commit, err = s.engine.Get(key, it)
-	} else {
+	default:
 		commit, err = s.engine.Peek(key, it)
 	}
 	s.Stream.Depend(commit)
@@ -91,6 +99,7 @@ func (s *Session) read(key []byte, use bool) (it *store.Item, err error) {
 }
 
 func (s *Session) write(c store.Change) (*store.Item, error) {
+	s.Stream.Settle()
 	it := s.Stream.Item()
 	c.MaxSize = s.MaxItemSize
 	s.change = c
@@ -116,6 +125,7 @@ func (s *Session) Admit(size int) bool {
 
 // Flush removes every item, after a delay given as an exptime.
 func (s *Session) Flush(delay int64) error {
+	s.Stream.Settle()
 	s.count(cmdFlush)
 	if s.DisableFlush {
 		return ErrFlushDisabled

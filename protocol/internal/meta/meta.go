@@ -112,20 +112,30 @@ func (d *Dialect) set(args [][]byte) error {
 	if !ok {
 		return err
 	}
-	it, err := d.session.Write(store.Change{
+	c := store.Change{
 		Op: op, Key: r.key(), Value: value, Flags: r.flags, Expiry: r.expiry, CAS: r.cas, Stale: r.has('I'),
 		Create: r.has('N') && (op == store.OpAppend || op == store.OpPrepend), CreateExpiry: r.createExpiry, NewCAS: r.newCAS,
-	})
+	}
+	if !d.session.Queues(&c) {
+		it, err := d.session.Write(c)
+		d.stored(&c, it, err)
+		return nil
+	}
+	later := *d // with a copy of the request
+	d.session.Queue(c, later.stored)
+	return nil
+}
+
+func (d *Dialect) stored(c *store.Change, it *store.Item, err error) {
 	if err != nil {
-		d.session.SetFailed(r.key(), err)
+		d.session.SetFailed(c.Key, err)
 		*it = store.Item{Value: it.Value[:0]} // c and s are answered with 0
 	}
 	stored := *it
-	if err == nil && op == store.OpSet {
-		stored.Value = value
+	if err == nil && c.Op == store.OpSet {
+		stored.Value = c.Value
 	}
 	d.outcome(err, "cs", &stored)
-	return nil
 }
 
 func (d *Dialect) delete() {

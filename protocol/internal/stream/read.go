@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"io"
+
+	"github.com/cairn-kv/cairn/store"
 )
 
 // growth bounds an input buffer beyond maxPooled to this many times the bytes received.
@@ -47,6 +49,9 @@ func (s *Stream) Next() (byte, error) {
 // Buffered returns the unread bytes. They, like the results of Peek, Take and
 // Line, are valid until the next call that may read from the Link.
 func (s *Stream) Buffered() []byte { return s.in.bytes[s.start:s.end] }
+
+// Arrived returns a Moment of the engine, if that is a Member, at which all the input so far had arrived.
+func (s *Stream) Arrived() store.Moment { return s.arrived }
 
 // Skip consumes n bytes that are already buffered.
 func (s *Stream) Skip(n int) { s.start += n }
@@ -149,6 +154,7 @@ func (s *Stream) fill(want int) error {
 // read sends the replies so far, since the client may be waiting for them, and
 // then reads.
 func (s *Stream) read(phase Phase, upTo int) error {
+	s.Settle()
 	s.releaseItem()
 	if err := s.Flush(); err != nil {
 		return err
@@ -158,7 +164,9 @@ func (s *Stream) read(phase Phase, upTo int) error {
 		phase = Holding
 	}
 	n, err := s.link.Read(s.in.bytes[s.end:min(upTo, len(s.in.bytes))], phase)
-	s.end += n
+	if s.end += n; s.member != nil {
+		s.arrived = s.member.Moment()
+	}
 	s.saturated = s.end == len(s.in.bytes) && !s.frugal
 	if phase == Holding && errors.Is(err, ErrIdle) {
 		s.giveShare()

@@ -56,18 +56,21 @@ type Link interface {
 type Stream struct {
 	link   Link
 	engine store.Engine
+	member *store.Member // nil unless the engine is one
 	pool   *Pool
 
 	in         buffer
 	start, end int  // in.bytes[start:end] is unread
 	saturated  bool // the latest read filled the buffer
 	frugal     bool
-	share      int64 // of the pool's budget
+	share      int64        // of the pool's budget
+	arrived    store.Moment // when the latest read ended
 
 	out    buffer       // out.bytes is unsent
 	commit store.Commit // that the replies depend on
 	waited store.Commit // the latest that has been waited for
 	err    error        // the first failure to send
+	owed   func()       // writes replies that come before any others
 
 	item      *store.Item
 	unoffered *store.Item // during a loan, it takes what the socket does not
@@ -83,6 +86,7 @@ type Stream struct {
 // New returns a Stream that waits for engine's commits.
 func New(link Link, engine store.Engine, pool *Pool) *Stream {
 	s := &Stream{link: link, engine: engine, pool: pool}
+	s.member, _ = engine.(*store.Member)
 	s.in.own, s.out.own = make([]byte, smallSize), make([]byte, 0, smallSize)
 	s.in.bytes, s.out.bytes = s.in.own, s.out.own
 	return s

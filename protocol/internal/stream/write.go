@@ -27,6 +27,22 @@ func (s *Stream) wait() {
 	}
 }
 
+// Defer puts off some replies, which answer writes. It is called before any others are written or sent.
+func (s *Stream) Defer(answer func()) { s.owed = answer }
+
+// Settle writes the replies that were put off.
+func (s *Stream) Settle() {
+	if s.owed != nil {
+		s.settle()
+	}
+}
+
+func (s *Stream) settle() {
+	answer := s.owed
+	s.owed = nil
+	answer()
+}
+
 // Err returns the first failure to send. After one, replies are dropped.
 func (s *Stream) Err() error { return s.err }
 
@@ -62,12 +78,15 @@ func (s *Stream) WriteUint(prefix string, n uint64) {
 }
 
 func (s *Stream) reserve(n int) {
-	if len(s.out.bytes)+n > cap(s.out.bytes) {
+	if len(s.out.bytes)+n > cap(s.out.bytes) || s.owed != nil {
 		s.makeRoom(n)
 	}
 }
 
 func (s *Stream) makeRoom(n int) {
+	if s.Settle(); len(s.out.bytes)+n <= cap(s.out.bytes) {
+		return
+	}
 	if len(s.out.bytes)+n > burstSize {
 		_ = s.Flush() // kept in s.err
 	}
@@ -79,7 +98,7 @@ func (s *Stream) makeRoom(n int) {
 // Flush waits for the commits that the replies depend on and sends them. With
 // no replies it waits for nothing, so quiet writes run at full speed.
 func (s *Stream) Flush() error {
-	if len(s.out.bytes) > 0 {
+	if s.Settle(); len(s.out.bytes) > 0 {
 		s.send(s.out.bytes)
 		s.out.release(s.pool)
 	}

@@ -40,13 +40,41 @@ func (d *Dialect) store(op store.Op, args [][]byte, raw []byte) error {
 	c.Key = d.keep(0, args[0])
 	ok, err := d.readBlock(&c, args[sizeAt])
 	if ok {
-		_, err := d.session.Write(c)
-		if err != nil && op == store.OpSet {
+		d.write(c)
+	}
+	return err
+}
+
+// write makes a change and answers it, now or together with those that follow.
+func (d *Dialect) write(c store.Change) {
+	if !d.session.Queues(&c) {
+		it, err := d.session.Write(c)
+		d.written(&c, it, err)
+		return
+	}
+	noreply := d.noreply
+	d.session.Queue(c, func(c *store.Change, it *store.Item, err error) {
+		noreply, d.noreply = d.noreply, noreply
+		d.written(c, it, err)
+		d.noreply = noreply
+	})
+}
+
+func (d *Dialect) written(c *store.Change, it *store.Item, err error) {
+	switch c.Op {
+	case store.OpDelete:
+		d.outcome(err, "DELETED\r\n")
+	case store.OpIncr, store.OpDecr:
+		if err == nil && !d.noreply {
+			d.stream.Write(it.Value)
+		}
+		d.outcome(err, "\r\n")
+	default:
+		if err != nil && c.Op == store.OpSet {
 			d.session.SetFailed(c.Key, err)
 		}
 		d.outcome(err, "STORED\r\n")
 	}
-	return err
 }
 
 func (d *Dialect) parseItem(c *store.Change, flagsWord, exptimeWord []byte) bool {
@@ -77,8 +105,7 @@ func (d *Dialect) delete(args [][]byte) {
 		d.reply("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n")
 		return
 	}
-	_, err := d.session.Write(store.Change{Op: store.OpDelete, Key: args[0]})
-	d.outcome(err, "DELETED\r\n")
+	d.write(store.Change{Op: store.OpDelete, Key: args[0]})
 }
 
 // acceptKeyed is accept for "<command> <key> <argument> [noreply]".
@@ -105,11 +132,7 @@ func (d *Dialect) count(op store.Op, args [][]byte) {
 		d.reply(replyBadDelta)
 		return
 	}
-	it, err := d.session.Write(store.Change{Op: op, Key: args[0], Delta: delta})
-	if err == nil && !d.noreply {
-		d.stream.Write(it.Value)
-	}
-	d.outcome(err, "\r\n")
+	d.write(store.Change{Op: op, Key: args[0], Delta: delta})
 }
 
 // touch serves "touch <key> <exptime> [noreply]".

@@ -112,6 +112,7 @@ func (d *Dialect) run(request []byte) error {
 	case "mg", "ms", "md", "ma", "mn", "me":
 		return d.meta.Run(name[1], args)
 	default:
+		d.stream.Settle()
 		return d.administer(request, name, args)
 	}
 	return nil

@@ -56,6 +56,9 @@ func (r *Replica) Leads() bool {
 	return e != nil && r.Group.InTouch(e.term)
 }
 
+// TakingOver reports whether this site has been elected, has all the data, and is about to serve.
+func (r *Replica) TakingOver() bool { return r.takingOver.Load() }
+
 // Announce has followers hear at once of the commits that have been issued, as each is made.
 func (r *Replica) Announce() {
 	r.awaited.Store(true)
@@ -87,6 +90,8 @@ func (r *Replica) lead(term uint64) error {
 	start, err := r.Group.Propose(append([]byte{beginEntry}, r.Group.ID()...))
 	if err == nil {
 		r.Group.Announce()
+		r.takingOver.Store(true)
+		defer r.takingOver.Store(false)
 		err = r.Group.OutwaitLeases(r.life)
 	}
 	if err != nil {
@@ -100,6 +105,7 @@ func (r *Replica) lead(term uint64) error {
 	}
 	r.logger.Info("leading", "term", term)
 	r.epoch.Store(e)
+	r.takingOver.Store(false)
 	r.notify()
 	r.workers.Go(func() { r.store.Resume(e) })
 	r.workers.Go(func() { r.digestNowAndThen(e) })

@@ -99,6 +99,8 @@ type Replica struct {
 	awaited atomic.Bool           // a follower waits to hear of a commit
 	epoch   atomic.Pointer[Epoch] // nil unless this site leads
 
+	takingOver atomic.Bool
+
 	// following is set if the latest epoch is another site's. Otherwise the hot
 	// tier may be ahead of the group, or the data behind what this site acknowledged.
 	following atomic.Bool

@@ -1,0 +1,57 @@
+package store_test
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cairn-kv/cairn/store"
+)
+
+func TestVerifyNamesASiteThatDiffers(t *testing.T) {
+	t.Parallel()
+	leader := newSite(t, nil, false)
+	for i := range 5000 { // more than one piece
+		_, err := leader.Write(new(setChange(fmt.Sprint("k", i), strings.Repeat("v", i%3*400))), new(store.Item))
+		must(t, err)
+	}
+	_, err := leader.change(store.Change{Op: store.OpSet, Key: []byte("brief"), Expiry: leader.Now() + store.Second})
+	must(t, err)
+	leader.millis.Add(1000)
+	odd, even := newSite(t, leader, true), newSite(t, leader, true)
+	expect := func(through *site, differing ...string) {
+		t.Helper()
+		v, err := through.Verify(t.Context())
+		must(t, err)
+		var got []string
+		for _, s := range v.Sites {
+			if s.Differs {
+				got = append(got, s.Address)
+			} else if s.Items != 5000 {
+				t.Errorf("got %+v", s)
+			}
+		}
+		if len(v.Sites) != 3 || !slices.Equal(got, differing) {
+			t.Fatalf("got %+v", v)
+		}
+		leader.await("the statistic shows that", func() bool { return leader.stat("rep_differing") == fmt.Sprint(len(differing)) })
+	}
+	expect(even)
+	must(t, odd.Local().ChangeFlagsHere("k4001"))
+	expect(leader, odd.options.Address)
+
+	// Restarts do not hide it.
+	leader.reopen(func(*site) {})
+	odd.reopen(func(*site) {})
+	even.await("the status shows it", func() bool { return leader.stat("rep_differing") == "1" && even.Status().Sites[1].Differs })
+
+	// The leader compares by itself too.
+	even.set("k4001", "v")
+	leader.reopen(func(s *site) { s.options.VerifyEvery = time.Second })
+	leader.millis.Add(1000)
+	leader.await("the sites agree", func() bool {
+		return leader.stat("rep_differing") == "0" && leader.stat("rep_last_verify_time") == fmt.Sprint(leader.Now().Unix())
+	})
+}
