@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -16,77 +17,159 @@ import (
 	"github.com/cairn-kv/cairn/store/backup"
 )
 
+// importer is the flags of cairn import, and one run of it.
+type importer struct {
+	*task
+	from, to                    string
+	keepExisting, replace, move bool
+	login, toLogin              credentials
+
+	delivery transfer.Delivery // with --to
+}
+
 func newImport() *cobra.Command {
-	var from string
-	var login credentials
+	t := new(importer)
 	cmd := withTask(&cobra.Command{
 		Use: "import SOURCE", Short: "Load items from a dump or a backup, from memcachedb's files or from a running server", Args: argumentCount(0, 1),
-		Long: `Load items into a data directory whose server is stopped. They replace any items
-with the same keys, so an import can be run again.
+		Long: `Load items into a data directory whose server is stopped, or with --to into a running
+server, group or proxy. They replace any items with the same keys, so an import can
+be run again.
 
 SOURCE is recognised by its content:
   - the output of cairn dump or db_dump, gzipped or not; "-" is standard input
   - whatever cairn restore takes: a backup, a tar of one, or a stopped data directory
   - a memcachedb home directory or database file, which is never changed
 
-To read the items from a running server instead, give --from and no SOURCE.`,
+To read the items from a running server instead, give --from and no SOURCE.
+
+The flags for TLS and passwords apply to both --from and --to. If the two servers
+differ, give the flags that begin with --to- for the second.`,
 		Example: `  cairn import -H /var/lib/cairn users.dump.gz
   cairn import -H /data1/memcachedb /data1/memcachedb
-  cairn import -H /var/lib/cairn --from 127.0.0.1:21201`,
-	}, func(t *task) (result string, err error) {
-		if (from == "") == (len(t.args) == 0) {
-			return "", usagef("give either SOURCE or --from; see cairn import --help")
+  cairn import -H /var/lib/cairn --from 127.0.0.1:21201
+  cairn import --to site1:11211,site2:11211,site3:11211 users.dump.gz
+  cairn import --from shard1:11211 --to proxy:11211 --move`,
+	}, func(task *task) (result string, err error) {
+		t.task = task
+		if err := t.checkFlags(); err != nil {
+			return "", err
 		}
 		if !t.flags.Changed("log-dir") {
 			t.config.Store.LogDir = "" // the server's own is not memcachedb's
 		}
+		if t.flags.Changed("to") {
+			return t.runToServer()
+		}
 		err = t.keepOwner(func() error {
-			result, err = runImport(t, from, &login)
+			result, err = t.run()
 			return err
 		})
 		return result, err
 	}, "log-dir", "db-file", "memory-limit", "user")
-	cmd.Flags().StringVar(&from, "from", "", "read from the running memcachedb, memcached or Cairn at `HOST:PORT`")
-	login.addFlags(cmd.Flags())
-	cmd.Flags().Lookup("log-dir").Usage = "the `DIR` that holds memcachedb's logs, if it ran with -G"
-	cmd.Flags().Lookup("db-file").Usage = "the file `NAME` of memcachedb's database, if it ran with -f"
-	cmd.Flags().Lookup("memory-limit").Usage = "memory for caches during the import: `MB` is in MiB, or has a unit, such as 2g"
+	flags := cmd.Flags()
+	flags.StringVar(&t.from, "from", "", "read from the running memcachedb, memcached or Cairn at `HOST:PORT`")
+	flags.StringVar(&t.to, "to", "", "load the running server or proxy at `HOST:PORT`; for a group, list its sites with commas")
+	flags.BoolVar(&t.keepExisting, "keep-existing", false, "leave alone each key that already has an item")
+	flags.BoolVar(&t.replace, "replace", false, "first remove all of the data directory's items")
+	flags.BoolVar(&t.move, "move", false, "as --keep-existing, and remove from the --from server each item whose key --to keeps elsewhere")
+	t.login.addFlags(flags)
+	t.toLogin.addFlagsFor("to", flags)
+	flags.Lookup("log-dir").Usage = "the `DIR` that holds memcachedb's logs, if it ran with -G"
+	flags.Lookup("db-file").Usage = "the file `NAME` of memcachedb's database, if it ran with -f"
+	flags.Lookup("memory-limit").Usage = "memory for caches during the import: `MB` is in MiB, or has a unit, such as 2g"
 	return cmd
 }
 
-func runImport(t *task, from string, login *credentials) (string, error) {
-	if from != "" {
-		ctx, hangUp := context.WithCancel(t.ctx)
-		defer hangUp()
-		options, err := login.options()
-		if err != nil {
+func (t *importer) checkFlags() error {
+	switch remote := t.flags.Changed("to"); {
+	case (t.from == "") == (len(t.args) == 0):
+		return usagef("give either SOURCE or --from; see cairn import --help")
+	case remote && t.flags.Changed("data-dir"):
+		return usagef("give either -H or --to; a data directory to read from is the SOURCE")
+	case remote && t.replace:
+		return usagef("--replace is only for a data directory, not for --to")
+	case t.move && (!remote || t.from == ""):
+		return usagef("--move needs --from and --to")
+	case !remote && givenFor("to", t.flags):
+		return usagef("the flags that begin with --to- need --to")
+	}
+	return nil
+}
+
+// runToServer connects first, so that a wrong address is found before a long check of the source.
+func (t *importer) runToServer() (_ string, err error) {
+	login := &t.login
+	if givenFor("to", t.flags) {
+		login = &t.toLogin
+	}
+	t.delivery.Refused = func(key []byte, reason string) { t.warn(fmt.Sprintf("not imported: %q: %s", key, reason)) }
+	if t.delivery.To, err = t.connect("--to", t.to, login); err != nil {
+		return "", err
+	}
+	defer t.delivery.To.Close()
+	if t.move {
+		if t.delivery.MoveFrom, err = t.connect("--from", t.from, &t.login); err != nil {
 			return "", err
 		}
-		source, err := transfer.FromServer(ctx, withPort(from), options)
-		if err != nil {
-			return "", err
-		}
-		return load(t, transfer.Import{Source: source}, "--from", from)
+		defer t.delivery.MoveFrom.Close()
+	}
+	return t.run()
+}
+
+func (t *importer) connect(flag, list string, login *credentials) (*transfer.Target, error) {
+	addresses, err := withPorts(flag, splitAddresses(list))
+	if err != nil {
+		return nil, err
+	}
+	options, err := login.options()
+	if err != nil {
+		return nil, err
+	}
+	return transfer.Connect(t.ctx, addresses, options)
+}
+
+func (t *importer) run() (string, error) {
+	if t.from != "" {
+		return t.importServer()
 	}
 	if t.args[0] == "-" {
-		return importStream(t, t.stdin, "-")
+		return t.importStream(t.stdin, "-")
 	}
 	path, err := filepath.Abs(t.args[0])
 	if err != nil {
 		return "", err
 	}
 	// A home may have become a data directory too, and its import may be run again.
-	_, homeErr := transfer.FindHome(path, t.config.DBFile, "")
-	if _, err := os.Stat(filepath.Join(path, "FORMAT")); err == nil && homeErr != nil || backup.IsBackup(path) {
-		return importDirectory(t, path)
+	if _, err := os.Stat(filepath.Join(path, "FORMAT")); err == nil && !transfer.HasDatabase(path, t.config.DBFile) || backup.IsBackup(path) {
+		return t.importDirectory(path)
 	}
 	if info, err := os.Stat(path); err == nil && info.IsDir() || transfer.IsDatabase(path) {
-		return importHome(t, path)
+		return t.importHome(path)
 	}
-	return importFile(t, path)
+	return t.importFile(path)
 }
 
-func importFile(t *task, path string) (_ string, err error) {
+func (t *importer) importServer() (string, error) {
+	ctx, hangUp := context.WithCancel(t.ctx)
+	defer hangUp()
+	options, err := t.login.options()
+	if err != nil {
+		return "", err
+	}
+	address := withPort(t.from)
+	source, err := transfer.FromServer(ctx, address, options)
+	if err != nil {
+		return "", err
+	}
+	if strings.Contains(address, "/") {
+		if address, err = filepath.Abs(address); err != nil {
+			return "", err
+		}
+	}
+	return t.load(transfer.Import{Source: source}, append(t.login.arguments(), "--from", address)...)
+}
+
+func (t *importer) importFile(path string) (_ string, err error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return "", err
@@ -96,7 +179,7 @@ func importFile(t *task, path string) (_ string, err error) {
 	if _, err := f.Seek(0, io.SeekStart); err == nil {
 		in := bufio.NewReader(f)
 		if transfer.IsTar(in) {
-			return importStream(t, in, path)
+			return t.importStream(in, path)
 		}
 		if err := transfer.Rehearse(t.ctx, transfer.FromStream(in), t.progress.in("checking")); err != nil {
 			return "", fmt.Errorf("%s: %w; nothing was imported", t.args[0], err)
@@ -105,29 +188,29 @@ func importFile(t *task, path string) (_ string, err error) {
 			return "", err
 		}
 	}
-	return importStream(t, f, path)
+	return t.importStream(f, path)
 }
 
-func importStream(t *task, r io.Reader, name string) (result string, err error) {
+func (t *importer) importStream(r io.Reader, name string) (result string, err error) {
 	in := bufio.NewReader(r)
 	if !transfer.IsTar(in) {
-		return load(t, transfer.StreamImport(in), name)
+		return t.load(transfer.StreamImport(in), name)
 	}
-	err = withScratch(t, func(scratch string) error {
+	err = t.withScratch(func(scratch string) error {
 		if err := os.MkdirAll(scratch, 0o700); err != nil {
 			return err
 		}
-		return withTar(t, in, scratch, func(image store.Image) error {
-			result, err = importImage(t, image, name)
+		return withTar(t.task, in, scratch, func(image store.Image) error {
+			result, err = t.importImage(image, name)
 			return err
 		})
 	})
 	return result, err
 }
 
-func importDirectory(t *task, path string) (string, error) {
+func (t *importer) importDirectory(path string) (string, error) {
 	source, _ := os.Stat(path) // it has been listed
-	if target, err := os.Stat(t.config.DataDir); err == nil && os.SameFile(source, target) {
+	if target, err := os.Stat(t.config.DataDir); err == nil && t.delivery.To == nil && os.SameFile(source, target) {
 		return "", usagef("%q is the data directory itself: give another with -H", path)
 	}
 	if err := transfer.CheckFinished(path); err != nil {
@@ -139,24 +222,31 @@ func importDirectory(t *task, path string) (string, error) {
 	} else if err != nil {
 		return "", err
 	}
-	result, err := importImage(t, image, path)
+	result, err := t.importImage(image, path)
 	return result, errors.Join(err, lock.Close())
 }
 
-func importImage(t *task, image store.Image, name string) (result string, err error) {
+func (t *importer) importImage(image store.Image, name string) (result string, err error) {
 	if _, err := store.Verify(t.ctx, image, t.progress.in("checking")); err != nil {
 		return "", fmt.Errorf("%w; nothing was imported", err)
 	}
 	err = withItems(image, func(view store.View) error {
-		result, err = load(t, transfer.ViewImport(view), name)
+		result, err = t.load(transfer.ViewImport(view), name)
 		return err
 	})
 	return result, err
 }
 
 // withScratch gives fn a path for a copy of the source. That is as large as the data, so it is on
-// the disk meant for that.
-func withScratch(t *task, fn func(scratch string) error) error {
+// the disk meant for that, if there is one.
+func (t *importer) withScratch(fn func(scratch string) error) error {
+	if t.delivery.To != nil {
+		scratch, err := os.MkdirTemp("", "cairn-import")
+		if err != nil {
+			return err
+		}
+		return errors.Join(fn(scratch), os.RemoveAll(scratch))
+	}
 	scratch := filepath.Join(t.config.DataDir, "import-copy")
 	if err := os.RemoveAll(scratch); err != nil {
 		return err
@@ -169,15 +259,21 @@ func withScratch(t *task, fn func(scratch string) error) error {
 	return err
 }
 
-func importHome(t *task, path string) (result string, err error) {
+func (t *importer) importHome(path string) (result string, err error) {
 	home, err := transfer.FindHome(path, t.config.DBFile, t.config.Store.LogDir)
 	if err != nil {
 		return "", err
 	}
-	err = withScratch(t, func(scratch string) error {
+	var baseline transfer.Baseline
+	if t.delivery.To == nil {
+		if baseline, err = home.Baseline(); err != nil {
+			return "", err
+		}
+	}
+	err = t.withScratch(func(scratch string) error {
 		source, err := transfer.FromHome(t.ctx, home, scratch, t.progress.in("copying"))
 		if err == nil {
-			result, err = load(t, transfer.Import{Source: source}, path)
+			result, err = t.load(transfer.Import{Source: source, Baseline: baseline}, path)
 		}
 		return err
 	})
@@ -188,16 +284,72 @@ func importHome(t *task, path string) (result string, err error) {
 }
 
 // load imports from source, which args name on a command line.
-func load(t *task, i transfer.Import, args ...string) (string, error) {
+func (t *importer) load(i transfer.Import, args ...string) (_ string, err error) {
+	i.Report, i.KeepExisting, i.Replace = t.progress.in("importing"), t.keepExisting || t.move, t.replace
+	var tally transfer.Tally
+	if t.delivery.To != nil {
+		tally, err = i.Send(t.ctx, t.delivery)
+	} else {
+		tally, err = t.loadDirectory(i, args)
+	}
+	switch details := t.describe(tally); {
+	case err == nil && tally.Refused > 0:
+		return "", fmt.Errorf("imported only %s%s", describeItems(tally.Items, tally.Bytes), details)
+	case err == nil:
+		return "imported " + describeItems(tally.Items, tally.Bytes) + details, nil
+	case tally == transfer.Tally{}:
+		return "", err
+	case t.ctx.Err() != nil && t.delivery.To != nil: // the error will say no more than "interrupted"
+		t.warn("imported so far: " + plural(tally.Items, "item") + details)
+		return "", err
+	default:
+		return "", fmt.Errorf("%w; imported before that: %s%s", err, plural(tally.Items, "item"), details)
+	}
+}
+
+func (t *importer) loadDirectory(i transfer.Import, args []string) (transfer.Tally, error) {
 	c := t.config
-	i.Again, i.Report = transfer.Command(c.DataDir, c.DBFile, c.Store.LogDir, args...), t.progress.in("importing")
-	totals, expired, err := i.Load(t.ctx, c.DataDir, c.Store)
-	if err != nil && totals.Items > 0 {
-		err = fmt.Errorf("%w; imported before that: %s", err, plural(totals.Items, "item"))
+	// A dump or a live server may stand in for the memcachedb whose home this is.
+	if i.Baseline == (transfer.Baseline{}) {
+		if home, err := transfer.FindHome(c.DataDir, c.DBFile, c.Store.LogDir); err == nil {
+			if baseline, err := home.Baseline(); err == nil { // without one, the files' times serve
+				i.Baseline = baseline
+			}
+		}
 	}
-	result := "imported " + describeItems(totals.Items, totals.Bytes)
-	if expired > 0 {
-		result += fmt.Sprintf("; %d more had expired", expired)
+	var flags []string
+	if c.User != "" {
+		flags = append(flags, "-u", c.User)
 	}
-	return result, err
+	if t.keepExisting {
+		flags = append(flags, "--keep-existing")
+	}
+	if t.replace {
+		flags = append(flags, "--replace")
+	}
+	i.Again = transfer.Command(c.DataDir, c.DBFile, c.Store.LogDir, append(flags, args...)...)
+	return i.Load(t.ctx, c.DataDir, c.Store)
+}
+
+// describe says what became of the items, beyond how many were stored.
+func (t *importer) describe(tally transfer.Tally) (details string) {
+	for _, part := range []struct {
+		count uint64
+		text  string
+	}{
+		{tally.Shortened, "of them will expire early, because the server cannot keep so late an expiry"},
+		{tally.Unending, "of them will never expire, because the server ignores expiry"},
+		{tally.Expired, "more had expired"},
+		{tally.Kept, "more already had an item, which was kept"},
+		{tally.Uncertain, "more may or may not have been stored by this import"},
+		{tally.Refused, "more, named above, could not be stored"},
+	} {
+		if part.count > 0 {
+			details += fmt.Sprintf("; %d %s", part.count, part.text)
+		}
+	}
+	if t.move {
+		details += fmt.Sprintf("; removed %s from %s", plural(tally.Removed, "item"), t.from)
+	}
+	return details
 }

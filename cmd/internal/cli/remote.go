@@ -9,6 +9,7 @@ import (
 	"iter"
 	"net"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -34,6 +35,39 @@ func (c *credentials) addFlags(flags *pflag.FlagSet) {
 	flags.StringVar(&c.cert, "tls-cert", "", "connect with TLS, and show the certificate in `FILE`")
 	flags.StringVar(&c.key, "tls-key", "", "the `FILE` with the private key for --tls-cert")
 	flags.StringVarP(&c.authFile, "auth-file", "Y", "", "log in as the first user:password in `FILE`; or set "+config.AuthVariable+"=user:password")
+}
+
+// addFlagsFor adds the same flags for a second server, which the flag called name gives.
+func (c *credentials) addFlagsFor(name string, flags *pflag.FlagSet) {
+	own := pflag.NewFlagSet(name, pflag.ContinueOnError)
+	c.addFlags(own)
+	own.VisitAll(func(f *pflag.Flag) {
+		f.Usage = fmt.Sprintf("as --%s, but only for --%s", f.Name, name)
+		if f.Value.Type() == "string" {
+			f.Usage = "the `FILE`, " + f.Usage
+		}
+		f.Name, f.Shorthand = name+"-"+f.Name, ""
+		flags.AddFlag(f)
+	})
+}
+
+// givenFor reports whether any flag of addFlagsFor was given.
+func givenFor(name string, flags *pflag.FlagSet) (given bool) {
+	flags.Visit(func(f *pflag.Flag) { given = given || strings.HasPrefix(f.Name, name+"-") })
+	return given
+}
+
+// arguments returns the flags again, as they would work from any directory.
+func (c *credentials) arguments() (args []string) {
+	if c.tls {
+		args = append(args, "--tls")
+	}
+	for _, flag := range [][2]string{{"--tls-ca", c.ca}, {"--tls-cert", c.cert}, {"--tls-key", c.key}, {"-Y", c.authFile}} {
+		if path, err := filepath.Abs(flag[1]); err == nil && flag[1] != "" {
+			args = append(args, flag[0], path)
+		}
+	}
+	return args
 }
 
 func (c *credentials) options() (o client.Options, err error) {
@@ -90,8 +124,9 @@ type ranger interface {
 }
 
 // addresses takes the last --server, as for any flag: an alias may have given an earlier one.
-func (r *remote) addresses() (all []string) {
-	list := r.servers[len(r.servers)-1]
+func (r *remote) addresses() []string { return splitAddresses(r.servers[len(r.servers)-1]) }
+
+func splitAddresses(list string) (all []string) {
 	if strings.Contains(list, "/") && isSocket(list) { // its path may hold a comma
 		return []string{list}
 	}
@@ -99,6 +134,17 @@ func (r *remote) addresses() (all []string) {
 		all = append(all, strings.TrimSpace(address))
 	}
 	return all
+}
+
+// withPorts completes the addresses that a flag lists.
+func withPorts(flag string, addresses []string) ([]string, error) {
+	for i, address := range addresses {
+		if address == "" {
+			return nil, usagef("%s is empty, or has a stray comma", flag)
+		}
+		addresses[i] = withPort(address)
+	}
+	return addresses, nil
 }
 
 func isSocket(path string) bool {
@@ -110,12 +156,9 @@ func (r *remote) connect(warnings io.Writer) (ranger, error) {
 	if len(r.servers) > 1 {
 		_, _ = fmt.Fprintln(warnings, "cairn: only the last --server counts; for shards, give one with commas") // the command goes on
 	}
-	addresses := r.addresses()
-	for i, address := range addresses {
-		if address == "" {
-			return nil, usagef("--server is empty, or has a stray comma")
-		}
-		addresses[i] = withPort(address)
+	addresses, err := withPorts("--server", r.addresses())
+	if err != nil {
+		return nil, err
 	}
 	options, err := r.options()
 	if len(addresses) == 1 {

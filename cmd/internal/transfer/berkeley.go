@@ -96,13 +96,13 @@ func (h Home) copyTo(ctx context.Context, scratch string, report func(int64)) (n
 	if pid := openElsewhere(h.Database); pid != "" {
 		return "", fmt.Errorf("process %s has %q open: stop memcachedb first, or import from it with --from", pid, h.Database)
 	}
-	if name, err = h.loggedName(); err != nil {
+	if err := os.MkdirAll(scratch, 0o700); err != nil {
+		return "", err
+	}
+	if name, err = h.copyLogs(ctx, scratch, report); err != nil {
 		return "", err
 	}
 	err = copyFile(ctx, h.Database, filepath.Join(scratch, name), report)
-	for i := 0; i < len(h.Logs) && err == nil; i++ {
-		err = copyFile(ctx, h.Logs[i], filepath.Join(scratch, filepath.Base(h.Logs[i])), report)
-	}
 	if err == nil && h.fingerprint() != before {
 		err = errors.New("the files changed while they were copied: stop memcachedb first, or import from it with --from")
 	}
@@ -129,4 +129,23 @@ func copyFile(ctx context.Context, from, to string, report func(int64)) error {
 		err = copied.Close()
 	}
 	return errors.Join(err, source.Close())
+}
+
+// openElsewhere returns a process that has the file open, or "". It can see only
+// the processes of this user, unless it is root, and only on Linux.
+func openElsewhere(path string) (pid string) {
+	file, err := os.Stat(path)
+	if err != nil {
+		return ""
+	}
+	descriptors, _ := filepath.Glob("/proc/[0-9]*/fd/*") // the pattern is valid
+	for _, descriptor := range descriptors {
+		// Reading the link first avoids touching files on a mount that hangs.
+		if target, err := os.Readlink(descriptor); err == nil && filepath.Base(target) == filepath.Base(path) {
+			if open, err := os.Stat(descriptor); err == nil && os.SameFile(file, open) {
+				return filepath.Base(filepath.Dir(filepath.Dir(descriptor)))
+			}
+		}
+	}
+	return ""
 }

@@ -35,30 +35,57 @@ func IsDatabase(path string) bool {
 	return slices.Contains(known, binary.LittleEndian.Uint32(magic)) || slices.Contains(known, binary.BigEndian.Uint32(magic))
 }
 
-// findDatabase returns the database in a home directory: the one named, or else
-// any. If there are several, it returns the first with an error.
-func findDatabase(dir, name string) (string, error) {
-	if !filepath.IsAbs(name) {
-		name = filepath.Join(dir, name)
-	}
-	if IsDatabase(name) {
-		return name, nil
-	}
-	entries, err := os.ReadDir(dir)
-	var found []string
-	for _, e := range entries {
-		// Replication keeps databases of its own under these names.
-		if path := filepath.Join(dir, e.Name()); !strings.HasPrefix(e.Name(), "__db") && !strings.HasPrefix(e.Name(), "log.") && IsDatabase(path) {
-			found = append(found, path)
+// findDatabase returns the database of a home directory, and the name by which Berkeley
+// DB finds it: the one named, or else any. If there are several, it returns the first
+// with an error.
+func (c dbConfig) findDatabase(name string) (path, foundAs string, err error) {
+	for _, dir := range c.dataDirs {
+		if path := within(dir, name); IsDatabase(path) {
+			return path, name, nil
 		}
 	}
+	var found []string
+	for _, dir := range c.dataDirs {
+		entries, listErr := os.ReadDir(dir)
+		err = errors.Join(err, listErr)
+		for _, e := range entries {
+			// Replication keeps databases of its own under these names.
+			path := filepath.Join(dir, e.Name())
+			if !strings.HasPrefix(e.Name(), "__db") && !strings.HasPrefix(e.Name(), "log.") && !slices.Contains(found, path) && IsDatabase(path) {
+				found = append(found, path)
+			}
+		}
+	}
+	home := c.dataDirs[len(c.dataDirs)-1]
 	switch {
 	case len(found) == 0:
-		return "", errors.Join(fmt.Errorf("%q holds no memcachedb database", dir), err)
+		return "", "", errors.Join(fmt.Errorf("%q holds no memcachedb database", home), err)
 	case len(found) > 1:
-		return found[0], fmt.Errorf("%q holds several databases: name one, such as %q", dir, found[0])
+		return found[0], filepath.Base(found[0]), fmt.Errorf("%q holds several databases: name one, such as %q", home, found[0])
 	}
-	return found[0], nil
+	return found[0], filepath.Base(found[0]), nil
+}
+
+// HasDatabase reports whether a directory is the home of a memcachedb.
+func HasDatabase(dir, dbFile string) bool {
+	c, err := readDBConfig(dir)
+	if err != nil {
+		return true // FindHome says what is wrong
+	}
+	database, _, _ := c.findDatabase(dbFile) // of several, any will do
+	return database != ""
+}
+
+// homeOf returns the directory above a database whose DB_CONFIG leads to it, or else its own.
+func homeOf(database string) string {
+	own := filepath.Dir(database)
+	for dir := own; dir != filepath.Dir(dir); {
+		dir = filepath.Dir(dir)
+		if c, err := readDBConfig(dir); err == nil && slices.Contains(c.dataDirs, own) {
+			return dir
+		}
+	}
+	return own
 }
 
 // FindHome finds the files for source, a home directory or a database file.
@@ -66,27 +93,25 @@ func findDatabase(dir, name string) (string, error) {
 func FindHome(source, dbFile, logDir string) (h Home, err error) {
 	dir := source
 	if IsDatabase(source) {
-		h.Database, dir = source, filepath.Dir(source)
-	} else if h.Database, err = findDatabase(source, dbFile); err != nil {
+		dir, dbFile = homeOf(absolute(source)), absolute(source)
+	}
+	c, err := readDBConfig(dir)
+	if err != nil {
 		return h, err
 	}
-	// The logs are wherever some are found. Berkeley DB takes a relative log
-	// directory from the home directory.
-	places := []string{logDir}
-	if settings, err := os.ReadFile(filepath.Join(dir, "DB_CONFIG")); err == nil {
-		if match := regexp.MustCompile(`(?m)^\s*set_lg_dir\s+(.*\S)`).FindSubmatch(settings); match != nil {
-			places = append(places, string(match[1]))
-		}
+	if h.Database, _, err = c.findDatabase(dbFile); err != nil {
+		return h, err
 	}
-	for _, place := range append(places, ".") {
-		if !filepath.IsAbs(place) {
-			place = filepath.Join(dir, place)
+	// The logs are wherever some are found.
+	for _, place := range []string{c.logDir, logDir, ".", absolute(filepath.Dir(h.Database))} {
+		if place == "" {
+			continue
 		}
-		if h.Logs = logsIn(place); len(h.Logs) > 0 {
+		if h.Logs = logsIn(within(dir, place)); len(h.Logs) > 0 {
 			return h, nil
 		}
 	}
-	if _, err := os.Stat(filepath.Join(dir, "__db.001")); err == nil || logDir != "" {
+	if _, err := os.Stat(filepath.Join(dir, "__db.001")); err == nil || logDir != "" || c.logDir != "" {
 		return h, fmt.Errorf("found no log.* files for %q, and they may hold the latest items: give their directory with -G", dir)
 	}
 	return h, nil

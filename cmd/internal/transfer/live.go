@@ -1,16 +1,13 @@
 package transfer
 
 import (
-	"bufio"
 	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/cairn-kv/cairn/protocol/client"
@@ -24,70 +21,6 @@ const (
 	// pageSize is the most that memcachedb's rget allows.
 	pageSize = 100
 )
-
-// peer is a text connection to a live server.
-type peer struct {
-	conn net.Conn
-	in   *bufio.Reader
-}
-
-func (p *peer) Read(b []byte) (int, error) {
-	if err := p.conn.SetReadDeadline(time.Now().Add(silence)); err != nil {
-		return 0, err
-	}
-	n, err := p.conn.Read(b)
-	if errors.Is(err, io.EOF) {
-		err = errors.New("the server closed the connection")
-	}
-	return n, err
-}
-
-func (p *peer) send(request []byte) error {
-	_, err := p.conn.Write(append(request, "\r\n"...))
-	return err
-}
-
-// line is valid until the next read.
-func (p *peer) line() ([]byte, error) {
-	line, err := p.in.ReadSlice('\n')
-	return bytes.TrimSuffix(bytes.TrimSuffix(line, []byte("\n")), []byte("\r")), err
-}
-
-// stats returns nothing for a group that the server does not have.
-func (p *peer) stats(group string) (map[string]string, error) {
-	stats := map[string]string{}
-	for err := p.send([]byte(strings.TrimSpace("stats " + group))); ; {
-		var line []byte
-		if err == nil {
-			line, err = p.line()
-		}
-		stat, ok := bytes.CutPrefix(line, []byte("STAT "))
-		if !ok || err != nil {
-			return stats, err
-		}
-		name, value, _ := strings.Cut(string(stat), " ")
-		stats[name] = value
-	}
-}
-
-// login asks first, because a server that wants no password would store it as an item.
-func (p *peer) login(user, password string) error {
-	ask := func(request []byte) (string, error) {
-		if err := p.send(request); err != nil {
-			return "", err
-		}
-		line, err := p.line()
-		return string(line), err
-	}
-	reply, err := ask([]byte("version"))
-	if err != nil || reply != "CLIENT_ERROR unauthenticated" {
-		return err
-	}
-	if reply, err = ask(fmt.Appendf(nil, "set auth 0 0 %d\r\n%s %s", len(user)+1+len(password), user, password)); err == nil && reply != "STORED" {
-		return client.ErrDenied
-	}
-	return err
-}
 
 // readValue reads a data block into c.
 func (p *peer) readValue(c *store.Change, flagsWord, sizeWord []byte) error {
@@ -117,8 +50,11 @@ func (p *peer) values(request []byte, c *store.Change, visit func() error) error
 			return err
 		}
 		words := bytes.Split(line, []byte(" "))
-		if len(words) != 4 || string(words[0]) != "VALUE" {
+		if len(words) < 4 || string(words[0]) != "VALUE" {
 			return fmt.Errorf("the server answered %.200q", line)
+		}
+		if c.CAS = 0; len(words) > 4 {
+			c.CAS, _ = strconv.ParseUint(string(words[4]), 10, 64) // 0 is no item's
 		}
 		c.Key = append(c.Key[:0], words[1]...)
 		if err := p.readValue(c, words[2], words[3]); err != nil {
@@ -128,20 +64,19 @@ func (p *peer) values(request []byte, c *store.Change, visit func() error) error
 }
 
 // FromServer connects to a live memcachedb, memcached or Cairn, and returns its
-// items. The connection lasts until ctx ends.
+// items, with their CAS values if it has any. The connection lasts until ctx ends.
 func FromServer(ctx context.Context, address string, options client.Options) (Source, error) {
-	conn, err := client.Dial(ctx, address, options)
+	p, err := dial(ctx, address, options, silence)
 	if err != nil {
 		return nil, err
 	}
-	context.AfterFunc(ctx, func() { _ = conn.Close() }) // a read in progress reports it
-	p := &peer{conn: conn}
-	p.in = bufio.NewReaderSize(p, 64<<10)
-	if err := p.login(options.User, options.Password); err != nil {
+	if err := p.login(); err != nil {
 		return nil, fmt.Errorf("server %s: %w", address, err)
 	}
 	berkeley, err := p.stats("bdb")
 	switch kind := berkeley["db_type"]; {
+	case errors.Is(err, errHungUp):
+		return nil, fmt.Errorf("server %s: %w (a proxy does that: import from each server behind it)", address, err)
 	case err != nil:
 		return nil, fmt.Errorf("server %s: %w", address, err)
 	case kind == "btree":

@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,11 +23,16 @@ func Rehearse(ctx context.Context, source Source, report func(int64)) error {
 	})
 }
 
-// Import is a source on its way into a data directory.
+// Import is a source on its way into a data directory or a running server.
 type Import struct {
-	Source Source
-	Again  string      // the command that runs it again
-	Report func(int64) // is told of the items' bytes
+	Source       Source
+	Report       func(int64) // is told of the items' bytes
+	KeepExisting bool        // whether a key that has an item is left alone
+
+	// These are for a data directory.
+	Again    string   // the command that runs it again
+	Replace  bool     // whether the directory's items are removed first
+	Baseline Baseline // of the memcachedb that it replaces, if any
 
 	native *bool // set by the first item, if the source is Cairn's own dump
 }
@@ -38,66 +44,124 @@ const migrationNote = "\nmigration"
 // migrates reports whether the source is another server's data.
 func (i Import) migrates() bool { return i.native == nil || !*i.native }
 
-// Load stores the items over any with the same keys, so it can be run again
-// after an interruption. expired counts those that it left out because their time
-// has passed. A new directory, and any that a migration has begun to fill, is
-// marked until the import has finished.
-func (i Import) Load(ctx context.Context, dir string, options store.Options) (totals Totals, expired uint64, err error) {
-	_, err = os.Stat(filepath.Join(dir, "FORMAT"))
-	fresh := errors.Is(err, fs.ErrNotExist)
-	if fresh {
-		if err := mark(dir, ImportingFile, i.Again); err != nil {
-			return totals, 0, err
-		}
-	}
+// loader is one run of Load.
+type loader struct {
+	Import
+	dir     string
+	options store.Options
+	fresh   bool // the directory held no store
+	db      *store.DB
+	opened  chan *store.DB
+	begun   bool
+	tally   Tally
+}
+
+// Load stores the items in a data directory, and can be run again after an
+// interruption. A new store is made only once the source has given an item, or has
+// ended well. It is marked until the import has finished, and so is any store that a
+// migration or a replacement has begun to change.
+func (i Import) Load(ctx context.Context, dir string, options store.Options) (Tally, error) {
 	// Close makes the writes durable, and nothing will read them from memory.
 	options.NoSync, options.HotMemory, options.Evict, options.LogDir = true, 4<<10, false, ""
-	db, err := store.Open(dir, options)
-	if err != nil {
-		if fresh {
-			err = errors.Join(err, os.Remove(filepath.Join(dir, ImportingFile)))
-		}
-		return totals, 0, err
-	}
+	_, err := os.Stat(filepath.Join(dir, "FORMAT"))
+	l := &loader{Import: i, dir: dir, options: options, fresh: errors.Is(err, fs.ErrNotExist), opened: make(chan *store.DB, 1)}
 	done := make(chan error, 1)
-	go func() { done <- errors.Join(i.fill(ctx, dir, db, &totals, &expired), db.Close()) }()
+	go func() {
+		err := l.fill(ctx)
+		if l.db != nil {
+			err = errors.Join(err, l.db.Close())
+		}
+		done <- err
+	}()
 	select {
-	case <-db.Failed():
-		return Totals{}, 0, db.Err()
 	case err = <-done:
+	case db := <-l.opened:
+		select {
+		case err = <-done:
+		case <-db.Failed():
+			return Tally{}, db.Err()
+		}
 	}
 	if err == nil && i.migrates() {
-		err = mark(dir, ImportedFile, i.Again)
+		err = markImported(dir, i.Again, i.Baseline)
 	}
 	if pending, _ := os.ReadFile(filepath.Join(dir, ImportingFile)); err == nil && (i.migrates() || !bytes.Contains(pending, []byte(migrationNote))) {
 		err = os.RemoveAll(filepath.Join(dir, ImportingFile))
 	}
-	return totals, expired, err
+	return l.tally, err
 }
 
-func (i Import) fill(ctx context.Context, dir string, db *store.DB, totals *Totals, expired *uint64) error {
-	// Neither a change that is under way nor a delayed flush may reach the new items.
-	if _, paused := rangeops.Resume(db); len(paused) > 0 {
-		return paused[0].Err
-	}
-	if seconds := maps.Collect(db.Stats(store.StatsSettings))["flush_in"]; seconds != "0" {
-		return fmt.Errorf("a delayed flush_all would remove the items in %s s: import after that, or into a new directory", seconds)
-	}
-	var it store.Item
-	return i.Source(func(c *store.Change) error {
-		if c.Expiry != store.Never && c.Expiry <= db.Now() {
-			*expired++
-			return ctx.Err()
-		}
-		if totals.Items == 0 && i.migrates() {
-			if err := mark(dir, ImportingFile, i.Again+migrationNote); err != nil {
-				return err
-			}
-		}
-		if _, err := db.Write(c, &it); err != nil {
+func (l *loader) fill(ctx context.Context) error {
+	if !l.fresh {
+		if err := l.open(); err != nil {
 			return err
 		}
-		i.Report(totals.add(c.Key, c.Value))
+	}
+	var it store.Item
+	var failure error
+	err := l.Source(func(c *store.Change) error {
+		if hasExpired(c) {
+			l.tally.Expired++
+			return ctx.Err()
+		}
+		if failure = l.begin(); failure != nil {
+			return failure
+		}
+		write := store.Change{Op: store.OpSet, Key: c.Key, Value: c.Value, Flags: c.Flags, Expiry: c.Expiry, SkipValue: true}
+		if l.KeepExisting {
+			write.Op = store.OpAdd
+		}
+		switch _, err := l.db.Write(&write, &it); {
+		case errors.Is(err, store.ErrNotStored):
+			l.tally.Kept++
+		case err != nil:
+			return err
+		default:
+			l.Report(l.tally.add(c.Key, c.Value))
+		}
 		return ctx.Err()
 	})
+	if err != nil {
+		return cmp.Or(failure, err) // that is no record's fault
+	}
+	return l.begin()
+}
+
+func (l *loader) open() (err error) {
+	if l.db, err = store.Open(l.dir, l.options); err != nil {
+		return err
+	}
+	l.opened <- l.db
+	// Neither a change that is under way nor a delayed flush may reach the new items.
+	if _, paused := rangeops.Resume(l.db); len(paused) > 0 {
+		return paused[0].Err
+	}
+	if seconds := maps.Collect(l.db.Stats(store.StatsSettings))["flush_in"]; seconds != "0" {
+		return fmt.Errorf("a delayed flush_all would remove the items in %s s: import after that, or into a new directory", seconds)
+	}
+	return nil
+}
+
+// begin makes the first change to the directory.
+func (l *loader) begin() (err error) {
+	if l.begun {
+		return nil
+	}
+	l.begun = true
+	switch {
+	case l.migrates():
+		err = mark(l.dir, ImportingFile, l.Again+migrationNote)
+	case l.fresh, l.Replace && CheckFinished(l.dir) == nil:
+		err = mark(l.dir, ImportingFile, l.Again)
+	}
+	switch {
+	case err != nil:
+	case l.fresh:
+		if err = l.open(); l.db == nil {
+			err = errors.Join(err, os.Remove(filepath.Join(l.dir, ImportingFile)))
+		}
+	case l.Replace:
+		_, err = l.db.Flush(l.db.Now())
+	}
+	return err
 }

@@ -4,16 +4,14 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
 )
 
 // These files in a data directory each hold an import's command.
 const (
 	ImportingFile = "IMPORTING" // it made the directory, and has not finished
-	ImportedFile  = "IMPORTED"  // the latest that finished
+	ImportedFile  = "IMPORTED"  // the latest that finished, and then its Baseline
 )
 
 func mark(dir, name, command string) error {
@@ -48,67 +46,74 @@ func CheckFinished(dir string) error {
 	return fmt.Errorf("an import into %q has not finished; run it again: %s", dir, command)
 }
 
-// CheckImported keeps a server from coming up empty or half-full: beside a
-// memcachedb database that has not been imported, or in an unfinished import.
+// markImported records a finished migration. Without a baseline, an earlier one stays.
+func markImported(dir, command string, b Baseline) error {
+	if b == (Baseline{}) {
+		b = readBaseline(dir)
+	}
+	if b != (Baseline{}) {
+		command += "\n" + b.encode(dir)
+	}
+	return mark(dir, ImportedFile, command)
+}
+
+// readBaseline returns the zero Baseline if the mark has none.
+func readBaseline(dir string) Baseline {
+	content, _ := os.ReadFile(filepath.Join(dir, ImportedFile)) // there may be no mark
+	_, rest, _ := strings.Cut(string(content), "\n")
+	return decodeBaseline(dir, rest)
+}
+
+// CheckImported keeps a server from coming up empty, half-full or out of date: beside a
+// memcachedb database that has not been imported or has been written to since, or in
+// an unfinished import.
 func CheckImported(dir, dbFile, logDir string) (warning string, err error) {
 	if err := CheckFinished(dir); err != nil {
 		return "", err
 	}
-	database, _ := findDatabase(dir, dbFile) // of several, the first will do
-	if database == "" {
-		return "", nil
-	}
-	imported, markErr := os.Stat(filepath.Join(dir, ImportedFile))
-	if markErr == nil {
-		if info, err := os.Stat(database); err == nil && info.ModTime().After(imported.ModTime()) {
-			return fmt.Sprintf("the memcachedb database %q has changed since it was imported", database), nil
-		}
-		return "", nil
-	}
-	if filepath.Dir(database) == filepath.Clean(dir) && !filepath.IsAbs(dbFile) {
-		dbFile = filepath.Base(database)
-	}
-	return "", fmt.Errorf("%q holds a memcachedb database that has not been imported; stop memcachedb and run: %s",
-		dir, Command(dir, dbFile, logDir, absolute(dir)))
-}
-
-// Command returns an import's command line, as a shell would take it from anywhere.
-func Command(dir, dbFile, logDir string, source ...string) string {
-	program := "cairn"
-	if self, err := os.Executable(); err == nil && !onPath(self) {
-		program = self
-	}
-	words := []string{program, "import", "-H", absolute(dir)}
-	if logDir != "" {
-		words = append(words, "-G", logDir) // a relative one starts from the home directory
-	}
-	if dbFile != "data.db" {
-		words = append(words, "-f", dbFile)
-	}
-	plain := regexp.MustCompile(`^[\w@%+=:,./-]+$`)
-	words = append(words, source...)
-	for i, word := range words {
-		if !plain.MatchString(word) {
-			words[i] = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
-		}
-	}
-	return strings.Join(words, " ")
-}
-
-// onPath reports whether "cairn" runs the given file.
-func onPath(self string) bool {
-	found, err := exec.LookPath("cairn")
+	dir = absolute(dir)
+	c, err := readDBConfig(dir)
 	if err != nil {
-		return false
+		return "", err
 	}
-	a, errA := os.Stat(found)
-	b, errB := os.Stat(self)
-	return errA == nil && errB == nil && os.SameFile(a, b)
+	database, name, _ := c.findDatabase(dbFile) // of several, the first will do
+	source := dir
+	if _, err := os.Stat(dir); err != nil {
+		source = database // -f is absolute, and -H is new
+	}
+	imported, err := os.Stat(filepath.Join(dir, ImportedFile))
+	if err != nil && database != "" {
+		return "", fmt.Errorf("%q holds a memcachedb database that has not been imported; stop memcachedb and run: %s", dir, Command(dir, name, logDir, source))
+	} else if err != nil {
+		return "", nil
+	}
+
+	b := readBaseline(dir)
+	if written, err := b.writtenSince(); err != nil {
+		return fmt.Sprintf("cannot tell whether memcachedb has written to %q since it was imported: %v", b.database, err), nil
+	} else if written {
+		if !sameFile(database, b.database) { // it was imported from elsewhere
+			name, logDir, source = defaultDBFile, "", b.database
+		}
+		if logDir == "" && b.logDir() != filepath.Dir(b.database) {
+			logDir = b.logDir()
+		}
+		return "", errOutdated(dir, b.database, Command(dir, name, logDir, "--replace", source))
+	}
+	// Of a database with no baseline, only the files' times can tell.
+	if database != "" && !sameFile(database, b.database) && (b == Baseline{} || name == dbFile) {
+		h, _ := FindHome(dir, name, logDir) // it may have no logs
+		for _, path := range append(h.Logs, database) {
+			if info, err := os.Stat(path); err == nil && info.ModTime().After(imported.ModTime()) {
+				return "", errOutdated(dir, database, Command(dir, name, logDir, "--replace", source))
+			}
+		}
+	}
+	return "", nil
 }
 
-func absolute(path string) string {
-	if abs, err := filepath.Abs(path); err == nil {
-		return abs
-	}
-	return path
+func errOutdated(dir, database, reimport string) error {
+	return fmt.Errorf("memcachedb has changed %q since it was imported, so Cairn's copy is out of date; "+
+		"to serve Cairn's copy all the same, run `echo kept > %s`; to drop that copy and take memcachedb's items, stop memcachedb and run `%s`",
+		database, quote(filepath.Join(dir, ImportedFile)), reimport)
 }

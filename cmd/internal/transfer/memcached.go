@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/cairn-kv/cairn/protocol/client"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -29,18 +30,20 @@ func (p *peer) readMemcached(ctx context.Context, emit func(*store.Change) error
 	if _, err := listing.Seek(0, io.SeekStart); err != nil {
 		return err
 	}
+	binary := client.New(p.address, p.options)
+	defer func() { err = errors.Join(err, binary.Close()) }()
 	batch := map[string]store.Time{}
 	lines := bufio.NewScanner(listing)
 	for record := 1; lines.Scan(); record++ {
 		key, expiry, err := parseListedKey(lines.Bytes())
 		if batch[string(key)] = expiry; err == nil && len(batch) == pageSize {
-			err = p.fetch(batch, emit)
+			err = p.fetch(ctx, binary, batch, emit)
 		}
 		if err != nil {
 			return fmt.Errorf("at record %d: %w", record, err)
 		}
 	}
-	return errors.Join(lines.Err(), p.fetch(batch, emit))
+	return errors.Join(lines.Err(), p.fetch(ctx, binary, batch, emit))
 }
 
 func (p *peer) listKeys(ctx context.Context, to io.Writer) error {
@@ -58,9 +61,12 @@ func (p *peer) listKeys(ctx context.Context, to io.Writer) error {
 		case bytes.HasPrefix(line, []byte("key=")):
 			_, err = fmt.Fprintf(out, "%s\n", line)
 			continue
+		case string(line) == "OK": // later releases begin with it
+			continue
 		case string(line) == "END", bytes.HasPrefix(line, []byte("NOTSTARTED")):
 			return out.Flush()
-		case bytes.HasPrefix(line, []byte("BUSY")) && time.Since(start) < silence && ctx.Err() == nil:
+		// The hash table is locked while it grows.
+		case (bytes.HasPrefix(line, []byte("BUSY")) || bytes.HasPrefix(line, []byte("ERROR locked"))) && time.Since(start) < silence && ctx.Err() == nil:
 			time.Sleep(200 * time.Millisecond)
 		case bytes.HasPrefix(line, []byte("BADCLASS")) && what == "hash":
 			what = "all"
@@ -82,45 +88,53 @@ func parseListedKey(line []byte) (key []byte, expiry store.Time, err error) {
 }
 
 // fetch gets the keys in batch and empties it. One that has gone is passed over.
-func (p *peer) fetch(batch map[string]store.Time, emit func(*store.Change) error) error {
+func (p *peer) fetch(ctx context.Context, binary *client.Client, batch map[string]store.Time, emit func(*store.Change) error) error {
 	defer clear(batch)
 	c := store.Change{Op: store.OpSet}
 	found := func() error {
 		c.Expiry = batch[string(c.Key)]
 		return emit(&c)
 	}
-	request := []byte("get")
+	request := []byte("gets")
 	for key := range batch {
-		if !bytes.ContainsAny([]byte(key), " \r\n\x00") {
+		if !isBinary([]byte(key)) {
 			request = append(append(request, ' '), key...)
 			continue
 		}
 		c.Key = append(c.Key[:0], key...)
-		if err := p.fetchEncoded(&c, found); err != nil {
+		if err := p.fetchBinary(ctx, binary, &c, found); err != nil {
 			return err
 		}
 	}
-	if len(request) == len("get") {
+	if len(request) == len("gets") {
 		return nil
 	}
 	return p.values(request, &c, found)
 }
 
-// fetchEncoded gets a key that a text command cannot name.
-func (p *peer) fetchEncoded(c *store.Change, found func() error) error {
-	if err := p.send(append(base64.StdEncoding.AppendEncode([]byte("mg "), c.Key), " b v f"...)); err != nil {
+// fetchBinary gets a key that a classic command cannot name.
+func (p *peer) fetchBinary(ctx context.Context, binary *client.Client, c *store.Change, found func() error) error {
+	line, err := p.ask(append(base64.StdEncoding.AppendEncode([]byte("mg "), c.Key), " b v f c"...))
+	if err != nil || line == "EN" {
 		return err
 	}
-	line, err := p.line()
-	if err != nil || string(line) == "EN" {
-		return err
+	var size, flags []byte
+	if _, err := fmt.Sscanf(line, "VA %s f%s c%d", &size, &flags, &c.CAS); err == nil {
+		if err := p.readValue(c, flags, size); err != nil {
+			return err
+		}
+		return found()
 	}
-	words := bytes.Split(line, []byte(" "))
-	if len(words) < 3 || string(words[0]) != "VA" {
-		return fmt.Errorf("the server answered %.200q for the key %.80q", line, c.Key)
+	// memcached's limit on a key applies to its base64, and old releases have no such keys.
+	// Either way the item was stored through the binary protocol.
+	ctx, cancel := context.WithTimeout(ctx, silence)
+	defer cancel()
+	it, err := binary.Get(ctx, string(c.Key))
+	if errors.Is(err, client.ErrNotFound) {
+		return nil
+	} else if err != nil {
+		return fmt.Errorf("the server answered %.200q for the key %.80q, and in the binary protocol: %w", line, c.Key, err)
 	}
-	if err := p.readValue(c, bytes.TrimPrefix(words[2], []byte("f")), words[1]); err != nil {
-		return err
-	}
+	c.Value, c.Flags, c.CAS = it.Value, it.Flags, it.CAS
 	return found()
 }
