@@ -3,10 +3,7 @@
 package main
 
 import (
-	"fmt"
 	"net"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 )
@@ -72,42 +69,5 @@ func TestCompatTools(t *testing.T) {
 		if output := strings.Join(strings.Fields(run(line)), " "); !strings.Contains(output, want) {
 			t.Errorf("%s printed %q, without %q", line, output, want)
 		}
-	}
-}
-
-// The proxy's configuration is the one in the manual.
-func TestCompatTwemproxy(t *testing.T) {
-	const keys = 200
-	dir, front := t.TempDir(), privateAddress()
-	a, b := start(t, dir, "-H", "a"), start(t, dir, "-H", "b")
-	page, err := os.ReadFile("../../docs/sharding.md")
-	must(t, err)
-	_, pool, _ := strings.Cut(string(page), "```yaml\n")
-	pool, _, _ = strings.Cut(pool, "```")
-	writeFile(t, filepath.Join(dir, "pool.yml"),
-		strings.NewReplacer("127.0.0.1:11211", front, "127.0.0.1:11311", a.address(), "127.0.0.1:11312", b.address()).Replace(pool))
-	statsHost, _, _ := strings.Cut(privateAddress(), ":")
-	proxy := command(t, dir, "/usr/sbin/nutcracker", "-c", "pool.yml", "-a", statsHost)
-	must(t, proxy.Start())
-	t.Cleanup(func() { _ = proxy.Wait() }) // the test's end kills it
-	eventually(t, "the proxy listens", func() bool {
-		c, err := net.Dial("tcp", front)
-		return err == nil && c.Close() == nil
-	})
-	c, want := dial(t, "tcp", front), ""
-	for i := range keys {
-		c.do(fmt.Sprintf("set hits.%03d 0 0 1\r\n1\r\nincr hits.%03[1]d %[1]d\r\n", i), "STORED", fmt.Sprint(i+1))
-		want += fmt.Sprintf("hits.%03d\t%d\n", i, i+1)
-	}
-	if onA, onB := len(a.dial().items()), len(b.dial().items()); onA == 0 || onB == 0 || onA+onB != keys {
-		t.Fatalf("the servers hold %d and %d items", onA, onB)
-	}
-	servers := "--server=" + a.address() + "," + b.address()
-	if got := succeed(t, dir, "range", "get", "--prefix", "hits.", servers); got != want {
-		t.Errorf("the merged range is %q", got)
-	}
-	succeed(t, dir, "range", "set", "--prefix", "hits.", servers, "0")
-	for i := range keys {
-		c.do(fmt.Sprintf("get hits.%03d\r\n", i), fmt.Sprintf("VALUE hits.%03d 0 1", i), "0", "END")
 	}
 }

@@ -96,38 +96,6 @@ func (t *importer) checkFlags() error {
 	return nil
 }
 
-// runToServer connects first, so that a wrong address is found before a long check of the source.
-func (t *importer) runToServer() (_ string, err error) {
-	login := &t.login
-	if givenFor("to", t.flags) {
-		login = &t.toLogin
-	}
-	t.delivery.Refused = func(key []byte, reason string) { t.warn(fmt.Sprintf("not imported: %q: %s", key, reason)) }
-	if t.delivery.To, err = t.connect("--to", t.to, login); err != nil {
-		return "", err
-	}
-	defer t.delivery.To.Close()
-	if t.move {
-		if t.delivery.MoveFrom, err = t.connect("--from", t.from, &t.login); err != nil {
-			return "", err
-		}
-		defer t.delivery.MoveFrom.Close()
-	}
-	return t.run()
-}
-
-func (t *importer) connect(flag, list string, login *credentials) (*transfer.Target, error) {
-	addresses, err := withPorts(flag, splitAddresses(list))
-	if err != nil {
-		return nil, err
-	}
-	options, err := login.options()
-	if err != nil {
-		return nil, err
-	}
-	return transfer.Connect(t.ctx, addresses, options)
-}
-
 func (t *importer) run() (string, error) {
 	if t.from != "" {
 		return t.importServer()
@@ -140,8 +108,16 @@ func (t *importer) run() (string, error) {
 		return "", err
 	}
 	// A home may have become a data directory too, and its import may be run again.
-	if _, err := os.Stat(filepath.Join(path, "FORMAT")); err == nil && !transfer.HasDatabase(path, t.config.DBFile) || backup.IsBackup(path) {
+	_, err = os.Stat(filepath.Join(path, "FORMAT"))
+	switch isStore := err == nil; {
+	case backup.IsBackup(path), isStore && !transfer.HasDatabase(path, t.config.DBFile):
 		return t.importDirectory(path)
+	case isStore && !t.isDestination(path):
+		result, err := t.importHome(path)
+		if err == nil {
+			t.warn(fmt.Sprintf("%q holds both memcachedb's files and Cairn's, and these were memcachedb's items; for Cairn's, import what cairn dump writes", path))
+		}
+		return result, err
 	}
 	if info, err := os.Stat(path); err == nil && info.IsDir() || transfer.IsDatabase(path) {
 		return t.importHome(path)
@@ -208,9 +184,14 @@ func (t *importer) importStream(r io.Reader, name string) (result string, err er
 	return result, err
 }
 
-func (t *importer) importDirectory(path string) (string, error) {
+func (t *importer) isDestination(path string) bool {
 	source, _ := os.Stat(path) // it has been listed
-	if target, err := os.Stat(t.config.DataDir); err == nil && t.delivery.To == nil && os.SameFile(source, target) {
+	target, err := os.Stat(t.config.DataDir)
+	return err == nil && t.delivery.To == nil && os.SameFile(source, target)
+}
+
+func (t *importer) importDirectory(path string) (string, error) {
+	if t.isDestination(path) {
 		return "", usagef("%q is the data directory itself: give another with -H", path)
 	}
 	if err := transfer.CheckFinished(path); err != nil {
@@ -281,75 +262,4 @@ func (t *importer) importHome(path string) (result string, err error) {
 		result += "; there were no log.* files to replay"
 	}
 	return result, err
-}
-
-// load imports from source, which args name on a command line.
-func (t *importer) load(i transfer.Import, args ...string) (_ string, err error) {
-	i.Report, i.KeepExisting, i.Replace = t.progress.in("importing"), t.keepExisting || t.move, t.replace
-	var tally transfer.Tally
-	if t.delivery.To != nil {
-		tally, err = i.Send(t.ctx, t.delivery)
-	} else {
-		tally, err = t.loadDirectory(i, args)
-	}
-	switch details := t.describe(tally); {
-	case err == nil && tally.Refused > 0:
-		return "", fmt.Errorf("imported only %s%s", describeItems(tally.Items, tally.Bytes), details)
-	case err == nil:
-		return "imported " + describeItems(tally.Items, tally.Bytes) + details, nil
-	case tally == transfer.Tally{}:
-		return "", err
-	case t.ctx.Err() != nil && t.delivery.To != nil: // the error will say no more than "interrupted"
-		t.warn("imported so far: " + plural(tally.Items, "item") + details)
-		return "", err
-	default:
-		return "", fmt.Errorf("%w; imported before that: %s%s", err, plural(tally.Items, "item"), details)
-	}
-}
-
-func (t *importer) loadDirectory(i transfer.Import, args []string) (transfer.Tally, error) {
-	c := t.config
-	// A dump or a live server may stand in for the memcachedb whose home this is.
-	if i.Baseline == (transfer.Baseline{}) {
-		if home, err := transfer.FindHome(c.DataDir, c.DBFile, c.Store.LogDir); err == nil {
-			if baseline, err := home.Baseline(); err == nil { // without one, the files' times serve
-				i.Baseline = baseline
-			}
-		}
-	}
-	var flags []string
-	if c.User != "" {
-		flags = append(flags, "-u", c.User)
-	}
-	if t.keepExisting {
-		flags = append(flags, "--keep-existing")
-	}
-	if t.replace {
-		flags = append(flags, "--replace")
-	}
-	i.Again = transfer.Command(c.DataDir, c.DBFile, c.Store.LogDir, append(flags, args...)...)
-	return i.Load(t.ctx, c.DataDir, c.Store)
-}
-
-// describe says what became of the items, beyond how many were stored.
-func (t *importer) describe(tally transfer.Tally) (details string) {
-	for _, part := range []struct {
-		count uint64
-		text  string
-	}{
-		{tally.Shortened, "of them will expire early, because the server cannot keep so late an expiry"},
-		{tally.Unending, "of them will never expire, because the server ignores expiry"},
-		{tally.Expired, "more had expired"},
-		{tally.Kept, "more already had an item, which was kept"},
-		{tally.Uncertain, "more may or may not have been stored by this import"},
-		{tally.Refused, "more, named above, could not be stored"},
-	} {
-		if part.count > 0 {
-			details += fmt.Sprintf("; %d %s", part.count, part.text)
-		}
-	}
-	if t.move {
-		details += fmt.Sprintf("; removed %s from %s", plural(tally.Removed, "item"), t.from)
-	}
-	return details
 }

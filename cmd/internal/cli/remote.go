@@ -42,10 +42,10 @@ func (c *credentials) addFlagsFor(name string, flags *pflag.FlagSet) {
 	own := pflag.NewFlagSet(name, pflag.ContinueOnError)
 	c.addFlags(own)
 	own.VisitAll(func(f *pflag.Flag) {
-		f.Usage = fmt.Sprintf("as --%s, but only for --%s", f.Name, name)
-		if f.Value.Type() == "string" {
-			f.Usage = "the `FILE`, " + f.Usage
+		if f.Usage = "as --" + f.Name; f.Value.Type() == "string" {
+			f.Usage += " `FILE`"
 		}
+		f.Usage += ", but only for --" + name
 		f.Name, f.Shorthand = name+"-"+f.Name, ""
 		flags.AddFlag(f)
 	})

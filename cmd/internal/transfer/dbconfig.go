@@ -17,8 +17,9 @@ type dbConfig struct {
 	logDir   string   // or "". It overrides memcachedb's -G
 }
 
-// readDBConfig follows Berkeley DB: a line is a name in any letter case and a value, data
-// directories add up, the last log directory counts, and paths start from the home.
+// readDBConfig follows Berkeley DB: a line is a name and a value, data directories add up,
+// the last log directory counts, and paths start from the home. Releases before 5.3 take
+// a name in any letter case.
 func readDBConfig(home string) (c dbConfig, err error) {
 	path := filepath.Join(home, "DB_CONFIG")
 	if _, err := os.Stat(path); err != nil { // if the home is at fault, its user says so

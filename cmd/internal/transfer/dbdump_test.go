@@ -151,7 +151,7 @@ func BenchmarkImport(b *testing.B) {
 	text, quiet := all.berkeleyDump(binary.LittleEndian, false), func(int64) {}
 	for b.Loop() {
 		must(b, Rehearse(b.Context(), FromStream(strings.NewReader(text)), quiet))
-		_, _, err := Import{Source: FromStream(strings.NewReader(text)), Report: quiet}.Load(b.Context(), b.TempDir(), store.Options{})
+		_, err := Import{Source: FromStream(strings.NewReader(text)), Report: quiet}.Load(b.Context(), b.TempDir(), store.Options{})
 		must(b, err)
 	}
 	b.ReportMetric(float64(b.N*n)/b.Elapsed().Seconds(), "items/s")

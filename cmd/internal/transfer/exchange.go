@@ -82,6 +82,9 @@ type finalError struct{ error }
 
 // attempt returns the reason why some of the requests are not settled.
 func (t *Target) attempt(ctx context.Context, requests []*request) (trouble error) {
+	if !t.seekAgain.IsZero() && time.Now().After(t.seekAgain) {
+		t.Close()
+	}
 	if t.peer == nil {
 		if _, err := t.connect(ctx); err != nil {
 			return err

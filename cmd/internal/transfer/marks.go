@@ -95,7 +95,7 @@ func CheckImported(dir, dbFile, logDir string) (warning string, err error) {
 		if !sameFile(database, b.database) { // it was imported from elsewhere
 			name, logDir, source = defaultDBFile, "", b.database
 		}
-		if logDir == "" && b.logDir() != filepath.Dir(b.database) {
+		if logDir == "" && b.logDir() != filepath.Dir(b.database) && b.logDir() != source {
 			logDir = b.logDir()
 		}
 		return "", errOutdated(dir, b.database, Command(dir, name, logDir, "--replace", source))

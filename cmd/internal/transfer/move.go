@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/base64"
+	"errors"
 	"fmt"
 )
 
@@ -28,6 +29,7 @@ func (s *sender) removeMoved(ctx context.Context, stored, kept []*outgoing) erro
 	if err := s.To.exchange(ctx, gets); err != nil {
 		return err
 	}
+	copied := len(stored)
 	for i, it := range kept {
 		var cas uint64
 		_, metaErr := fmt.Sscanf(gets[i].reply, "HD c%d", &cas)
@@ -47,8 +49,11 @@ func (s *sender) removeMoved(ctx context.Context, stored, kept []*outgoing) erro
 		removals[i] = &request{text: fmt.Appendf(nil, "md %s b C%d\r\n", base64.StdEncoding.EncodeToString(it.key), it.version.cas)}
 	}
 	err := s.MoveFrom.exchange(ctx, removals)
-	for _, r := range removals {
+	for i, r := range removals {
 		switch {
+		case i < copied && r.reply == "EX":
+			// Another run would take the copy for the newer of the two.
+			err = errors.Join(err, fmt.Errorf("a client wrote %q on the source as it was being copied, so check its value before going on", stored[i].key))
 		case r.reply == "HD", r.reply == "NF" && r.uncertain:
 			s.tally.Removed++
 		case r.settled() && r.reply != "NF" && r.reply != "EX":

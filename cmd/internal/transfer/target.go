@@ -26,6 +26,7 @@ type Target struct {
 	patience  time.Duration // how long it may fail without progress
 	traits    traits        // as first found
 	peer      *peer         // nil between connections
+	seekAgain time.Time     // when to look for the leader, if peer is only a follower
 }
 
 // traits are what a server says of itself.
@@ -77,7 +78,7 @@ func (t *Target) Close() {
 // connect prefers a group's leader, because a follower forwards one write at a time.
 func (t *Target) connect(ctx context.Context) (chosen traits, err error) {
 	var failures error
-	storeID := t.traits.storeID
+	start, storeID := time.Now(), t.traits.storeID
 	for _, address := range t.addresses {
 		p, found, err := t.greet(ctx, address)
 		if err != nil {
@@ -98,6 +99,9 @@ func (t *Target) connect(ctx context.Context) (chosen traits, err error) {
 	}
 	if t.peer == nil {
 		return chosen, failures
+	}
+	if t.seekAgain = (time.Time{}); len(t.addresses) > 1 && !chosen.leader {
+		t.seekAgain = time.Now().Add(time.Since(start) + retryPause)
 	}
 	// If no site leads, the next attempt tries another.
 	t.addresses = append(t.addresses[1:], t.addresses[0])

@@ -1,0 +1,102 @@
+package transfer
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/cairn-kv/cairn/protocol/client"
+	"github.com/cairn-kv/cairn/store"
+)
+
+const hangUp = "hang up"
+
+// scripted starts a server that gives each line its replies in turn, and then the last for
+// ever. Other lines get ERROR, but "v" is a value.
+func scripted(t *testing.T, script map[string][]string) string {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	t.Cleanup(func() { _ = l.Close() })
+	var mu sync.Mutex
+	next := func(line string) string {
+		mu.Lock()
+		defer mu.Unlock()
+		replies := script[line]
+		if len(replies) > 1 {
+			script[line] = replies[1:]
+		}
+		return append(slices.Clone(replies), "ERROR")[0]
+	}
+	go func() {
+		for c, err := l.Accept(); err == nil; c, err = l.Accept() {
+			go func() {
+				defer func() { _ = c.Close() }()
+				for lines := bufio.NewScanner(c); lines.Scan(); {
+					if lines.Text() == "v" {
+						continue
+					}
+					reply := next(lines.Text())
+					if reply == hangUp {
+						return
+					}
+					_, _ = io.WriteString(c, reply+"\r\n")
+				}
+			}()
+		}
+	}()
+	return l.Addr().String()
+}
+
+func TestListingOfLaterMemcacheds(t *testing.T) {
+	address := scripted(t, map[string][]string{
+		"lru_crawler metadump hash": {"OK\r\nERROR locked try again later", "OK\r\nkey=a%25 exp=2000000000 la=1 flags=7 \nEND"},
+		"gets a%":                   {"VALUE a% 7 1 9\r\nx\r\nEND"},
+	})
+	source, err := FromServer(t.Context(), address, client.Options{})
+	must(t, err)
+	if got, err := collect(source); err != nil || got.String() != "\"a%\" 7 2000000000000 \"x\"\n" {
+		t.Errorf("got %v: %v", got, err)
+	}
+}
+
+func TestSendAccountsForEveryItem(t *testing.T) {
+	noLeader, unconfirmed := "SERVER_ERROR "+store.ErrNoLeader.Error(), "SERVER_ERROR "+store.ErrUnconfirmed.Error()
+	one := Totals{Items: 1, Bytes: 2}
+	for _, c := range []struct {
+		replies []string
+		want    Tally
+		failure string
+	}{
+		{[]string{noLeader, unconfirmed, hangUp, "STORED"}, Tally{Totals: one}, ""},
+		{[]string{noLeader, "NOT_STORED"}, Tally{Kept: 1}, ""},
+		{[]string{unconfirmed, "NOT_STORED"}, Tally{Uncertain: 1}, ""},
+		{[]string{cutOffByProxy, "STORED"}, Tally{Totals: one}, ""},
+		{[]string{cutOffByProxy}, Tally{Refused: 1}, ""},
+		{[]string{noLeader}, Tally{}, "gave up"},
+		{[]string{hangUp}, Tally{Uncertain: 1}, "gave up"},
+		{[]string{"SERVER_ERROR out of disk space", "STORED"}, Tally{}, "out of disk space"},
+		{[]string{"CLIENT_ERROR no"}, Tally{}, `"CLIENT_ERROR no" for the key "k"`},
+	} {
+		t.Run(strings.Join(c.replies, ","), func(t *testing.T) {
+			t.Parallel()
+			target, err := Connect(t.Context(), []string{scripted(t, map[string][]string{"add k 0 0 1": c.replies})}, client.Options{})
+			must(t, err)
+			defer target.Close()
+			if c.failure == "gave up" {
+				target.patience = time.Millisecond
+			}
+			i := ViewImport(items{{Key: []byte("gone"), Expiry: store.Second}, {Key: []byte("k"), Value: []byte("v")}})
+			i.KeepExisting, i.Report = true, func(int64) {}
+			got, err := i.Send(t.Context(), Delivery{To: target, Refused: func([]byte, string) {}})
+			if c.want.Expired = 1; got != c.want || (err == nil) != (c.failure == "") || !strings.Contains(fmt.Sprint(err), c.failure) {
+				t.Errorf("got %+v and %v, want %+v and %q", got, err, c.want, c.failure)
+			}
+		})
+	}
+}
