@@ -196,9 +196,9 @@ func (s *sender) flush(ctx context.Context) error {
 
 func (s *sender) countStored(it *outgoing) {
 	s.tally.Items, s.tally.Bytes = s.tally.Items+1, s.tally.Bytes+uint64(it.size)
-	switch {
-	case it.sentAs == it.exptime:
-	case it.sentAs == 0:
+	switch it.sentAs {
+	case it.exptime:
+	case 0:
 		s.tally.Unending++
 	default:
 		s.tally.Shortened++
