@@ -26,20 +26,21 @@ type Keeper struct {
 	passwords atomic.Pointer[[][sha256.Size]byte]
 }
 
-// Load reads the files.
-func Load(files config.Access) (*Keeper, error) {
-	k := &Keeper{files: files}
-	return k, k.Reload()
-}
+// NewKeeper reads nothing yet, since the two kinds of file may be for different users to read.
+func NewKeeper(files config.Access) *Keeper { return &Keeper{files: files} }
 
 // Reload reads the files again. What cannot be read stays as it was.
-func (k *Keeper) Reload() error { return errors.Join(k.loadTLS(), k.loadPasswords()) }
+func (k *Keeper) Reload() error { return errors.Join(k.LoadTLS(), k.LoadPasswords()) }
 
-func (k *Keeper) loadTLS() (err error) {
+// LoadTLS reads the certificates, if there are any.
+func (k *Keeper) LoadTLS() (err error) {
 	if k.files.Cert == "" {
 		return nil
 	}
 	c := &tls.Config{MinVersion: tls.VersionTLS12}
+	if k.files.OnlyTLS13 {
+		c.MinVersion = tls.VersionTLS13
+	}
 	if c.Certificates, err = KeyPair(k.files.Cert, k.files.Key); err != nil {
 		return err
 	}
@@ -54,7 +55,8 @@ func (k *Keeper) loadTLS() (err error) {
 	return nil
 }
 
-func (k *Keeper) loadPasswords() error {
+// LoadPasswords reads the password file, if there is one.
+func (k *Keeper) LoadPasswords() error {
 	if k.files.Passwords == "" {
 		return nil
 	}
@@ -116,7 +118,7 @@ func ParseUser(text string) (User, error) {
 
 // ReadUsers reads a password file, which has at least one user.
 func ReadUsers(path string) (users []User, err error) {
-	text, err := config.ReadText(path)
+	text, err := config.ReadCommented(path)
 	if err != nil {
 		return nil, fmt.Errorf("password file %q: %w", path, err)
 	}
@@ -138,11 +140,11 @@ func ReadUsers(path string) (users []User, err error) {
 
 // KeyPair reads a certificate and its key, both PEM.
 func KeyPair(certPath, keyPath string) ([]tls.Certificate, error) {
-	cert, err := config.ReadText(certPath)
+	cert, err := config.ReadCommented(certPath)
 	if err != nil {
 		return nil, fmt.Errorf("certificate %q: %w", certPath, err)
 	}
-	key, err := config.ReadText(keyPath)
+	key, err := config.ReadCommented(keyPath)
 	if err != nil {
 		return nil, fmt.Errorf("key %q: %w", keyPath, err)
 	}
@@ -155,7 +157,7 @@ func KeyPair(certPath, keyPath string) ([]tls.Certificate, error) {
 
 // Authorities reads a PEM file of certificates.
 func Authorities(path string) (*x509.CertPool, error) {
-	text, err := config.ReadText(path)
+	text, err := config.ReadCommented(path)
 	pool := x509.NewCertPool()
 	if err == nil && !pool.AppendCertsFromPEM(text) {
 		err = errors.New("it holds no PEM certificate")

@@ -56,11 +56,10 @@ func group(use, short string) *cobra.Command {
 // line on stderr.
 func Main(version string, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	root := newRoot(version, filepath.Base(args[0]))
-	root.SetArgs(args[1:])
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
-	err := root.Execute()
+	err := execute(root, args[1:])
 	if err == nil {
 		return 0
 	}
@@ -74,6 +73,27 @@ func Main(version string, args []string, stdin io.Reader, stdout, stderr io.Writ
 	return exitFailure
 }
 
+func execute(root *cobra.Command, args []string) error {
+	program := root.Annotations[programName]
+	if program == config.Memcached && !isCommand(root, args) {
+		return runAsMemcached(root, args)
+	}
+	root.SetArgs(args)
+	cmd, rest, err := root.Find(args)
+	if err != nil {
+		return usageError{err}
+	}
+	if err = checkValues(cmd, rest); err != nil {
+		err = usageError{err}
+	} else {
+		cmd, err = root.ExecuteC()
+	}
+	if cmd == root && program != config.Memcachedb && errors.As(err, new(usageError)) {
+		return explainMemcachedFlags(err, args)
+	}
+	return err
+}
+
 func newRoot(version, program string) *cobra.Command {
 	root := &cobra.Command{
 		Use:           "cairn",
@@ -81,21 +101,28 @@ func newRoot(version, program string) *cobra.Command {
 		Annotations:   map[string]string{programName: program},
 		SilenceErrors: true,
 		SilenceUsage:  true,
-		Args:          argumentCount(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if asked, _ := cmd.Flags().GetBool("license"); asked {
+		Args: func(cmd *cobra.Command, args []string) error {
+			// memcachedb passes over stray words. Anywhere else one is more likely a mistyped command.
+			if program == config.Memcachedb || strings.EqualFold(cmd.Flags().Lookup("compat").Value.String(), config.Memcachedb) {
+				return nil
+			}
+			return argumentCount(0, 0)(cmd, args)
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if asked, _ := cmd.Flags().GetBool(config.LicenseFlag); asked {
 				return printModules(cmd)
 			}
 			c, err := config.Load(cmd.Flags(), program)
 			if err != nil {
 				return usageError{err}
 			}
+			c.IgnoreOperands(args)
 			return serve.Run(c, version, cmd.ErrOrStderr())
 		},
 	}
 	config.AddFlags(root.Flags())
-	root.Flags().BoolP("version", "V", false, "print the version and exit")
-	root.Flags().BoolP("license", "i", false, "list the Go modules in this binary and exit")
+	root.Flags().BoolP(config.VersionFlag, "V", false, "print the version and exit")
+	root.Flags().BoolP(config.LicenseFlag, "i", false, "list the Go modules in this binary and exit")
 	root.SetVersionTemplate("cairn {{.Version}}\n")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		if strings.Contains(cmd.Use, "VALUE") && strings.Contains(err.Error(), "shorthand") {
@@ -109,7 +136,7 @@ func newRoot(version, program string) *cobra.Command {
 		}
 		return usagef("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(newRangeCommand(), newBackup(), newRestore(), newCheck(), newRepair(), newDump(), newImport(), newCluster(), newManual())
+	root.AddCommand(newRangeCommand(), newBackup(), newRestore(), newCheck(), newRepair(), newDump(), newImport(), newCluster(), newPing(), newManual())
 	setHelp(root)
 	return root
 }

@@ -25,7 +25,8 @@ const helpTail = `  -V, --version               print the version and exit
 
 Each setting can also be an environment variable (--data-dir is CAIRN_DATA_DIR) or
 a key in the config file (data-dir). A flag overrides a variable, and a variable
-overrides the file.
+overrides the file. Under the name memcached, as through a symbolic link, Cairn is a
+durable cache that takes memcached's flags.
 
 Examples:
   cairn                                  serve 127.0.0.1:11211 from ./cairn-data

@@ -73,6 +73,11 @@ Every write that it acknowledges is on disk.
 Run under the name
 .BR memcachedb ,
 it uses that server's defaults and behaviour.
+Run under the name
+.BR memcached ,
+it is a durable cache that takes memcached's flags, which
+.B memcached \-\-help
+then lists.
 .SH OPTIONS
 `
 

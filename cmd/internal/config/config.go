@@ -4,36 +4,37 @@
 // Every setting is one row of the table in settings.go. All three sources are
 // reduced to text, viper picks the one that wins, and the row parses it. So a
 // value means the same wherever it is written, and an error can say where that was.
+//
+// memcachedb's flags are Cairn's own. memcached gives some of the same letters other
+// meanings, so memcached.go translates its command line into those settings.
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
-	"github.com/spf13/viper"
 
 	"github.com/cairn-kv/cairn/protocol"
 	"github.com/cairn-kv/cairn/store"
 )
 
 const (
-	envPrefix  = "CAIRN_"
 	configFlag = "config"
+	daemonFlag = "daemon"
 
 	// Each of several logs and memtables may hold an item beyond its size.
 	itemsPerCap = 32
 )
 
-// The variables of the commands that are clients.
+// The servers that Cairn can stand in for, when it is run under their names.
 const (
-	ServerVariable = envPrefix + "SERVER"
-	AuthVariable   = envPrefix + "AUTH"
+	Memcached  = "memcached"
+	Memcachedb = "memcachedb"
 )
 
 // AllInterfaces is a host that stands for every address of the machine.
@@ -67,6 +68,11 @@ type Config struct {
 	Daemon, CoreDumps bool
 	PIDFile, User     string
 
+	// Replaces is Memcached or Memcachedb if the server stands in for it, and otherwise empty.
+	Replaces string
+	// AssumedCap is set if the data directory was given, and Store.MaxDisk is only the default under the name memcached.
+	AssumedCap bool
+
 	DBFile  string   // of a memcachedb
 	ignored []string // its tuning flags
 
@@ -79,9 +85,11 @@ type Config struct {
 	Warnings []string
 }
 
-// Access names the files that decide who gets in.
+// Access decides who gets in. Its strings name files.
 type Access struct {
 	Cert, Key, ClientCA, Passwords string
+
+	OnlyTLS13 bool
 }
 
 // Authenticates reports whether clients must prove who they are.
@@ -96,28 +104,20 @@ type Address struct {
 // Load reads the configuration. flags must have been given to AddFlags or
 // AddStoreFlags, and parsed.
 // program is the name that the binary was run under.
-func Load(flags *pflag.FlagSet, program string) (Config, error) {
-	src, err := newSources(flags)
+func Load(flags *pflag.FlagSet, program string) (Config, error) { return read(flags, program, nil) }
+
+func read(flags *pflag.FlagSet, program string, memcachedArgs []option) (Config, error) {
+	src, err := newSources(flags, program, memcachedArgs)
 	if err != nil {
 		return Config{}, err
 	}
-	if program == "memcachedb" && !src.given(compatFlag) {
-		src.viper.Set(compatFlag, program)
-	}
-	memcachedb := strings.EqualFold(strings.TrimSpace(src.viper.GetString(compatFlag)), "memcachedb")
-	var c Config
+	c := Config{Replaces: src.server}
 	for _, s := range settings() {
-		text := strings.TrimSpace(src.viper.GetString(s.name))
-		if memcachedb && s.memcachedb != "" && !src.given(s.name) {
-			text = s.memcachedb
-		}
-		if text == "" && !src.given(s.name) {
-			continue
-		}
-		if err := s.parse(&c, text); err != nil {
-			return Config{}, fmt.Errorf("%s: %q %w", src.origin(s), text, err)
+		if err := src.parse(&c, s); err != nil {
+			return Config{}, err
 		}
 	}
+	c.Warnings = append(unknownVariables(), src.warnings...)
 	if src.given(cacheFlag) && (src.given("max-disk") || src.given("when-full")) {
 		return Config{}, errors.New("--cache is short for --max-disk and --when-full, so give either it or them, in flags, variables and the config file together")
 	}
@@ -126,24 +126,33 @@ func Load(flags *pflag.FlagSet, program string) (Config, error) {
 	if c.Socket != "" && !src.given("port") && !src.given("listen") {
 		c.Port = PortOff
 	}
-	if c.Socket != "" && memcachedb {
+	if c.Socket != "" && c.Replaces != "" {
 		c.Listen, c.Port, c.UDPPort = nil, PortOff, PortOff // whatever else is given
 	}
 	if c.Group.Site != "" && !src.given("max-item-size") {
 		c.Server.MaxItemSize = min(c.Server.MaxItemSize, maxGroupItemSize)
 	}
-	c.Warnings = unknownVariables()
-	if len(c.ignored) > 0 {
-		c.Warnings = append(c.Warnings, "Berkeley DB tuning flags have no effect: "+strings.Join(c.ignored, " "))
+	switch c.Replaces {
+	case Memcached:
+		err = c.followMemcached(src)
+	case Memcachedb:
+		c.followMemcachedb(src, program)
+	}
+	if err := cmp.Or(err, c.reportBerkeleyFlags(src)); err != nil {
+		return Config{}, err
 	}
 	return c, c.check()
 }
 
+func (c *Config) listens() bool {
+	ownPort := slices.ContainsFunc(c.Listen, func(a Address) bool { return a.Port != PortOff })
+	return c.Port != PortOff || c.UDPPort != PortOff || c.DraftPort != PortOff || c.Socket != "" || ownPort
+}
+
 // check finds settings that are each valid but do not go together.
 func (c *Config) check() error {
-	ownPort := slices.ContainsFunc(c.Listen, func(a Address) bool { return a.Port != PortOff })
 	switch least := itemsPerCap * int64(c.Server.MaxItemSize); {
-	case c.Port == PortOff && c.UDPPort == PortOff && c.DraftPort == PortOff && c.Socket == "" && !ownPort:
+	case !c.listens():
 		return errors.New("nothing to listen on: port 0 turns TCP off, so give --udp-port or --unix-socket, or --port -1 for any free port")
 	case c.Store.Evict && c.Store.MaxDisk == 0:
 		return errors.New("--when-full evict needs --max-disk")
@@ -160,62 +169,4 @@ func (c *Config) check() error {
 		return errors.New("--pprof needs --metrics-listen")
 	}
 	return c.checkGroup()
-}
-
-// sources knows each setting's text and where it came from.
-type sources struct {
-	viper *viper.Viper
-	flags *pflag.FlagSet
-	file  string
-}
-
-func newSources(flags *pflag.FlagSet) (sources, error) {
-	v := viper.New()
-	for _, s := range settings() {
-		flag := flags.Lookup(s.name)
-		if flag == nil || flag.Value.Type() != textType { // a command may have its own flag of that name
-			flag = &pflag.Flag{Name: s.name, Value: &flagText{text: s.standard}}
-		}
-		if err := errors.Join(v.BindPFlag(s.name, flag), v.BindEnv(s.name, variable(s.name))); err != nil {
-			return sources{}, err
-		}
-	}
-	src := sources{viper: v, flags: flags, file: v.GetString(configFlag)}
-	if src.file != "" {
-		if err := mergeFile(v, src.file); err != nil {
-			return sources{}, fmt.Errorf("config file %q: %w", src.file, err)
-		}
-	}
-	return src, nil
-}
-
-func (src sources) given(name string) bool { return src.viper.IsSet(name) }
-
-func (src sources) origin(s setting) string {
-	switch {
-	case src.flags.Changed(s.name) && s.short != "":
-		return fmt.Sprintf("-%s (--%s)", s.short, s.name)
-	case src.flags.Changed(s.name):
-		return "--" + s.name
-	case os.Getenv(variable(s.name)) != "":
-		return variable(s.name)
-	}
-	return fmt.Sprintf("config file %q: %s", src.file, s.name)
-}
-
-func variable(name string) string {
-	return envPrefix + strings.ToUpper(strings.ReplaceAll(name, "-", "_"))
-}
-
-// unknownVariables are not errors, because other software may set some:
-// Kubernetes does for a service named cairn.
-func unknownVariables() (warnings []string) {
-	for _, entry := range os.Environ() {
-		name, _, _ := strings.Cut(entry, "=")
-		known := slices.ContainsFunc(settings(), func(s setting) bool { return variable(s.name) == name })
-		if strings.HasPrefix(name, envPrefix) && !known && name != ServerVariable && name != AuthVariable {
-			warnings = append(warnings, fmt.Sprintf("ignoring the variable %q, which is not a setting", name))
-		}
-	}
-	return warnings
 }

@@ -16,18 +16,32 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
-func load(args ...string) (Config, error) {
+func load(args ...string) (Config, error) { return loadAs("cairn", args...) }
+
+func loadAs(program string, args ...string) (Config, error) {
+	if program == Memcached {
+		c, _, err := LoadMemcached(args)
+		return c, err
+	}
+	if err := CheckArguments(args); err != nil {
+		return Config{}, err
+	}
 	flags := pflag.NewFlagSet("cairn", pflag.ContinueOnError)
 	AddFlags(flags)
 	if err := flags.Parse(args); err != nil {
 		return Config{}, err
 	}
-	return Load(flags, "cairn")
+	return Load(flags, program)
 }
 
 func expect(t *testing.T, want Config, args ...string) {
 	t.Helper()
-	got, err := load(args...)
+	expectAs(t, "cairn", want, args...)
+}
+
+func expectAs(t *testing.T, program string, want Config, args ...string) {
+	t.Helper()
+	got, err := loadAs(program, args...)
 	got.Warnings = nil // they depend on the environment of the test run
 	if err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("%q gave %v and\n%+v, want\n%+v", args, err, got, want)
@@ -185,6 +199,24 @@ func TestMistakesAreNamed(t *testing.T) {
 		{in("c.toml", "\nport = "), "line 2"},
 		{in("c.toml", "unix-mask = 0o660"), "put it in quotes"},
 		{in("c.yaml", "port: 1\ndata-dir: donn\xe9es"), "line 2 is not UTF-8"},
+		{in("c.yaml", "\ufeffdata-dir: donn\xe9es"), "line 1 is not UTF-8"},
+		{in("c.yaml", "data-dir: 'a #\xe9'"), "line 1 is not UTF-8"},
+		{in("c.json", "{\"port\": 1\n\"threads\": 2}"), "line 2 is not valid JSON"},
+		{in("c.conf", "{\n\"port\": 1"), "line 2 is not valid JSON"},
+		{in("c.conf", "-p 1\n-C -F"), `line 2: -C needs a value, but the flag "-F" follows it`},
+		{in("c.conf", "-H\n-F"), "line 1: -H needs a value"},
+		{in("c.conf", "-p 1\nport 2"), `line 2: "port" is neither a flag nor`},
+		{in("c.conf", "\n-p many"), `c.conf": line 2: -p: "many" is not a port`},
+		{in("c.conf", "-H 'a"), "line 1: it ends inside quotes"},
+		{in("c.conf", "--config other"), "cannot name another"},
+		{in("c.conf", "-k"), "give the file a name that begins with memcached"},
+		{[]string{"-C", "-F"}, `-C needs a value, but the flag "-F" follows it`},
+		{[]string{"-NL", "--disable-flush-all"}, "-L needs a value"},
+		{[]string{"--data-dir", "-Yusers"}, "write --data-dir=VALUE"},
+		{[]string{"-X", "-m", "64"}, "-X would not stop clients"},
+		{[]string{"-B", "ascii"}, "is not a type of database"},
+		{[]string{"-m", "512i"}, "is not a size"},
+		{[]string{"-m", "1.5Xi"}, "is not a size"},
 		{in("c.yaml", strings.Repeat("#", 1<<20+1)), "larger than the limit of 1m"},
 	} {
 		if _, err := load(test.args...); err == nil || !strings.Contains(err.Error(), test.want) {
@@ -200,7 +232,7 @@ func TestMistakesAreNamed(t *testing.T) {
 func TestMemcachedbsCommandLine(t *testing.T) {
 	want := defaults()
 	want.Listen, want.Port, want.DataDir = []Address{{Host: AllInterfaces}}, 21201, "/data1/memcachedb"
-	want.Server.Memcachedb, want.Server.MaxItemSize = true, 128<<20
+	want.Replaces, want.Server.Memcachedb, want.Server.MaxItemSize = Memcachedb, true, 128<<20
 	expect(t, want, "--compat", "memcachedb")
 
 	// With a socket there is no network, whatever else is given.
@@ -251,6 +283,56 @@ func TestUnknownVariableIsAWarning(t *testing.T) {
 	if err != nil || !strings.Contains(strings.Join(c.Warnings, "\n"), "CAIRN_PROT") {
 		t.Errorf("got %v and the warnings %q", err, c.Warnings)
 	}
+}
+
+func TestServiceAndLinkVariablesAreNoSettings(t *testing.T) {
+	before, _ := load()
+	for entry := range strings.FieldsSeq(`PORT=tcp://192.0.2.1:11211 UDP_PORT=udp://192.0.2.2:11211 DRAFT_PORT=sctp://[2001:db8::1]:1
+		SERVICE_HOST=192.0.2.1 SERVICE_PORT=11211 SERVICE_PORT_MEMCACHE=11211 METRICS_SERVICE_HOST=192.0.2.3 METRICS_PORT=tcp://192.0.2.3:9150
+		PORT_11211_TCP=tcp://192.0.2.1:11211 PORT_11211_TCP_ADDR=192.0.2.1 PORT_11211_UDP_PORT=11211 PORT_11211_TCP_PROTO=tcp
+		NAME=/web/cairn ENV_CAIRN_CONFIG=/etc/cairn/cairn.yaml`) {
+		name, value, _ := strings.Cut(entry, "=")
+		t.Setenv(envPrefix+name, value)
+	}
+	if c, err := load(); err != nil || !reflect.DeepEqual(c, before) {
+		t.Errorf("got %+v and %v", c, err)
+	}
+	want := defaults()
+	want.Port = 5
+	expect(t, want, "--config", file(t, "c.yaml", "port: 5"))
+	want.Port, want.Socket = PortOff, "s"
+	expect(t, want, "-s", "s")
+}
+
+func TestSizesAsKubernetesWritesThem(t *testing.T) {
+	for text, size := range map[string]int64{"512Mi": 512 << 20, "2Gi": 2 << 30, "1Ti": 1 << 40, "65536Ki": 64 << 20, "1.5Gi": 1536 << 20} {
+		want := defaults()
+		want.Store.Memory, want.Store.MaxDisk = size, size
+		expect(t, want, "-m", text, "--max-disk", text)
+	}
+}
+
+func TestCommentsMayBeInAnyEncoding(t *testing.T) {
+	want := defaults()
+	want.Port, want.DataDir = 5, "a #b"
+	for name, content := range map[string]string{
+		"c.yaml": "# caf\xe9\nport: 5 # l'\xe9t\xe9\ndata-dir: 'a #b' #\xff",
+		"c.toml": "# caf\xe9\nport = 5 # l'\xe9t\xe9\ndata-dir = 'a #b' #\xff",
+		"c.conf": "# caf\xe9\n-p 5 # l'\xe9t\xe9\n-H 'a #b' #\xff",
+	} {
+		expect(t, want, "--config", file(t, name, content))
+	}
+}
+
+func TestFlagFile(t *testing.T) {
+	want := defaults()
+	want.Port, want.DataDir, want.Verbosity, want.Server.DisableFlush = 5, "a b#", 3, true
+	want.Listen, want.Store.Memory = []Address{{Host: "a"}, {Host: "b"}}, 64<<20
+	path := file(t, "flags", "\ufefflogfile /var/log/x.log\r\n-d\r\n\t-p5#port\r\n-H a\\ b\\#\r\n-vv\r\n-v -F\r\n-l a\r\n--listen=\"b\"\r\n--memory-limit\t64\r\n")
+	expect(t, want, "--config", path)
+	t.Setenv("CAIRN_PORT", "6")
+	want.Port, want.DataDir = 6, "h"
+	expect(t, want, "--config", path, "-H", "h")
 }
 
 func TestEverySettingIsDocumented(t *testing.T) {

@@ -6,23 +6,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"maps"
-	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
-	"github.com/spf13/viper"
 	"go.yaml.in/yaml/v3"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 )
-
-const maxFileSize = 1 << 20
 
 // entry is one key of a config file, with its value as text.
 type entry struct {
@@ -34,37 +26,32 @@ type entry struct {
 	isNumber bool
 }
 
-// mergeFile gives v the settings in a file. It decodes the file itself, because
-// viper would read the mode 0660 as the number 432, and would not notice a key
+// decodeFile returns the settings in a file. That is not left to viper, because
+// it would read the mode 0660 as the number 432, and would not notice a key
 // that is there twice in different case.
-func mergeFile(v *viper.Viper, path string) error {
-	text, err := ReadText(path)
-	if err != nil {
-		return err
-	}
+func decodeFile(path string, text []byte) (map[string]any, error) {
 	decode := decodeYAML
-	if json.Valid(text) {
-		// JSON is YAML, but for one escape.
-		text = []byte(strings.NewReplacer(`\\`, `\\`, `\/`, `/`).Replace(string(text)))
+	if isJSON(path, text) {
+		decode = decodeJSON
 	} else if isTOML(path, text) {
 		decode = decodeTOML
 	}
 	entries, err := decode(text)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	values := map[string]any{}
 	for _, e := range entries {
 		s, err := settingFor(e)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		if _, twice := values[s.name]; twice {
-			return fmt.Errorf("%s is set twice", s.name)
+			return nil, fmt.Errorf("%s is set twice", s.name)
 		}
 		values[s.name] = strings.Join(e.values, ",")
 	}
-	return v.MergeConfigMap(values)
+	return values, nil
 }
 
 func settingFor(e entry) (setting, error) {
@@ -84,45 +71,31 @@ func settingFor(e entry) (setting, error) {
 	return all[i], nil
 }
 
-// ReadText returns a small text file as UTF-8 with "\n" line ends, whether it
-// was saved as UTF-8 or UTF-16, with or without a byte-order mark.
-func ReadText(path string) ([]byte, error) {
-	raw, err := readSmall(path)
-	if pathErr := new(fs.PathError); errors.As(err, &pathErr) {
-		err = pathErr.Err // the caller names the file
+// isJSON goes by the file's extension, or else by its first character.
+func isJSON(path string, text []byte) bool {
+	switch strings.ToLower(filepath.Ext(path)) {
+	case ".json":
+		return true
+	case ".yaml", ".yml":
+		return json.Valid(text)
 	}
-	if err != nil {
-		return nil, err
-	}
-	var unmarked transform.Transformer = transform.Nop
-	if len(raw) >= 2 && raw[0] == 0 {
-		unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
-	} else if len(raw) >= 2 && raw[1] == 0 {
-		unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
-	}
-	text, _, err := transform.Bytes(unicode.BOMOverride(unmarked), raw)
-	if err != nil {
-		return nil, err
-	}
-	text = []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(text)))
-	for i, line := range bytes.Split(text, []byte("\n")) {
-		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
-			return nil, fmt.Errorf("line %d is not UTF-8 or UTF-16 text: save the file as UTF-8", i+1)
-		}
-	}
-	return text, nil
+	return json.Valid(text) || bytes.HasPrefix(bytes.TrimSpace(text), []byte("{"))
 }
 
-func readSmall(path string) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
+// decodeJSON reads JSON as the YAML that it is, which keeps repeated keys and the
+// digits of numbers. So it also takes comments and a trailing comma.
+func decodeJSON(text []byte) ([]entry, error) {
+	invalid := json.Unmarshal(text, new(json.RawMessage))
+	if invalid == nil {
+		text = []byte(strings.NewReplacer(`\\`, `\\`, `\/`, `/`).Replace(string(text))) // the one escape that YAML lacks
 	}
-	raw, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
-	if len(raw) > maxFileSize {
-		err = fmt.Errorf("it is larger than the limit of %s", formatSize(maxFileSize))
+	entries, err := decodeYAML(text)
+	if syntax := new(json.SyntaxError); err != nil && errors.As(invalid, &syntax) {
+		return nil, fmt.Errorf("line %d is not valid JSON: %w", 1+bytes.Count(text[:max(syntax.Offset-1, 0)], []byte("\n")), syntax)
+	} else if err != nil {
+		return nil, errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
 	}
-	return raw, errors.Join(err, f.Close())
+	return entries, nil
 }
 
 // isTOML goes by the file's extension, or else by a "key = value" line.
@@ -130,7 +103,7 @@ func isTOML(path string, text []byte) bool {
 	switch strings.ToLower(filepath.Ext(path)) {
 	case ".toml":
 		return true
-	case ".yaml", ".yml", ".json":
+	case ".yaml", ".yml":
 		return false
 	}
 	return regexp.MustCompile(`(?m)^\s*[\w-]+\s*=`).Match(text)

@@ -17,6 +17,7 @@ const (
 type flagText struct {
 	kind  kind
 	text  string
+	last  string // what its latest use gave
 	given bool
 }
 
@@ -24,6 +25,11 @@ func (f *flagText) String() string { return f.text }
 func (f *flagText) Type() string   { return textType }
 
 func (f *flagText) Set(text string) error {
+	f.add(text)
+	return nil
+}
+
+func (f *flagText) add(text string) {
 	switch {
 	case f.kind == kindList && f.given:
 		f.text += "," + text
@@ -33,22 +39,26 @@ func (f *flagText) Set(text string) error {
 	default:
 		f.text = text
 	}
-	f.given = true
-	return nil
+	f.last, f.given = text, true
+}
+
+// impliedValue is what a flag that takes no argument stands for.
+func (k kind) impliedValue() string {
+	switch k {
+	case kindSwitch:
+		return "true"
+	case kindCount:
+		return oneMore
+	default:
+		return ""
+	}
 }
 
 // AddFlags defines the server's flags.
 func AddFlags(flags *pflag.FlagSet) {
 	for _, s := range settings() {
 		flag := flags.VarPF(&flagText{kind: s.kind, text: s.standard}, s.name, s.short, s.help)
-		flag.Hidden = s.help == ""
-		switch s.kind {
-		case kindSwitch:
-			flag.NoOptDefVal = "true"
-		case kindCount:
-			flag.NoOptDefVal = oneMore
-		case kindValue, kindList:
-		}
+		flag.Hidden, flag.NoOptDefVal = s.help == "", s.kind.impliedValue()
 	}
 }
 
@@ -74,6 +84,11 @@ func Flags() (flags []Flag) {
 		}
 	}
 	return flags
+}
+
+// AddFileFlag defines --config alone.
+func AddFileFlag(flags *pflag.FlagSet) {
+	flags.Var(new(flagText), configFlag, "the `FILE` that the server is given as --"+configFlag)
 }
 
 // AddStoreFlags defines the flags by which other commands find the server's data

@@ -11,7 +11,13 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
-const cacheFlag = "cache"
+const (
+	cacheFlag = "cache"
+
+	maxConnections = 1 << 24
+	maxThreads     = 1024
+	maxVerbosity   = 9
+)
 
 type kind uint8
 
@@ -30,7 +36,14 @@ type setting struct {
 	standard    string
 	help        string
 	memcachedb  string // the default under --compat memcachedb, if it differs
+	memcached   string // the default under the name memcached, likewise
 	parse       func(c *Config, text string) error
+	lenient     func(text string) string // for a flag of either server that parse refuses
+}
+
+// standardFor returns the default when Cairn stands in for a server, if it differs.
+func (s setting) standardFor(server string) string {
+	return map[string]string{Memcached: s.memcached, Memcachedb: s.memcachedb}[server]
 }
 
 // into adapts a parser to the field that it fills.
@@ -50,23 +63,26 @@ func serverSettings() []setting {
 		{
 			group: "Network",
 			name:  "port", short: "p", argument: "PORT", standard: "11211", memcachedb: "21201",
-			help:  "TCP port; 0 turns TCP off, -1 picks a free port",
-			parse: into(func(c *Config) *int { return &c.Port }, parsePort),
+			help:    "TCP port; 0 turns TCP off, -1 picks a free port",
+			parse:   into(func(c *Config) *int { return &c.Port }, parsePortOrOff),
+			lenient: lenientPort,
 		},
 		{
 			name: "udp-port", short: "U", argument: "PORT", standard: "0",
-			help:  "UDP port; 0 turns UDP off, -1 picks a free port",
-			parse: into(func(c *Config) *int { return &c.UDPPort }, parsePort),
+			help:    "UDP port; 0 turns UDP off, -1 picks a free port",
+			parse:   into(func(c *Config) *int { return &c.UDPPort }, parsePortOrOff),
+			lenient: lenientPort,
 		},
 		{
 			name: "draft-port", argument: "PORT", standard: "0",
 			help:  "TCP and UDP port for the binary protocol's 2007 draft",
-			parse: into(func(c *Config) *int { return &c.DraftPort }, parsePort),
+			parse: into(func(c *Config) *int { return &c.DraftPort }, parsePortOrOff),
 		},
 		{
-			name: "listen", short: "l", kind: kindList, argument: "HOSTS", standard: "127.0.0.1", memcachedb: AllInterfaces,
-			help:  "hosts to listen on, separated by commas",
-			parse: into(func(c *Config) *[]Address { return &c.Listen }, parseAddresses),
+			name: "listen", short: "l", kind: kindList, argument: "HOSTS", standard: "127.0.0.1", memcachedb: AllInterfaces, memcached: AllInterfaces,
+			help:    "hosts to listen on, separated by commas",
+			parse:   into(func(c *Config) *[]Address { return &c.Listen }, parseAddresses),
+			lenient: lenientHost,
 		},
 		{
 			name: "unix-socket", short: "s", argument: "PATH",
@@ -80,6 +96,7 @@ func serverSettings() []setting {
 				c.SocketMode, err = parseMode(text)
 				return err
 			},
+			lenient: lenientMode,
 		},
 		{
 			group: "Storage",
@@ -93,9 +110,10 @@ func serverSettings() []setting {
 			parse: into(func(c *Config) *string { return &c.Store.LogDir }, parseOptional),
 		},
 		{
-			name: "memory-limit", short: "m", argument: "MB", standard: strconv.Itoa(store.DefaultMemory >> 20),
-			help:  "memory for all caches, in MiB or with a unit, such as 2g",
-			parse: into(func(c *Config) *int64 { return &c.Store.Memory }, sizeParser[int64](1<<20, store.MinMemory, store.MaxMemory)),
+			name: "memory-limit", short: "m", argument: "MB", standard: strconv.Itoa(store.DefaultMemory >> 20), memcached: "64",
+			help:    "memory for all caches, in MiB or with a unit, such as 2g",
+			parse:   into(func(c *Config) *int64 { return &c.Store.Memory }, sizeParser[int64](1<<20, store.MinMemory, store.MaxMemory)),
+			lenient: lenientNumber(store.MinMemory>>20, store.MaxMemory>>20),
 		},
 		{
 			name: "no-sync", short: "N", kind: kindSwitch,
@@ -108,7 +126,7 @@ func serverSettings() []setting {
 			parse: into(func(c *Config) *int64 { return &c.Store.MaxDisk }, parseDiskCap),
 		},
 		{
-			name: "when-full", argument: "ACTION", standard: "refuse",
+			name: "when-full", argument: "ACTION", standard: "refuse", memcached: "evict",
 			help:  "at --max-disk, \"refuse\" writes or \"evict\" old items",
 			parse: into(func(c *Config) *bool { return &c.Store.Evict }, choiceParser("refuse", "evict")),
 		},
@@ -131,13 +149,15 @@ func serverSettings() []setting {
 		{
 			group: "Limits",
 			name:  "max-item-size", short: "I", argument: "SIZE", standard: formatSize(protocol.DefaultMaxItemSize), memcachedb: "128m",
-			help:  "largest value that may be stored, from 1k to 1g",
-			parse: into(func(c *Config) *int { return &c.Server.MaxItemSize }, sizeParser[int](1, 1<<10, store.MaxValueSize)),
+			help:    "largest value that may be stored, from 1k to 1g",
+			parse:   into(func(c *Config) *int { return &c.Server.MaxItemSize }, sizeParser[int](1, 1<<10, store.MaxValueSize)),
+			lenient: lenientItemSize,
 		},
 		{
-			name: "conn-limit", short: "c", argument: "N", standard: strconv.Itoa(protocol.DefaultMaxConns),
-			help:  "most connections that may be open at once",
-			parse: into(func(c *Config) *int { return &c.Server.MaxConns }, numberParser[int](1, 1<<24)),
+			name: "conn-limit", short: "c", argument: "N", standard: strconv.Itoa(protocol.DefaultMaxConns), memcached: "1024",
+			help:    "most connections that may be open at once",
+			parse:   into(func(c *Config) *int { return &c.Server.MaxConns }, numberParser[int](1, maxConnections)),
+			lenient: lenientConnections,
 		},
 		{
 			name: "idle-timeout", argument: "TIME", standard: "0",
@@ -151,8 +171,9 @@ func serverSettings() []setting {
 		},
 		{
 			name: "threads", short: "t", argument: "N", standard: "0",
-			help:  "number of threads that run at once; 0 is one per core",
-			parse: into(func(c *Config) *int { return &c.Threads }, numberParser[int](0, 1024)),
+			help:    "number of threads that run at once; 0 is one per core",
+			parse:   into(func(c *Config) *int { return &c.Threads }, numberParser[int](0, maxThreads)),
+			lenient: lenientNumber(0, maxThreads),
 		},
 		{
 			name: "range-limit", argument: "N", standard: "0",
@@ -167,8 +188,9 @@ func serverSettings() []setting {
 		{
 			group: "Logs and metrics",
 			name:  "verbose", short: "v", kind: kindCount,
-			help:  "-v logs connections and storage events; -vv also logs every command",
-			parse: into(func(c *Config) *int { return &c.Verbosity }, parseVerbosity),
+			help:    "-v logs connections and storage events; -vv also logs every command",
+			parse:   into(func(c *Config) *int { return &c.Verbosity }, parseVerbosity),
+			lenient: lenientNumber(1, maxVerbosity),
 		},
 		{
 			name: "log-format", argument: "FORMAT", standard: "text",
@@ -219,7 +241,7 @@ func processSettings() []setting {
 	return []setting{
 		{
 			group: "Process",
-			name:  "daemon", short: "d", kind: kindSwitch,
+			name:  daemonFlag, short: "d", kind: kindSwitch,
 			help:  "go into the background once the server is ready",
 			parse: into(func(c *Config) *bool { return &c.Daemon }, parseSwitch),
 		},
@@ -246,7 +268,7 @@ func generalSettings() []setting {
 		{
 			group: "General",
 			name:  configFlag, argument: "FILE",
-			help:  "read settings from a YAML, TOML or JSON file",
+			help:  "read settings from a file: YAML, TOML, JSON, or one flag on each line",
 			parse: func(*Config, string) error { return nil }, // read before the others
 		},
 	}

@@ -7,6 +7,8 @@ import (
 	"math"
 	"net"
 	"net/netip"
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -36,10 +38,18 @@ func parsePort(text string) (int, error) {
 	return port, nil
 }
 
+func parsePortOrOff(text string) (int, error) {
+	if strings.EqualFold(text, "off") {
+		return PortOff, nil
+	}
+	return parsePort(text)
+}
+
 const sizeUnits = "kmgt"
 
-// sizeParser reads sizes such as 512k, 1MB and 2 GiB. All units are powers of
-// 1024, as in memcached, and a bare number is multiplied by bare.
+// sizeParser reads sizes such as 512k, 1MB, 2 GiB and 512Mi. All units are powers
+// of 1024, as in memcached, and a bare number is multiplied by bare. Only with
+// Kubernetes' units, as in 1.5Gi, may the number have a fraction.
 func sizeParser[T integer](bare, least, most int64) func(string) (T, error) {
 	return func(text string) (T, error) {
 		digits := strings.TrimRight(strings.ToLower(text), sizeUnits+"ib ")
@@ -49,10 +59,15 @@ func sizeParser[T integer](bare, least, most int64) func(string) (T, error) {
 			unit = bare
 		case suffix == "b":
 			unit = 1
-		case strings.Contains(sizeUnits, suffix[:1]) && (suffix[1:] == "" || suffix[1:] == "b" || suffix[1:] == "ib"):
+		case strings.Contains(sizeUnits, suffix[:1]) && slices.Contains([]string{"", "b", "i", "ib"}, suffix[1:]):
 			unit = 1 << (10 * (1 + strings.IndexByte(sizeUnits, suffix[0])))
 		}
 		n, err := strconv.ParseInt(digits, 10, 64)
+		if unit != 0 && regexp.MustCompile(`^\d{1,6}\.\d+[KMGT]i$`).MatchString(text) {
+			var units float64
+			units, err = strconv.ParseFloat(digits, 64)
+			n, unit = int64(units*float64(unit)), 1
+		}
 		if err != nil || unit == 0 || n < 0 || n > most/unit || n*unit < least {
 			return 0, fmt.Errorf("is not a size from %s to %s (a whole number, with k, m, g or t)", formatSize(least), formatSize(most))
 		}
@@ -84,7 +99,7 @@ func parseVerbosity(text string) (int, error) {
 	} else if err == nil {
 		return 0, nil
 	}
-	return numberParser[int](0, 9)(text)
+	return numberParser[int](0, maxVerbosity)(text)
 }
 
 // choiceParser reports whether the text is the second of two words.

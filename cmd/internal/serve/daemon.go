@@ -23,7 +23,7 @@ const (
 // startDaemon shows what the daemon logs while it starts, so that a failure and
 // any warnings reach whoever started it.
 func startDaemon(keepLog bool, stderr io.Writer) error {
-	self, err := os.Executable()
+	self, err := executable()
 	if err != nil {
 		return err
 	}
@@ -55,6 +55,22 @@ func startDaemon(keepLog bool, stderr io.Writer) error {
 		return Reported(status)
 	}
 	return errors.Join(fmt.Errorf("the server ended before it was ready (%v)", cmd.ProcessState), err)
+}
+
+// executable returns the path that this process was started by. The kernel names a
+// process after that, and start scripts look for the name, which may be a link's.
+func executable() (string, error) {
+	self, err := os.Executable()
+	if err != nil {
+		return "", err
+	}
+	called, _ := exec.LookPath(os.Args[0]) // it may be any text, and is checked here
+	a, errA := os.Stat(self)
+	b, errB := os.Stat(called)
+	if errA == nil && errB == nil && os.SameFile(a, b) {
+		return called, nil
+	}
+	return self, nil
 }
 
 // leaveParent tells startDaemon that the server is serving, if it started this process.

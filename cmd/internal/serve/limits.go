@@ -25,10 +25,17 @@ func shareFiles(c *config.Config) error {
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
 		return err
 	}
-	files, spare := int(min(limit.Cur, 1<<30)), spareFiles
+	spare := spareFiles
 	if c.Group.Site != "" {
 		spare += groupFiles
 	}
+	// Those servers raise the hard limit to suit -c where they may, so their start scripts do not.
+	if wanted := (syscall.Rlimit{Cur: uint64(2 * (c.Server.MaxConns + spare))}); c.Replaces != "" && wanted.Cur > limit.Max {
+		if wanted.Max = wanted.Cur; syscall.Setrlimit(syscall.RLIMIT_NOFILE, &wanted) == nil {
+			limit = wanted
+		}
+	}
+	files := int(min(limit.Cur, 1<<30))
 	c.Store.MaxOpenFiles = min(max(files/8, files-spare-c.Server.MaxConns), files/2, 10_000)
 	room := files - spare - c.Store.MaxOpenFiles
 	if files < 2*spare+64 {

@@ -12,11 +12,10 @@ import (
 	"github.com/cairn-kv/cairn/cmd/internal/config"
 )
 
-// secure gives the server its certificates and passwords, and reads them again
+// secure gives the server keeper's certificates and the passwords, and reads them again
 // at each SIGHUP until ctx ends.
-func secure(ctx context.Context, c *config.Config, log hclog.Logger) error {
-	keeper, err := access.Load(c.Access)
-	if err != nil {
+func secure(ctx context.Context, c *config.Config, keeper *access.Keeper, log hclog.Logger) error {
+	if err := keeper.LoadPasswords(); err != nil {
 		return err
 	}
 	c.Server.TLS, c.Server.Authenticate = keeper.TLS(), keeper.Authenticator()

@@ -19,6 +19,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/cairn-kv/cairn/cmd/internal/access"
 	"github.com/cairn-kv/cairn/cmd/internal/config"
 	"github.com/cairn-kv/cairn/cmd/internal/control"
 	"github.com/cairn-kv/cairn/cmd/internal/metrics"
@@ -56,7 +57,7 @@ func Run(c config.Config, version string, logTo io.Writer) error {
 
 	// Losing whatever reads the log must not end the server.
 	signal.Ignore(syscall.SIGPIPE)
-	ctx, restoreSignals := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
+	ctx, restoreSignals := signal.NotifyContext(context.Background(), stopSignals(c)...)
 	defer restoreSignals()
 	// A second signal ends the process at once, which is as safe as kill -9.
 	context.AfterFunc(ctx, restoreSignals)
@@ -69,7 +70,25 @@ func Run(c config.Config, version string, logTo io.Writer) error {
 	return err
 }
 
+func stopSignals(c config.Config) []os.Signal {
+	own := map[string][]os.Signal{config.Memcached: {syscall.SIGUSR1}, config.Memcachedb: {syscall.SIGQUIT}}
+	return append(own[c.Replaces], syscall.SIGTERM, syscall.SIGINT)
+}
+
 func run(ctx context.Context, c config.Config, log hclog.Logger) error {
+	keeper := access.NewKeeper(c.Access)
+	if err := errors.Join(shareFiles(&c), keeper.LoadTLS()); err != nil {
+		return err
+	}
+	// memcached does all the rest as its user. Its systemd unit counts on that, and
+	// leaves root no right to that user's files.
+	settlesFirst := c.Replaces == config.Memcached
+	if settlesFirst {
+		if err := settle(&c); err != nil {
+			return err
+		}
+	}
+
 	warning, err := transfer.CheckImported(c.DataDir, c.DBFile, c.Store.LogDir)
 	if err != nil {
 		return err
@@ -77,8 +96,11 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 	if warning != "" {
 		c.Warnings = append(c.Warnings, warning)
 	}
-	if err := errors.Join(shareFiles(&c), secure(ctx, &c, log)); err != nil {
+	if err := errors.Join(checkAssumedCap(c), secure(ctx, &c, keeper, log)); err != nil {
 		return err
+	}
+	if warning := memoryWarning(c, os.DirFS("/")); warning != "" {
+		c.Warnings = append(c.Warnings, warning)
 	}
 	paceCollector(c.Store.Memory)
 	// Listening comes before opening, so that a port in use leaves no directory behind.
@@ -101,12 +123,16 @@ func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 		sockets.metrics = watch.Addr()
 	}
 	pid, err := openPIDFile(c.PIDFile)
-	if err != nil {
+	if err != nil && c.Replaces == "" {
 		return err
+	} else if err != nil { // both of those servers go on without it
+		c.Warnings = append(c.Warnings, err.Error())
 	}
 	defer pid.remove()
-	if err := settle(&c); err != nil {
-		return err
+	if !settlesFirst {
+		if err := settle(&c); err != nil {
+			return err
+		}
 	}
 	if site.Join != "" { // it may wait for long
 		if err := pid.writeIfNew(); err != nil {
@@ -202,6 +228,9 @@ func announce(c config.Config, sockets *listeners, log hclog.Logger) {
 	}
 	log.Info("serving", "listen", strings.Join(sockets.names(anyAddress), ","), "data", dir,
 		"sync", !c.Store.NoSync, "version", c.Server.Version)
+	if c.Replaces == config.Memcached {
+		log.Info("standing in for memcached: the items outlive a restart", "cap_mib", c.Store.MaxDisk/mib, "evict", c.Store.Evict)
+	}
 	for _, warning := range c.Warnings {
 		log.Warn(warning)
 	}

@@ -1,6 +1,7 @@
 package serve
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -14,7 +15,7 @@ import (
 	"github.com/cairn-kv/cairn/cmd/internal/config"
 )
 
-// settle gives the process its user and limits, once its sockets are bound.
+// settle gives the process its user and limits.
 func settle(c *config.Config) error {
 	if c.CoreDumps {
 		if err := raiseCoreLimit(); err != nil {
@@ -65,23 +66,53 @@ func become(c *config.Config) error {
 		return err
 	}
 	gid := groups[len(groups)-1]
-	if c.Socket != "" {
+	// Root in a user namespace may be denied its groups, which those servers pass over.
+	if err := syscall.Setgroups(groups); err != nil && (c.Replaces == "" || !errors.Is(err, syscall.EPERM)) {
+		return err
+	}
+	if err := syscall.Setgid(gid); err != nil {
+		return err
+	}
+	if c.Replaces == config.Memcached {
+		err = makeParentForGroup(c.DataDir)
+	} else if c.Socket != "" {
 		err = os.Lchown(c.Socket, uid, gid)
 	}
 	if err := errors.Join(err, makeDirFor(c.DataDir, uid, gid), makeDirFor(c.Store.LogDir, uid, gid)); err != nil {
 		return err
 	}
-	return errors.Join(syscall.Setgroups(groups), syscall.Setgid(gid), syscall.Setuid(uid))
+	return syscall.Setuid(uid)
 }
 
-// makeDirFor makes a directory that the user could not. One that exists keeps its owner.
+// makeParentForGroup makes a missing parent of dir in which the process's group may
+// write. Under memcached's systemd unit root cannot give a directory away, so the
+// user has to make its own.
+func makeParentForGroup(dir string) error {
+	parent := filepath.Dir(filepath.Clean(dir))
+	if _, err := os.Stat(parent); !errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	defer syscall.Umask(syscall.Umask(0))
+	if err := cmp.Or(os.MkdirAll(filepath.Dir(parent), 0o755), os.MkdirAll(parent, 0o770|fs.ModeSticky)); !errors.Is(err, fs.ErrPermission) {
+		return err
+	}
+	return nil // the user may be able to
+}
+
+// makeDirFor makes a directory that the user might not be able to. One that exists
+// keeps its owner. What root has no right to do is left for the user to try.
 func makeDirFor(dir string, uid, gid int) error {
 	if _, err := os.Stat(dir); dir == "" || !errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	if err := errors.Join(os.MkdirAll(filepath.Dir(filepath.Clean(dir)), 0o755), os.Mkdir(dir, 0o700)); err != nil {
+	if err := errors.Join(os.MkdirAll(filepath.Dir(filepath.Clean(dir)), 0o755), os.Mkdir(dir, 0o700)); errors.Is(err, fs.ErrPermission) {
+		return nil
+	} else if err != nil {
 		return err
 	}
 	syscall.Sync() // the store makes only its own new directories durable
-	return os.Lchown(dir, uid, gid)
+	if err := os.Lchown(dir, uid, gid); !errors.Is(err, fs.ErrPermission) {
+		return err
+	}
+	return os.Remove(dir)
 }

@@ -1,0 +1,142 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// flagSpec is what it takes to find a flag on a command line.
+type flagSpec struct {
+	name, short string
+	takesValue  bool
+	abbreviates bool // any prefix of its name that no other has will do, as with getopt_long
+}
+
+// option is one use of a flag.
+type option struct {
+	flagSpec
+	spelled  string // such as "-p" or "--port"
+	value    string
+	hasValue bool
+	line     int // in a config file
+}
+
+func specsOf(all []setting) (specs []flagSpec) {
+	for _, s := range all {
+		specs = append(specs, flagSpec{name: s.name, short: s.short, takesValue: s.kind == kindValue || s.kind == kindList})
+	}
+	return specs
+}
+
+// ownSpecs are the flags that the server takes under its own name and as memcachedb.
+func ownSpecs() []flagSpec { return slices.Concat(specsOf(settings()), questionSpecs()) }
+
+// The flags that print something and exit.
+const (
+	HelpFlag    = "help"
+	VersionFlag = "version"
+	LicenseFlag = "license"
+)
+
+func questionSpecs() []flagSpec {
+	return []flagSpec{
+		{name: HelpFlag, short: "h", abbreviates: true},
+		{name: VersionFlag, short: "V", abbreviates: true},
+		{name: LicenseFlag, short: "i", abbreviates: true},
+	}
+}
+
+// scanOptions reads a command line as GNU getopt_long does, except that no flag
+// takes another as its value. Of two specs that match, the first counts.
+func scanOptions(args []string, specs []flagSpec) (options []option, operands []string, err error) {
+	for i := 0; i < len(args); i++ {
+		var found []option
+		switch word := args[i]; {
+		case word == "--":
+			return options, append(operands, args[i+1:]...), nil
+		case strings.HasPrefix(word, "--"):
+			found, err = scanLong(word, specs)
+		case len(word) > 1 && word[0] == '-':
+			found, err = scanShort(word, specs)
+		default:
+			operands = append(operands, word)
+			continue
+		}
+		if err != nil {
+			return nil, nil, err
+		}
+		if last := &found[len(found)-1]; last.takesValue && !last.hasValue {
+			if i++; i == len(args) {
+				return nil, nil, fmt.Errorf("%s needs a value", last.spelled)
+			}
+			if looksLikeFlag(args[i]) {
+				return nil, nil, MissingValue{Flag: last.spelled, Name: last.name, Next: args[i]}
+			}
+			last.value, last.hasValue = args[i], true
+		}
+		options = append(options, found...)
+	}
+	return options, operands, nil
+}
+
+func scanLong(word string, specs []flagSpec) ([]option, error) {
+	spelled, value, hasValue := strings.Cut(word, "=")
+	i := slices.IndexFunc(specs, func(s flagSpec) bool { return s.name == spelled[2:] })
+	if i < 0 {
+		var candidates []string
+		for j, s := range specs {
+			if s.abbreviates && strings.HasPrefix(s.name, spelled[2:]) {
+				i, candidates = j, append(candidates, "--"+s.name)
+			}
+		}
+		if len(candidates) > 1 {
+			return nil, fmt.Errorf("%q could be any of %s", spelled, strings.Join(candidates, ", "))
+		}
+	}
+	if i < 0 {
+		return nil, fmt.Errorf("unknown flag %q", spelled)
+	}
+	return []option{{flagSpec: specs[i], spelled: spelled, value: value, hasValue: hasValue}}, nil
+}
+
+func scanShort(word string, specs []flagSpec) (found []option, err error) {
+	for at, letter := range word[1:] {
+		o := option{spelled: "-" + string(letter)}
+		i := slices.IndexFunc(specs, func(s flagSpec) bool { return s.short == string(letter) })
+		if i < 0 {
+			return nil, fmt.Errorf("unknown flag %q", o.spelled)
+		}
+		o.flagSpec = specs[i]
+		if rest := word[at+2:]; rest != "" && (o.takesValue || rest[0] == '=') {
+			o.value, o.hasValue = strings.TrimPrefix(rest, "="), true
+			return append(found, o), nil
+		}
+		found = append(found, o)
+	}
+	return found, nil
+}
+
+// looksLikeFlag is false for a negative number.
+func looksLikeFlag(word string) bool { return regexp.MustCompile(`^--?[A-Za-z]`).MatchString(word) }
+
+// MissingValue is the error for a flag that would take the next flag as its value.
+type MissingValue struct {
+	Flag, Name string // as it was written, and its long name
+	Next       string
+}
+
+func (m MissingValue) Error() string {
+	return fmt.Sprintf("%s needs a value, but the flag %q follows it (if that is the value, write --%s=VALUE)", m.Flag, m.Next, m.Name)
+}
+
+// CheckArguments finds a server's flag that would take another as its value.
+// Other mistakes are left for the parser of the flags to report.
+func CheckArguments(args []string) error {
+	if _, _, err := scanOptions(args, ownSpecs()); errors.As(err, new(MissingValue)) {
+		return err
+	}
+	return nil
+}
