@@ -114,3 +114,16 @@ func TestModulesAndManual(t *testing.T) {
 		t.Errorf("the manual is %q", got)
 	}
 }
+
+func TestUserCanReachAStoreThatRootHasMadeForIt(t *testing.T) {
+	if os.Geteuid() != 0 {
+		t.Skip("only root makes a store for another user")
+	}
+	t.Parallel()
+	dir := t.TempDir()
+	must(t, os.Chmod(dir, 0o755))
+	must(t, os.Chmod(filepath.Dir(dir), 0o755))
+	writeFile(t, dir+"/dump", "cairn dump 1\n=user:1 0 0 =Ada%20Lovelace ed8de553\nend 1\n")
+	succeed(t, dir, "import", "-H", "new/parents/data", "-u", "nobody", "dump")
+	start(t, dir, "-H", "new/parents/data", "-u", "nobody").dial().do("get user:1\r\n", "VALUE user:1 0 12")
+}

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/cairn-kv/cairn/cmd/internal/config"
 	"github.com/cairn-kv/cairn/cmd/internal/transfer"
 )
 
@@ -26,12 +27,20 @@ func (t *task) keepOwner(write func() error) error {
 	if err != nil {
 		return err
 	}
-	if err = write(); uid == 0 || os.Geteuid() != 0 {
-		return err
+	if uid == 0 || os.Geteuid() != 0 {
+		return write()
 	}
+	parents := missingParents(dir)
+	err = write()
 	root, openErr := os.OpenRoot(dir)
 	if openErr != nil {
 		return err // nothing was made
+	}
+	for _, parent := range parents {
+		err = errors.Join(err, os.Chmod(parent, 0o755)) // or the user could not reach the store
+	}
+	if len(parents) > 0 && t.config.Replaces == config.Memcached {
+		err = errors.Join(err, os.Lchown(parents[0], uid, gid)) // it will make the directories of other ports there
 	}
 	after, _ := os.ReadDir(dir) // the walk reports a failure
 	return errors.Join(err, fs.WalkDir(root.FS(), ".", func(path string, _ fs.DirEntry, err error) error {
@@ -40,6 +49,18 @@ func (t *task) keepOwner(write func() error) error {
 		}
 		return root.Lchown(path, uid, gid)
 	}), root.Close())
+}
+
+// missingParents returns the directories above dir that do not exist, the nearest first.
+func missingParents(dir string) (missing []string) {
+	for dir = filepath.Clean(dir); dir != filepath.Dir(dir); {
+		dir = filepath.Dir(dir)
+		if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
+			break
+		}
+		missing = append(missing, dir)
+	}
+	return missing
 }
 
 // owner is the user given with -u, or else whoever owns the directory, or else

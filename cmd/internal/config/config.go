@@ -126,9 +126,6 @@ func read(flags *pflag.FlagSet, program string, memcachedArgs []option) (Config,
 	if c.Socket != "" && !src.given("port") && !src.given("listen") {
 		c.Port = PortOff
 	}
-	if c.Socket != "" && c.Replaces != "" {
-		c.Listen, c.Port, c.UDPPort = nil, PortOff, PortOff // whatever else is given
-	}
 	if c.Group.Site != "" && !src.given("max-item-size") {
 		c.Server.MaxItemSize = min(c.Server.MaxItemSize, maxGroupItemSize)
 	}

@@ -8,47 +8,52 @@ import (
 	"strings"
 
 	"github.com/cairn-kv/cairn/protocol"
+	"github.com/cairn-kv/cairn/store"
 )
 
-// memcached and memcachedb read numbers with atoi, which stops at the first byte
-// that is no digit and never fails. So their start scripts may hold values that
-// Cairn's parsers refuse. Each function here turns such a value into the nearest that Cairn takes.
-
-func atoi(text string) int64 {
+// nearest takes the value of a flag that Cairn's parser has refused, and returns the nearest
+// to what server would make of it, or else the same text. memcached and memcachedb read numbers
+// with atoi, which stops at the first byte that is no digit and never fails, so
+// their start scripts may hold almost anything.
+func nearest(server, setting, text string) string {
 	n, _ := strconv.ParseInt(regexp.MustCompile(`^[+-]?\d+`).FindString(text), 10, 32) // 0 if there is none, or the limit
-	return n
-}
-
-func lenientNumber(least, most int64) func(string) string {
-	return func(text string) string { return strconv.FormatInt(min(max(atoi(text), least), most), 10) }
-}
-
-// lenientPort leaves a number that is no port to be refused.
-func lenientPort(text string) string { return lenientNumber(math.MinInt32, math.MaxInt32)(text) }
-
-// lenientConnections gives the default for a number below 1, which memcachedb passes over.
-func lenientConnections(text string) string {
-	if atoi(text) < 1 {
-		return strconv.Itoa(protocol.DefaultMaxConns)
-	}
-	return lenientNumber(1, maxConnections)(text)
-}
-
-func lenientItemSize(text string) string {
-	return strconv.FormatInt(atoi(text), 10) + regexp.MustCompile(`[km]?$`).FindString(strings.ToLower(text))
-}
-
-// lenientMode drops the bits above the permissions, which mean nothing on a socket.
-func lenientMode(text string) string {
-	mode, _ := strconv.ParseUint(regexp.MustCompile(`^[0-7]+`).FindString(text), 8, 64) // 0 if there is none
-	if mode > math.MaxUint16 {
+	switch setting {
+	case "port", "udp-port":
+		if server == Memcachedb && n > 0 {
+			n %= math.MaxUint16 + 1
+		}
+	case "memory-limit":
+		n = min(max(n, store.MinMemory>>20), store.MaxMemory>>20)
+	case "conn-limit":
+		if n = min(n, maxConnections); n < 1 {
+			n = protocol.DefaultMaxConns // memcachedb passes over such a limit
+		}
+	case "threads", "sites":
+		n = min(max(n, 0), maxThreads)
+	case "verbose":
+		n = min(max(n, 1), maxVerbosity)
+	case "idle-timeout":
+		n = max(n, 0)
+	case "max-item-size":
+		return strconv.FormatInt(n, 10) + regexp.MustCompile(`[km]?$`).FindString(strings.ToLower(text))
+	case "unix-mask":
+		return nearestMode(text)
+	case "listen":
+		return expandIPv4(text)
+	default:
 		return text
 	}
-	return "0" + strconv.FormatUint(mode&0o777, 8)
+	return strconv.FormatInt(n, 10)
 }
 
-// lenientHost reads the short IPv4 addresses that getaddrinfo takes, such as 0 and 127.1.
-func lenientHost(text string) string {
+// nearestMode drops the bits above the permissions, which mean nothing on a socket.
+func nearestMode(text string) string {
+	digits := "000" + regexp.MustCompile(`^[0-7]+`).FindString(text)
+	return "0" + digits[len(digits)-3:]
+}
+
+// expandIPv4 reads the short addresses that getaddrinfo takes, such as 0 and 127.1.
+func expandIPv4(text string) string {
 	if !regexp.MustCompile(`^(0|\d+(\.\d+){1,2})$`).MatchString(text) {
 		return text
 	}

@@ -112,6 +112,7 @@ func TestRestrictionsAreNeverIgnored(t *testing.T) {
 		"-o ext_path=/dev/null:1g":    "is a device",
 		"-o -F":                       `-o needs a value, but the flag "-F" follows it`,
 		"-D -Y users":                 "-D needs a value",
+		"-p 70000":                    "is not a port",
 		"-p":                          "-p needs a value",
 		"-T 30":                       `unknown flag "-T"`,
 		"--disable":                   "could be any of",

@@ -14,6 +14,8 @@ func TestWhatMemcachedbServesWith(t *testing.T) {
 		"-U off":                  "-U 0",
 		"-U none":                 "-U 0",
 		"-p 21202/tcp":            "-p 21202",
+		"-p 70000":                "-p 4464",
+		"-s s -p -5 -l a/b":       "-s s",
 		"-p 0":                    "-p -1",
 		"-m 1":                    "-m 8",
 		"-m 64megs":               "-m 64",

@@ -38,7 +38,6 @@ type setting struct {
 	memcachedb  string // the default under --compat memcachedb, if it differs
 	memcached   string // the default under the name memcached, likewise
 	parse       func(c *Config, text string) error
-	lenient     func(text string) string // for a flag of either server that parse refuses
 }
 
 // standardFor returns the default when Cairn stands in for a server, if it differs.
@@ -63,15 +62,13 @@ func serverSettings() []setting {
 		{
 			group: "Network",
 			name:  "port", short: "p", argument: "PORT", standard: "11211", memcachedb: "21201",
-			help:    "TCP port; 0 turns TCP off, -1 picks a free port",
-			parse:   into(func(c *Config) *int { return &c.Port }, parsePortOrOff),
-			lenient: lenientPort,
+			help:  "TCP port; 0 turns TCP off, -1 picks a free port",
+			parse: into(func(c *Config) *int { return &c.Port }, parsePortOrOff),
 		},
 		{
 			name: "udp-port", short: "U", argument: "PORT", standard: "0",
-			help:    "UDP port; 0 turns UDP off, -1 picks a free port",
-			parse:   into(func(c *Config) *int { return &c.UDPPort }, parsePortOrOff),
-			lenient: lenientPort,
+			help:  "UDP port; 0 turns UDP off, -1 picks a free port",
+			parse: into(func(c *Config) *int { return &c.UDPPort }, parsePortOrOff),
 		},
 		{
 			name: "draft-port", argument: "PORT", standard: "0",
@@ -80,9 +77,8 @@ func serverSettings() []setting {
 		},
 		{
 			name: "listen", short: "l", kind: kindList, argument: "HOSTS", standard: "127.0.0.1", memcachedb: AllInterfaces, memcached: AllInterfaces,
-			help:    "hosts to listen on, separated by commas",
-			parse:   into(func(c *Config) *[]Address { return &c.Listen }, parseAddresses),
-			lenient: lenientHost,
+			help:  "hosts to listen on, separated by commas",
+			parse: into(func(c *Config) *[]Address { return &c.Listen }, parseAddresses),
 		},
 		{
 			name: "unix-socket", short: "s", argument: "PATH",
@@ -96,7 +92,6 @@ func serverSettings() []setting {
 				c.SocketMode, err = parseMode(text)
 				return err
 			},
-			lenient: lenientMode,
 		},
 		{
 			group: "Storage",
@@ -111,9 +106,8 @@ func serverSettings() []setting {
 		},
 		{
 			name: "memory-limit", short: "m", argument: "MB", standard: strconv.Itoa(store.DefaultMemory >> 20), memcached: "64",
-			help:    "memory for all caches, in MiB or with a unit, such as 2g",
-			parse:   into(func(c *Config) *int64 { return &c.Store.Memory }, sizeParser[int64](1<<20, store.MinMemory, store.MaxMemory)),
-			lenient: lenientNumber(store.MinMemory>>20, store.MaxMemory>>20),
+			help:  "memory for all caches, in MiB or with a unit, such as 2g",
+			parse: into(func(c *Config) *int64 { return &c.Store.Memory }, sizeParser[int64](1<<20, store.MinMemory, store.MaxMemory)),
 		},
 		{
 			name: "no-sync", short: "N", kind: kindSwitch,
@@ -149,15 +143,13 @@ func serverSettings() []setting {
 		{
 			group: "Limits",
 			name:  "max-item-size", short: "I", argument: "SIZE", standard: formatSize(protocol.DefaultMaxItemSize), memcachedb: "128m",
-			help:    "largest value that may be stored, from 1k to 1g",
-			parse:   into(func(c *Config) *int { return &c.Server.MaxItemSize }, sizeParser[int](1, 1<<10, store.MaxValueSize)),
-			lenient: lenientItemSize,
+			help:  "largest value that may be stored, from 1k to 1g",
+			parse: into(func(c *Config) *int { return &c.Server.MaxItemSize }, sizeParser[int](1, 1<<10, store.MaxValueSize)),
 		},
 		{
 			name: "conn-limit", short: "c", argument: "N", standard: strconv.Itoa(protocol.DefaultMaxConns), memcached: "1024",
-			help:    "most connections that may be open at once",
-			parse:   into(func(c *Config) *int { return &c.Server.MaxConns }, numberParser[int](1, maxConnections)),
-			lenient: lenientConnections,
+			help:  "most connections that may be open at once",
+			parse: into(func(c *Config) *int { return &c.Server.MaxConns }, numberParser[int](1, maxConnections)),
 		},
 		{
 			name: "idle-timeout", argument: "TIME", standard: "0",
@@ -171,9 +163,8 @@ func serverSettings() []setting {
 		},
 		{
 			name: "threads", short: "t", argument: "N", standard: "0",
-			help:    "number of threads that run at once; 0 is one per core",
-			parse:   into(func(c *Config) *int { return &c.Threads }, numberParser[int](0, maxThreads)),
-			lenient: lenientNumber(0, maxThreads),
+			help:  "number of threads that run at once; 0 is one per core",
+			parse: into(func(c *Config) *int { return &c.Threads }, numberParser[int](0, maxThreads)),
 		},
 		{
 			name: "range-limit", argument: "N", standard: "0",
@@ -188,9 +179,8 @@ func serverSettings() []setting {
 		{
 			group: "Logs and metrics",
 			name:  "verbose", short: "v", kind: kindCount,
-			help:    "-v logs connections and storage events; -vv also logs every command",
-			parse:   into(func(c *Config) *int { return &c.Verbosity }, parseVerbosity),
-			lenient: lenientNumber(1, maxVerbosity),
+			help:  "-v logs connections and storage events; -vv also logs every command",
+			parse: into(func(c *Config) *int { return &c.Verbosity }, parseVerbosity),
 		},
 		{
 			name: "log-format", argument: "FORMAT", standard: "text",

@@ -3,6 +3,7 @@ package config
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/pflag"
@@ -172,6 +173,9 @@ func (src *sources) place(o option) string {
 
 // parse gives c one setting.
 func (src *sources) parse(c *Config, s setting) error {
+	if src.server != "" && src.text("unix-socket") != "" && slices.Contains([]string{"listen", "port", "udp-port"}, s.name) {
+		return nil // with a socket those servers have no network, whatever else is given
+	}
 	text := src.text(s.name)
 	if standard := s.standardFor(src.server); standard != "" && !src.given(s.name) {
 		text = standard
@@ -184,11 +188,8 @@ func (src *sources) parse(c *Config, s setting) error {
 		return nil
 	}
 	place, asFlag := src.origin(s)
-	if s.name == "sites" { // it has no effect, so any value will do
-		s.lenient = lenientNumber(0, 1)
-	}
-	if src.server != "" && asFlag && s.lenient != nil {
-		if taken := s.lenient(text); s.parse(c, taken) == nil {
+	if asFlag && src.server != "" {
+		if taken := nearest(src.server, s.name, text); s.parse(c, taken) == nil {
 			src.warnings = append(src.warnings, fmt.Sprintf("%s: %q %v, so it is taken as %s", place, text, err, taken))
 			return nil
 		}
