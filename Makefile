@@ -12,11 +12,17 @@ NFPM                  := bin/tools/nfpm-$(NFPM_VERSION)
 
 PROFILE := cmd/packaging/cairn.pgo
 
-.PHONY: profile bench torture dist build run test lint api record-api compat microbench install uninstall clean
+.PHONY: profile bench torture dist check-dist static build run test lint api record-api compat microbench install uninstall clean
 
 # Builds bin/cairn.
 build:
 	$(GO) build -pgo $(PROFILE) -o bin/cairn ./cmd/cairn
+
+# Builds bin/static/cairn, which needs no shared library. It keeps cgo, without
+# which Pebble's cache is on the Go heap and the memory bound does not hold.
+static:
+	CGO_ENABLED=1 $(GO) build -pgo $(PROFILE) -trimpath -tags netgo,osusergo \
+		-ldflags '-linkmode external -extldflags -static' -o bin/static/cairn ./cmd/cairn
 
 # Serves 127.0.0.1:11211 from ./cairn-data. Pass flags as ARGS="-p 11311".
 run: build
@@ -85,26 +91,29 @@ profile:
 microbench:
 	$(GO) test -run '^$$' -bench . -benchmem $(BENCHFLAGS) $$($(GO) list ./... | grep -v /cmd/cairn)
 
+# BUILD is the target whose binary is installed: build or static.
+BUILD := build
+BIN   = bin/$(if $(filter static,$(BUILD)),static/)cairn
 ROOT  = $(DESTDIR)$(PREFIX)
 EXTRA = man/man1/cairn.1 bash-completion/completions/cairn zsh/site-functions/_cairn fish/vendor_completions.d/cairn.fish
 
-install: build
+install: $(BUILD)
 	install -d "$(ROOT)/bin" "$(ROOT)/share/doc/cairn/docs" $(foreach file,$(EXTRA),"$(ROOT)/share/$(dir $(file))")
-	install -m 0755 bin/cairn "$(ROOT)/bin/cairn"
+	install -m 0755 $(BIN) "$(ROOT)/bin/cairn"
 	install -m 0644 README.md "$(ROOT)/share/doc/cairn"
 	install -m 0644 docs/*.md docs/*.svg "$(ROOT)/share/doc/cairn/docs"
-	umask 022; cd "$(ROOT)/share"; cairn="$(CURDIR)/bin/cairn"; \
+	umask 022; cd "$(ROOT)/share"; cairn="$(CURDIR)/$(BIN)"; \
 		"$$cairn" man >$(word 1,$(EXTRA)) && "$$cairn" completion bash >$(word 2,$(EXTRA)) && \
 		"$$cairn" completion zsh >$(word 3,$(EXTRA)) && "$$cairn" completion fish >$(word 4,$(EXTRA))
 
 uninstall:
 	rm -rf "$(ROOT)/bin/cairn" "$(ROOT)/share/doc/cairn" $(foreach file,$(EXTRA),"$(ROOT)/share/$(file)")
 
-# Builds a tarball and a .deb for this machine's architecture, in bin/dist.
+# Builds a tarball, a .deb and a container image for this machine's architecture, in bin/dist.
 dist: $(NFPM)
 	rm -rf bin/dist
-	$(MAKE) install DESTDIR=bin/dist/root PREFIX=/usr
-	set -e; export VERSION=$$(bin/cairn --version | cut -d' ' -f2) GOARCH=$$($(GO) env GOARCH); \
+	$(MAKE) install BUILD=static DESTDIR=bin/dist/root PREFIX=/usr
+	set -e; export VERSION=$$(bin/static/cairn --version | cut -d' ' -f2) GOARCH=$$($(GO) env GOARCH); \
 		name=cairn-$$VERSION-$$($(GO) env GOOS)-$$GOARCH; \
 		cp -R bin/dist/root/usr bin/dist/$$name; \
 		cp cmd/packaging/cairn.service cmd/packaging/cairn.yaml bin/dist/$$name; \
@@ -112,7 +121,12 @@ dist: $(NFPM)
 		gzip -9n bin/dist/root/usr/share/man/man1/cairn.1; \
 		mv bin/dist/root/usr/share/zsh/site-functions bin/dist/root/usr/share/zsh/vendor-completions; \
 		$(NFPM) package --config cmd/packaging/nfpm.yaml --packager deb --target bin/dist; \
+		$(GO) run ./cmd/packaging/image -binary bin/static/cairn -version $$VERSION -arch $$GOARCH -o bin/dist/$$name-image.tar; \
 		rm -r bin/dist/root bin/dist/$$name
+
+# Serves from the unpacked image, measures that binary's memory, and runs the package's scripts.
+check-dist: dist
+	$(GO) test -count=1 -timeout 0 ./cmd/cairn -run TestDist -bench DistMemory -benchtime 1x -memory.items $(ITEMS) -patience 1h -dist "$(CURDIR)/bin/dist"
 
 # Leaves ./cairn-data alone.
 clean:

@@ -8,7 +8,8 @@ description: |
   persistent, ordered key-value server that speaks memcache
   Stock memcache clients work unchanged, every acknowledged write is on disk,
   and range commands read or change all the keys between two bounds.
-depends: [libc6, passwd]
+# The binary is static, so it needs no libc6. The scripts need useradd and deb-systemd-invoke.
+depends: [passwd, init-system-helpers]
 suggests: [db5.3-util]
 contents:
   - {src: bin/dist/root/usr, dst: /usr, type: tree}
