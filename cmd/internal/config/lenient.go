@@ -1,7 +1,9 @@
 package config
 
 import (
+	"encoding/binary"
 	"math"
+	"net"
 	"regexp"
 	"slices"
 	"strconv"
@@ -53,7 +55,11 @@ func nearestMode(text string) string {
 }
 
 // expandIPv4 reads the short addresses that getaddrinfo takes, such as 0 and 127.1.
+// A number that could be a port is left to be refused.
 func expandIPv4(text string) string {
+	if n, err := strconv.ParseUint(text, 10, 32); err == nil && n > math.MaxUint16 {
+		return net.IP(binary.BigEndian.AppendUint32(nil, uint32(n))).String()
+	}
 	if !regexp.MustCompile(`^(0|\d+(\.\d+){1,2})$`).MatchString(text) {
 		return text
 	}

@@ -87,7 +87,7 @@ func MemcachedFlagsIn(args []string) (flags []string) {
 		return nil
 	}
 	for _, o := range options {
-		if _, err := strconv.ParseFloat(o.value, 64); err != nil && o.short != "" && strings.Contains("fnRbN", o.short) {
+		if _, err := strconv.ParseFloat(o.value, 64); err != nil && strings.ContainsAny(o.short, "fnRbN") {
 			return nil // memcached wants a number
 		}
 		if slices.Contains(parseSpecs(memcachedFlags), o.flagSpec) && !slices.Contains(flags, o.spelled) {

@@ -28,6 +28,7 @@ func TestWhatMemcachedbServesWith(t *testing.T) {
 		"-a 0660,":                "-a 660",
 		"-n two":                  "-n 0",
 		"-vvvvvvvvvvv":            "--verbose=9",
+		"-l 2130706433":           "-l 127.0.0.1",
 		"-l 0":                    "-l 0.0.0.0",
 		"-l 127.1":                "-l 127.0.0.1",
 		"-l 0.0.0.0 -l 127.0.0.1": "-l 127.0.0.1",
