@@ -1,6 +1,7 @@
 package compare
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -54,7 +55,7 @@ func (s *session) group() (err error) {
 	if err := s.withCairn(smallItems(s.scaled(100_000)), func(single *process, _ *client.Client) error { return g.throughput(single) }); err != nil {
 		return err
 	}
-	if err := s.settle(g.sites[0].address); err != nil {
+	if err := cmp.Or(s.settle(g.sites[0].address), g.consistentReads()); err != nil {
 		return err
 	}
 	return g.failover()
@@ -73,28 +74,73 @@ func (g *groupOfThree) throughput(single *process) error {
 		{name: "get, 16 in flight", spec: spec(load.Get, 16, keys)},
 		{name: "set of 500 KiB", spec: spec(load.Set, 1, data(100, 500<<10), conns(16))},
 	} {
-		rates := make([][3]float64, g.Rounds)
-		for round := range rates {
+		err := g.printRates(r, func() ([]*process, error) {
 			leader, err := g.leader()
+			return []*process{single, g.sites[leader], g.sites[(leader+1)%len(g.sites)]}, err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// consistentReads restarts one follower with --reads consistent, and sets it beside the other.
+func (g *groupOfThree) consistentReads() error {
+	leader, err := g.leader()
+	if err != nil {
+		return err
+	}
+	plain, consistent := (leader+1)%len(g.sites), (leader+2)%len(g.sites)
+	g.sites[consistent].kill()
+	g.flags[consistent] = append(g.flags[consistent], "--reads", "consistent")
+	if err := g.start(consistent); err != nil {
+		return err
+	}
+	keys := data(g.scaled(100_000), 100)
+	if err := load.Fill(g.ctx, g.sites[leader].address, smallItems(g.scaled(100_000))); err != nil {
+		return err
+	}
+	g.printf("\n| Work at a follower | Local reads, k items/s | Consistent reads | Ratio |\n|---|--:|--:|--:|\n")
+	for _, r := range []row{
+		{name: "get, 16 in flight", spec: spec(load.Get, 16, keys)},
+		{name: "get", spec: spec(load.Get, 1, keys)},
+		{name: "get, one connection", spec: spec(load.Get, 1, keys, conns(1))},
+	} {
+		err := g.printRates(r, func() ([]*process, error) { return []*process{g.sites[plain], g.sites[consistent]}, nil })
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// printRates runs a row on each server in turn, and compares each with the first. One more round
+// comes first, to fill the hot tiers.
+func (g *groupOfThree) printRates(r row, servers func() ([]*process, error)) error {
+	rates := make([][]float64, 1+g.Rounds)
+	for round := range rates {
+		all, err := servers()
+		if err != nil {
+			return err
+		}
+		for _, p := range all {
+			r.spec.Address, r.spec.Duration = p.address, g.Duration
+			result, err := load.Run(g.ctx, r.spec)
 			if err != nil {
 				return err
 			}
-			for i, p := range []*process{single, g.sites[leader], g.sites[(leader+1)%len(g.sites)]} {
-				r.spec.Address, r.spec.Duration = p.address, g.Duration
-				result, err := load.Run(g.ctx, r.spec)
-				if err != nil {
-					return err
-				}
-				rates[round][i] = result.Throughput()
-			}
+			rates[round] = append(rates[round], result.Throughput())
 		}
-		g.printf("| %s | %.2f", r.name, median(rates, func(_ int, r [3]float64) float64 { return r[0] / 1000 }))
-		for i := 1; i <= 2; i++ {
-			g.printf(" | %.2f | %.2f", median(rates, func(_ int, r [3]float64) float64 { return r[i] / 1000 }),
-				median(rates, func(_ int, r [3]float64) float64 { return r[i] / r[0] }))
-		}
-		g.printf(" |\n")
 	}
+	rates = rates[1:]
+	g.printf("| %s", r.name)
+	for i := range rates[0] {
+		if g.printf(" | %.2f", median(rates, func(_ int, r []float64) float64 { return r[i] / 1000 })); i > 0 {
+			g.printf(" | %.2f", median(rates, func(_ int, r []float64) float64 { return r[i] / r[0] }))
+		}
+	}
+	g.printf(" |\n")
 	return nil
 }
 
