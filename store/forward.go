@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/cairn-kv/cairn/store/internal/forward"
 	"github.com/cairn-kv/cairn/store/internal/replica"
@@ -19,7 +20,7 @@ const maxLargeReplies = 8
 func sentinels() forward.Sentinels {
 	return forward.Sentinels{
 		ErrNotFound, ErrExists, ErrHeld, ErrNotStored, ErrNotNumber, ErrTooLarge, ErrInvalid, ErrNoSpace, ErrNotSupported,
-		ErrUnconfirmed, ErrNoLeader,
+		ErrUnconfirmed, ErrNoLeader, ErrDamaged,
 	}
 }
 
@@ -73,15 +74,7 @@ func (m *Member) answer(request forwarded) (reply forwardedReply) {
 	case request.Change != nil:
 		err = m.answerChange(request.Change, &reply)
 	case len(request.Changes) > 0:
-		reply.Each = make([]forwardedReply, len(request.Changes))
-		for i := range request.Changes {
-			outcome := m.answerChange(&request.Changes[i], &reply.Each[i])
-			if errors.Is(outcome, ErrNoLeader) { // the rest must keep their order
-				reply.Each, err = reply.Each[:i], outcome
-				break
-			}
-			reply.Each[i].Error = sentinels().Encode(outcome)
-		}
+		reply.Each, err = m.answerEach(request.Changes)
 	case request.Flush:
 		reply.Commit, err = m.db.Flush(request.FlushAt)
 	default:
@@ -89,6 +82,25 @@ func (m *Member) answer(request forwarded) (reply forwardedReply) {
 	}
 	reply.Error = sentinels().Encode(err)
 	return reply
+}
+
+// eachPatience keeps a list of slow changes from outlasting its call, and so from following later ones.
+const eachPatience = time.Second
+
+// answerEach makes the first so many changes. It stops after one that the store could not take, since
+// whoever asked may have to act on that before the next is made.
+func (m *Member) answerEach(changes []Change) ([]forwardedReply, error) {
+	replies, start := make([]forwardedReply, len(changes)), time.Now()
+	for i := range changes {
+		err := m.answerChange(&changes[i], &replies[i])
+		if errors.Is(err, ErrNoLeader) {
+			return replies[:i], err
+		}
+		if replies[i].Error = sentinels().Encode(err); errors.Is(err, ErrNoSpace) || errors.Is(err, ErrDamaged) || time.Since(start) > eachPatience {
+			return replies[:i+1], nil
+		}
+	}
+	return replies, nil
 }
 
 func (m *Member) answerChange(c *Change, reply *forwardedReply) (err error) {
@@ -146,7 +158,7 @@ func (m *Member) noteReply(c *Change, reply *forwardedReply, err error) *Item {
 }
 
 // Forwards reports whether writes go to another site, so that WriteEach is faster than Write.
-func (m *Member) Forwards() bool { return m.group.Current() }
+func (m *Member) Forwards() bool { return m.replica.MayForward() }
 
 // WriteEach is Write for each of the changes in turn, and tells done of each outcome, in order. The
 // item is valid only during that call. A follower sends the changes to the leader together, unless one

@@ -53,11 +53,8 @@ func (m *Member) knownStatus() GroupStatus {
 	for _, site := range known.Sites {
 		s.Sites = append(s.Sites, Site{
 			Address: site.Address, Voter: site.Voter, Connected: site.Connected, Lag: site.Lag,
-			Differs: slices.Contains(differing, site.Address),
+			Behind: site.Condition.Behind, Trouble: site.Condition.Trouble, Differs: slices.Contains(differing, site.Address),
 		})
-		if last := &s.Sites[len(s.Sites)-1]; site.Connected || site.Address == m.address { // or it may be long out of date
-			last.Behind, last.Trouble = site.Condition.Behind, site.Condition.Trouble
-		}
 	}
 	return s
 }

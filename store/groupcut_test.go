@@ -22,6 +22,15 @@ type watchedDisk struct {
 	vfs.FS
 	power sync.RWMutex // held exclusively, it keeps files from changing
 	logs  sync.Map     // of *watchedFile, by path
+
+	fullDir atomic.Pointer[string] // is said to have no room
+}
+
+func (d *watchedDisk) GetDiskUsage(path string) (vfs.DiskUsage, error) {
+	if full := d.fullDir.Load(); full != nil && *full == path {
+		return vfs.DiskUsage{}, nil
+	}
+	return d.FS.GetDiskUsage(path)
 }
 
 func newWatchedDisk() *watchedDisk { return &watchedDisk{FS: vfs.Default} }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"time"
 
 	"github.com/cairn-kv/cairn/store/internal/commit"
@@ -211,6 +212,8 @@ func (m *Member) Health() error {
 	switch err := m.db.Health(); {
 	case err != nil:
 		return err
+	case m.group.Removed():
+		return errors.New("removed from its group")
 	case m.replica.Leaderless(), m.group.Rivalled():
 		return errCutOff
 	case m.replica.Following(), m.replica.TakingOver():
@@ -219,9 +222,12 @@ func (m *Member) Health() error {
 		if trouble := m.group.Condition().Trouble; trouble != "" {
 			return errors.New("it leads, but cannot write: " + trouble)
 		}
+		if m.replica.Stalled() {
+			return errors.New("it leads, but no majority of the sites can write")
+		}
 		return nil
 	case errors.Is(m.replica.NoLeader(), replica.ErrBehind):
-		return errors.New("behind its leader")
+		return errors.New(strings.TrimSuffix("behind its leader: "+m.group.Condition().Trouble, ": "))
 	}
 	return errCutOff
 }

@@ -251,6 +251,28 @@ func TestEachForwardedWriteGetsItsOwnOutcome(t *testing.T) {
 	clients.Wait()
 }
 
+// A cache removes the old item when a set is refused, which must come before the next set.
+func TestForwardedWriteIsNotMadeBeforeAnEarlierRefusalIsTold(t *testing.T) {
+	t.Parallel()
+	leader := newSite(t, nil, false)
+	replica := newSite(t, leader, true)
+	replica.set("k", "v")
+	leader.disk.fullDir.Store(&leader.dir)
+	leader.await("the leader refuses writes", func() bool { return leader.Local().Usage().Full })
+	if err := leader.Health(); err == nil || !strings.Contains(err.Error(), "its disk is full") {
+		t.Errorf("its health is %v", err)
+	}
+	var outcomes []error
+	replica.WriteEach([]store.Change{setChange("k", "refused"), {Op: store.OpDelete, Key: []byte("k")}}, func(i int, _ *store.Item, _ store.Commit, err error) {
+		if outcomes = append(outcomes, err); i == 0 && leader.get("k") != "v" {
+			t.Error("the next write has been made already")
+		}
+	})
+	if len(outcomes) != 2 || !errors.Is(outcomes[0], store.ErrNoSpace) || outcomes[1] != nil {
+		t.Errorf("got %v", outcomes)
+	}
+}
+
 func TestSiteThatWasRemovedWhileAwayLearnsOfIt(t *testing.T) {
 	t.Parallel()
 	leader := newSite(t, nil, false)
@@ -261,6 +283,9 @@ func TestSiteThatWasRemovedWhileAwayLearnsOfIt(t *testing.T) {
 	leader.open()
 	replica.open()
 	replica.await("it refuses reads", func() bool { return strings.Contains(replica.get("k"), "has been removed") })
+	if replica.Forwards() || !strings.Contains(replica.Health().Error(), "removed") {
+		t.Errorf("it forwards writes, or its health is %v", replica.Health())
+	}
 
 	must(t, errors.Join(leader.Close(), replica.Close()))
 	replica.open()

@@ -136,7 +136,11 @@ func groupFaults(t *testing.T, g *sites, h *history) []func(n int, leader *site)
 		},
 		func(_ int, leader *site) { // the leader's disk fills
 			fillDisk(t, leader.hog)
-			g.leader(leader).writeMegabytes(3)
+			g.leader(leader).writeMegabytes(12)
+			eventually(t, "the old leader says what is wrong", func() bool {
+				_, body := leader.fetch("/readyz")
+				return strings.Contains(body, "full")
+			})
 			h.awaitProgress(t)
 			must(t, os.Remove(leader.hog))
 		},
@@ -295,6 +299,20 @@ func TestGroupGetsOutOfCorners(t *testing.T) {
 			t.Error("the site whose disk is full leads")
 		}
 		fit.set("k", "v")
+	})
+	t.Run("no follower can write", func(t *testing.T) {
+		t.Parallel()
+		g := newSites(t)
+		g.ownDisks = true
+		leader := g.addThree("--metrics-listen", "127.0.0.1:0").leader()
+		for _, s := range g.others(leader) {
+			fillDisk(t, s.hog)
+		}
+		c := leader.dial()
+		c.send(fmt.Sprintf("set k 0 0 %d\r\n%s\r\n", mib, strings.Repeat("v", mib)))
+		eventually(t, "the leader is not ready", func() bool { return !leader.ready() })
+		must(t, os.Remove(g.others(leader)[0].hog))
+		leader.set("k", "v")
 	})
 	t.Run("a site whose data is ahead of its log takes over", func(t *testing.T) {
 		t.Parallel()

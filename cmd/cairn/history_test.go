@@ -87,7 +87,7 @@ func (v *visitor) run(random *rand.Rand) {
 }
 
 func refused(reply string) bool {
-	return strings.Contains(reply, "not in touch with a leader") || strings.Contains(reply, "out of disk space")
+	return strings.Contains(reply, "not in touch with a leader") || strings.Contains(reply, "behind its leader") || strings.Contains(reply, "out of disk space")
 }
 
 // read counts, unless all do, from when the site says that it leads until it knows of a later term.

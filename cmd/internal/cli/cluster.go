@@ -121,6 +121,9 @@ func describeGroup(s control.GroupStatus) string {
 		_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", site.Address, role, connected, lag)
 	}
 	_ = table.Flush()
+	if s.Unsure && s.Leader != "" {
+		_, _ = fmt.Fprintln(&notes, "this site cannot tell which range changes are unfinished: ask at another")
+	}
 	for _, change := range s.RangeChanges {
 		_, _ = fmt.Fprintln(&notes, "a range change has begun, and will finish:", change)
 	}

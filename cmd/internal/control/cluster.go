@@ -30,7 +30,7 @@ const (
 
 const (
 	clusterPath    = "/cluster/"
-	statusPatience = 3 * time.Second
+	statusPatience = 2 * time.Second
 )
 
 // GroupStatus is how a group stands.
@@ -39,6 +39,9 @@ type GroupStatus struct {
 
 	// RangeChanges describes those that have begun and not finished.
 	RangeChanges []string `json:"unfinished_range_changes,omitempty"`
+
+	// Unsure is set if the site could not catch up, so that there may be others.
+	Unsure bool `json:"range_changes_unknown,omitempty"`
 }
 
 // Command gives an order about a site, which may be empty, to the server of a data
@@ -64,21 +67,29 @@ func command[Result GroupStatus | store.Verification](ctx context.Context, dataD
 	return result, errors.Join(err, body.Close())
 }
 
+// catchUp reports whether the site's own data shows every range change that has begun.
+func (s *Server) catchUp() bool {
+	if s.member.Status().Leader == "" {
+		return false
+	}
+	caughtUp := make(chan error, 1)
+	go func() { caughtUp <- s.member.CatchUp() }()
+	select {
+	case err := <-caughtUp:
+		return err == nil
+	case <-time.After(statusPatience):
+		return false
+	}
+}
+
 func (s *Server) cluster(w http.ResponseWriter, r *http.Request) (err error) {
 	if s.member == nil {
 		return errors.New("it is a single server, started without -R")
 	}
+	unsure := false
 	switch site, order := r.FormValue("site"), Order(r.PathValue("order")); order {
 	case Status:
-		if s.member.Forwards() && s.member.Status().Leader != "" {
-			// Its own data gives the range changes. If it cannot catch up, the status shows why.
-			caughtUp := make(chan error, 1)
-			go func() { caughtUp <- s.member.CatchUp() }()
-			select {
-			case <-caughtUp:
-			case <-time.After(statusPatience):
-			}
-		}
+		unsure = !s.catchUp()
 	case Remove:
 		err = s.member.Remove(r.Context(), site)
 	case Transfer:
@@ -101,7 +112,7 @@ func (s *Server) cluster(w http.ResponseWriter, r *http.Request) (err error) {
 	if err != nil {
 		return err
 	}
-	status := GroupStatus{GroupStatus: s.member.Status()}
+	status := GroupStatus{GroupStatus: s.member.Status(), Unsure: unsure}
 	jobs, err := s.db.Jobs()
 	if err != nil {
 		return err

@@ -44,7 +44,7 @@ func (g *Group) Condition() Condition {
 	_, leading := g.Leading()
 	c.Behind = !leading && !g.Current()
 	switch since := g.logs.writingSince.Load(); {
-	case g.logs.guard.RecentlyFull():
+	case g.WaitsForRoom():
 		c.Trouble = "its disk is full"
 	case since != 0 && g.now()-time.Duration(since) > slowWrite && c.Trouble == "":
 		c.Trouble = "its disk does not answer"
@@ -52,14 +52,28 @@ func (g *Group) Condition() Condition {
 	return c
 }
 
+// WaitsForRoom reports whether a write to the log has lately found the disk full.
+func (g *Group) WaitsForRoom() bool { return g.logs.guard.RecentlyFull() }
+
+// reported is a follower's Condition, as the leader keeps it.
+type reported struct {
+	Condition
+	at time.Duration
+}
+
 func (t *transport) noteCondition(id raft.ServerID, c Condition) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.conditions[id] = c
+	t.conditions[id] = reported{c, t.group.now()}
 }
 
+// condition leaves out what may have changed, if the site has long been silent.
 func (t *transport) condition(id raft.ServerID) Condition {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.conditions[id]
+	c := t.conditions[id]
+	if t.group.now()-c.at > t.group.Patience() {
+		return Condition{Known: c.Known, Digest: c.Digest, Applied: c.Applied}
+	}
+	return c.Condition
 }

@@ -128,7 +128,7 @@ type Group struct {
 	claimant  atomic.Pointer[string]    // a member of some group that took this site for one
 	rivalAt   atomic.Pointer[time.Time] // when one last did so, while this site was in another
 
-	refused, differs, rivalled, stranded rate.Sometimes
+	refused, differs, rivalled, stranded, slow rate.Sometimes
 
 	linkMu sync.Mutex
 	link   *link
@@ -150,7 +150,7 @@ func Open(c Config, m Machine) (*Group, error) {
 	}
 	g := &Group{config: c, machine: &machine{Machine: m}, calls: rpc.NewServer(), epoch: time.Now()}
 	g.identity.Store(id)
-	for _, warning := range []*rate.Sometimes{&g.refused, &g.differs, &g.rivalled, &g.stranded} {
+	for _, warning := range []*rate.Sometimes{&g.refused, &g.differs, &g.rivalled, &g.stranded, &g.slow} {
 		warning.Interval = time.Minute
 	}
 	g.life, g.stop = context.WithCancel(context.Background())

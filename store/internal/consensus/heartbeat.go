@@ -1,6 +1,9 @@
 package consensus
 
 import (
+	"errors"
+	"time"
+
 	"github.com/hashicorp/raft"
 )
 
@@ -20,13 +23,47 @@ func (t *transport) heartbeat(message raft.RPC) {
 	t.hear(request)
 	r := t.run.Load()
 	if r == nil || !r.follows(request.ID) || r.CurrentTerm() != request.Term {
-		t.deliver(message)
+		message.RespChan <- t.askRaft(request)
 		return
 	}
 	message.Respond(&raft.AppendEntriesResponse{RPCHeader: t.group.header(), Term: request.Term, Success: true}, nil)
 	select {
 	case t.beats <- raft.RPC{Command: request, RespChan: make(chan raft.RPCResponse, 1)}:
 	default: // one is waiting already
+	}
+}
+
+var errBusy = errors.New("the site is waiting for its disk")
+
+// askRaft gives up in time for the leader to send more heartbeats, by which this site knows that it has one.
+func (t *transport) askRaft(request *raft.AppendEntriesRequest) raft.RPCResponse {
+	answer, expired := make(chan raft.RPCResponse, 1), time.After(t.group.config.ElectionTimeout)
+	for messages := t.messages; ; {
+		select {
+		case messages <- raft.RPC{Command: request, RespChan: answer}:
+			messages = nil
+		case response := <-answer:
+			return response
+		case <-expired:
+			return raft.RPCResponse{Response: new(raft.AppendEntriesResponse), Error: errBusy}
+		}
+	}
+}
+
+// noteRoundTrip follows a heartbeat, and warns of a link that is too slow for the election timeout.
+func (t *transport) noteRoundTrip(id raft.ServerID, target raft.ServerAddress) {
+	const inARow = 3
+	g := t.group
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	took := g.now() - t.followers[id].askedAt
+	if t.slowBeats[id]++; took < g.config.ElectionTimeout/4 || t.followers[id].term == 0 {
+		t.slowBeats[id] = 0
+	} else if t.slowBeats[id] >= inARow {
+		g.slow.Do(func() {
+			g.config.Logger.Warn("a site is slow to answer: if that is the network, raise --election-timeout on every site to ten times the round trip",
+				"site", hostPort(target), "round_trip", took.Round(time.Millisecond).String())
+		})
 	}
 }
 

@@ -37,20 +37,18 @@ func (g *Group) CatchUp() error {
 	if index == 0 {
 		return ErrNotSent
 	}
-	var expired <-chan time.Time
-	for {
+	// The index stays valid whoever leads, and asking again would only give a later one.
+	for start := g.now(); ; {
 		progress := g.machine.progress.next()
 		if g.applied().index >= index {
 			return g.Err()
 		}
-		if expired == nil {
-			expired = time.After(g.config.ElectionTimeout)
+		if max(g.now()-start, g.Behind()) > g.Patience() || g.life.Err() != nil {
+			return errBehind
 		}
 		select {
 		case <-progress:
 		case <-time.After(Tick / 5): // some entries pass the Machine by
-		case <-expired:
-			return errAway
 		}
 	}
 }

@@ -67,7 +67,7 @@ func (g *Group) ownView() Status {
 // Status does not wait for the network, so on a follower it may be half a second old.
 func (g *Group) Status() Status {
 	own := g.ownView()
-	if view := g.view.Load(); view != nil && own.Leader != g.config.Address && view.Leader == own.Leader && view.Term == own.Term {
+	if view := g.view.Load(); view != nil && own.Leader != g.config.Address && view.Leader == own.Leader && view.Term >= own.Term {
 		own = *view
 		own.Sites = slices.Clone(own.Sites)
 		if i := slices.IndexFunc(own.Sites, func(s Site) bool { return s.Address == g.config.Address }); i >= 0 {
@@ -87,12 +87,14 @@ func (g *Group) Refresh() {
 	}
 }
 
-// keepSurveying runs until Close. It hurries for a follower that has a leader to catch up with.
+// keepSurveying runs until Close. It hurries for a follower that has a leader to catch up with, and
+// tells the leader at once when it has.
 func (g *Group) keepSurveying() {
+	toldCurrent := false
 	for last := g.now() - surveyEvery; pause(g.life, Tick/2) == nil; {
 		_, leading := g.Leading()
-		if g.now()-last >= surveyEvery || !leading && !g.Current() && g.leader() != "" && g.Behind() < g.Patience() {
-			last = g.now()
+		if toldCurrent = toldCurrent && g.Current(); g.now()-last >= surveyEvery || !leading && !toldCurrent && g.leader() != "" && g.Behind() < g.Patience() {
+			last, toldCurrent = g.now(), g.Current()
 			g.survey()
 		}
 	}

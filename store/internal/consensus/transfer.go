@@ -42,8 +42,10 @@ func (g *Group) transfer(to string) error {
 	if to == g.config.Address {
 		return nil
 	}
-	if _, err := g.site(to); err != nil && to != "" {
+	if s, err := g.site(to); to != "" && err != nil {
 		return err
+	} else if to != "" && s.Suffrage != raft.Voter {
+		return fmt.Errorf("the site %s is a replica, and only one that has a vote can take over", to)
 	}
 	g.transferring.Lock()
 	defer g.transferring.Unlock()
@@ -51,8 +53,11 @@ func (g *Group) transfer(to string) error {
 	successors := slices.DeleteFunc(g.voters(), func(s raft.Server) bool {
 		return string(s.ID) == g.ID() || !answering[s.ID] || to != "" && hostPort(s.Address) != to
 	})
-	if len(successors) == 0 {
-		return errors.New("only another site that has a vote and is connected can take over")
+	if len(successors) == 0 && to != "" {
+		s, _ := g.site(to) // as above
+		return fmt.Errorf("the site %s cannot take over: %s", to, cmp.Or(peers.condition(s.ID).Trouble, "it is not connected"))
+	} else if len(successors) == 0 {
+		return errors.New("no other site that has a vote is connected, so none can take over")
 	}
 	slices.SortFunc(successors, func(a, b raft.Server) int {
 		return cmp.Compare(peers.follower(b.ID).last.index, peers.follower(a.ID).last.index)

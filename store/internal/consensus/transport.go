@@ -29,8 +29,9 @@ type transport struct {
 	backedAt  atomic.Int64  // when this site last granted a pre-vote
 
 	mu         sync.Mutex
+	slowBeats  map[raft.ServerID]int // in a row
 	followers  map[raft.ServerID]follower
-	conditions map[raft.ServerID]Condition
+	conditions map[raft.ServerID]reported
 	lanes      map[lane]func() // those that are busy, with what each sends next
 	newest     uint64          // the latest term that any follower has answered with
 	latest     sender
@@ -46,7 +47,8 @@ type follower struct {
 func newTransport(ctx context.Context, g *Group) *transport {
 	t := &transport{
 		group: g, ctx: ctx, conns: make(chan net.Conn), messages: make(chan raft.RPC), beats: make(chan raft.RPC, 1),
-		followers: map[raft.ServerID]follower{}, conditions: map[raft.ServerID]Condition{}, lanes: map[lane]func(){},
+		followers: map[raft.ServerID]follower{}, conditions: map[raft.ServerID]reported{}, lanes: map[lane]func(){},
+		slowBeats: map[raft.ServerID]int{},
 	}
 	t.NetworkTransport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: streamLayer{t}, Logger: newRaftLogger(g.config.Logger), Timeout: messageTimeout,
@@ -100,6 +102,9 @@ func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, a
 	s := raft.Server{ID: id, Address: target}
 	switch err := t.send(s, args, resp); {
 	case args.PrevLogEntry == 0 && len(args.Entries) == 0: // a heartbeat
+		if err == nil {
+			t.noteRoundTrip(id, target)
+		}
 		return err
 	case err != nil:
 		t.awaitReturn(id, args.Term, t.group.now())

@@ -25,7 +25,7 @@ func AtLeader(r *replica.Replica, here func(*replica.Epoch) error, there func() 
 	for {
 		if e := r.Leading(); e != nil {
 			err = here(e)
-		} else if err = replica.ErrNoLeader; r.Group.Current() && !r.Group.Removed() { // or it could not tell the outcome
+		} else if err = replica.ErrNoLeader; r.MayForward() {
 			err = there()
 		}
 		if !errors.Is(err, replica.ErrNoLeader) {

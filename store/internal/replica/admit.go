@@ -15,7 +15,7 @@ func (e notDone) Error() string      { return string(e) }
 func (notDone) Is(target error) bool { return target == ErrNoLeader }
 
 // ErrBehind is the refusal of a follower that is not current.
-const ErrBehind = notDone("this site is not in touch with a leader's latest writes, and serves nothing until it has caught up")
+const ErrBehind = notDone("this site is behind its leader, and serves nothing until it has caught up")
 
 // Leaderless reports that there is no point in waiting for a leader.
 func (r *Replica) Leaderless() bool {
@@ -36,7 +36,7 @@ func (r *Replica) NoLeader() error {
 		return datadir.ErrClosed
 	case r.Group.Removed():
 		return consensus.ErrRemoved
-	case !leading && !r.Group.Current() && r.Group.Leader() != "" && !r.Leaderless():
+	case !leading && !r.MayForward() && r.Group.Leader() != "" && !r.Leaderless():
 		return ErrBehind
 	}
 	return ErrNoLeader
@@ -45,6 +45,11 @@ func (r *Replica) NoLeader() error {
 // Following reports whether this site may serve as a follower.
 func (r *Replica) Following() bool {
 	return r.following.Load() && r.Group.Current() && !r.Group.Removed()
+}
+
+// MayForward reports whether this site could tell the outcome of a write that it sent to the leader.
+func (r *Replica) MayForward() bool {
+	return r.Group.Current() && !r.Group.Removed() && !r.Group.WaitsForRoom()
 }
 
 // Serving reports whether this site follows or leads.

@@ -56,6 +56,13 @@ func (r *Replica) Leads() bool {
 	return e != nil && r.Group.InTouch(e.term)
 }
 
+// Stalled reports whether this leader has waited too long for a majority to store a batch. They may
+// answer heartbeats all the same.
+func (r *Replica) Stalled() bool {
+	at := r.proposedAt.Load()
+	return at != nil && time.Since(*at) > r.Group.Patience()
+}
+
 // TakingOver reports whether this site has been elected, has all the data, and is about to serve.
 func (r *Replica) TakingOver() bool { return r.takingOver.Load() }
 
@@ -153,7 +160,9 @@ func (r *Replica) propose(e *Epoch) error {
 		}
 		if entry != nil {
 			start := time.Now()
-			if made, err := r.Group.Propose(entry); err != nil || made == 0 {
+			r.proposedAt.Store(&start)
+			made, err := r.Group.Propose(entry)
+			if r.proposedAt.Store(nil); err != nil || made == 0 {
 				return errors.Join(errDeposed, err)
 			}
 			r.store.Pipeline.CountSync(time.Since(start), effects)

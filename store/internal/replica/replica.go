@@ -94,12 +94,14 @@ type Replica struct {
 
 	digests  digests
 	verified atomic.Pointer[Verification]
+	newest   sighting // only watchDigests uses it
 
 	wake    chan struct{}         // there is something to propose
 	awaited atomic.Bool           // a follower waits to hear of a commit
 	epoch   atomic.Pointer[Epoch] // nil unless this site leads
 
 	takingOver atomic.Bool
+	proposedAt atomic.Pointer[time.Time] // nil unless a batch waits for a majority
 
 	// following is set if the latest epoch is another site's. Otherwise the hot
 	// tier may be ahead of the group, or the data behind what this site acknowledged.
@@ -231,9 +233,9 @@ func (r *Replica) Apply(c uint64) error {
 	return nil
 }
 
-// stuck reports that this site has long been behind, and cannot write.
+// stuck reports that this site has been behind for a while, and cannot write.
 func (r *Replica) stuck() bool {
-	if r.Group.Behind() < r.Group.Patience() {
+	if r.Group.Behind() < r.Group.Patience()/4 {
 		return false
 	}
 	trouble, _ := r.store.Condition()

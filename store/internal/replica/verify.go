@@ -44,6 +44,12 @@ func hashing(s consensus.Status) bool {
 	return slices.ContainsFunc(s.Sites, func(site consensus.Site) bool { return site.Connected && site.Condition.Hashing != 0 })
 }
 
+// awaited reports whether a connected site has not told of its hash yet. It gets some time to reach
+// the index and to say so, since a verdict on two hashes of three could name the wrong site.
+func awaited(s consensus.Status, index uint64) bool {
+	return slices.ContainsFunc(s.Sites, func(site consensus.Site) bool { return site.Connected && site.Condition.Digest.Index < index })
+}
+
 // compare takes the hash that most sites have at an index to be right. In a tie that is the leader's.
 func compare(s consensus.Status, index uint64) *Verification {
 	v, weights, right := &Verification{Index: index}, map[string]int{}, ""
@@ -100,11 +106,9 @@ func (r *Replica) Verify(ctx context.Context) (*Verification, error) {
 		if newest := newestDigest(s); newest > index { // somebody else has asked too
 			index, since = newest, time.Now()
 		}
-		// A site that has not begun gets time to reach the index, and to say so.
-		awaited := slices.ContainsFunc(s.Sites, func(site consensus.Site) bool { return site.Connected && site.Condition.Digest.Index < index })
 		if s.Leader == "" || hashing(s) {
 			since = time.Now()
-		} else if !awaited || time.Since(since) > r.Group.Patience() {
+		} else if !awaited(s, index) || time.Since(since) > r.Group.Patience() {
 			return compare(s, index), nil
 		}
 		select {
@@ -118,11 +122,22 @@ func (r *Replica) Verify(ctx context.Context) (*Verification, error) {
 // Verified returns the outcome of the latest comparison that this site knows of.
 func (r *Replica) Verified() *Verification { return r.verified.Load() }
 
+// sighting is since when a leader has shown the digests of an index, with no site at work on one.
+type sighting struct {
+	index  uint64
+	leader string
+	since  time.Time
+}
+
 // watchDigests keeps Verified up to date. A site that has differed does so until it is seen to agree.
 func (r *Replica) watchDigests() {
 	s, before := r.Group.Status(), r.Verified()
 	index := newestDigest(s)
-	if s.Leader == "" || index == 0 || hashing(s) {
+	busy := s.Leader == "" || index == 0 || hashing(s)
+	if busy || index != r.newest.index || s.Leader != r.newest.leader {
+		r.newest = sighting{index, s.Leader, time.Now()}
+	}
+	if busy || awaited(s, index) && time.Since(r.newest.since) < r.Group.Patience() {
 		return
 	}
 	v := compare(s, index)
