@@ -67,7 +67,7 @@ torture:
 	$(TORTURE) ./cmd/cairn -run 'Kill|Damaged|Manifest|Mistakes|Disk|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
 	$(TORTURE) ./compaction -run 'Small.*Items' -torture.eviction
 	$(TORTURE) ./cmd/cairn -run CapEvicts -torture.eviction -patience 10m
-	$(TORTURE) ./cmd/cairn -run 'GroupLosesNothing|LinearizableOnEverySite|FollowersRead|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m
+	$(TORTURE) ./cmd/cairn -run 'GroupLosesNothing|LinearizableOnEverySite|FollowersRead|DrainLoses|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m
 	set -e; for package in ./protocol ./store/backup ./store/internal/wal ./cmd/internal/transfer; do \
 		for target in $$($(GO) test -list '^Fuzz' $$package | grep '^Fuzz'); do \
 			$(GO) test $$package -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s; \

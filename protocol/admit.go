@@ -118,6 +118,9 @@ func (c *conn) enter() (first byte, err error) {
 			// Not even the name is logged: people mistype their password into it.
 			c.session.Logger.Debug("authentication failed", "client", c.session.Client)
 		}
+		if readOnly := c.server.config.ReadOnly; passed && readOnly != nil {
+			c.session.ReadOnly = readOnly(user)
+		}
 		return passed
 	}}
 	return first, gate.Pass(first == packet.MagicRequest)

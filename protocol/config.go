@@ -6,6 +6,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -20,6 +21,17 @@ const (
 	DefaultMaxConns     = 4096
 	DefaultStallTimeout = time.Minute
 )
+
+// MinWildcardSize is the least length of Config.Wildcard.
+const MinWildcardSize = 8
+
+// CheckWildcard returns why a suffix cannot be Config.Wildcard, or nil.
+func CheckWildcard(suffix string) error {
+	if len(suffix) < MinWildcardSize || len(suffix) >= store.MaxKeySize || strings.ContainsFunc(suffix, func(r rune) bool { return r <= ' ' || r == 0x7f }) {
+		return fmt.Errorf("is not %d to %d bytes with no space or control character", MinWildcardSize, store.MaxKeySize-1)
+	}
+	return nil
+}
 
 // Config configures a Server. The zero value has the defaults.
 type Config struct {
@@ -49,6 +61,15 @@ type Config struct {
 	// UDP and the draft cannot authenticate, so they cannot be served with this,
 	// nor with a TLS that asks for client certificates.
 	Authenticate func(user, password []byte) bool
+
+	// ReadOnly, if set, is asked about each user that Authenticate has accepted. If it
+	// returns true, the connection can change no item, and nothing about the server.
+	ReadOnly func(user []byte) bool
+
+	// Wildcard, if set, makes a key that ends with it stand for every key that begins with the
+	// rest. It has MinWildcardSize bytes or more, and no space or control character. It should be
+	// random, so that no key that is made of a user's text ends with it.
+	Wildcard string
 
 	// RangeLimit, if not zero, refuses a range command unless it limits itself
 	// to at most this many items.
@@ -90,6 +111,9 @@ func (c Config) settings() (command.Settings, error) {
 	if c.IdleTimeout < 0 || c.StallTimeout < 0 {
 		return command.Settings{}, errors.New("a timeout is negative")
 	}
+	if err := CheckWildcard(c.Wildcard); err != nil && c.Wildcard != "" {
+		return command.Settings{}, fmt.Errorf("the wildcard suffix %w", err)
+	}
 	if c.Logger == nil {
 		c.Logger = hclog.NewNullLogger()
 	}
@@ -100,6 +124,7 @@ func (c Config) settings() (command.Settings, error) {
 		TLS:          c.TLS != nil,
 		Passwords:    c.Authenticate != nil,
 		RangeLimit:   c.RangeLimit,
+		Wildcard:     []byte(c.Wildcard),
 		DisableFlush: c.DisableFlush || c.Memcachedb,
 		Memcachedb:   c.Memcachedb,
 		Version:      cmp.Or(c.Version, "unknown"),

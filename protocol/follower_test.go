@@ -47,7 +47,9 @@ func textRequest(random *rand.Rand, key, value string) string {
 		"set " + block, "set " + block, "set " + block, "add " + block, "replace " + block, "append " + block,
 		"delete " + key + quiet + "\r\n", "incr " + key + " 3" + quiet + "\r\n", "decr " + key + " x\r\n", "gets " + key + "\r\n",
 		fmt.Sprintf("ms %s %d c s k O%d\r\n%s\r\n", key, len(value), random.IntN(100), value), "ms " + key + " 1 q ME\r\n1\r\n", "ms " + key + " 1 E77 c\r\n1\r\n",
-		"mn\r\n", "bogus\r\n", "rget 1 1 0 k\r\n", "rincr 1 1 1 1 k\r\n", "stats sizes_unknown\r\n", "flush_all noreply\r\n",
+		"mn\r\n", "bogus\r\n", "rget 1 1 0 k\r\n", "rincr 1 1 1 1 k\r\n",
+		"rrget 1 1 2 k\r\n", "rcount 1 1 0 k\r\n", "rreset 1 1 1 k\r\n", "rtouch 1 1 0 500 k\r\n", "rdrain k1 k2\r\n", "incr k" + wildcard + " 1\r\n",
+		"stats sizes_unknown\r\n", "flush_all noreply\r\n",
 	}
 	return requests[random.IntN(len(requests))]
 }
@@ -65,7 +67,7 @@ func binaryRequest(random *rand.Rand, key, value string) string {
 // A follower sends writes that arrive together to the leader together.
 func TestPipelineAtAFollowerIsAnsweredAsByASingleServer(t *testing.T) {
 	t.Parallel()
-	single := newRig(t, func(r *rig) { r.config.MaxItemSize = 50 << 10 })
+	single := newRig(t, func(r *rig) { r.config.MaxItemSize, r.config.Wildcard = 50<<10, wildcard })
 	follower := newFollowerRig(t, single)
 	random := rand.New(rand.NewPCG(*tortureSeed, 0))
 	for _, request := range []func(*rand.Rand, string, string) string{textRequest, binaryRequest} {

@@ -1,10 +1,12 @@
 package protocol_test
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"maps"
 	"math"
+	"math/big"
 	"os"
 	"slices"
 	"strconv"
@@ -39,7 +41,7 @@ func TestModel(t *testing.T) {
 		t.Repeat(map[string]func(*rapid.T){
 			"store": m.store, "set": m.set, "set several": m.setSeveral, "get": m.get, "gat": m.gat,
 			"count": m.count, "touch": m.touch, "delete": m.delete,
-			"rget": m.rangeGet, "range change": m.rangeChange, "disturb": m.disturb,
+			"rget": m.rangeGet, "range change": m.rangeChange, "rcount": m.rangeCount, "rdrain": m.drain, "disturb": m.disturb,
 		})
 		m.compare(t, m.client.items("rget 1 1 0 \x01\r\n"), m.keys())
 		stats := m.client.stats("")
@@ -131,18 +133,23 @@ func (m *model) seeCAS(t *rapid.T, it *modelItem, cas uint64) {
 	it.cas, m.issued[cas] = cas, true
 }
 
+func (it *modelItem) number() (uint64, bool) {
+	n, err := strconv.ParseUint(strings.TrimSpace(it.value), 10, 64)
+	return n, err == nil
+}
+
 // change applies one of the operations that the single-key and range commands
 // share, and reports whether it could.
 func (it *modelItem) change(op, value string, delta uint64) bool {
-	n, err := strconv.ParseUint(strings.TrimSpace(it.value), 10, 64)
+	n, isCounter := it.number()
 	switch {
 	case op == "append" && len(it.value)+len(value) <= modelMaxSize:
 		it.value += value
 	case op == "prepend" && len(it.value)+len(value) <= modelMaxSize:
 		it.value = value + it.value
-	case op == "incr" && err == nil:
+	case op == "incr" && isCounter:
 		it.value = strconv.FormatUint(n+delta, 10)
-	case op == "decr" && err == nil:
+	case op == "decr" && isCounter:
 		it.value = strconv.FormatUint(n-min(n, delta), 10)
 	default:
 		return false
@@ -278,6 +285,9 @@ func (m *model) rangeGet(t *rapid.T) {
 	request := r.request("rget", "")
 	if r.end != "" && rapid.Bool().Draw(t, "memcachedb's form") {
 		request = fmt.Sprintf("rget %s %s %d %d %d\r\n", r.start, r.end, 1-r.withStart, 1-r.withEnd, r.limit)
+	} else if rapid.Bool().Draw(t, "backwards") {
+		request = r.request("rrget", "")
+		slices.Reverse(r.keys)
 	}
 	if r.limit > 0 && r.limit < len(r.keys) {
 		r.keys = r.keys[:r.limit]
@@ -286,7 +296,7 @@ func (m *model) rangeGet(t *rapid.T) {
 }
 
 func (m *model) rangeChange(t *rapid.T) {
-	op := rapid.SampledFrom([]string{"set", "append", "prepend", "incr", "decr", "delete"}).Draw(t, "op")
+	op := rapid.SampledFrom([]string{"set", "append", "prepend", "incr", "decr", "delete", "reset", "touch"}).Draw(t, "op")
 	r, value, delta := m.drawRange(t), anyValue.Draw(t, "value"), rapid.Uint64().Draw(t, "delta")
 	flags, exptime := rapid.Uint32().Draw(t, "flags"), anyExptime.Draw(t, "exptime")
 	var request string
@@ -295,8 +305,10 @@ func (m *model) rangeChange(t *rapid.T) {
 		request = r.request("rset", fmt.Sprint(flags, exptime, len(value))) + value + "\r\n"
 	case "append", "prepend":
 		request = r.request("r"+op, fmt.Sprint(len(value))) + value + "\r\n"
-	case "delete":
-		request = r.request("rdelete", "")
+	case "delete", "reset":
+		request = r.request("r"+op, "")
+	case "touch":
+		request = r.request("rtouch", fmt.Sprint(exptime))
 	default:
 		request = r.request("r"+op, fmt.Sprint(delta))
 	}
@@ -308,7 +320,12 @@ func (m *model) rangeChange(t *rapid.T) {
 			break
 		}
 		it := m.items[key]
+		old, isCounter := it.number()
 		switch {
+		case op == "touch":
+			it.expiry = m.expiry(exptime)
+		case op == "reset" && isCounter:
+			it.value, it.cas = "0", 0
 		case op == "set":
 			*it = modelItem{value: value, flags: flags, expiry: m.expiry(exptime)}
 		case op == "delete":
@@ -319,6 +336,8 @@ func (m *model) rangeChange(t *rapid.T) {
 		want := item{key: key, flags: it.flags}
 		if op == "incr" || op == "decr" {
 			want.value = it.value
+		} else if op == "reset" {
+			want.value = fmt.Sprint(old)
 		}
 		if changed == len(got) {
 			t.Fatalf("%q listed %+v, without %+v", request, got, want)
@@ -332,6 +351,49 @@ func (m *model) rangeChange(t *rapid.T) {
 	if changed != len(got) {
 		t.Fatalf("%q listed %+v, want only %d", request, got, changed)
 	}
+}
+
+func (m *model) rangeCount(t *rapid.T) {
+	r := m.drawRange(t)
+	if r.limit > 0 && r.limit < len(r.keys) {
+		r.keys = r.keys[:r.limit]
+	}
+	bytes, counters, sum := 0, 0, new(big.Int)
+	for _, key := range r.keys {
+		bytes += len(m.items[key].value)
+		if n, ok := m.items[key].number(); ok {
+			counters, sum = counters+1, sum.Add(sum, new(big.Int).SetUint64(n))
+		}
+	}
+	m.client.do(r.request("rcount", ""), fmt.Sprintf("COUNT %d %d %d %d\r\n", len(r.keys), bytes, counters, sum))
+}
+
+func (m *model) drain(t *rapid.T) {
+	prefixes := rapid.SampledFrom([]string{"a", "b", "b0", "c", "\xff"})
+	prefix, into := prefixes.Draw(t, "prefix"), prefixes.Draw(t, "into")
+	request := fmt.Sprintf("rdrain %s %s\r\n", prefix, into)
+	if strings.HasPrefix(prefix, into) || strings.HasPrefix(into, prefix) {
+		m.client.do(request, "CLIENT_ERROR the prefixes overlap: neither may begin with the other\r\n")
+		return
+	}
+	changed, skipped := 0, 0
+	for _, key := range m.keys() {
+		rest, under := strings.CutPrefix(key, prefix)
+		source := m.items[key]
+		n, isCounter := source.number()
+		if !under || isCounter && n == 0 {
+			continue
+		}
+		total := cmp.Or(m.items[into+rest], &modelItem{value: "0", flags: source.flags})
+		if had, ok := total.number(); !isCounter || !ok || had > math.MaxUint64-n {
+			skipped++
+			continue
+		}
+		total.change("incr", "", n)
+		source.value, source.cas, m.items[into+rest] = "0", 0, total
+		changed++
+	}
+	m.client.do(request, fmt.Sprintf("DRAINED %d %d\r\n", changed, skipped))
 }
 
 // disturb lets time pass, flushes or restarts.

@@ -127,6 +127,7 @@ func (p *player) direct(name, value string) {
 	if setting := map[string]func(*rig){
 		"max-item-size":     func(r *rig) { r.config.MaxItemSize = n },
 		"range-limit":       func(r *rig) { r.config.RangeLimit = uint64(n) },
+		"wildcard":          func(r *rig) { r.config.Wildcard = value },
 		"disable-flush-all": func(r *rig) { r.config.DisableFlush = true },
 		"evict":             func(r *rig) { r.options.MaxDisk, r.options.Evict = store.MinDisk, true },
 	}[name]; setting != nil && p.rig == nil {

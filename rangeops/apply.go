@@ -3,6 +3,7 @@ package rangeops
 import (
 	"bytes"
 	"errors"
+	"strconv"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -22,9 +23,15 @@ type Request struct {
 	Limit uint64
 
 	// Change is applied to each item. Its Op is OpSet, OpAppend, OpPrepend,
-	// OpIncr, OpDecr or OpDelete, and only Value, Flags, Expiry, Delta and
-	// MaxSize are used besides.
+	// OpIncr, OpDecr, OpDelete or OpTouch, and only Value, Flags, Expiry, Delta and
+	// MaxSize are used besides. OpTouch needs steps that are a store.AmendingStep.
 	Change store.Change
+
+	// Reset, in place of Change, sets each counter to 0 and keeps its flags and expiry.
+	Reset bool
+
+	// Drain, if set, takes the place of all the other fields. It reports no items.
+	Drain *Drain
 }
 
 // Result counts the items that a change met.
@@ -37,8 +44,8 @@ type Result struct {
 }
 
 // Apply carries out r, and reports each changed item with its new CAS value,
-// or a deleted one with its last. The item's Value is the new value after
-// OpIncr or OpDecr, and otherwise empty.
+// or a touched or deleted one with its last. The item's Value is the new value after
+// OpIncr or OpDecr, the number that it was after Reset, and otherwise empty.
 //
 // The change runs to its end even if visit is nil or asks for no more. If the
 // engine refuses or fails a step after the first, the error is a *Paused.
@@ -96,23 +103,31 @@ type stepper struct {
 	list bool // whether to fill changed
 	item store.Item
 
+	counters []counter // that a drain has met
+	number   [20]byte
+
 	leftBefore uint64 // the step, which may be repeated
 
 	record  store.Job
 	changed listing
 	result  Result
+	items   int
 	bytes   int
 	more    bool
 }
 
 func (s *stepper) step(tx store.Step) error {
 	s.changed.reset()
-	s.result, s.bytes, s.more, s.left = Result{}, 0, false, s.leftBefore
-	if repeatable, ok := tx.(store.RepeatableStep); ok {
+	s.result, s.items, s.bytes, s.more, s.left, s.counters = Result{}, 0, 0, false, s.leftBefore, s.counters[:0]
+	if _, amends := tx.(store.AmendingStep); s.change.Op == store.OpTouch && !amends {
+		return store.ErrNotSupported
+	}
+	repeatable, repeats := tx.(store.RepeatableStep)
+	if repeats {
 		repeatable.AllowRepeat(stepItems + 1)
 	}
 	var failure error
-	skipValues := s.change.Op == store.OpDelete || s.change.Op == store.OpSet
+	skipValues := s.change.Op == store.OpDelete || s.change.Op == store.OpSet || s.change.Op == store.OpTouch
 	err := scan(tx, s.span, skipValues, func(key []byte, old *store.Item, size int) bool {
 		// The step ends only on meeting an item that does not fit, so a
 		// change of exactly stepItems items is one step.
@@ -120,12 +135,22 @@ func (s *stepper) step(tx store.Step) error {
 			s.span.From = bytes.Clone(key)
 			return false
 		}
-		failure = s.changeItem(tx, key, old)
+		if s.drain != nil {
+			s.noteCounter(key, old)
+		} else {
+			failure = s.changeItem(tx, key, old, size)
+		}
 		return failure == nil && s.left > 0
 	})
+	if repeats {
+		repeatable.AllowRepeat(0) // since the span has moved on
+	}
+	if err = errors.Join(err, failure); err == nil {
+		err = s.moveCounters(tx)
+	}
 	switch {
-	case err != nil || failure != nil:
-		return errors.Join(err, failure)
+	case err != nil:
+		return err
 	case s.more:
 		s.record = store.Job{ID: s.id, State: s.encode()}
 		err = tx.SaveJob(&s.record)
@@ -143,12 +168,11 @@ func (s *stepper) admit(old int) bool {
 	if s.change.Op == store.OpAppend || s.change.Op == store.OpPrepend {
 		size = old + len(s.change.Value)
 	}
-	s.bytes += size
-	items := s.result.Changed + s.result.Skipped
-	return items == 0 || items < stepItems && s.bytes <= stepBytes
+	s.items, s.bytes = s.items+1, s.bytes+size
+	return s.items == 1 || s.items <= stepItems && s.bytes <= stepBytes
 }
 
-func (s *stepper) changeItem(tx store.Step, key []byte, old *store.Item) error {
+func (s *stepper) changeItem(tx store.Step, key []byte, old *store.Item, size int) error {
 	s.item.CopyFrom(old)
 	s.change.Key = key
 	// The scan shows only live items, so the earliest time will do for now.
@@ -161,14 +185,19 @@ func (s *stepper) changeItem(tx store.Step, key []byte, old *store.Item) error {
 		return err
 	case effect == store.EffectDelete:
 		err = tx.Delete(key)
-	default:
+	case effect == store.EffectAmend:
+		err = tx.(store.AmendingStep).Amend(key, &s.item, size)
+	case effect == store.EffectPut:
 		err = tx.Put(key, &s.item)
 	}
 	s.result.Changed++
 	s.left--
 	if s.list {
 		var value []byte
-		if s.change.Op == store.OpIncr || s.change.Op == store.OpDecr {
+		if s.reset {
+			n, _ := old.Number() // or it would have been skipped
+			value = strconv.AppendUint(s.number[:0], n, 10)
+		} else if s.change.Op == store.OpIncr || s.change.Op == store.OpDecr {
 			value = s.item.Value
 		}
 		s.changed.add(key, &s.item, value, len(value))

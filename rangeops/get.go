@@ -28,6 +28,10 @@ type Query struct {
 	// Filter, if set, passes over the keys for which it returns false. They do
 	// not count toward Limit.
 	Filter func(key []byte) bool
+
+	// Reverse reports the items from the interval's end backwards. It needs snapshots
+	// that are a store.ReverseView.
+	Reverse bool
 }
 
 // Get reports the live items that q selects. For many short reads, a [Reader] is faster.
@@ -75,7 +79,8 @@ func (r *Reader) Get(engine store.Engine, q Query, visit Visitor) error {
 	return err
 }
 
-func get(engine store.Engine, q Query, skipValues bool, visit sizedVisitor, page *listing) (err error) {
+// withSnapshot calls read once what the snapshot holds may be revealed.
+func withSnapshot(engine store.Engine, read func(store.Snapshot) error) (err error) {
 	ordered, ok := engine.(store.Ordered)
 	if !ok {
 		return store.ErrNotSupported
@@ -88,33 +93,50 @@ func get(engine store.Engine, q Query, skipValues bool, visit sizedVisitor, page
 	if err := engine.Wait(commit); err != nil {
 		return err
 	}
+	return read(snapshot)
+}
 
+func get(engine store.Engine, q Query, skipValues bool, visit sizedVisitor, page *listing) error {
+	return withSnapshot(engine, func(snapshot store.Snapshot) error { return list(snapshot, q, skipValues, visit, page) })
+}
+
+func list(view store.View, q Query, skipValues bool, visit sizedVisitor, page *listing) (err error) {
+	backward, reversible := view.(store.ReverseView)
+	if q.Reverse && !reversible {
+		return store.ErrNotSupported
+	}
 	var count uint64
-	span := q.span()
-	for more := true; more; {
+	span, more := q.span(), true
+	add := func(key []byte, it *store.Item, size int) bool {
+		if q.Filter != nil && !q.Filter(key) {
+			return true
+		}
+		value := it.Value
+		if skipValues {
+			value = nil
+		}
+		if page.entries == nil {
+			page.reserve(int(min(q.Limit, pageItems)), len(key)+len(value))
+		}
+		page.add(key, it, value, size)
+		if count++; count == q.Limit {
+			return false
+		}
+		// The page ends here, and not at the next item, whose value would be read twice.
+		if more = len(page.entries) == pageItems || len(page.data) >= pageBytes; more && q.Reverse {
+			span.To = bytes.Clone(key)
+		} else if more {
+			span.From = successor(key)
+		}
+		return !more
+	}
+	for more {
 		page.reset()
-		more = false
-		err := scan(snapshot, span, skipValues, func(key []byte, it *store.Item, size int) bool {
-			if q.Filter != nil && !q.Filter(key) {
-				return true
-			}
-			value := it.Value
-			if skipValues {
-				value = nil
-			}
-			if page.entries == nil {
-				page.reserve(int(min(q.Limit, pageItems)), len(key)+len(value))
-			}
-			page.add(key, it, value, size)
-			if count++; count == q.Limit {
-				return false
-			}
-			// The page ends here, and not at the next item, whose value would be read twice.
-			if more = len(page.entries) == pageItems || len(page.data) >= pageBytes; more {
-				span.From = append(bytes.Clone(key), 0)
-			}
-			return !more
-		})
+		if more = false; q.Reverse {
+			err = backward.ScanBackward(span, skipValues, add)
+		} else {
+			err = scan(view, span, skipValues, add)
+		}
 		if err != nil {
 			return err
 		}

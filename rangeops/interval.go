@@ -13,6 +13,18 @@ type Interval struct {
 	IncludeStart, IncludeEnd bool
 }
 
+// Prefix returns the interval of the keys that begin with prefix.
+func Prefix(prefix []byte) Interval {
+	end := bytes.Clone(prefix)
+	for len(end) > 0 && end[len(end)-1] == 0xff {
+		end = end[:len(end)-1]
+	}
+	if len(end) > 0 {
+		end[len(end)-1]++
+	}
+	return Interval{Start: prefix, End: end, IncludeStart: true}
+}
+
 func (iv Interval) span() store.Span {
 	span := store.Span{From: iv.Start, To: iv.End}
 	if len(iv.Start) > 0 && !iv.IncludeStart {

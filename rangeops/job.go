@@ -2,6 +2,7 @@ package rangeops
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -15,6 +16,10 @@ type job struct {
 	span   store.Span
 	left   uint64 // items that may still be changed
 	change store.Change
+
+	// With either of these, change is the decrement that takes any counter to 0.
+	reset bool
+	drain *Drain
 }
 
 // jobHeader begins a job's record, in big-endian order. The span's two keys
@@ -30,37 +35,65 @@ type jobHeader struct {
 	FromSize, ToSize uint8
 }
 
-const jobVersion = 1
+// The versions of a record. Release 0.1.0 knows only the first, and leaves a job of any other alone.
+const (
+	changeJob = 1
+	touchJob  = 2
+	resetJob  = 3
+
+	// In place of the value, it has Drain.Into. Flags is the length of Drain.Prefix, with which the span begins.
+	drainJob = 4
+)
 
 func newJob(r Request) (*job, error) {
+	if r.Drain != nil {
+		if err := r.Drain.check(); err != nil {
+			return nil, err
+		}
+		r = Request{Interval: Prefix(r.Drain.Prefix), Drain: r.Drain}
+	}
 	c := r.Change
+	if r.Reset || r.Drain != nil {
+		c = store.Change{Op: store.OpDecr, Delta: math.MaxUint64}
+	}
 	if !rangeOp(c.Op) || c.MaxSize < 0 || len(r.Start) > store.MaxKeySize || len(r.End) > store.MaxKeySize {
 		return nil, store.ErrInvalid
 	}
-	j := &job{span: r.span(), left: r.Limit, change: store.Change{
+	return &job{span: r.span(), left: cmp.Or(r.Limit, math.MaxUint64), reset: r.Reset, drain: r.Drain, change: store.Change{
 		Op: c.Op, Value: c.Value, Flags: c.Flags, Expiry: c.Expiry, Delta: c.Delta,
 		MaxSize: min(c.MaxSize, store.MaxValueSize),
-	}}
-	if j.left == 0 {
-		j.left = math.MaxUint64
-	}
-	return j, nil
+	}}, nil
 }
 
 func rangeOp(op store.Op) bool {
 	switch op {
-	case store.OpSet, store.OpAppend, store.OpPrepend, store.OpIncr, store.OpDecr, store.OpDelete:
+	case store.OpSet, store.OpAppend, store.OpPrepend, store.OpIncr, store.OpDecr, store.OpDelete, store.OpTouch:
 		return true
 	default:
 		return false
 	}
 }
 
+func (j *job) version() uint8 {
+	switch {
+	case j.drain != nil:
+		return drainJob
+	case j.reset:
+		return resetJob
+	case j.change.Op == store.OpTouch:
+		return touchJob
+	}
+	return changeJob
+}
+
 func (j *job) encode() []byte {
-	c := &j.change
+	c := j.change
+	if j.drain != nil {
+		c.Flags, c.Value = uint32(len(j.drain.Prefix)), j.drain.Into
+	}
 	// Append fails only for a type without a fixed size.
 	state, _ := binary.Append(nil, binary.BigEndian, jobHeader{
-		Version: jobVersion, Op: c.Op, Flags: c.Flags, Expiry: c.Expiry, Delta: c.Delta,
+		Version: j.version(), Op: c.Op, Flags: c.Flags, Expiry: c.Expiry, Delta: c.Delta,
 		MaxSize: uint32(c.MaxSize), Left: j.left,
 		FromSize: uint8(len(j.span.From)), ToSize: uint8(len(j.span.To)),
 	})
@@ -70,19 +103,27 @@ func (j *job) encode() []byte {
 func decodeJob(record store.Job) (*job, error) {
 	var h jobHeader
 	n, err := binary.Decode(record.State, binary.BigEndian, &h)
-	rest := record.State[n:]
+	rest, damaged := record.State[n:], func() error { return fmt.Errorf("its record, job %d, is damaged", record.ID) }
 	from, to := int(h.FromSize), int(h.FromSize)+int(h.ToSize)
-	if err != nil || h.Version != jobVersion || !rangeOp(h.Op) || h.Left == 0 || len(rest) < to {
-		return nil, fmt.Errorf("its record, job %d, is damaged", record.ID)
+	if err != nil || !rangeOp(h.Op) || h.Left == 0 || len(rest) < to {
+		return nil, damaged()
 	}
-	return &job{
+	j := &job{
 		id:   record.ID,
 		span: store.Span{From: rest[:from], To: rest[from:to]},
 		left: h.Left,
 		change: store.Change{
 			Op: h.Op, Value: rest[to:], Flags: h.Flags, Expiry: h.Expiry, Delta: h.Delta, MaxSize: int(h.MaxSize),
 		},
-	}, nil
+		reset: h.Version == resetJob,
+	}
+	if h.Version == drainJob && h.Flags <= uint32(from) {
+		j.drain, j.change.Value = &Drain{Prefix: rest[:h.Flags], Into: rest[to:]}, nil
+	}
+	if j.version() != h.Version || j.drain != nil && (j.drain.check() != nil || !bytes.Equal(j.span.To, Prefix(j.drain.Prefix).End)) {
+		return nil, damaged()
+	}
+	return j, nil
 }
 
 // Describe says what remains to be done of the range change that has the given record.
@@ -93,9 +134,15 @@ func Describe(record store.Job) string {
 	}
 	c := &j.change
 	text := map[store.Op]string{
-		store.OpSet: "rset", store.OpAppend: "rappend", store.OpPrepend: "rprepend", store.OpDelete: "rdelete",
+		store.OpSet: "rset", store.OpAppend: "rappend", store.OpPrepend: "rprepend", store.OpDelete: "rdelete", store.OpTouch: "rtouch",
 		store.OpIncr: fmt.Sprint("rincr by ", c.Delta), store.OpDecr: fmt.Sprint("rdecr by ", c.Delta),
-	}[c.Op] + fmt.Sprintf(", from %q", j.span.From)
+	}[c.Op]
+	if j.drain != nil {
+		text = fmt.Sprintf("rdrain into %q", j.drain.Into)
+	} else if j.reset {
+		text = "rreset"
+	}
+	text += fmt.Sprintf(", from %q", j.span.From)
 	// An end that is included is stored as the key just after it.
 	if last, included := bytes.CutSuffix(j.span.To, []byte{0}); included {
 		return text + fmt.Sprintf(" through %q", last)

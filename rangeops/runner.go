@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"sync"
 
 	"github.com/hashicorp/go-hclog"
@@ -51,6 +52,9 @@ func delegate(d delegator, j *job, visit Visitor) (result Result, err error) {
 		}
 		malformed = cmp.Or(malformed, err)
 	})
+	if errors.Is(err, store.ErrInvalid) && j.version() != changeJob { // newJob has checked it
+		err = fmt.Errorf("that command is %w: upgrade the group's leader", store.ErrNotSupported)
+	}
 	return result, cmp.Or(err, malformed)
 }
 

@@ -123,6 +123,14 @@ type HeaderView interface {
 	ScanHeaders(span Span, visit func(key []byte, it *Item, size int) bool) error
 }
 
+// ReverseView is a View that can be read backwards. The snapshots of a DB and a Member are.
+type ReverseView interface {
+	View
+
+	// ScanBackward is Scan from the span's end. With headers it is ScanHeaders.
+	ScanBackward(span Span, headers bool, visit func(key []byte, it *Item, size int) bool) error
+}
+
 // Snapshot is a View of one moment. Holding it does not delay anyone.
 type Snapshot interface {
 	View
@@ -145,6 +153,15 @@ type Step interface {
 
 	// EndJob removes the record of a job.
 	EndJob(id uint64) error
+}
+
+// AmendingStep is a Step that can keep an item's value and CAS value. Those of a DB and a Member are.
+type AmendingStep interface {
+	Step
+
+	// Amend stores an item that this step has scanned and has not written, with another expiry.
+	// It may lack its value, whose length is size.
+	Amend(key []byte, it *Item, size int) error
 }
 
 // RepeatableStep is a Step that can stay brief among many expired or deleted items. Those of a

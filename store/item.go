@@ -124,7 +124,10 @@ func (it *Item) renew(value []byte) {
 // space around it is allowed, because memcached pads a counter that shrinks,
 // and so is a plus sign.
 func (it *Item) Number() (n uint64, ok bool) {
-	digits := bytes.TrimPrefix(bytes.Trim(it.Value, " \t\r\n\v\f"), []byte("+"))
+	digits := it.Value
+	if len(digits) > 0 && (digits[0] < '0' || digits[len(digits)-1] < '0') { // most counters have only digits
+		digits = bytes.TrimPrefix(bytes.Trim(digits, " \t\r\n\v\f"), []byte("+"))
+	}
 	for _, b := range digits {
 		d := uint64(b - '0')
 		if d > 9 || n > (math.MaxUint64-d)/10 {

@@ -60,10 +60,12 @@ var aims = []activity{
 // A range change over this many counters takes three steps.
 const simCounters = 2100
 
-// simState is what a store holds. The counters are all equal, or absent at -1.
+// simState is what a store holds. The counters are all equal, or absent at -1. So are the
+// totals that they have been drained into, which are absent at 0.
 type simState struct {
 	items    map[string]simItem
 	counters int
+	totals   int
 	flushAt  store.Time
 }
 
@@ -142,7 +144,7 @@ func (s *simulation) cycle(aim activity) {
 	s.lastCAS.Store(s.casAtCut) // later ones were issued after the power had gone
 	found := s.read()
 	for i := len(s.states) - 1; i >= s.shownAtCut; i-- {
-		if want := s.states[i].at(s.Now()); want.counters == found.counters && maps.Equal(want.items, found.items) {
+		if want := s.states[i].at(s.Now()); want.counters == found.counters && want.totals == found.totals && maps.Equal(want.items, found.items) {
 			// The state shows everything but a delayed flush, so put that beyond doubt.
 			c, err := s.Flush(s.Now() + 1<<40)
 			must(s.t, err)
@@ -157,18 +159,20 @@ func (s *simulation) cycle(aim activity) {
 
 func (s *simulation) read() simState {
 	found := simState{items: map[string]simItem{}, counters: -1}
-	counters := map[string]int{}
+	counters := map[byte]map[string]int{'m': {}, 'n': {}}
 	must(s.t, rangeops.Get(s.DB, rangeops.Query{}, func(key []byte, it *store.Item) bool {
-		if key[0] == 'n' {
-			counters[string(it.Value)]++
+		if key[0] >= 'm' {
+			counters[key[0]][string(it.Value)]++
 		} else {
 			found.items[string(key)] = simItem{string(it.Value), it.Expiry}
 		}
 		return true
 	}))
-	for value, n := range counters {
-		if found.counters, _ = strconv.Atoi(value); n != simCounters {
-			s.t.Fatalf("a range change did not reach every key exactly once: the counters are %v", counters)
+	for prefix, number := range map[byte]*int{'m': &found.totals, 'n': &found.counters} {
+		for value, n := range counters[prefix] {
+			if *number, _ = strconv.Atoi(value); n != simCounters {
+				s.t.Fatalf("a range change did not reach every key exactly once: the counters are %v", counters)
+			}
 		}
 	}
 	return found

@@ -62,6 +62,10 @@ func (s *snapshot) ScanHeaders(span Span, visit func(key []byte, it *Item, size 
 	return s.use(func() error { return s.view.ScanHeaders(span, visit) })
 }
 
+func (s *snapshot) ScanBackward(span Span, headers bool, visit func(key []byte, it *Item, size int) bool) error {
+	return s.use(func() error { return s.view.scan(s.view.entriesBackward, span, headers, visit) })
+}
+
 func (s *snapshot) use(scan func() error) error {
 	return s.view.db.dir.Use(func(*pebble.DB) error {
 		s.mu.RLock()

@@ -10,6 +10,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/throttle"
 	"github.com/cairn-kv/cairn/store/internal/tier"
+	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
 // A step holds off writers, so it cannot rest. It yields after this many items.
@@ -90,6 +91,7 @@ type step struct {
 	noRoom  error
 	effects *pebble.Batch
 	keys    tier.Keys // of the items written
+	header  [record.MaxHeaderSize]byte
 
 	unfinished bool // whether it saved a job
 
@@ -108,6 +110,35 @@ func (s *step) Put(key []byte, it *Item) error {
 	if err := s.db.newVersion(it, s.now); err != nil {
 		return err
 	}
+	return s.store(key, it, func(header []byte) error { return index.Put(s.effects, key, header, it.Value) })
+}
+
+func (s *step) Amend(key []byte, it *Item, size int) error {
+	if s.noRoom != nil {
+		return s.db.refuse(s.noRoom)
+	}
+	return s.store(key, it, func(header []byte) error {
+		switch {
+		case size >= vlog.LargeValue && !s.db.options.member:
+			return index.Amend(s.effects, key, header)
+		case size == len(it.Value):
+			return index.Put(s.effects, key, header, it.Value)
+		}
+		// The entries of a group's log carry whole items, since each site has its own places.
+		var stored record.Item
+		_, err := index.Get(s.index, key, &stored, false)
+		if err == nil {
+			err = s.values.Load(key, &stored)
+		}
+		if err != nil {
+			return s.passOver(key, err)
+		}
+		return index.Put(s.effects, key, header, stored.Value)
+	})
+}
+
+// store has write add an item with the given header, unless it has expired.
+func (s *step) store(key []byte, it *Item, write func(header []byte) error) error {
 	if it.expired(s.now) {
 		return s.Delete(key)
 	}
@@ -115,8 +146,7 @@ func (s *step) Put(key []byte, it *Item) error {
 		return err
 	}
 	s.db.notePut(key)
-	var header [record.MaxHeaderSize]byte
-	return index.Put(s.effects, key, it.appendHeader(header[:0]), it.Value)
+	return write(it.appendHeader(s.header[:0]))
 }
 
 func (s *step) Delete(key []byte) error {

@@ -21,6 +21,9 @@ type view struct {
 	step *step // nil unless it is a step's
 }
 
+// walk shows the entries of a span in some order.
+type walk func(Span, index.Visitor) error
+
 func (v view) entries(span Span, visit index.Visitor) error {
 	if v.step != nil {
 		return v.step.entries(span, visit)
@@ -29,14 +32,26 @@ func (v view) entries(span Span, visit index.Visitor) error {
 	return err
 }
 
-func (v view) Scan(span Span, visit func(key []byte, it *Item) bool) (failure error) {
+func (v view) entriesBackward(span Span, visit index.Visitor) error {
+	return index.ScanBackward(v.index, span.From, span.To, visit)
+}
+
+func (v view) Scan(span Span, visit func(key []byte, it *Item) bool) error {
+	return v.scan(v.entries, span, false, func(key []byte, it *Item, _ int) bool { return visit(key, it) })
+}
+
+func (v view) ScanHeaders(span Span, visit func(key []byte, it *Item, size int) bool) error {
+	return v.scan(v.entries, span, true, visit)
+}
+
+func (v view) scan(entries walk, span Span, headers bool, visit func(key []byte, it *Item, size int) bool) (failure error) {
 	var it Item
 	var buffer []byte
-	err := v.entries(span, func(key []byte, stored *record.Item, _ int) bool {
+	err := entries(span, func(key []byte, stored *record.Item, _ int) bool {
 		if !stored.Live(int64(v.now)) {
 			return true
 		}
-		if stored.InLog() {
+		if stored.InLog() && !headers {
 			stored.Value = buffer
 			if err := v.values.Load(key, stored); err != nil {
 				failure = v.passOver(key, err)
@@ -45,7 +60,7 @@ func (v view) Scan(span Span, visit func(key []byte, it *Item) bool) (failure er
 			buffer = stored.Value
 		}
 		it.load(stored)
-		return visit(key, &it)
+		return visit(key, &it, stored.Size())
 	})
 	return cmp.Or(failure, err)
 }
@@ -61,15 +76,4 @@ func (v view) passOver(key []byte, err error) error {
 		return v.step.Delete(key)
 	}
 	return nil
-}
-
-func (v view) ScanHeaders(span Span, visit func(key []byte, it *Item, size int) bool) error {
-	var it Item
-	return v.entries(span, func(key []byte, stored *record.Item, _ int) bool {
-		if !stored.Live(int64(v.now)) {
-			return true
-		}
-		it.load(stored)
-		return visit(key, &it, stored.Size())
-	})
 }

@@ -39,7 +39,8 @@ func (s *simulation) work(aim activity) {
 		leadsTo []activity
 		do      func()
 	}{
-		{55, []activity{writing, changingSegment, movingHome}, s.writeOne},
+		{54, []activity{writing, changingSegment, movingHome}, s.writeOne},
+		{1, nil, s.touchAll},
 		{20, nil, s.readOne},
 		{3, []activity{changingRange}, s.changeRange},
 		{2, []activity{flushingAll}, s.flushAll},
@@ -206,6 +207,32 @@ func (s *simulation) seeCAS(cas uint64) {
 	}
 }
 
+// applyQuietly makes a change that leads to the given state, and that is told of only at its end.
+func (s *simulation) applyQuietly(request rangeops.Request, state int) {
+	_, err := rangeops.Apply(s.DB, request, nil)
+	if must(s.t, err); !s.options.NoSync {
+		s.shown.Store(max(s.shown.Load(), int64(state)))
+	}
+}
+
+func (s *simulation) drain() {
+	s.applyQuietly(rangeops.Request{Drain: &rangeops.Drain{Prefix: []byte("n"), Into: []byte("m")}},
+		s.next(func(state *simState) { state.counters, state.totals = 0, state.totals+state.counters }))
+}
+
+func (s *simulation) touchAll() {
+	s.doing.Store(changingRange)
+	expiry := s.Now() + store.Time(1+s.random.IntN(5))*store.Second
+	touched := s.next(func(state *simState) {
+		for key, it := range state.items {
+			if it.expiry != expiry {
+				state.items[key], s.changed[key] = simItem{it.value, expiry}, len(s.states)
+			}
+		}
+	})
+	s.applyQuietly(rangeops.Request{Interval: rangeops.Prefix([]byte("k")), Change: store.Change{Op: store.OpTouch, Expiry: expiry}}, touched)
+}
+
 // changeRange counts as one state, because once begun it must end.
 func (s *simulation) changeRange() {
 	s.doing.Store(changingRange)
@@ -218,6 +245,10 @@ func (s *simulation) changeRange() {
 			return err
 		})
 		must(s.t, err)
+	}
+	if s.states[len(s.states)-1].at(s.Now()).counters > 0 && s.random.IntN(3) == 0 {
+		s.drain()
+		return
 	}
 	request := rangeops.Request{Interval: rangeops.Interval{Start: []byte("n")}, Change: store.Change{Op: store.OpIncr, Delta: 1}}
 	if s.random.IntN(8) == 0 {
@@ -233,10 +264,8 @@ func (s *simulation) changeRange() {
 			s.shown.Store(max(s.shown.Load(), int64(begun)))
 		}
 	}
-	if s.random.IntN(4) == 0 { // a quiet change is told of only at its end
-		_, err := rangeops.Apply(s.DB, request, nil)
-		must(s.t, err)
-		told()
+	if s.random.IntN(4) == 0 {
+		s.applyQuietly(request, begun)
 		return
 	}
 	listed := 0

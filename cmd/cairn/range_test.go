@@ -10,7 +10,7 @@ func TestRangeCommands(t *testing.T) {
 	dir := t.TempDir()
 	s := start(t, dir, "-I", "1k")
 	c := s.dial()
-	c.do("ms stats.a 1 F5 T100 q\r\n7\r\nms stats.b 4 q\r\ntext\r\nms stats.c 1 q\r\n9\r\nms z 1\r\n1\r\n", "HD")
+	c.do("ms stats.a 1 F5 T4000000000 q\r\n7\r\nms stats.b 4 q\r\ntext\r\nms stats.c 1 q\r\n9\r\nms z 1\r\n1\r\n", "HD")
 	expect := func(args, stdout, stderr string) {
 		t.Helper()
 		if r := run(t, dir, append([]string{"range", "--server", s.address()}, strings.Fields(args)...)...); r != (result{stdout, stderr, 0}) {
@@ -19,7 +19,7 @@ func TestRangeCommands(t *testing.T) {
 	}
 	expect("get --prefix stats.", "stats.a\t7\nstats.b\ttext\nstats.c\t9\n", "")
 	expect("get --from stats.a --exclude-from --to z --include-to --keys-only", "stats.b\nstats.c\nz\n", "")
-	expect("get --limit 1 --json", `{"key":"stats.a","value":"7","flags":5,"cas":1}`+"\n", "")
+	expect("get --limit 1 --json", `{"key":"stats.a","value":"7","flags":5,"cas":1,"expiry":4000000000}`+"\n", "")
 
 	expect("incr --all --limit 2 --dry-run --keys-only", "stats.a\nstats.c\n", "would change 2 items, skip 1\n")
 	expect("append --all --dry-run "+strings.Repeat("v", 1023), "would change 3 items, skip 1\n", "")

@@ -23,6 +23,11 @@ type Item struct {
 
 	// CAS is the item's version. Reads report it, and CompareAndSwap checks it.
 	CAS uint64
+
+	// Only range reads report these: when the item expires, which is zero for never, and the length
+	// of its value. A server of release 0.1.0 does not tell the first.
+	Expiry time.Time
+	Size   int
 }
 
 func (r response) item(key string) Item {

@@ -80,20 +80,62 @@ func (c *Client) doRange(ctx context.Context, r Range, req request, flags uint8,
 	header := packet.RangeHeader{EndSize: uint16(len(r.End)), Flags: flags, Limit: r.Limit}
 	req.key, req.uncounted = r.Start, len(r.End)
 	req.extras = append(append(header.Append(nil), r.End...), req.extras...)
-	return c.do(ctx, req, visit)
+	last, err := c.do(ctx, req, visit)
+	return last, explainUnknown(err)
+}
+
+// explainUnknown rewords a server's refusal of an opcode that it does not know.
+func explainUnknown(err error) error {
+	if refusal, ok := errors.AsType[*ServerError](err); ok && refusal.Status == uint16(packet.UnknownCommand) {
+		return fmt.Errorf("the server's release of Cairn is too old for this command: %w", err)
+	}
+	return err
+}
+
+// Listing says how RangeList reads.
+type Listing struct {
+	Reverse  bool // from the range's end backwards
+	KeysOnly bool // leave the values out, so that the server need not read them
 }
 
 // RangeGet reads the items in r from one snapshot, in key order. They are
 // streamed, so the range may be of any size. An error is the last thing yielded.
 func (c *Client) RangeGet(ctx context.Context, r Range) iter.Seq2[Item, error] {
+	return c.RangeList(ctx, r, Listing{})
+}
+
+// RangeList is RangeGet with choices.
+func (c *Client) RangeList(ctx context.Context, r Range, l Listing) iter.Seq2[Item, error] {
+	req, flags := request{opcode: packet.RangeGet}, uint8(packet.Detailed)
+	if l.Reverse {
+		req.opcode = packet.RangeGetReverse
+	}
+	if l.KeysOnly {
+		flags |= packet.NoValues
+	}
 	return func(yield func(Item, error) bool) {
-		_, err := c.doRange(ctx, r, request{opcode: packet.RangeGet}, 0, func(found response) bool {
-			return yield(found.item(string(found.key)), nil)
+		_, err := c.doRange(ctx, r, req, flags, func(found response) bool {
+			it := found.listed()
+			if l.KeysOnly {
+				it.Value = nil // release 0.1.0 sends it
+			}
+			return yield(it, nil)
 		})
 		if err != nil {
 			yield(Item{}, err)
 		}
 	}
+}
+
+func (r response) listed() Item {
+	it := r.item(string(r.key))
+	if it.Size = len(it.Value); len(r.extras) == packet.DetailsSize {
+		if expiry := int64(binary.BigEndian.Uint64(r.extras[4:])); expiry != 0 {
+			it.Expiry = time.UnixMilli(expiry)
+		}
+		it.Size = int(binary.BigEndian.Uint32(r.extras[12:]))
+	}
+	return it
 }
 
 // Change is a change to every item in a range. Making one does nothing: it is
@@ -146,6 +188,11 @@ func (c *Client) RangeDelete(r Range) *Change {
 	return &Change{client: c, r: r, request: request{opcode: packet.RangeDelete}}
 }
 
+// RangeTouch gives each item a new lifetime, and keeps its version.
+func (c *Client) RangeTouch(r Range, ttl time.Duration) *Change {
+	return &Change{client: c, r: r, request: request{opcode: packet.RangeTouch, extras: appendTTL(nil, ttl)}}
+}
+
 // Run makes the change without listing the items. If some of a Shards' servers
 // fail, the Summary counts the others' items.
 func (ch *Change) Run(ctx context.Context) (Summary, error) {
@@ -159,7 +206,7 @@ func (ch *Change) Run(ctx context.Context) (Summary, error) {
 }
 
 // Items makes the change, and yields each changed item's key and version, and a
-// counter's new value. Leaving the loop early does not stop the change. An
+// counter's new value, or for RangeReset its old one. Leaving the loop early does not stop the change. An
 // error is the last thing yielded.
 func (ch *Change) Items(ctx context.Context) iter.Seq2[Item, error] {
 	return func(yield func(Item, error) bool) {
@@ -189,9 +236,13 @@ func (ch *Change) send(ctx context.Context, req request, visit func(response) bo
 	if err != nil || last.Magic == 0 { // visit stopped early
 		return err
 	}
-	if len(last.value) != packet.SummarySize {
-		return errors.New("the change was made, but the server did not count it")
+	ch.summary, err = last.summary()
+	return err
+}
+
+func (r response) summary() (Summary, error) {
+	if len(r.value) != packet.SummarySize {
+		return Summary{}, errors.New("the change was made, but the server did not count it")
 	}
-	ch.summary = Summary{binary.BigEndian.Uint64(last.value), binary.BigEndian.Uint64(last.value[8:])}
-	return nil
+	return Summary{binary.BigEndian.Uint64(r.value), binary.BigEndian.Uint64(r.value[8:])}, nil
 }

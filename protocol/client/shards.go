@@ -10,9 +10,9 @@ import (
 	"time"
 )
 
-// ErrShardedLimit means that a change to several servers was given a Limit. No
-// server knows how many items the others have changed.
-var ErrShardedLimit = errors.New("a change to several servers cannot have a limit")
+// ErrShardedLimit means that a change to several servers, or a count, was given a Limit. No
+// server knows how many items the others have met.
+var ErrShardedLimit = errors.New("a change to several servers cannot have a limit, nor can a count")
 
 // ShardError is the failure of one of several servers. The others did their part.
 type ShardError struct {
@@ -89,8 +89,8 @@ func (s *Shards) begin(ctx context.Context) (fanOut, error) {
 	return f, nil
 }
 
-// merge yields the servers' items in key order, and then their failures.
-func (f fanOut) merge(items func(int, *Client) iter.Seq2[Item, error], limit uint32, yield func(Item, error) bool) {
+// merge yields the servers' items in key order, or its reverse, and then their failures.
+func (f fanOut) merge(items func(int, *Client) iter.Seq2[Item, error], limit uint32, reverse bool, yield func(Item, error) bool) {
 	heads, nexts := make([]*Item, len(f.clients)), make([]func() (Item, error, bool), len(f.clients))
 	for i, c := range f.clients {
 		var stop func()
@@ -108,7 +108,7 @@ func (f fanOut) merge(items func(int, *Client) iter.Seq2[Item, error], limit uin
 	for count := uint32(0); limit == 0 || count < limit; count++ {
 		least := -1
 		for i, head := range heads {
-			if head != nil && (least < 0 || head.Key < heads[least].Key) {
+			if head != nil && (least < 0 || head.Key < heads[least].Key != reverse) {
 				least = i
 			}
 		}
@@ -128,11 +128,16 @@ func (f fanOut) merge(items func(int, *Client) iter.Seq2[Item, error], limit uin
 // RangeGet is Client.RangeGet over all the servers. Limit counts their items together.
 // If some fail, the others' items still come, before the error.
 func (s *Shards) RangeGet(ctx context.Context, r Range) iter.Seq2[Item, error] {
+	return s.RangeList(ctx, r, Listing{})
+}
+
+// RangeList is RangeGet with choices.
+func (s *Shards) RangeList(ctx context.Context, r Range, l Listing) iter.Seq2[Item, error] {
 	return func(yield func(Item, error) bool) {
 		if f, err := s.begin(ctx); err != nil {
 			yield(Item{}, err)
 		} else {
-			f.merge(func(_ int, c *Client) iter.Seq2[Item, error] { return c.RangeGet(ctx, r) }, r.Limit, yield)
+			f.merge(func(_ int, c *Client) iter.Seq2[Item, error] { return c.RangeList(ctx, r, l) }, r.Limit, l.Reverse, yield)
 		}
 	}
 }
@@ -177,7 +182,7 @@ func (ch *Change) listOnShards(ctx context.Context, yield func(Item, error) bool
 		yield(Item{}, err)
 		return
 	}
-	f.merge(func(i int, _ *Client) iter.Seq2[Item, error] { return parts[i].Items(ctx) }, 0, yield)
+	f.merge(func(i int, _ *Client) iter.Seq2[Item, error] { return parts[i].Items(ctx) }, 0, false, yield)
 	ch.sum(parts)
 }
 
@@ -213,3 +218,8 @@ func (s *Shards) RangeDecrement(r Range, delta uint64) *Change {
 
 // RangeDelete is Client.RangeDelete on every server.
 func (s *Shards) RangeDelete(r Range) *Change { return s.adopt(new(Client).RangeDelete(r)) }
+
+// RangeTouch is Client.RangeTouch on every server.
+func (s *Shards) RangeTouch(r Range, ttl time.Duration) *Change {
+	return s.adopt(new(Client).RangeTouch(r, ttl))
+}

@@ -21,7 +21,7 @@ func (s *session) cairnAlone() error {
 		name string
 		run  func() error
 	}{
-		{"ranges", s.ranges}, {"background", s.eachBuild((*session).background)}, {"scan", s.eachBuild((*session).scan)},
+		{"ranges", s.ranges}, {"counters", s.counters}, {"background", s.eachBuild((*session).background)}, {"scan", s.eachBuild((*session).scan)},
 		{"growth", s.growth}, {"churn", s.eachBuild((*session).churn)}, {"group", s.eachBuild((*session).group)},
 	} {
 		if s.Only.MatchString(part.name) {

@@ -9,6 +9,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -64,6 +65,12 @@ func (k *Keeper) LoadPasswords() error {
 	if err != nil {
 		return err
 	}
+	// A misspelt name would leave the real user free to write. Later, a user may be removed.
+	for _, name := range k.readOnlyUsers() {
+		if k.passwords.Load() == nil && !slices.ContainsFunc(users, func(u User) bool { return u.Name == name }) {
+			return fmt.Errorf("--read-only-users names %q, who is not in the password file %q", name, k.files.Passwords)
+		}
+	}
 	digests := make([][sha256.Size]byte, len(users))
 	for i, u := range users {
 		digests[i] = digest([]byte(u.Name), []byte(u.Password))
@@ -71,6 +78,13 @@ func (k *Keeper) LoadPasswords() error {
 	k.passwords.Store(&digests)
 	return nil
 }
+
+func (k *Keeper) readOnlyUsers() []string {
+	return strings.FieldsFunc(k.files.ReadOnlyUsers, func(r rune) bool { return r == ',' })
+}
+
+// ReadOnly is a protocol.Config.ReadOnly.
+func (k *Keeper) ReadOnly(user []byte) bool { return slices.Contains(k.readOnlyUsers(), string(user)) }
 
 // TLS returns a configuration that follows Reload, or nil if there is no certificate.
 func (k *Keeper) TLS() *tls.Config {

@@ -67,8 +67,11 @@ func Main(version string, args []string, stdin io.Reader, stdout, stderr io.Writ
 		return int(status)
 	}
 	_, _ = fmt.Fprintln(stderr, "cairn:", oneLine(err.Error())) // there is nowhere else to say it
-	if errors.As(err, new(usageError)) {
+	switch {
+	case errors.As(err, new(usageError)):
 		return exitUsage
+	case errors.As(err, new(missError)):
+		return exitMiss
 	}
 	return exitFailure
 }
@@ -136,7 +139,8 @@ func newRoot(version, program string) *cobra.Command {
 		}
 		return usagef("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(newRangeCommand(), newBackup(), newRestore(), newCheck(), newRepair(), newDump(), newImport(), newCluster(), newPing(), newManual())
+	root.AddCommand(newGet(), newSet(), newDelete(), newIncr(), newDecr(), newStats(), newRangeCommand())
+	root.AddCommand(newBackup(), newRestore(), newCheck(), newRepair(), newDump(), newImport(), newCluster(), newPing(), newManual())
 	setHelp(root)
 	return root
 }

@@ -34,7 +34,7 @@ Examples:
   cairn -l 127.0.0.1,::1 -U 11211        serve TCP and UDP, on IPv4 and IPv6
   cairn -s /run/cairn.sock -a 0770       serve only a Unix socket, open to its Unix group
   CAIRN_PORT=11311 cairn --config cairn.yaml
-  cairn range set --prefix stats. 0      reset the counters under a prefix
+  cairn range reset --prefix stats.      reset the counters under a prefix
   cairn -R 127.0.0.1:31201 -M            create a replicated group
 `
 

@@ -2,16 +2,14 @@ package cli
 
 import (
 	"bufio"
-	"encoding/base64"
+	"cmp"
+	"encoding/json"
 	"fmt"
 	"io"
 	"iter"
 	"os"
 	"strconv"
 	"strings"
-	"unicode"
-	"unicode/utf16"
-	"unicode/utf8"
 
 	"golang.org/x/term"
 
@@ -37,12 +35,16 @@ func isTerminal(w io.Writer) bool {
 
 func (p *printer) printf(format string, args ...any) { _, _ = fmt.Fprintf(p, format, args...) }
 
-func (p *printer) items(items iter.Seq2[client.Item, error]) error {
+// items stops at the first failure to write, so that no more is asked of the server.
+func (p *printer) items(items iter.Seq2[client.Item, error], show func(client.Item)) error {
 	for it, err := range items {
 		if err != nil {
 			return err
 		}
-		p.item(it)
+		show(it)
+		if _, err := p.Write(nil); err != nil {
+			return nil //nolint:nilerr // Flush reports it
+		}
 	}
 	return nil
 }
@@ -50,9 +52,9 @@ func (p *printer) items(items iter.Seq2[client.Item, error]) error {
 func (p *printer) item(it client.Item) {
 	switch {
 	case p.json && p.keysOnly:
-		p.printf("{%s}\n", jsonField("key", it.Key))
+		p.printf("{%s}\n", client.AppendJSONField(nil, "key", it.Key))
 	case p.json:
-		p.printf("{%s,%s,\"flags\":%d,\"cas\":%d}\n", jsonField("key", it.Key), jsonField("value", string(it.Value)), it.Flags, it.CAS)
+		p.printf("%s\n", it.AppendJSON(nil))
 	case p.keysOnly:
 		p.printf("%s\n", p.text(it.Key))
 	default:
@@ -71,6 +73,43 @@ func (p *printer) summary(s client.Summary, dryRun bool) {
 	}
 }
 
+// oldValue prints what a reset has listed.
+func (p *printer) oldValue(it client.Item) {
+	if p.json {
+		p.printf("{%s,%s}\n", client.AppendJSONField(nil, "key", it.Key), client.AppendJSONField(nil, "value", string(it.Value)))
+	} else {
+		p.item(it)
+	}
+}
+
+func (p *printer) totals(t client.Totals) {
+	if p.json {
+		p.printf("{\"items\":%d,\"bytes\":%d,\"counters\":%d,\"sum\":%d}\n", t.Items, t.Bytes, t.Counters, t.Sum)
+	} else {
+		p.printf("%s, %s, %s, sum %d\n", plural(t.Items, "item"), plural(t.Bytes, "byte"), plural(t.Counters, "counter"), t.Sum)
+	}
+}
+
+func (p *printer) prefixCount(c prefixCount) {
+	switch {
+	case c.items == 0:
+	case p.json:
+		p.printf("{%s,\"items\":%d,\"bytes\":%d}\n", client.AppendJSONField(nil, "prefix", c.prefix), c.items, c.bytes)
+	default:
+		p.printf("%s\t%d\t%d\n", p.text(cmp.Or(c.prefix, "(other)")), c.items, c.bytes)
+	}
+}
+
+func (p *printer) stats(names []string, values map[string]string) {
+	if p.json {
+		_ = json.NewEncoder(p).Encode(values) // it is plain data
+		return
+	}
+	for _, name := range names {
+		p.printf("%s\t%s\n", p.text(name), p.text(values[name]))
+	}
+}
+
 func plural(n uint64, noun string) string {
 	if n != 1 {
 		noun += "s"
@@ -86,27 +125,4 @@ func (p *printer) text(s string) string {
 	}
 	quoted := strconv.QuoteToGraphic(s)
 	return strings.NewReplacer(`\\`, `\\`, `\"`, `"`).Replace(quoted[1 : len(quoted)-1])
-}
-
-// jsonField writes text as a string, and any other bytes in base64 under a name
-// that says so. Unlike package json it escapes every unprintable character, since
-// the output may go to a terminal.
-func jsonField(name, value string) string {
-	if !utf8.ValidString(value) {
-		return fmt.Sprintf(`"%s_base64":"%s"`, name, base64.StdEncoding.EncodeToString([]byte(value)))
-	}
-	field := []byte(`"` + name + `":"`)
-	for _, r := range value {
-		switch {
-		case r == '"' || r == '\\':
-			field = append(field, '\\', byte(r))
-		case unicode.IsGraphic(r):
-			field = utf8.AppendRune(field, r)
-		default:
-			for _, unit := range utf16.AppendRune(nil, r) {
-				field = fmt.Appendf(field, `\u%04x`, unit)
-			}
-		}
-	}
-	return string(append(field, '"'))
 }

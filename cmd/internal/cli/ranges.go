@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/cairn-kv/cairn/cmd/internal/config"
 	"github.com/cairn-kv/cairn/protocol/client"
 	"github.com/cairn-kv/cairn/store"
 )
@@ -17,13 +17,15 @@ import (
 func newRangeCommand() *cobra.Command {
 	cmd := group("range", "Read or change all the keys in a range")
 	cmd.Example = `  cairn range get --prefix stats.
-  cairn range set --prefix stats. 0
+  cairn range reset --prefix stats. --print
+  cairn range count --by :
   cairn range incr --from a --to m --include-to 5
   cairn range delete --prefix session: --dry-run`
 	cmd.AddCommand(
-		newRangeGet(),
+		newRangeGet(), newRangeCount(), newRangeReset(),
+		newRangeChange(store.OpTouch, "touch --ttl DURATION", "Give each item a new expiry, and keep its value", ""),
 		newRangeChange(store.OpSet, "set VALUE", "Replace each item's value, flags and expiry",
-			"Replace each item's value. This also replaces its flags and its expiry. Without\n--flags the flags become 0, and without --ttl the item never expires. No item is\ncreated."),
+			"Replace each item's value. This also replaces its flags and its expiry. Without\n--flags the flags become 0, and without --ttl the item never expires. No item is\ncreated. To reset counters, use cairn range reset."),
 		newRangeChange(store.OpAppend, "append VALUE", "Add VALUE after each item's value", ""),
 		newRangeChange(store.OpPrepend, "prepend VALUE", "Add VALUE before each item's value", ""),
 		newRangeChange(store.OpIncr, "incr [DELTA]", "Add DELTA, by default 1, to each counter", ""),
@@ -52,15 +54,17 @@ func (f *rangeFlags) run(cmd *cobra.Command, isChange bool, fn func(ranger, clie
 
 func newRangeGet() *cobra.Command {
 	var f rangeFlags
+	var reverse bool
 	cmd := &cobra.Command{
 		Use: "get", Short: "Print each item's key, a tab and its value", Args: noKeyArgument,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return f.run(cmd, false, func(c ranger, r client.Range, p *printer) error {
-				return p.items(c.RangeGet(cmd.Context(), r))
+				return p.items(c.RangeList(cmd.Context(), r, client.Listing{Reverse: reverse, KeysOnly: f.keysOnly}), p.item)
 			})
 		},
 	}
 	f.addFlags(cmd.Flags())
+	cmd.Flags().BoolVar(&reverse, "reverse", false, "begin at the end of the range, and go backwards")
 	return cmd
 }
 
@@ -77,17 +81,30 @@ type rangeChange struct {
 	change store.Change
 	ttl    time.Duration
 	dryRun bool
+
+	// These are for reset, whose change serves only to tell which items are counters.
+	reset, print bool
+	into         string
 }
 
-func newRangeChange(op store.Op, use, short, long string) *cobra.Command {
-	rc := &rangeChange{change: store.Change{Op: op, Delta: 1}}
+func (rc *rangeChange) command(use, short, long string) *cobra.Command {
 	cmd := &cobra.Command{Use: use, Short: short, Long: long, Args: argumentCount(1, 1), RunE: rc.runE}
 	rc.addFlags(cmd.Flags())
 	cmd.Flags().BoolVar(&rc.dryRun, "dry-run", false, "count what would change, and change nothing")
+	return cmd
+}
+
+func newRangeChange(op store.Op, use, short, long string) *cobra.Command {
+	rc := &rangeChange{change: store.Change{Op: op}}
+	cmd := rc.command(use, short, long)
+	const ttlHelp = "expire the items after `DURATION`, such as 90 (seconds), 15m or 48h"
 	switch op {
 	case store.OpSet:
 		cmd.Flags().Uint32Var(&rc.change.Flags, "flags", 0, "set the items' flags to `NUMBER`")
-		cmd.Flags().Func("ttl", "expire the items after `DURATION`, such as 90 (seconds), 15m or 48h (default never)", rc.parseTTL)
+		addTTLFlag(cmd, &rc.ttl, ttlHelp+" (default never)")
+	case store.OpTouch:
+		addTTLFlag(cmd, &rc.ttl, ttlHelp+"; 0 is never")
+		cmd.Args = noKeyArgument
 	case store.OpIncr, store.OpDecr:
 		cmd.Args = argumentCount(0, 1)
 	case store.OpDelete:
@@ -97,18 +114,17 @@ func newRangeChange(op store.Op, use, short, long string) *cobra.Command {
 	return cmd
 }
 
-func (rc *rangeChange) parseTTL(text string) (err error) {
-	rc.ttl, err = config.ParseDuration(text)
-	return err
-}
-
 func (rc *rangeChange) runE(cmd *cobra.Command, args []string) (err error) {
-	if counts := rc.change.Op == store.OpIncr || rc.change.Op == store.OpDecr; len(args) == 1 && !counts {
+	switch op := rc.change.Op; {
+	case op == store.OpIncr, op == store.OpDecr:
+		rc.change.Delta, err = parseDelta(args)
+	case op == store.OpTouch && !cmd.Flags().Changed("ttl"):
+		err = usagef("touch needs --ttl; with --ttl 0 the items never expire")
+	case len(args) == 1:
 		rc.change.Value = []byte(args[0])
-	} else if len(args) == 1 {
-		if rc.change.Delta, err = strconv.ParseUint(args[0], 10, 64); err != nil {
-			return usagef("DELTA %q is not a whole number below 2^64", args[0])
-		}
+	}
+	if err != nil {
+		return err
 	}
 	return rc.run(cmd, true, func(c ranger, r client.Range, p *printer) error {
 		apply := rc.apply
@@ -123,7 +139,7 @@ func (rc *rangeChange) runE(cmd *cobra.Command, args []string) (err error) {
 		if err != nil {
 			return err
 		}
-		if p.keysOnly { // standard output is the list
+		if rc.lists() { // standard output is the list
 			if err := p.Flush(); err != nil {
 				return err
 			}
@@ -134,9 +150,23 @@ func (rc *rangeChange) runE(cmd *cobra.Command, args []string) (err error) {
 	})
 }
 
+func (rc *rangeChange) lists() bool { return rc.keysOnly || rc.print }
+
+func (rc *rangeChange) lister(p *printer) func(client.Item) {
+	if rc.keysOnly {
+		return p.item
+	}
+	return p.oldValue
+}
+
 func (rc *rangeChange) apply(ctx context.Context, c ranger, r client.Range, p *printer) (client.Summary, error) {
+	if rc.into != "" {
+		return c.RangeDrain(ctx, rc.prefix, rc.into)
+	}
 	var change *client.Change
 	switch rc.change.Op {
+	case store.OpTouch:
+		change = c.RangeTouch(r, rc.ttl)
 	case store.OpSet:
 		change = c.RangeSet(r, rc.change.Value, rc.change.Flags, rc.ttl)
 	case store.OpAppend:
@@ -146,21 +176,23 @@ func (rc *rangeChange) apply(ctx context.Context, c ranger, r client.Range, p *p
 	case store.OpIncr:
 		change = c.RangeIncrement(r, rc.change.Delta)
 	case store.OpDecr:
-		change = c.RangeDecrement(r, rc.change.Delta)
+		if change = c.RangeDecrement(r, rc.change.Delta); rc.reset {
+			change = c.RangeReset(r)
+		}
 	default:
 		change = c.RangeDelete(r)
 	}
-	if !p.keysOnly {
+	if !rc.lists() {
 		return change.Run(ctx)
 	}
-	err := p.items(change.Items(ctx))
+	err := p.items(change.Items(ctx), rc.lister(p))
 	return change.Summary(), err
 }
 
 // rehearse reads the range, and decides each item by the server's own rule.
 func (rc *rangeChange) rehearse(ctx context.Context, c ranger, r client.Range, p *printer) (s client.Summary, err error) {
 	change := rc.change
-	if change.MaxSize, err = itemSizeLimit(ctx, c); err != nil {
+	if change.MaxSize, err = itemSizeLimit(ctx, clientsOf(c)...); err != nil {
 		return s, err
 	}
 	if len(change.Value) > change.MaxSize {
@@ -169,18 +201,27 @@ func (rc *rangeChange) rehearse(ctx context.Context, c ranger, r client.Range, p
 	// Skipped items do not count toward the limit, so more pages may be needed.
 	for page := r; ; {
 		read := uint32(0)
-		for it, err := range c.RangeGet(ctx, page) {
+		for it, err := range c.RangeList(ctx, page, client.Listing{}) {
 			if err != nil {
 				return s, err
 			}
 			read, page.Start, page.ExcludeStart = read+1, it.Key, true
 			change.Key = []byte(it.Key)
-			if _, err := change.Apply(&store.Item{Value: it.Value}, true, 0); err != nil {
+			_, refusal := change.Apply(&store.Item{Value: slices.Clone(it.Value)}, true, 0)
+			changed, skipped := refusal == nil, refusal != nil
+			if rc.into != "" {
+				if changed, skipped, err = rc.rehearseDrain(ctx, clientsOf(c)[0], it); err != nil {
+					return s, err
+				}
+			}
+			if skipped {
 				s.Skipped++
+			}
+			if !changed {
 				continue
 			}
-			if s.Changed++; p.keysOnly {
-				p.item(it)
+			if s.Changed++; rc.lists() {
+				rc.lister(p)(it)
 			}
 			if s.Changed == uint64(r.Limit) {
 				return s, nil
@@ -193,14 +234,7 @@ func (rc *rangeChange) rehearse(ctx context.Context, c ranger, r client.Range, p
 }
 
 // itemSizeLimit returns the least of the servers'.
-func itemSizeLimit(ctx context.Context, r ranger) (int, error) {
-	var clients []*client.Client
-	switch r := r.(type) {
-	case *client.Client:
-		clients = append(clients, r)
-	case *client.Shards:
-		clients = r.Clients()
-	}
+func itemSizeLimit(ctx context.Context, clients ...*client.Client) (int, error) {
 	least := store.MaxValueSize
 	for _, c := range clients {
 		settings, err := c.Stats(ctx, "settings")

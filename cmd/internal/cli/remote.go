@@ -113,7 +113,11 @@ func (r *remote) addFlags(flags *pflag.FlagSet) {
 
 // ranger is a client.Client or a client.Shards.
 type ranger interface {
-	RangeGet(context.Context, client.Range) iter.Seq2[client.Item, error]
+	RangeList(context.Context, client.Range, client.Listing) iter.Seq2[client.Item, error]
+	RangeCount(context.Context, client.Range) (client.Totals, error)
+	RangeDrain(ctx context.Context, prefix, into string) (client.Summary, error)
+	RangeReset(client.Range) *client.Change
+	RangeTouch(client.Range, time.Duration) *client.Change
 	RangeSet(r client.Range, value []byte, flags uint32, ttl time.Duration) *client.Change
 	RangeAppend(client.Range, []byte) *client.Change
 	RangePrepend(client.Range, []byte) *client.Change
@@ -121,6 +125,13 @@ type ranger interface {
 	RangeDecrement(client.Range, uint64) *client.Change
 	RangeDelete(client.Range) *client.Change
 	Close() error
+}
+
+func clientsOf(r ranger) []*client.Client {
+	if shards, ok := r.(*client.Shards); ok {
+		return shards.Clients()
+	}
+	return []*client.Client{r.(*client.Client)}
 }
 
 // addresses takes the last --server, as for any flag: an alias may have given an earlier one.

@@ -90,6 +90,9 @@ type Access struct {
 	Cert, Key, ClientCA, Passwords string
 
 	OnlyTLS13 bool
+
+	// ReadOnlyUsers is names from Passwords, with commas between them.
+	ReadOnlyUsers string
 }
 
 // Authenticates reports whether clients must prove who they are.
@@ -162,6 +165,8 @@ func (c *Config) check() error {
 		return errors.New("--tls-client-ca needs --tls-cert and --tls-key")
 	case c.Access.Authenticates() && (c.UDPPort != PortOff || c.DraftPort != PortOff):
 		return errors.New("UDP and the draft port cannot authenticate, so -U and --draft-port cannot go with -Y or --tls-client-ca")
+	case c.Access.ReadOnlyUsers != "" && c.Access.Passwords == "":
+		return errors.New("--read-only-users names users of the password file, so it needs -Y")
 	case c.Pprof && c.Metrics == "":
 		return errors.New("--pprof needs --metrics-listen")
 	}

@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/cairn-kv/cairn/protocol"
@@ -172,6 +173,14 @@ func serverSettings() []setting {
 			parse: into(func(c *Config) *uint64 { return &c.Server.RangeLimit }, numberParser[uint64](0, math.MaxInt64)),
 		},
 		{
+			name: "wildcard", argument: "SUFFIX",
+			help: "let a key that ends with SUFFIX stand for all that begin with the rest",
+			parse: func(c *Config, text string) error {
+				c.Server.Wildcard = text
+				return protocol.CheckWildcard(text)
+			},
+		},
+		{
 			name: "disable-flush-all", short: "F", kind: kindSwitch,
 			help:  "refuse the flush_all command",
 			parse: into(func(c *Config) *bool { return &c.Server.DisableFlush }, parseSwitch),
@@ -201,6 +210,17 @@ func serverSettings() []setting {
 }
 
 // An empty path is refused, since an unset shell variable would leave the server open.
+// parseNames refuses an empty name, which is most likely an unset variable.
+func parseNames(text string) (string, error) {
+	names := strings.Split(text, ",")
+	for i, name := range names {
+		if names[i] = strings.TrimSpace(name); names[i] == "" {
+			return "", errors.New("is empty, or has a stray comma")
+		}
+	}
+	return strings.Join(names, ","), nil
+}
+
 func accessSettings() []setting {
 	return []setting{
 		{
@@ -208,6 +228,11 @@ func accessSettings() []setting {
 			name:  "auth-file", short: "Y", argument: "FILE",
 			help:  "require clients to log in with a user:password line from FILE",
 			parse: into(func(c *Config) *string { return &c.Access.Passwords }, parsePath),
+		},
+		{
+			name: "read-only-users", argument: "NAME,...", kind: kindList,
+			help:  "let these users of -Y read, and change nothing",
+			parse: into(func(c *Config) *string { return &c.Access.ReadOnlyUsers }, parseNames),
 		},
 		{
 			name: "tls-cert", argument: "FILE",

@@ -18,7 +18,7 @@ func secure(ctx context.Context, c *config.Config, keeper *access.Keeper, log hc
 	if err := keeper.LoadPasswords(); err != nil {
 		return err
 	}
-	c.Server.TLS, c.Server.Authenticate = keeper.TLS(), keeper.Authenticator()
+	c.Server.TLS, c.Server.Authenticate, c.Server.ReadOnly = keeper.TLS(), keeper.Authenticator(), keeper.ReadOnly
 	if readableByAll(c.Access.Passwords) {
 		c.Warnings = append(c.Warnings, "every user of this machine can read the password file")
 	}

@@ -18,7 +18,8 @@ type Dialect struct {
 	session *command.Session
 	stream  *stream.Stream
 	request
-	scratch [packet.HeaderSize + packet.SummarySize]byte
+	scratch [packet.HeaderSize + packet.TotalsSize]byte
+	details [packet.DetailsSize]byte
 }
 
 // request is the request at hand. Its slices point into the read buffer.
@@ -131,7 +132,8 @@ type response struct {
 	status     packet.Status
 	cas        uint64
 	flags      uint32
-	withFlags  bool // as extras
+	withFlags  bool   // as extras
+	details    []byte // further extras
 	key, value []byte
 }
 
@@ -142,12 +144,12 @@ func (d *Dialect) respond(r response) {
 		KeySize: uint16(len(r.key)),
 	}
 	if r.withFlags {
-		h.ExtrasSize = 4
+		h.ExtrasSize = uint8(4 + len(r.details))
 	}
 	h.BodySize = uint32(int(h.ExtrasSize) + len(r.key) + len(r.value))
 	head := h.Append(d.scratch[:0])
 	if r.withFlags {
-		head = binary.BigEndian.AppendUint32(head, r.flags)
+		head = append(binary.BigEndian.AppendUint32(head, r.flags), r.details...)
 	}
 	d.stream.Write(head)
 	d.stream.Write(r.key)
@@ -187,10 +189,10 @@ func (d *Dialect) outcome(err error, r response) {
 		d.refuse(packet.NotNumber, "")
 	case errors.Is(err, store.ErrTooLarge):
 		d.refuse(packet.TooLarge, "")
-	case errors.Is(err, store.ErrInvalid), errors.Is(err, command.ErrRangeLimit):
-		d.refuse(packet.Invalid, err.Error())
-	case errors.Is(err, command.ErrFlushDisabled):
+	case errors.Is(err, command.ErrFlushDisabled), errors.Is(err, command.ErrReadOnly):
 		d.refuse(packet.Denied, err.Error())
+	case errors.Is(err, store.ErrInvalid), command.IsRefusal(err):
+		d.refuse(packet.Invalid, err.Error())
 	case errors.Is(err, store.ErrNoSpace):
 		d.refuse(packet.NoSpace, err.Error())
 	case errors.Is(err, store.ErrNotSupported):

@@ -128,6 +128,10 @@ func (d *Dialect) flush() error {
 
 func (d *Dialect) stat() error {
 	d.stream.Settle()
+	if err := d.session.MayAsk(string(d.key)); err != nil {
+		d.outcome(err, response{})
+		return nil
+	}
 	var stats []command.Stat
 	var ok bool
 	if action, isDetail := strings.CutPrefix(string(d.key), "detail "); isDetail {

@@ -17,6 +17,7 @@ const (
 type form struct {
 	serve func(*Dialect) error
 	op    store.Op
+	reset bool
 
 	extras         int // for a range command, its own
 	optionalExtras bool
@@ -68,7 +69,7 @@ func loudFormOf(opcode packet.Opcode) form {
 		return form{serve: (*Dialect).noop}
 	case packet.Quit:
 		return form{serve: (*Dialect).quit}
-	case packet.RangeGet:
+	case packet.RangeGet, packet.RangeGetReverse:
 		return form{serve: (*Dialect).rangeGet, key: mayHaveKey, ranged: true}
 	case packet.RangeSet:
 		return rangeChange(store.OpSet, 8, true)
@@ -82,6 +83,16 @@ func loudFormOf(opcode packet.Opcode) form {
 		return rangeChange(store.OpIncr, 20, false)
 	case packet.RangeDecrement:
 		return rangeChange(store.OpDecr, 20, false)
+	case packet.RangeTouch:
+		return rangeChange(store.OpTouch, 4, false)
+	case packet.RangeReset:
+		f := rangeChange(store.OpDecr, 0, false)
+		f.reset = true
+		return f
+	case packet.RangeCount:
+		return form{serve: (*Dialect).rangeCount, key: mayHaveKey, ranged: true}
+	case packet.RangeDrain:
+		return form{serve: (*Dialect).rangeDrain, key: needsKey, value: true}
 	default:
 		return form{}
 	}
@@ -100,7 +111,7 @@ func loudForm(opcode packet.Opcode) (loud packet.Opcode, quiet bool) {
 	case packet.AppendQ, packet.PrependQ:
 		return opcode - packet.AppendQ + packet.Append, true
 	case packet.GetKQ, packet.GATQ, packet.GATKQ, packet.RangeSetQ, packet.RangeAppendQ, packet.RangePrependQ,
-		packet.RangeDeleteQ, packet.RangeIncrementQ, packet.RangeDecrementQ:
+		packet.RangeDeleteQ, packet.RangeIncrementQ, packet.RangeDecrementQ, packet.RangeResetQ, packet.RangeTouchQ:
 		return opcode - 1, true
 	default:
 		return opcode, false

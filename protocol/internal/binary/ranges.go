@@ -17,20 +17,39 @@ func (d *Dialect) interval() rangeops.Interval {
 }
 
 func (d *Dialect) rangeGet() error {
-	q := rangeops.Query{Interval: d.interval(), Limit: uint64(d.bounds.Limit)}
-	d.outcome(d.session.RangeGet(q, func(key []byte, it *store.Item) {
-		d.respond(response{cas: it.CAS, flags: it.Flags, withFlags: true, key: key, value: it.Value})
+	q := rangeops.Query{Interval: d.interval(), Limit: uint64(d.bounds.Limit), Reverse: d.header.Opcode == packet.RangeGetReverse}
+	d.outcome(d.session.RangeList(q, d.bounds.Flags&packet.NoValues != 0, func(key []byte, it *store.Item, size int) {
+		item := response{cas: it.CAS, flags: it.Flags, withFlags: true, key: key, value: it.Value}
+		if d.bounds.Flags&packet.Detailed != 0 {
+			item.details = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(d.details[:0], uint64(it.Expiry)), uint32(size))
+		}
+		d.respond(item)
 	}), response{})
 	return nil
 }
 
+func (d *Dialect) rangeCount() error {
+	t, err := d.session.RangeCount(d.interval(), uint64(d.bounds.Limit))
+	d.outcome(err, response{value: d.numbers(t.Items, t.Bytes, t.Counters, t.SumHigh, t.SumLow)})
+	return nil
+}
+
+func (d *Dialect) rangeDrain() error {
+	result, err := d.session.RangeChange(rangeops.Request{Drain: &rangeops.Drain{Prefix: d.key, Into: d.value}}, nil)
+	d.outcome(err, response{value: d.numbers(result.Changed, result.Skipped)})
+	return nil
+}
+
 func (d *Dialect) rangeChange() error {
-	r := rangeops.Request{Interval: d.interval(), Limit: uint64(d.bounds.Limit), Change: store.Change{Op: d.form.op, Value: d.value}}
+	r := rangeops.Request{Interval: d.interval(), Limit: uint64(d.bounds.Limit), Reset: d.form.reset, Change: store.Change{Op: d.form.op, Value: d.value}}
 	counting := d.form.op == store.OpIncr || d.form.op == store.OpDecr
-	if counting {
+	switch {
+	case counting && !r.Reset:
 		r.Change.Delta = binary.BigEndian.Uint64(d.extras)
-	} else if d.form.op == store.OpSet {
+	case d.form.op == store.OpSet:
 		d.parseItem(&r.Change)
+	case d.form.op == store.OpTouch:
+		r.Change.Expiry = d.session.ExpiryAt(d.extras)
 	}
 	var list command.Printer
 	if !d.form.quiet {

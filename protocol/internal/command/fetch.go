@@ -12,6 +12,8 @@ type Fetch struct {
 	Key  []byte
 	Peek bool // do not mark the item as used
 
+	SkipValue bool // the caller has no use for it
+
 	// Retime replaces the expiry of an item that is found.
 	Retime bool
 	Expiry store.Time
@@ -36,6 +38,12 @@ type Fetched struct {
 // Fetch carries out f. Most fetches are plain reads. One that must write does
 // so on condition that the item is still the one it read, and else starts over.
 func (s *Session) Fetch(f Fetch) (result Fetched, err error) {
+	if s.isWildcard(f.Key) {
+		return s.fetchWildcard(&f)
+	}
+	if s.ReadOnly && (f.Retime || f.Create) {
+		return Fetched{}, ErrReadOnly
+	}
 	s.sample("get")
 	for again := true; again; {
 		result, again, err = s.tryFetch(&f)
@@ -63,7 +71,7 @@ func (s *Session) tryFetch(f *Fetch) (result Fetched, again bool, err error) {
 	if f.Retime && f.RefreshRetimed {
 		expiry = f.Expiry
 	}
-	won := !it.Claimed && (it.Stale || expiry != store.Never && f.Refresh != 0 && expiry < f.Refresh)
+	won := !it.Claimed && !s.ReadOnly && (it.Stale || expiry != store.Never && f.Refresh != 0 && expiry < f.Refresh)
 	if won || f.Retime && f.Expiry != it.Expiry {
 		found := *it
 		it, err = s.write(store.Change{Op: store.OpAmend, Key: f.Key, CAS: it.CAS, Version: it.Version(), Claim: won, Retime: f.Retime, Expiry: f.Expiry})

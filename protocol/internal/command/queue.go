@@ -30,7 +30,7 @@ func newQueuePool() *sync.Pool {
 
 // Queues reports whether the dialect should Queue a change, and not Write it.
 func (s *Session) Queues(c *store.Change) bool {
-	if s.member == nil || !s.Pipelines || s.queue == nil && len(s.Stream.Buffered()) == 0 {
+	if s.member == nil || !s.Pipelines || s.ReadOnly || s.isWildcard(c.Key) || s.queue == nil && len(s.Stream.Buffered()) == 0 {
 		return false
 	}
 	switch c.Op {

@@ -1,6 +1,7 @@
 package command
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -13,17 +14,49 @@ type Printer func(key []byte, it *store.Item)
 
 // RangeGet lists the items that q selects.
 func (s *Session) RangeGet(q rangeops.Query, list Printer) error {
-	if err := s.checkRangeLimit(q.Limit); err != nil {
+	return s.RangeList(q, false, func(key []byte, it *store.Item, _ int) { list(key, it) })
+}
+
+// RangeList is RangeGet with the size of each value. With skipValues it reads no value.
+func (s *Session) RangeList(q rangeops.Query, skipValues bool, list func(key []byte, it *store.Item, size int)) error {
+	return s.rangeGet(q, skipValues, func(key []byte, it *store.Item, size int) bool {
+		list(key, it, size)
+		return s.Stream.Err() == nil
+	})
+}
+
+func (s *Session) rangeGet(q rangeops.Query, skipValues bool, visit func(key []byte, it *store.Item, size int) bool) error {
+	if err := s.beginRead(q.Limit); err != nil {
+		return err
+	}
+	counted := func(key []byte, it *store.Item, size int) bool {
+		s.count(rangeRead)
+		return visit(key, it, size)
+	}
+	if skipValues {
+		return s.checked(rangeops.List(s.engine, q, counted))
+	}
+	return s.checked(s.reader.Get(s.engine, q, func(key []byte, it *store.Item) bool { return counted(key, it, len(it.Value)) }))
+}
+
+func (s *Session) beginRead(limit uint64) error {
+	if err := s.checkRangeLimit(limit); err != nil {
 		return err
 	}
 	s.Stream.Settle()
 	s.count(cmdRangeGet)
 	s.sample("range_get")
-	return s.checked(s.reader.Get(s.engine, q, func(key []byte, it *store.Item) bool {
-		s.count(rangeRead)
-		list(key, it)
-		return s.Stream.Err() == nil
-	}))
+	return nil
+}
+
+// RangeCount adds up the items of an interval.
+func (s *Session) RangeCount(iv rangeops.Interval, limit uint64) (rangeops.Totals, error) {
+	if err := s.beginRead(limit); err != nil {
+		return rangeops.Totals{}, err
+	}
+	totals, err := rangeops.Count(s.engine, iv, limit)
+	s.Count(rangeRead, int(totals.Items))
+	return totals, s.checked(err)
 }
 
 // Dump serves the commands that list keys, with the sizes of their values. They are not
@@ -38,7 +71,10 @@ func (s *Session) Dump(q rangeops.Query, list func(key []byte, it *store.Item, s
 
 // RangeChange carries out r, whatever becomes of the client. list may be nil.
 func (s *Session) RangeChange(r rangeops.Request, list Printer) (rangeops.Result, error) {
-	if err := s.checkRangeLimit(r.Limit); err != nil {
+	if r.Drain != nil && s.RangeLimit != 0 {
+		return rangeops.Result{}, fmt.Errorf("%w: a drain has no max", ErrRangeLimit)
+	}
+	if err := cmp.Or(s.MayChange(), s.checkRangeLimit(r.Limit)); err != nil {
 		return rangeops.Result{}, err
 	}
 	s.Stream.Settle()

@@ -6,7 +6,6 @@ package command
 
 import (
 	"context"
-	"errors"
 	"iter"
 	"sync"
 	"sync/atomic"
@@ -24,17 +23,12 @@ import (
 // bare numbers breaks some.
 const ProtocolVersion = "1.6.18"
 
-// Refusals that come from the server's settings.
-var (
-	ErrFlushDisabled = errors.New("flush_all not allowed")
-	ErrRangeLimit    = errors.New("range limit exceeded")
-)
-
 // Settings are the parts of a server's configuration that commands obey or report.
 type Settings struct {
 	MaxItemSize    int
 	MaxConns       int
 	RangeLimit     uint64
+	Wildcard       []byte
 	DisableFlush   bool
 	IdleTimeout    time.Duration
 	TLS, Passwords bool

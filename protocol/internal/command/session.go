@@ -26,6 +26,9 @@ type Session struct {
 	// Changed is set by each write that succeeds.
 	Changed bool
 
+	// ReadOnly is set if the client's user may change nothing.
+	ReadOnly bool
+
 	// Pipelines allows writes to be queued.
 	Pipelines bool
 
@@ -52,6 +55,9 @@ func (s *Session) Trace(request []byte) {
 
 // Get reads an item.
 func (s *Session) Get(key []byte) (*store.Item, error) {
+	if s.isWildcard(key) {
+		return s.readWildcard(key)
+	}
 	s.sample("get")
 	it, err := s.read(key, true)
 	s.countGet(key, err)
@@ -61,7 +67,7 @@ func (s *Session) Get(key []byte) (*store.Item, error) {
 // Lend is Get for a large item, which it has reply write at once. It returns false, having
 // done nothing, if the caller must use Get.
 func (s *Session) Lend(key []byte, reply func(*store.Item)) bool {
-	if !s.Stream.Lend(key, reply) {
+	if s.isWildcard(key) || !s.Stream.Lend(key, reply) {
 		return false
 	}
 	s.sample("get")
@@ -75,6 +81,9 @@ func (s *Session) Peek(key []byte) (*store.Item, error) { return s.read(key, fal
 // Write applies a change, and returns the resulting item. After a delete or a refusal that
 // may lack its value, and after a touch too if the change has SkipValue.
 func (s *Session) Write(c store.Change) (*store.Item, error) {
+	if s.isWildcard(c.Key) {
+		return s.writeWildcard(&c)
+	}
 	s.sample(opName(c.Op))
 	c.SkipValue = c.SkipValue || c.Op != store.OpTouch
 	it, err := s.write(c)
@@ -99,6 +108,9 @@ func (s *Session) read(key []byte, use bool) (it *store.Item, err error) {
 }
 
 func (s *Session) write(c store.Change) (*store.Item, error) {
+	if err := s.MayChange(); err != nil {
+		return s.blankItem(), err
+	}
 	s.Stream.Settle()
 	it := s.Stream.Item()
 	c.MaxSize = s.MaxItemSize
@@ -129,6 +141,9 @@ func (s *Session) Flush(delay int64) error {
 	s.count(cmdFlush)
 	if s.DisableFlush {
 		return ErrFlushDisabled
+	}
+	if err := s.MayChange(); err != nil {
+		return err
 	}
 	commit, err := s.engine.Flush(s.Expiry(delay))
 	s.Stream.Depend(commit)
@@ -167,6 +182,9 @@ func isOutcome(err error) bool {
 
 // Maintain runs Settings.Compact or Settings.Checkpoint.
 func (s *Session) Maintain(task func(context.Context) error) error {
+	if err := s.MayChange(); err != nil {
+		return err
+	}
 	if task == nil {
 		return store.ErrNotSupported
 	}

@@ -159,6 +159,7 @@ func (s *Service) settingsStats() statList {
 	l.text("flush_enabled", choose(s.DisableFlush, "no", "yes"))
 	l.text("compat", choose(s.Memcachedb, "memcachedb", "memcached"))
 	l.count("range_limit", s.RangeLimit)
+	l.text("wildcard_enabled", choose(len(s.Wildcard) > 0, "yes", "no"))
 	l.merge(s.engine.Stats(store.StatsSettings))
 	return l
 }

@@ -201,10 +201,10 @@ func (d *Dialect) outcome(err error, extras, value []byte) {
 		status = packet.TooLarge
 	case errors.Is(err, store.ErrNotNumber):
 		status = packet.NotNumber
-	case errors.Is(err, store.ErrInvalid):
-		status = statusInvalid
 	case errors.Is(err, command.ErrFlushDisabled):
 		status = packet.UnknownCommand
+	case errors.Is(err, store.ErrInvalid), command.IsRefusal(err):
+		status = statusInvalid
 	}
 	d.respond(status, nil, nil)
 }

@@ -8,6 +8,7 @@ import (
 	"math"
 	"strings"
 
+	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -109,6 +110,8 @@ func IsHTTP(request []byte) bool {
 // ordinary outcomes.
 func Failure(err error) string {
 	switch {
+	case command.IsRefusal(err):
+		return "CLIENT_ERROR " + err.Error() + "\r\n"
 	case errors.Is(err, store.ErrNotNumber):
 		return NotNumber
 	case errors.Is(err, store.ErrTooLarge):

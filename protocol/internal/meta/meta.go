@@ -58,7 +58,7 @@ func (d *Dialect) Run(letter byte, args [][]byte) error {
 func (d *Dialect) get() {
 	r := &d.request
 	f := command.Fetch{
-		Key: r.key(), Peek: r.has('u'),
+		Key: r.key(), Peek: r.has('u'), SkipValue: !r.has('v'),
 		Retime: r.has('T'), Expiry: r.expiry,
 		Create: r.has('N'), CreateExpiry: r.lifeOfNew(), CreateCAS: r.newCAS,
 		Refresh: r.refresh, RefreshRetimed: r.before('T', 'R'),

@@ -67,6 +67,15 @@ const (
 	RangeIncrementQ Opcode = 0x3a
 	RangeDecrement  Opcode = 0x3b
 	RangeDecrementQ Opcode = 0x3c
+
+	// These are Cairn's own.
+	RangeGetReverse Opcode = 0x70
+	RangeCount      Opcode = 0x71
+	RangeReset      Opcode = 0x72
+	RangeResetQ     Opcode = 0x73
+	RangeTouch      Opcode = 0x74
+	RangeTouchQ     Opcode = 0x75
+	RangeDrain      Opcode = 0x76
 )
 
 // Status is the outcome in a response.

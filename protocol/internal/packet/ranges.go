@@ -14,7 +14,19 @@ const (
 	// to a quiet one, with a value of SummarySize bytes: the numbers of items
 	// changed and skipped.
 	Summarise = 0x80
+
+	// Detailed and NoValues are Cairn's own too, for a read. The first asks for DetailsSize bytes of
+	// extras with each item: its flags, its expiry in Unix milliseconds, and the size of its value.
+	Detailed = 0x40
+	NoValues = 0x20
 )
+
+// DetailsSize is the length of the extras that Detailed asks for.
+const DetailsSize = 16
+
+// TotalsSize is the length of RangeCount's value: the numbers of items, of bytes and of counters, and
+// 16 bytes for the sum of those.
+const TotalsSize = 40
 
 // SummarySize is the length of the value that Summarise asks for.
 const SummarySize = 16

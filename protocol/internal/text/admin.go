@@ -102,8 +102,11 @@ func (d *Dialect) verbosity(args [][]byte) {
 		d.reply(line.BadFormat)
 		return
 	}
-	d.session.SetVerbosity(level)
-	d.reply(replyOK)
+	err := d.session.MayChange()
+	if err == nil {
+		d.session.SetVerbosity(level)
+	}
+	d.outcome(err, replyOK)
 }
 
 // memoryLimit serves "cache_memlimit <megabytes> [noreply]", with memcached's bounds.

@@ -1,6 +1,8 @@
 package text
 
 import (
+	"fmt"
+
 	"github.com/cairn-kv/cairn/protocol/internal/line"
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
@@ -52,26 +54,11 @@ func parseSwitch(word []byte) (on, ok bool) {
 	return string(word) == "1", string(word) == "1" || string(word) == "0"
 }
 
-// refuseRange answers a malformed range command with its syntax.
-func (d *Dialect) refuseRange(op store.Op) {
-	name, own := "rget", ""
-	switch op {
-	case store.OpSet:
-		name, own = "rset", "<flags> <exptime> <bytes> "
-	case store.OpAppend:
-		name, own = "rappend", "<bytes> "
-	case store.OpPrepend:
-		name, own = "rprepend", "<bytes> "
-	case store.OpIncr:
-		name, own = "rincr", "<delta> "
-	case store.OpDecr:
-		name, own = "rdecr", "<delta> "
-	case store.OpDelete:
-		name = "rdelete"
-	default:
-	}
-	d.reply("CLIENT_ERROR bad command line format.  Usage: " + name +
-		" <include start 0|1> <include end 0|1> <max> " + own + "<start> [end]\r\n")
+const replyUsage = "CLIENT_ERROR bad command line format.  Usage: "
+
+// refuseRange answers a malformed range command with its syntax. own is the command's own arguments.
+func (d *Dialect) refuseRange(name, own string) {
+	d.reply(replyUsage + name + " <include start 0|1> <include end 0|1> <max> " + own + "<start> [end]\r\n")
 }
 
 func (d *Dialect) rangeGet(args [][]byte) {
@@ -87,18 +74,40 @@ func (d *Dialect) rangeGet(args [][]byte) {
 		r, ok = d.parseRange(args, 0)
 	}
 	if !ok {
-		d.refuseRange(0)
+		d.refuseRange("rget", "")
 		return
 	}
-	q := rangeops.Query{Interval: r.Interval, Limit: r.Limit, Filter: line.Listable}
+	d.listRange(r, false)
+}
+
+func (d *Dialect) rangeGetBackward(args [][]byte) {
+	if r, ok := d.parseRange(args, 0); ok {
+		d.listRange(r, true)
+	} else {
+		d.refuseRange("rrget", "")
+	}
+}
+
+func (d *Dialect) listRange(r rangeops.Request, reverse bool) {
+	q := rangeops.Query{Interval: r.Interval, Limit: r.Limit, Filter: line.Listable, Reverse: reverse}
 	d.outcome(d.session.RangeGet(q, func(key []byte, it *store.Item) { d.printItem(key, it, false) }), replyEnd)
 }
 
+func (d *Dialect) rangeCount(args [][]byte) {
+	r, ok := d.parseRange(args, 0)
+	if !ok {
+		d.refuseRange("rcount", "")
+		return
+	}
+	t, err := d.session.RangeCount(r.Interval, r.Limit)
+	d.outcome(err, fmt.Sprintf("COUNT %d %d %d %d\r\n", t.Items, t.Bytes, t.Counters, t.Sum()))
+}
+
 // rangeStore serves the range commands that have a data block.
-func (d *Dialect) rangeStore(op store.Op, args [][]byte) error {
-	own := 1
+func (d *Dialect) rangeStore(name string, op store.Op, args [][]byte) error {
+	own, usage := 1, "<bytes> "
 	if op == store.OpSet {
-		own = 3
+		own, usage = 3, "<flags> <exptime> <bytes> "
 	}
 	sizeAt := ownArgsAt + own - 1
 	r, ok := d.parseRange(args, own)
@@ -106,7 +115,7 @@ func (d *Dialect) rangeStore(op store.Op, args [][]byte) error {
 		ok = d.parseItem(&r.Change, args[ownArgsAt], args[ownArgsAt+1])
 	}
 	if !ok {
-		d.refuseRange(op)
+		d.refuseRange(name, usage)
 		if len(args) <= sizeAt {
 			return nil
 		}
@@ -119,10 +128,10 @@ func (d *Dialect) rangeStore(op store.Op, args [][]byte) error {
 	return err
 }
 
-func (d *Dialect) rangeCount(op store.Op, args [][]byte) {
+func (d *Dialect) rangeAdd(name string, op store.Op, args [][]byte) {
 	r, ok := d.parseRange(args, 1)
 	if !ok {
-		d.refuseRange(op)
+		d.refuseRange(name, "<delta> ")
 		return
 	}
 	if r.Change.Delta, ok = line.Uint64(args[ownArgsAt]); !ok {
@@ -132,12 +141,46 @@ func (d *Dialect) rangeCount(op store.Op, args [][]byte) {
 	d.changeRange(op, r)
 }
 
+func (d *Dialect) rangeTouch(args [][]byte) {
+	r, ok := d.parseRange(args, 1)
+	if !ok {
+		d.refuseRange("rtouch", "<exptime> ")
+		return
+	}
+	exptime, ok := line.Exptime(args[ownArgsAt])
+	if !ok {
+		d.reply(line.BadExptime)
+		return
+	}
+	r.Change.Expiry = d.session.Expiry(exptime)
+	d.changeRange(store.OpTouch, r)
+}
+
 func (d *Dialect) rangeDelete(args [][]byte) {
 	if r, ok := d.parseRange(args, 0); ok {
 		d.changeRange(store.OpDelete, r)
 	} else {
-		d.refuseRange(store.OpDelete)
+		d.refuseRange("rdelete", "")
 	}
+}
+
+func (d *Dialect) rangeReset(args [][]byte) {
+	r, ok := d.parseRange(args, 0)
+	if r.Reset = true; ok {
+		d.changeRange(0, r)
+	} else {
+		d.refuseRange("rreset", "")
+	}
+}
+
+// rangeDrain serves "rdrain <prefix> <into>".
+func (d *Dialect) rangeDrain(args [][]byte) {
+	if len(args) != 2 || !store.ValidKey(args[0]) || !store.ValidKey(args[1]) {
+		d.reply(replyUsage + "rdrain <prefix> <into>\r\n")
+		return
+	}
+	result, err := d.session.RangeChange(rangeops.Request{Drain: &rangeops.Drain{Prefix: args[0], Into: args[1]}}, nil)
+	d.outcome(err, fmt.Sprintf("DRAINED %d %d\r\n", result.Changed, result.Skipped))
 }
 
 func (d *Dialect) changeRange(op store.Op, r rangeops.Request) {

@@ -18,12 +18,20 @@ func (d *Dialect) stats(args [][]byte) {
 	if len(args) > 0 {
 		group = string(args[0])
 	}
+	request := group
+	if group == "detail" {
+		request += " " + string(bytes.Join(args[1:], nil))
+	}
+	if err := d.session.MayAsk(request); err != nil {
+		d.reply(line.Failure(err))
+		return
+	}
 	switch group {
 	case "cachedump":
 		d.cachedump(args[1:])
 		return
 	case "detail":
-		dump, ok := d.session.Detail(string(bytes.Join(args[1:], nil)))
+		dump, ok := d.session.Detail(request[len("detail "):])
 		if !ok {
 			dump = "CLIENT_ERROR usage: stats detail on|off|dump\r\n"
 		}

@@ -98,17 +98,27 @@ func (d *Dialect) run(request []byte) error {
 	case "rget":
 		d.rangeGet(args)
 	case "rset":
-		return d.rangeStore(store.OpSet, args)
+		return d.rangeStore("rset", store.OpSet, args)
 	case "rappend":
-		return d.rangeStore(store.OpAppend, args)
+		return d.rangeStore("rappend", store.OpAppend, args)
 	case "rprepend":
-		return d.rangeStore(store.OpPrepend, args)
+		return d.rangeStore("rprepend", store.OpPrepend, args)
 	case "rincr":
-		d.rangeCount(store.OpIncr, args)
+		d.rangeAdd("rincr", store.OpIncr, args)
 	case "rdecr":
-		d.rangeCount(store.OpDecr, args)
+		d.rangeAdd("rdecr", store.OpDecr, args)
 	case "rdelete":
 		d.rangeDelete(args)
+	case "rrget":
+		d.rangeGetBackward(args)
+	case "rcount":
+		d.rangeCount(args)
+	case "rreset":
+		d.rangeReset(args)
+	case "rtouch":
+		d.rangeTouch(args)
+	case "rdrain":
+		d.rangeDrain(args)
 	case "mg", "ms", "md", "ma", "mn", "me":
 		return d.meta.Run(name[1], args)
 	default:
@@ -151,8 +161,6 @@ func (d *Dialect) outcome(err error, success string) {
 		d.reply("NOT_FOUND\r\n")
 	case errors.Is(err, store.ErrExists):
 		d.reply("EXISTS\r\n")
-	case errors.Is(err, command.ErrFlushDisabled), errors.Is(err, command.ErrRangeLimit):
-		d.reply("CLIENT_ERROR " + err.Error() + "\r\n")
 	default:
 		d.reply(line.Failure(err))
 	}

@@ -81,6 +81,26 @@ func ScanAtMost(r pebble.Reader, from, to []byte, keys int, visit Visitor) (pass
 	})
 }
 
+// ScanBackward is Scan from the last key to the first.
+func ScanBackward(r pebble.Reader, from, to []byte, visit Visitor) error {
+	lower, upper := record.Bounds(from, to)
+	if string(lower) >= string(upper) {
+		return nil
+	}
+	iter, err := r.NewIter(&pebble.IterOptions{LowerBound: lower, UpperBound: upper})
+	if err != nil {
+		return damage.OfPebble(err)
+	}
+	var it record.Item
+	for more := iter.Last(); more; more = iter.Prev() {
+		key, value := iter.Key()[1:], iter.Value()
+		if err = it.Decode(key, value); err != nil || !visit(key, &it, 1+len(key)+len(value)+entryOverhead) {
+			break
+		}
+	}
+	return cmp.Or(err, damage.OfPebble(iter.Close()))
+}
+
 // Sample shows about count items, from the beginnings of tables all over the keys. Each
 // stands for weight bytes of the tables.
 func Sample(db *pebble.DB, count int, visit func(key []byte, it *record.Item, size int, weight int64)) error {

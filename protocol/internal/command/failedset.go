@@ -17,7 +17,7 @@ func (s *Session) SetFailed(key []byte, err error) {
 // DropOld removes the item that a refused set was meant to replace, if the store evicts.
 // The clients of a cache seldom look at the reply to a set, and would go on reading that item.
 func (s *Session) DropOld(key []byte) {
-	if store.ValidKey(key) && s.evicts() {
+	if store.ValidKey(key) && s.evicts() && !s.isWildcard(key) {
 		// The client is told of the refusal in any case, and write logs a fault.
 		_, _ = s.write(store.Change{Op: store.OpDelete, Key: key, SkipValue: true})
 	}
