@@ -334,9 +334,10 @@ func (m *model) rangeChange(t *rapid.T) {
 			continue
 		}
 		want := item{key: key, flags: it.flags}
-		if op == "incr" || op == "decr" {
+		switch op {
+		case "incr", "decr":
 			want.value = it.value
-		} else if op == "reset" {
+		case "reset":
 			want.value = fmt.Sprint(old)
 		}
 		if changed == len(got) {

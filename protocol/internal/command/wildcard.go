@@ -51,17 +51,18 @@ func (s *Session) readWildcard(key []byte) (*store.Item, error) {
 	if err != nil {
 		return it, err
 	}
-	array, fits := append(it.Value, '['), true
-	err = s.rangeGet(rangeops.Query{Interval: interval}, false, func(key []byte, it *store.Item, _ int) bool {
-		if len(array) > 1 {
-			array = append(array, ',')
+	fits := true
+	it.Value = append(it.Value, '[')
+	err = s.rangeGet(rangeops.Query{Interval: interval}, false, func(key []byte, listed *store.Item, _ int) bool {
+		if len(it.Value) > 1 {
+			it.Value = append(it.Value, ',')
 		}
-		if fits = len(array)+len(it.Value) < s.MaxItemSize; fits {
-			array = itemjson.Item{Key: key, Value: it.Value, Flags: it.Flags, CAS: it.CAS, Expiry: int64(it.Expiry)}.Append(array)
+		if fits = len(it.Value)+len(listed.Value) < s.MaxItemSize; fits {
+			it.Value = itemjson.Item{Key: key, Value: listed.Value, Flags: listed.Flags, CAS: listed.CAS, Expiry: int64(listed.Expiry)}.Append(it.Value)
 		}
 		return fits
 	})
-	if it.Value = append(array, ']'); err == nil && (!fits || len(it.Value) > s.MaxItemSize) {
+	if it.Value = append(it.Value, ']'); err == nil && (!fits || len(it.Value) > s.MaxItemSize) {
 		err = errListingTooLarge
 	}
 	return it, err

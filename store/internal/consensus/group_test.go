@@ -32,7 +32,9 @@ func TestHeartbeatDoesNotChangeTheTermWhileTheLeaderStoresAnEntry(t *testing.T) 
 		t.Errorf("the term went from %d to %d, and the leader is %q", term, leader.term(), leader.Leader())
 	}
 	open()
-	<-proposed
+	if err := <-proposed; !errors.Is(err, raft.ErrLeadershipLost) {
+		must(t, err)
+	}
 	must(t, <-answered)
 }
 
