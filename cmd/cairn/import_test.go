@@ -127,3 +127,31 @@ func TestFailedImportLeavesNoStore(t *testing.T) {
 	runWithInput(t, dir, "no dump", "import", "--replace", "-").expectFailure(t, 1, "neither")
 	expectSampleItems(t, dir+"/cairn-data")
 }
+
+func TestKeepExistingSurvivesAnOversizedBinaryItem(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	source, target := start(t, dir, "-H", "source"), start(t, dir, "-H", "target", "-I", "1k", "--cache", "64m")
+	source.dial().do("ms YSBi 1025 b\r\n"+strings.Repeat("x", 1025)+"\r\nms YyBk 1024 b\r\n"+strings.Repeat("x", 1024)+"\r\n", "HD", "HD")
+	target.dial().do("ms YSBi 3 b\r\nold\r\n", "HD")
+	for _, flag := range []string{"--keep-existing", "--move"} {
+		if r := run(t, dir, "import", "--from", source.address(), "--to", target.address(), flag); r.status != 1 || !strings.Contains(r.stderr, "1025 bytes is too large") {
+			t.Errorf("%s gave %+v", flag, r)
+		}
+		target.dial().do("mg YSBi b v\r\nmg YyBk b s\r\n", "VA 3", "old", "HD s1024")
+	}
+	source.dial().do("mg YSBi b s\r\n", "HD s1025")
+}
+
+func TestReplaceSaysHowMuchItRemoved(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	source := start(t, dir, "-H", "source")
+	c := source.dial()
+	c.fill("k", 3, "v")
+	succeed(t, dir, "import", "--from", source.address())
+	c.do("flush_all\r\n", "OK")
+	if got := succeed(t, dir, "import", "--replace", "--from", source.address()); got != "imported 0 items, 0 bytes; --replace removed 3 items\n" {
+		t.Errorf("import printed %q", got)
+	}
+}

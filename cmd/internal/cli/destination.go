@@ -64,14 +64,6 @@ func (t *importer) load(i transfer.Import, args ...string) (_ string, err error)
 
 func (t *importer) loadDirectory(i transfer.Import, args []string) (transfer.Tally, error) {
 	c := t.config
-	// A dump or a live server may stand in for the memcachedb whose home this is.
-	if i.Baseline == (transfer.Baseline{}) {
-		if home, err := transfer.FindHome(c.DataDir, c.DBFile, c.Store.LogDir); err == nil {
-			if baseline, err := home.Baseline(); err == nil { // without one, the files' times serve
-				i.Baseline = baseline
-			}
-		}
-	}
 	var flags []string
 	if c.User != "" {
 		flags = append(flags, "-u", c.User)
@@ -83,7 +75,12 @@ func (t *importer) loadDirectory(i transfer.Import, args []string) (transfer.Tal
 		flags = append(flags, "--replace")
 	}
 	i.Again = transfer.Command(c.DataDir, c.DBFile, c.Store.LogDir, append(flags, args...)...)
-	return i.Load(t.ctx, c.DataDir, c.Store)
+	i.DBFile, i.LogDir = c.DBFile, c.Store.LogDir
+	tally, err := i.Load(t.ctx, c.DataDir, c.Store)
+	if err == nil && transfer.IsOutdated(c.DataDir, c.DBFile, c.Store.LogDir) {
+		t.warn("memcachedb's files have changed since an earlier import, so the server will not start until you choose between its items and Cairn's: start it to see how")
+	}
+	return tally, err
 }
 
 // describe says what became of the items, beyond how many were stored.
@@ -102,6 +99,9 @@ func (t *importer) describe(tally transfer.Tally) (details string) {
 		if part.count > 0 {
 			details += fmt.Sprintf("; %d %s", part.count, part.text)
 		}
+	}
+	if t.replace {
+		details += "; --replace removed " + plural(tally.Replaced, "item")
 	}
 	if t.move {
 		details += fmt.Sprintf("; removed %s from %s", plural(tally.Removed, "item"), t.from)

@@ -41,6 +41,7 @@ func (h Home) Baseline() (b Baseline, err error) {
 }
 
 // writtenSince reports whether the items may have changed. A database that is gone has none.
+// It reads only the files whose times have changed.
 func (b Baseline) writtenSince() (bool, error) {
 	databaseTime, err := modified(b.database)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -54,10 +55,6 @@ func (b Baseline) writtenSince() (bool, error) {
 		var sum uint32
 		sum, err = checksumFile(b.database)
 		written = sum != b.databaseSum
-	}
-	// Only a file whose time has changed is read.
-	if errors.Is(err, fs.ErrPermission) {
-		return true, nil
 	}
 	return written, err
 }

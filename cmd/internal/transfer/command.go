@@ -15,11 +15,7 @@ const defaultDBFile = "data.db"
 
 // Command returns an import's command line, as a shell would take it from anywhere.
 func Command(dir, dbFile, logDir string, more ...string) string {
-	program := "cairn"
-	if self, err := os.Executable(); err == nil && !onPath(self) {
-		program = self
-	}
-	words := []string{program, "import", "-H", absolute(dir)}
+	words := []string{program(), "import", "-H", absolute(dir)}
 	if logDir != "" {
 		words = append(words, "-G", logDir) // a relative one starts from the home directory
 	}
@@ -31,6 +27,14 @@ func Command(dir, dbFile, logDir string, more ...string) string {
 		words[i] = quote(word)
 	}
 	return strings.Join(words, " ")
+}
+
+// program returns what runs this binary.
+func program() string {
+	if self, err := os.Executable(); err == nil && !onPath(self) {
+		return self
+	}
+	return "cairn"
 }
 
 // quote returns a word for a POSIX shell. An error message cannot carry every byte, and

@@ -36,6 +36,7 @@ type Tally struct {
 	Shortened uint64 // of the stored: the server cannot keep them as long
 	Unending  uint64 // of the stored: the server ignores their expiry
 	Removed   uint64 // from the source, by a move
+	Replaced  uint64 // removed from the data directory beforehand
 }
 
 func hasExpired(c *store.Change) bool {

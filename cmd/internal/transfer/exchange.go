@@ -107,7 +107,7 @@ func (t *Target) attempt(ctx context.Context, requests []*request) (trouble erro
 			continue
 		case strings.HasPrefix(cause, store.ErrNoSpace.Error()), strings.HasPrefix(cause, "out of memory"):
 			final = finalError{t.answered(reply)}
-		case !strings.HasPrefix(cause, store.ErrNoLeader.Error()):
+		case !isNotDone(cause):
 			r.uncertain = true
 		}
 		trouble = t.answered(reply)
@@ -116,6 +116,11 @@ func (t *Target) attempt(ctx context.Context, requests []*request) (trouble erro
 		trouble = fmt.Errorf("server %s: %w", t.peer.address, err)
 	}
 	return cmp.Or(final, trouble)
+}
+
+// isNotDone reports whether a site has refused a request without passing it to its group.
+func isNotDone(cause string) bool {
+	return strings.HasPrefix(cause, "this site is not in touch with a leader") || strings.HasPrefix(cause, "this site is behind its leader")
 }
 
 func isTooLarge(reply string) bool { return strings.HasPrefix(reply, "SERVER_ERROR object too large") }

@@ -32,7 +32,9 @@ type Import struct {
 	// These are for a data directory.
 	Again    string   // the command that runs it again
 	Replace  bool     // whether the directory's items are removed first
-	Baseline Baseline // of the memcachedb that it replaces, if any
+	Baseline Baseline // of the source, if that is a memcachedb's files
+
+	DBFile, LogDir string // by which a memcachedb whose home is the directory finds its files
 
 	native *bool // set by the first item, if the source is Cairn's own dump
 }
@@ -65,6 +67,7 @@ func (i Import) Load(ctx context.Context, dir string, options store.Options) (Ta
 	options.NoSync, options.HotMemory, options.Evict, options.LogDir = true, 4<<10, false, ""
 	_, err := os.Stat(filepath.Join(dir, "FORMAT"))
 	l := &loader{Import: i, dir: dir, options: options, fresh: errors.Is(err, fs.ErrNotExist), opened: make(chan *store.DB, 1)}
+	markImported := i.prepareMark(dir, i.Replace || l.fresh)
 	done := make(chan error, 1)
 	go func() {
 		err := l.fill(ctx)
@@ -83,7 +86,7 @@ func (i Import) Load(ctx context.Context, dir string, options store.Options) (Ta
 		}
 	}
 	if err == nil && i.migrates() {
-		err = markImported(dir, i.Again, i.Baseline)
+		err = markImported()
 	}
 	if pending, _ := os.ReadFile(filepath.Join(dir, ImportingFile)); err == nil && (i.migrates() || !bytes.Contains(pending, []byte(migrationNote))) {
 		err = os.RemoveAll(filepath.Join(dir, ImportingFile))
@@ -161,7 +164,27 @@ func (l *loader) begin() (err error) {
 			err = errors.Join(err, os.Remove(filepath.Join(l.dir, ImportingFile)))
 		}
 	case l.Replace:
-		_, err = l.db.Flush(l.db.Now())
+		err = l.removeAll()
+	}
+	return err
+}
+
+func (l *loader) removeAll() error {
+	snapshot, _, err := l.db.Snapshot()
+	if err != nil {
+		return err
+	}
+	var items uint64
+	// Damage only ends the count, since a replacement is a way to be rid of it.
+	_ = snapshot.Scan(store.Span{}, func([]byte, *store.Item) bool {
+		items++
+		return true
+	})
+	if err := snapshot.Close(); err != nil {
+		return err
+	}
+	if _, err = l.db.Flush(l.db.Now()); err == nil {
+		l.tally.Replaced = items
 	}
 	return err
 }

@@ -5,13 +5,15 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
+	"time"
 )
 
 // These files in a data directory each hold an import's command.
 const (
 	ImportingFile = "IMPORTING" // it made the directory, and has not finished
-	ImportedFile  = "IMPORTED"  // the latest that finished, and then its Baseline
+	ImportedFile  = "IMPORTED"  // the latest that finished, and then a Baseline for each database
 )
 
 func mark(dir, name, command string) error {
@@ -46,74 +48,50 @@ func CheckFinished(dir string) error {
 	return fmt.Errorf("an import into %q has not finished; run it again: %s", dir, command)
 }
 
-// markImported records a finished migration. Without a baseline, an earlier one stays.
-func markImported(dir, command string, b Baseline) error {
-	if b == (Baseline{}) {
-		b = readBaseline(dir)
+// prepareMark notes the state of memcachedb's files before a migration, and returns the function that
+// records it afterwards. Only a migration that leaves no earlier item renews a mark that is out of date.
+func (i Import) prepareMark(dir string, replaces bool) func() error {
+	path := filepath.Join(dir, ImportedFile)
+	earlier, markErr := os.Stat(path)
+	if !replaces && IsOutdated(dir, i.DBFile, i.LogDir) {
+		return func() error { return nil }
 	}
-	if b != (Baseline{}) {
-		command += "\n" + b.encode(dir)
-	}
-	return mark(dir, ImportedFile, command)
-}
-
-// readBaseline returns the zero Baseline if the mark has none.
-func readBaseline(dir string) Baseline {
-	content, _ := os.ReadFile(filepath.Join(dir, ImportedFile)) // there may be no mark
-	_, rest, _ := strings.Cut(string(content), "\n")
-	return decodeBaseline(dir, rest)
-}
-
-// CheckImported keeps a server from coming up empty, half-full or out of date: beside a
-// memcachedb database that has not been imported or has been written to since, or in
-// an unfinished import.
-func CheckImported(dir, dbFile, logDir string) (warning string, err error) {
-	if err := CheckFinished(dir); err != nil {
-		return "", err
-	}
-	dir = absolute(dir)
-	c, err := readDBConfig(dir)
-	if err != nil {
-		return "", err
-	}
-	database, name, _ := c.findDatabase(dbFile) // of several, the first will do
-	source := dir
-	if _, err := os.Stat(dir); err != nil {
-		source = database // -f is absolute, and -H is new
-	}
-	imported, err := os.Stat(filepath.Join(dir, ImportedFile))
-	if err != nil && database != "" {
-		return "", fmt.Errorf("%q holds a memcachedb database that has not been imported; stop memcachedb and run: %s", dir, Command(dir, name, logDir, source))
-	} else if err != nil {
-		return "", nil
-	}
-
-	b := readBaseline(dir)
-	if written, err := b.writtenSince(); err != nil {
-		return fmt.Sprintf("cannot tell whether memcachedb has written to %q since it was imported: %v", b.database, err), nil
-	} else if written {
-		if !sameFile(database, b.database) { // it was imported from elsewhere
-			name, logDir, source = defaultDBFile, "", b.database
+	baselines, b := readBaselines(dir), i.Baseline
+	// A dump or a live server may stand in for the memcachedb whose home this is, or else for the one imported before.
+	if b == (Baseline{}) && (replaces || len(baselines) == 0) {
+		home, err := FindHome(dir, i.DBFile, i.LogDir)
+		if err != nil && len(baselines) > 0 {
+			home, err = FindHome(baselines[0].database, i.DBFile, baselines[0].logDir())
 		}
-		if logDir == "" && b.logDir() != filepath.Dir(b.database) && b.logDir() != source {
-			logDir = b.logDir()
-		}
-		return "", errOutdated(dir, b.database, Command(dir, name, logDir, "--replace", source))
-	}
-	// Of a database with no baseline, only the files' times can tell.
-	if database != "" && !sameFile(database, b.database) && (b == Baseline{} || name == dbFile) {
-		h, _ := FindHome(dir, name, logDir) // it may have no logs
-		for _, path := range append(h.Logs, database) {
-			if info, err := os.Stat(path); err == nil && info.ModTime().After(imported.ModTime()) {
-				return "", errOutdated(dir, database, Command(dir, name, logDir, "--replace", source))
+		if err == nil {
+			if found, err := home.Baseline(); err == nil { // without one, the files' times serve
+				b = found
 			}
 		}
 	}
-	return "", nil
+	baselines = slices.DeleteFunc(baselines, func(old Baseline) bool { return replaces || sameFile(old.database, b.database) })
+	if b != (Baseline{}) {
+		baselines = append(baselines, b)
+	}
+	return func() error {
+		content := i.Again
+		for _, b := range baselines {
+			content += "\n" + b.encode(dir)
+		}
+		if err := mark(dir, ImportedFile, content); err != nil || replaces || markErr != nil {
+			return err
+		}
+		// A database with no baseline is compared with the mark's time.
+		return errors.Join(os.Chtimes(path, time.Time{}, earlier.ModTime()), syncPath(path))
+	}
 }
 
-func errOutdated(dir, database, reimport string) error {
-	return fmt.Errorf("memcachedb has changed %q since it was imported, so Cairn's copy is out of date; "+
-		"to serve Cairn's copy all the same, run `echo kept > %s`; to drop that copy and take memcachedb's items, stop memcachedb and run `%s`",
-		database, quote(filepath.Join(dir, ImportedFile)), reimport)
+func readBaselines(dir string) (baselines []Baseline) {
+	content, _ := os.ReadFile(filepath.Join(dir, ImportedFile)) // there may be no mark
+	for line := range strings.Lines(string(content)) {
+		if b := decodeBaseline(dir, line); b != (Baseline{}) {
+			baselines = append(baselines, b)
+		}
+	}
+	return baselines
 }

@@ -16,7 +16,8 @@ import (
 //     that supersedes it. The source's own has the same CAS value. Even a follower shows
 //     that or a later one, since it has applied the write on which it refused the add.
 //   - A client may have changed the source's own item meanwhile. So a removal names the
-//     CAS value that was read, and fails if the item has changed.
+//     CAS value that was read, and fails if the item has changed, unless the client
+//     chose that same value again with the meta flag E.
 //
 // Should an item elsewhere have the same value and CAS value by chance, both stay.
 func (s *sender) removeMoved(ctx context.Context, stored, kept []*outgoing) error {

@@ -15,7 +15,10 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
-const hangUp = "hang up"
+const (
+	hangUp = "hang up"
+	behind = "SERVER_ERROR this site is behind its leader, and serves nothing until it has caught up"
+)
 
 // scripted starts a server that gives each line its replies in turn, and then the last for
 // ever. Other lines get ERROR, but "v" is a value.
@@ -75,6 +78,8 @@ func TestSendAccountsForEveryItem(t *testing.T) {
 	}{
 		{[]string{noLeader, unconfirmed, hangUp, "STORED"}, Tally{Totals: one}, ""},
 		{[]string{noLeader, "NOT_STORED"}, Tally{Kept: 1}, ""},
+		{[]string{behind, "NOT_STORED"}, Tally{Kept: 1}, ""},
+		{[]string{"SERVER_ERROR this site is not in touch with a leader's latest writes", "NOT_STORED"}, Tally{Kept: 1}, ""},
 		{[]string{unconfirmed, "NOT_STORED"}, Tally{Uncertain: 1}, ""},
 		{[]string{cutOffByProxy, "STORED"}, Tally{Totals: one}, ""},
 		{[]string{cutOffByProxy}, Tally{Refused: 1}, ""},
@@ -98,5 +103,35 @@ func TestSendAccountsForEveryItem(t *testing.T) {
 				t.Errorf("got %+v and %v, want %+v and %q", got, err, c.want, c.failure)
 			}
 		})
+	}
+}
+
+func keepExisting(t *testing.T, i Import, addresses ...string) Tally {
+	t.Helper()
+	target, err := Connect(t.Context(), addresses, client.Options{})
+	must(t, err)
+	defer target.Close()
+	i.KeepExisting, i.Report = true, func(int64) {}
+	tally, err := i.Send(t.Context(), Delivery{To: target, Refused: func([]byte, string) {}})
+	must(t, err)
+	return tally
+}
+
+func TestSendLeavesASiteThatIsBehind(t *testing.T) {
+	site := func(reply string) string {
+		return scripted(t, map[string][]string{"stats settings": {"STAT range_limit 0\r\nSTAT store_id s\r\nEND"}, "add k 0 0 1": {reply}})
+	}
+	got := keepExisting(t, ViewImport(items{{Key: []byte("k"), Value: []byte("v")}}), site(behind), site("STORED"))
+	if got != (Tally{Totals: Totals{Items: 1, Bytes: 2}}) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+// The script answers ERROR to any ms, which would fail the import.
+func TestNoMetaSetEndangersMemcachedsItem(t *testing.T) {
+	memcached := scripted(t, map[string][]string{"stats settings": {"STAT item_size_max 1024\r\nEND"}, "mg IA== b": {"EN"}, "mg YSBi b": {"HD"}})
+	got := keepExisting(t, ViewImport(items{{Key: []byte("a b"), Value: []byte("v")}, {Key: []byte("c d"), Value: make([]byte, 1000)}}), memcached)
+	if got != (Tally{Kept: 1, Refused: 1}) {
+		t.Errorf("got %+v", got)
 	}
 }

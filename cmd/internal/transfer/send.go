@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -88,6 +89,11 @@ func (s *sender) add(ctx context.Context, c *store.Change) (err error) {
 			s.refuse(c.Key, "the key has a space, a line end or a NUL, which this server's text commands cannot carry")
 			return nil
 		}
+		// Unlike an add, an ms that is too large removes the old item from a server that evicts.
+		if s.KeepExisting && !s.To.holds(c) {
+			s.refuseAsTooLarge(c.Key, len(c.Value))
+			return nil
+		}
 	}
 	it := &outgoing{key: slices.Clone(c.Key), size: len(c.Key) + len(c.Value), exptime: (c.Expiry + store.Second - 1).Unix()}
 	if s.MoveFrom != nil {
@@ -158,10 +164,51 @@ func (s *sender) refuse(key []byte, reason string) {
 	s.Refused(key, reason)
 }
 
+func (s *sender) refuseAsTooLarge(key []byte, size int) {
+	s.refuse(key, fmt.Sprintf("its value of %d bytes is too large for the server", size))
+}
+
+// holds reports whether an item is within the server's limit, against which memcached counts the key and its own header too.
+func (t *Target) holds(c *store.Change) bool {
+	const memcachedHeader = 63
+	if t.traits.cairn {
+		return len(c.Value) <= t.maxItemSize
+	}
+	return len(c.Key)+len(c.Value)+memcachedHeader <= t.maxItemSize
+}
+
+// skipExisting settles each ms whose key has an item. memcached, and a Cairn that evicts,
+// would remove that item if they had no room for the new one.
+func (s *sender) skipExisting(ctx context.Context) error {
+	// Within the source's own group, removeMoved counts on the refusal of a write.
+	if to := s.To.traits; !s.KeepExisting || to.cairn && !to.evicts || s.MoveFrom != nil && to.storeID == s.MoveFrom.traits.storeID {
+		return nil
+	}
+	var asked []*outgoing
+	var gets []*request
+	for _, it := range s.batch {
+		if isBinary(it.key) {
+			asked, gets = append(asked, it), append(gets, &request{text: fmt.Appendf(nil, "mg %s b\r\n", base64.StdEncoding.EncodeToString(it.key))})
+		}
+	}
+	err := s.To.exchange(ctx, gets)
+	for i, it := range asked {
+		if strings.HasPrefix(gets[i].reply, "HD") {
+			it.reply = "NS"
+		}
+	}
+	return err
+}
+
 func (s *sender) flush(ctx context.Context) error {
-	requests := make([]*request, len(s.batch))
-	for i, it := range s.batch {
-		requests[i] = &it.request
+	if err := s.skipExisting(ctx); err != nil {
+		return err
+	}
+	var requests []*request
+	for _, it := range s.batch {
+		if !it.settled() {
+			requests = append(requests, &it.request)
+		}
 	}
 	err := s.To.exchange(ctx, requests)
 	var stored, kept []*outgoing
@@ -177,7 +224,7 @@ func (s *sender) flush(ctx context.Context) error {
 				s.tally.Kept++
 			}
 		case isTooLarge(it.reply):
-			s.refuse(it.key, fmt.Sprintf("its value of %d bytes is too large for the server", it.size-len(it.key)))
+			s.refuseAsTooLarge(it.key, it.size-len(it.key))
 		case it.reply == cutOffByProxy:
 			s.refuse(it.key, fmt.Sprintf("the proxy failed on it %d times, as it does if a value (here %d bytes) is too large for the server", maxCutOffs, it.size-len(it.key)))
 		case it.settled():

@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -27,6 +29,8 @@ type Target struct {
 	traits    traits        // as first found
 	peer      *peer         // nil between connections
 	seekAgain time.Time     // when to look for the leader, if peer is only a follower
+
+	maxItemSize int // the least of any site that has said
 }
 
 // traits are what a server says of itself.
@@ -35,14 +39,16 @@ type traits struct {
 	cairn         bool
 	meta          bool
 	ignoresExpiry bool
+	evicts        bool
 	leader        bool
 	storeID       string
+	maxItemSize   int // 0 if it does not say
 }
 
 // Connect reaches a Target, which can be used until ctx ends.
 func Connect(ctx context.Context, addresses []string, options client.Options) (*Target, error) {
 	options.DialTimeout = greetingSilence
-	t := &Target{addresses: slices.Clone(addresses), options: options, patience: 30 * time.Second}
+	t := &Target{addresses: slices.Clone(addresses), options: options, patience: 30 * time.Second, maxItemSize: math.MaxInt}
 	var err error
 	t.traits, err = t.connect(ctx)
 	if errors.Is(err, errHungUp) && len(addresses) == 1 {
@@ -90,6 +96,9 @@ func (t *Target) connect(ctx context.Context) (chosen traits, err error) {
 			t.Close()
 			return chosen, fmt.Errorf("%s are not sites of one Cairn group; to load shards, give the address of their proxy", strings.Join(t.addresses, ", "))
 		}
+		if found.maxItemSize > 0 {
+			t.maxItemSize = min(t.maxItemSize, found.maxItemSize)
+		}
 		if t.peer != nil && !found.leader {
 			p.close()
 			continue
@@ -126,11 +135,12 @@ func (p *peer) describe() (found traits, err error) {
 	if err != nil {
 		return found, err
 	}
+	maxItemSize, _ := strconv.Atoi(settings["item_size_max"])
 	if settings["range_limit"] != "" {
 		group, err := p.stats("rep")
 		return traits{
-			cairn: true, meta: true, ignoresExpiry: settings["compat"] == "memcachedb",
-			leader: group["rep_role"] == "leader", storeID: settings["store_id"],
+			cairn: true, meta: true, ignoresExpiry: settings["compat"] == "memcachedb", evicts: settings["evictions"] == "on",
+			leader: group["rep_role"] == "leader", storeID: settings["store_id"], maxItemSize: maxItemSize,
 		}, err
 	}
 	berkeley, err := p.stats("bdb")
@@ -139,5 +149,5 @@ func (p *peer) describe() (found traits, err error) {
 	}
 	// A server that does not know base64 keys might run a value as commands, so a read finds out.
 	reply, err := p.ask([]byte("mg IA== b"))
-	return traits{meta: reply == "EN" || reply == "HD", ignoresExpiry: berkeley["db_type"] != ""}, err
+	return traits{meta: reply == "EN" || reply == "HD", ignoresExpiry: berkeley["db_type"] != "", maxItemSize: maxItemSize}, err
 }
