@@ -64,7 +64,7 @@ func TestCompatDebiansMemcachedUnit(t *testing.T) {
 	must(t, os.Chown(dir+"/run/users", uid, 0))
 	must(t, os.Chown(dir+"/run", uid, 0))
 	writeFile(t, dir+"/memcached.conf", readFile(t, "/usr/share/memcached/memcached.conf.default")+
-		"-P run/pid\n-s run/sock\n-Y run/users\n-H cache/memcache/11211\n")
+		"-P run/pid\n-s run/sock\n-Y run/users\n-o ext_path=cache/memcache/11211:256m\n")
 	writeFile(t, dir+"/wrapper", strings.ReplaceAll(readFile(t, "/usr/share/memcached/scripts/systemd-memcached-wrapper"), "/usr/bin/memcached", named(t, "memcached")))
 
 	for _, step := range [][]string{{"set k 0 0 1\r\nv\r\n", "STORED"}, {"get k\r\n", "VALUE k 0 1", "v", "END"}} {

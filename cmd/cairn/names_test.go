@@ -56,6 +56,18 @@ func TestUnderTheNameMemcached(t *testing.T) {
 	}
 }
 
+func TestCommandsAreTheSameUnderTheNameMemcached(t *testing.T) {
+	t.Parallel()
+	dir, memcached := t.TempDir(), named(t, "memcached")
+	succeed(t, dir, "import", sample(t, "btree.dump"))
+	for _, line := range []string{"dump", "-H cairn-data dump", "help dump", "completion bash"} {
+		want := succeed(t, dir, strings.Fields(line)...)
+		if r := runCommand(t, command(t, dir, memcached, strings.Fields(line)...)); r != (result{stdout: want}) {
+			t.Errorf("%s gave %.200v", line, r)
+		}
+	}
+}
+
 func TestMemcachedsTLSOptions(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
@@ -77,7 +89,7 @@ func TestDefaultCapEvictsNoLargerStore(t *testing.T) {
 	if r := runCommand(t, command(t, dir, "fallocate", "-l", "330m", "data/pebble/filler")); r.status != 0 {
 		t.Skipf("cannot allocate a large file: %+v", r)
 	}
-	runCommand(t, command(t, dir, named(t, "memcached"), "-l", "127.0.0.1", "-p", "-1", "-H", "data")).expectFailure(t, 1, "default cap of 256 MiB would evict")
+	runCommand(t, command(t, dir, named(t, "memcached"), "-l", "127.0.0.1", "-p", "-1", "-H", "data", "-o", "modern")).expectFailure(t, 1, "default cap of 256 MiB would evict")
 }
 
 func TestNoFlagSwallowsAnother(t *testing.T) {

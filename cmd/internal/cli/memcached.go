@@ -2,7 +2,6 @@ package cli
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -46,11 +45,16 @@ if the server is not started as root. Its cap is then twice -m, and at least 256
 
 memcached's tuning flags are accepted, and have no effect. A flag that restricts access in
 a way that Cairn cannot, such as -X, stops the start. The long flags in "cairn --help" work too.
+A command line that is valid for cairn, and has -H or --config, means what it does there.
 `
 
-// isCommand reports whether a command line begins with one of Cairn's commands.
+// isCommand reports whether a command line names one of Cairn's commands.
 func isCommand(root *cobra.Command, args []string) bool {
-	return len(args) > 0 && slices.ContainsFunc(root.Commands(), func(cmd *cobra.Command) bool { return cmd.Name() == args[0] })
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd(args...)
+	cmd, _, _ := root.Find(args) // with an error it is the root
+	// After memcached's -C, say, a flag's value could be taken for a command.
+	return cmd != root && (cmd.Name() == args[0] || config.CheckArguments(args) == nil)
 }
 
 func runAsMemcached(root *cobra.Command, args []string) error {

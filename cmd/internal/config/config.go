@@ -107,7 +107,12 @@ type Address struct {
 // Load reads the configuration. flags must have been given to AddFlags or
 // AddStoreFlags, and parsed.
 // program is the name that the binary was run under.
-func Load(flags *pflag.FlagSet, program string) (Config, error) { return read(flags, program, nil) }
+func Load(flags *pflag.FlagSet, program string) (Config, error) {
+	if program == Memcached {
+		program = "" // these are the flags of one of Cairn's commands, which memcached lacks
+	}
+	return read(flags, program, nil)
+}
 
 func read(flags *pflag.FlagSet, program string, memcachedArgs []option) (Config, error) {
 	src, err := newSources(flags, program, memcachedArgs)

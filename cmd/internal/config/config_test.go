@@ -60,7 +60,7 @@ func file(t *testing.T, name, content string) string {
 func defaults() Config {
 	return Config{
 		Listen: []Address{{Host: "127.0.0.1"}}, Port: 11211, SocketMode: 0o700, DataDir: "./cairn-data", ScrubEvery: 24 * time.Hour, DBFile: "data.db",
-		Store: store.Options{Memory: 256 << 20}, Group: Group{LogSize: 64 << 20},
+		Store: store.Options{Memory: 256 << 20}, Group: Group{ElectionTimeout: store.DefaultElectionTimeout, VerifyEvery: 24 * time.Hour},
 		Server: protocol.Config{MaxItemSize: 1 << 20, MaxConns: 4096, StallTimeout: time.Minute},
 	}
 }
@@ -214,6 +214,12 @@ func TestMistakesAreNamed(t *testing.T) {
 		{[]string{"-NL", "--disable-flush-all"}, "-L needs a value"},
 		{[]string{"--data-dir", "-Yusers"}, "write --data-dir=VALUE"},
 		{[]string{"-X", "-m", "64"}, "-X would not stop clients"},
+		{[]string{"-X", "-B", "auto"}, "-X would not stop clients"},
+		{[]string{"-CF"}, `-C needs a value, but the flag "-F" follows it`},
+		{[]string{"-NLAF"}, "-L needs a value"},
+		{[]string{"-AF", "-A4096"}, "-A needs a value"},
+		{[]string{"-CYusers"}, "-C needs a value"},
+		{in("c.conf", "-LF"), "line 1: -L needs a value"},
 		{[]string{"-B", "ascii"}, "is not a type of database"},
 		{[]string{"-m", "512i"}, "is not a size"},
 		{[]string{"-m", "1.5Xi"}, "is not a size"},

@@ -16,15 +16,13 @@ import (
 // logfileDirective is for Debian's start script, which redirects the log itself.
 const logfileDirective = "logfile"
 
-// isFlagFile goes by the first line that is not a comment. A file with no such
-// line is one only if it is named like one.
-func isFlagFile(path string, text []byte) bool {
+// isFlagFile goes by the first line that is not a comment, if there is one.
+func isFlagFile(text []byte) bool {
 	first := regexp.MustCompile(`(?m)^[ \t]*[^#\s].*`).Find(text)
-	if first == nil {
-		return serverOf(path) != "" && filepath.Ext(path) == ".conf"
-	}
-	return regexp.MustCompile(`^\s*(--?[A-Za-z]|` + logfileDirective + `\s+[^\s:=])`).Match(first)
+	return first == nil || regexp.MustCompile(`^\s*(--?[A-Za-z]|`+logfileDirective+`\s+[^\s:=])`).Match(first)
 }
+
+func hasFlags(text []byte) bool { return regexp.MustCompile(`(?m)^\s*-`).Match(text) }
 
 // serverOf returns the server that a flag file is named for, if any.
 func serverOf(path string) string {

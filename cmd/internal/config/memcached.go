@@ -54,9 +54,12 @@ func memcachedSpecs() []flagSpec {
 	return slices.Concat(parseSpecs(sharedFlags), parseSpecs(memcachedFlags), questionSpecs(), own)
 }
 
-// LoadMemcached reads the configuration, with args as memcached's command line.
-// If that asks a question instead, it returns HelpFlag, VersionFlag or LicenseFlag.
+// LoadMemcached reads the configuration, with args as memcached's command line unless they are Cairn's own.
+// If they ask a question instead, it returns HelpFlag, VersionFlag or LicenseFlag.
 func LoadMemcached(args []string) (c Config, question string, err error) {
+	if c, ok := loadOwnLine(args); ok {
+		return c, "", nil
+	}
 	options, operands, err := scanOptions(args, memcachedSpecs())
 	if err != nil {
 		return c, "", fmt.Errorf("%w; see memcached --help", err)
@@ -66,9 +69,12 @@ func LoadMemcached(args []string) (c Config, question string, err error) {
 			return c, o.name, nil
 		}
 	}
-	c, err = read(pflag.NewFlagSet(Memcached, pflag.ContinueOnError), Memcached, options)
+	flags := pflag.NewFlagSet(Memcached, pflag.ContinueOnError)
+	if c, err = read(flags, Memcached, options); err != nil {
+		return c, "", err
+	}
 	c.IgnoreOperands(operands)
-	return c, "", err
+	return c, "", c.checkEarlierStore(flags, options)
 }
 
 // IgnoreOperands notes the words of a command line that belong to no flag, which
@@ -83,18 +89,20 @@ func (c *Config) IgnoreOperands(words []string) {
 // memcached does, if args as a whole could be meant for memcached.
 func MemcachedFlagsIn(args []string) (flags []string) {
 	options, operands, err := scanOptions(args, memcachedSpecs())
-	if err != nil || len(operands) > 0 {
+	if err != nil || len(operands) > 0 || slices.ContainsFunc(options, option.lacksNumber) {
 		return nil
 	}
 	for _, o := range options {
-		if _, err := strconv.ParseFloat(o.value, 64); err != nil && strings.ContainsAny(o.short, "fnRbN") {
-			return nil // memcached wants a number
-		}
 		if slices.Contains(parseSpecs(memcachedFlags), o.flagSpec) && !slices.Contains(flags, o.spelled) {
 			flags = append(flags, o.spelled)
 		}
 	}
 	return flags
+}
+
+// lacksNumber reports whether memcached wants a number where o has something else.
+func (o option) lacksNumber() bool {
+	return strings.ContainsAny(o.short, "fnRbN") && !regexp.MustCompile(`^\s*[+-]?\d*\.?\d+[a-zA-Z]*\s*$`).MatchString(o.value)
 }
 
 // translate divides memcached's options into settings of Cairn's and the rest. Each

@@ -51,7 +51,7 @@ func TestMemcachedsCommandLine(t *testing.T) {
 		"-o ext_path=/m/e:10G:default,ext_threads=2,ext_path=/n/e:1g": func(c *Config) { c.DataDir, c.Store.MaxDisk = "/m/e.cairn", 10<<30 },
 		"-o ext_path=" + existing + ":64m":                            func(c *Config) { c.DataDir, c.Store.MaxDisk = existing, 64<<20 },
 
-		"-H d":                    func(c *Config) { c.DataDir, c.AssumedCap = "d", true },
+		"-H d -o modern":          func(c *Config) { c.DataDir, c.AssumedCap = "d", true },
 		"--data-dir d --cache 1g": func(c *Config) { c.DataDir, c.Store.MaxDisk = "d", 1<<30 },
 		"-S -Y users":             func(c *Config) { c.Access.Passwords = "users" },
 		"-Z -o ssl_chain_cert=c":  func(c *Config) { c.Access = Access{Cert: "c", Key: "c"} },
@@ -131,7 +131,11 @@ func TestMemcachedsConfigFile(t *testing.T) {
 	expect(t, want, "--config", file(t, "memcached_one.conf", content))
 	// An -o on the command line adds to the file's.
 	expectAs(t, Memcached, want, "--config", file(t, "other", content), "-o", "modern")
-	expect(t, memcachedDefaults(t), "--config", file(t, "memcached.conf", "# all defaults\n"))
+	for _, name := range []string{"memcached.conf", "memcachedb.conf"} {
+		for _, noFlags := range []string{"", "# -m 64\n\t# x\n", "logfile /l\n"} {
+			expect(t, defaults(), "--config", file(t, name, noFlags))
+		}
+	}
 
 	if _, err := load("--config", file(t, "memcached.conf", "-m 64\n-X\n")); err == nil || !strings.Contains(err.Error(), `memcached.conf": line 2: -X`) {
 		t.Errorf("got %v", err)
@@ -147,4 +151,51 @@ func TestMemcachedsFlagsAreRecognised(t *testing.T) {
 			t.Errorf("%s gave %q, want %q", line, got, want)
 		}
 	}
+}
+
+func TestEmptySocketOrUserIsRefused(t *testing.T) {
+	for _, program := range []string{Memcached, Memcachedb} {
+		if _, err := loadAs(program, "-H", "d", "-s", ""); err == nil || !strings.Contains(err.Error(), "would restrict nothing") {
+			t.Errorf(`%s -s "" gave %v`, program, err)
+		}
+		if _, err := loadAs(program, "-H", "d", "-u", ""); (err != nil) != (os.Geteuid() == 0) {
+			t.Errorf(`%s -u "" gave %v`, program, err)
+		}
+	}
+	expect(t, defaults(), "-s", "", "-u", "") // which undo a config file's
+}
+
+func TestOwnCommandLinesKeepTheirMeaningUnderTheNameMemcached(t *testing.T) {
+	for _, line := range []string{
+		"-H d", "-H d --max-disk 1g", "-H d --max-disk 1g --when-full evict", "-H d -N", "-N", "-NF", "-N -m 64", "-H d -C 300 -X -B hash",
+		"-R 127.0.0.1:1 -M", "--compat memcachedb", "--config " + file(t, "c.yaml", "max-disk: 1g"),
+	} {
+		want, err := load(strings.Fields(line)...)
+		if err != nil {
+			t.Fatal(line, err)
+		}
+		want.Warnings = nil
+		expectAs(t, Memcached, want, strings.Fields(line)...)
+	}
+}
+
+func TestNameMemcachedHidesNoEarlierStore(t *testing.T) {
+	dir := filepath.Dir(file(t, "FORMAT", "cairn format 1\n"))
+	t.Chdir(t.TempDir())
+	if err := os.Symlink(dir, "cairn-data"); err != nil {
+		t.Fatal(err)
+	}
+	check := func(line, want string) {
+		t.Helper()
+		if _, err := loadAs(Memcached, strings.Fields(line)...); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%s gave %v, want %q", line, err, want)
+		}
+	}
+	check("-p 5", "add -H ./cairn-data")
+	check("-p 5 -H ./cairn-data", "")
+	check("-H cairn-data -C -F", "written by release 0.1.0")
+	check("-o ext_path=other:1g", "")
+	t.Setenv("CAIRN_DATA_DIR", dir)
+	check("--max-disk 1g", "written by release 0.1.0")
+	check("-o ext_path="+dir+":1g", "")
 }

@@ -46,10 +46,12 @@ func berkeleySettings() []setting {
 // reportBerkeleyFlags warns that they have no effect. With -X and -B memcached
 // restricts access, so those are refused where they may be meant as its flags.
 func (c *Config) reportBerkeleyFlags(src *sources) error {
+	dbType := src.text("bdb-type")
 	// memcached would not take these, or not with a value.
-	surelyBerkeley := c.Replaces == Memcachedb || slices.ContainsFunc(c.ignored, func(flag string) bool { return strings.ContainsAny(flag, "ALCTEB") })
-	switch dbType := src.text("bdb-type"); {
-	case slices.Contains([]string{"ascii", "binary", "auto"}, dbType):
+	surelyBerkeley := c.Replaces == Memcachedb || dbType != "" && dbType != "auto" ||
+		slices.ContainsFunc(c.ignored, func(flag string) bool { return strings.ContainsAny(flag, "ALCTE") })
+	switch {
+	case dbType == "ascii", dbType == "binary":
 		return fmt.Errorf("-B: %q is not a type of database, btree or hash", dbType)
 	case slices.Contains(c.ignored, "-X") && !surelyBerkeley:
 		return errors.New("-X would not stop clients from listing keys: if it is meant as Berkeley DB's flag, add --compat memcachedb")

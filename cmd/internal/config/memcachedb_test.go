@@ -84,3 +84,11 @@ func TestMemcachedbsConfigFile(t *testing.T) {
 	expectAs(t, Memcachedb, defaults(), "--compat", "memcached")
 	expectAs(t, Memcachedb, defaults(), "--config", file(t, "c.yaml", "compat: memcached"))
 }
+
+func TestTuningValuesThatRestrictNothingAreTaken(t *testing.T) {
+	for _, line := range []string{"-B auto", "-Coff", "-C=F", "-L32k", "-C never"} {
+		want := defaults()
+		want.ignored = []string{line[:2]}
+		expect(t, want, strings.Fields(line)...)
+	}
+}

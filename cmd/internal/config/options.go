@@ -111,12 +111,23 @@ func scanShort(word string, specs []flagSpec) (found []option, err error) {
 		}
 		o.flagSpec = specs[i]
 		if rest := word[at+2:]; rest != "" && (o.takesValue || rest[0] == '=') {
+			if o.takesValue && strings.ContainsRune("ALC", letter) && restricts(rest) { // for memcached they take none
+				return nil, MissingValue{Flag: o.spelled, Name: o.name, Next: "-" + rest}
+			}
 			o.value, o.hasValue = strings.TrimPrefix(rest, "="), true
 			return append(found, o), nil
 		}
 		found = append(found, o)
 	}
 	return found, nil
+}
+
+// restricts reports whether letters, read as memcached's short flags, would limit its clients or its rights.
+func restricts(letters string) bool {
+	options, _ := scanShort("-"+letters, memcachedSpecs()) // there are none if they are not its flags
+	return slices.ContainsFunc(options, func(o option) bool {
+		return strings.ContainsAny(o.short, "FYSZXWBMIsalcu") || o.short == "o" && strings.Contains(o.value, "_")
+	})
 }
 
 // looksLikeFlag is false for a negative number.

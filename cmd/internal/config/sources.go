@@ -81,7 +81,7 @@ func (src *sources) mergeFile() error {
 		return err
 	}
 	var values map[string]any // as viper takes them
-	if isFlagFile(src.file, text) {
+	if isFlagFile(text) {
 		values, err = src.readFlagFile(text)
 	} else {
 		values, err = decodeFile(src.file, text)
@@ -93,7 +93,7 @@ func (src *sources) mergeFile() error {
 }
 
 func (src *sources) readFlagFile(text []byte) (map[string]any, error) {
-	if src.server == "" {
+	if src.server == "" && hasFlags(text) { // a name alone changes no default
 		src.server = serverOf(src.file)
 	}
 	specs := ownSpecs()
@@ -183,11 +183,14 @@ func (src *sources) parse(c *Config, s setting) error {
 	if text == "" && !src.given(s.name) {
 		return nil
 	}
+	place, asFlag := src.origin(s)
+	if asFlag && src.server != "" && isEmptyRestriction(s.name, text) {
+		return fmt.Errorf("%s is empty, and so would restrict nothing: give it a value, or remove it", place)
+	}
 	err := s.parse(c, text)
 	if err == nil {
 		return nil
 	}
-	place, asFlag := src.origin(s)
 	if asFlag && src.server != "" {
 		if taken := nearest(src.server, s.name, text); s.parse(c, taken) == nil {
 			src.warnings = append(src.warnings, fmt.Sprintf("%s: %q %v, so it is taken as %s", place, text, err, taken))
@@ -195,4 +198,10 @@ func (src *sources) parse(c *Config, s setting) error {
 		}
 	}
 	return fmt.Errorf("%s: %q %w", place, text, err)
+}
+
+// isEmptyRestriction finds what an unset shell variable makes of -s or -u. With those,
+// memcached and memcachedb neither open the network nor stay root.
+func isEmptyRestriction(name, text string) bool {
+	return strings.TrimSpace(text) == "" && (name == "unix-socket" || name == "user" && os.Geteuid() == 0)
 }
