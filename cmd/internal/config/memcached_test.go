@@ -114,7 +114,7 @@ func TestRestrictionsAreNeverIgnored(t *testing.T) {
 		"-D -Y users":                 "-D needs a value",
 		"-p 70000":                    "is not a port",
 		"-p":                          "-p needs a value",
-		"-T 30":                       `unknown flag "-T"`,
+		"-k -T 30":                    `unknown flag "-T"`,
 		"--disable":                   "could be any of",
 	} {
 		if _, err := loadAs(Memcached, strings.Fields(line)...); err == nil || !strings.Contains(err.Error(), want) {
@@ -167,7 +167,7 @@ func TestEmptySocketOrUserIsRefused(t *testing.T) {
 
 func TestOwnCommandLinesKeepTheirMeaningUnderTheNameMemcached(t *testing.T) {
 	for _, line := range []string{
-		"-H d", "-H d --max-disk 1g", "-H d --max-disk 1g --when-full evict", "-H d -N", "-N", "-NF", "-N -m 64", "-H d -C 300 -X -B hash",
+		"-H d", "-H d --max-disk 1g", "-H d --max-disk 1g --when-full evict", "-H d -N", "-N", "-NF", "-N -m 64", "-T 30", "-H d -C 300 -X -B hash",
 		"-R 127.0.0.1:1 -M", "--compat memcachedb", "--config " + file(t, "c.yaml", "max-disk: 1g"),
 	} {
 		want, err := load(strings.Fields(line)...)
