@@ -82,7 +82,7 @@ func (j *job) run(engine store.Ordered, visit Visitor, saved store.Job) (total R
 			}
 		}
 		if err != nil && saved.ID != 0 {
-			return total, &Paused{Changed: total.Changed, Err: err, record: saved}
+			return total, &Paused{Changed: total.Changed, Err: err, record: saved, unlisted: j.reset && s.list}
 		}
 		if err != nil {
 			return total, err
@@ -168,8 +168,11 @@ func (s *stepper) admit(old int) bool {
 	if s.change.Op == store.OpAppend || s.change.Op == store.OpPrepend {
 		size = old + len(s.change.Value)
 	}
+	if s.items > 0 && (s.items == stepItems || s.bytes+size > stepBytes) {
+		return false
+	}
 	s.items, s.bytes = s.items+1, s.bytes+size
-	return s.items == 1 || s.items <= stepItems && s.bytes <= stepBytes
+	return true
 }
 
 func (s *stepper) changeItem(tx store.Step, key []byte, old *store.Item, size int) error {

@@ -79,7 +79,7 @@ func (s *stepper) noteCounter(key []byte, it *store.Item) {
 	if n, ok := it.Number(); !ok {
 		s.result.Skipped++
 	} else if n != 0 {
-		s.counters = append(s.counters, counter{bytes.Clone(key), n, store.Item{Flags: it.Flags, Expiry: it.Expiry}})
+		s.counters = append(s.counters, counter{bytes.Clone(key), n, store.Item{Flags: it.Flags, Expiry: it.Expiry}, s.result.Skipped})
 	}
 }
 
@@ -87,14 +87,26 @@ type counter struct {
 	key    []byte
 	n      uint64
 	header store.Item
+
+	skippedBefore uint64 // by the step's scan
 }
 
+// moveCounters charges the destinations to the step too, and ends it early if they are large.
 func (s *stepper) moveCounters(tx store.Step) error {
-	for _, c := range s.counters {
+	skippedByScan := s.result.Skipped
+	for i, c := range s.counters {
+		if i > 0 && s.bytes > stepBytes {
+			s.more, s.span.From = true, c.key
+			s.result.Skipped -= skippedByScan - c.skippedBefore // the next step meets those again
+			return nil
+		}
 		key := s.drain.destination(c.key)
 		old, err := lookUp(tx, key)
 		if err != nil {
 			return err
+		}
+		if old != nil {
+			s.bytes += len(old.Value)
 		}
 		next := deposit(key, old, c.n, c.header.Flags)
 		if next == nil {

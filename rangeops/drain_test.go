@@ -130,3 +130,30 @@ func TestLongRangeBackwardsAndCounted(t *testing.T) {
 		t.Errorf("the listing ended at %d, and the totals are %+v (%v)", next, totals, err)
 	}
 }
+
+func TestLargeDestinationsEndADrainsStep(t *testing.T) {
+	r := newRig(t)
+	r.fill(30, "1")
+	for i := range 10 {
+		r.set("to"+keyOf(3 * i)[1:], strings.Repeat("v", 1<<20))
+		r.set(keyOf(3*i+1), "text")
+	}
+	steps := 0
+	r.beforeStep = func() error { steps++; return nil }
+	result, err := rangeops.Apply(r, drain("k", "to"), nil)
+	if want := (rangeops.Result{Changed: 10, Skipped: 20}); err != nil || result != want || steps != 3 {
+		t.Errorf("took %d steps, with %+v and %v", steps, result, err)
+	}
+}
+
+func TestPausedResetSaysThatValuesGoUnlisted(t *testing.T) {
+	r := newRig(t)
+	r.fill(1500, "1")
+	_, err := rangeops.Apply(r, rangeops.Request{Reset: true}, func([]byte, *store.Item) bool {
+		r.beforeStep = func() error { return store.ErrNoSpace }
+		return true
+	})
+	if !errors.Is(err, store.ErrNoSpace) || !strings.Contains(err.Error(), "reset without being listed") {
+		t.Errorf("got %v", err)
+	}
+}

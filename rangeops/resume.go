@@ -16,9 +16,14 @@ type Paused struct {
 	Err     error
 	record  store.Job
 	lost    bool // a step may or may not have been made, so record cannot be trusted
+
+	unlisted bool // it is a reset whose caller wanted the old values
 }
 
 func (p *Paused) Error() string {
+	if p.unlisted {
+		return fmt.Sprintf("range change paused after %d items, and will go on by itself, so the other counters will be reset without being listed: %v", p.Changed, p.Err)
+	}
 	return fmt.Sprintf("range change paused after %d items, and will go on by itself: %v", p.Changed, p.Err)
 }
 

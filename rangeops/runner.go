@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"sync"
 
 	"github.com/hashicorp/go-hclog"
@@ -53,10 +52,18 @@ func delegate(d delegator, j *job, visit Visitor) (result Result, err error) {
 		malformed = cmp.Or(malformed, err)
 	})
 	if errors.Is(err, store.ErrInvalid) && j.version() != changeJob { // newJob has checked it
-		err = fmt.Errorf("that command is %w: upgrade the group's leader", store.ErrNotSupported)
+		err = oldLeader{}
 	}
 	return result, cmp.Or(err, malformed)
 }
+
+// oldLeader is store.ErrNotSupported from a leader of an earlier release.
+type oldLeader struct{}
+
+func (oldLeader) Error() string {
+	return "that command is not supported by the group's leader: upgrade it"
+}
+func (oldLeader) Unwrap() error { return store.ErrNotSupported }
 
 func visitReply(reply []byte, visit Visitor) (more bool, err error) {
 	var h listedItem

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -153,4 +155,20 @@ func TestDrainLosesNoCountInAFailover(t *testing.T) {
 	follower.dial().do("rtouch 1 1 1 1000 large\r\n", "VALUE large 0 0 60001", "", "END")
 	g.start(leader)
 	g.expectSameItems()
+}
+
+func TestResetSaysWhenItsListingIsLost(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	s := start(t, dir)
+	s.dial().fill("c:", 10, "3")
+	reader, writer, err := os.Pipe()
+	must(t, errors.Join(err, reader.Close()))
+	var stderr strings.Builder
+	cmd := command(t, dir, binary, "range", "reset", "--prefix", "c:", "--print", "--server", s.address())
+	cmd.Stdout, cmd.Stderr = writer, &stderr
+	if err := cmd.Run(); err == nil || !strings.Contains(stderr.String(), "the values that were not printed are lost") {
+		t.Errorf("got %v and %q", err, &stderr)
+	}
+	must(t, writer.Close())
 }

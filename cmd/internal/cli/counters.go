@@ -19,10 +19,12 @@ func newRangeReset() *cobra.Command {
 counters are skipped.
 
 --print lists the value that each counter had, so no increment goes uncounted.
-If this command or the server dies meanwhile, the values not yet printed are
-lost. --into loses none: in the same step as each reset, it adds the old value
-to the counter whose key has that prefix in place of --prefix. After any error
-it is safe to run that again.`)
+A reset that has begun always finishes, so if the listing breaks off, the values
+not yet printed are lost. Send it to a file, and not to a pager or to head.
+
+--into loses none: in the same step as each reset, it adds the old value to the
+counter whose key has that prefix in place of --prefix. After any error it is
+safe to run that again.`)
 	cmd.Args = noKeyArgument
 	cmd.Example = `  cairn range reset --prefix stats. --print
   cairn range reset --prefix stats. --into stats-2026-12-21.`
@@ -30,6 +32,17 @@ it is safe to run that again.`)
 	cmd.Flags().StringVar(&rc.into, "into", "", "add the old values to the counters under the prefix `P`")
 	cmd.PreRunE = rc.checkDrain
 	return cmd
+}
+
+// explainReset adds to an error what it means for the counts.
+func (rc *rangeChange) explainReset(err error) error {
+	switch {
+	case rc.print && rc.begun:
+		return fmt.Errorf("%v; the reset still finishes, so the values that were not printed are lost (--into loses none)", err) //nolint:errorlint // a closed pipe must not pass quietly
+	case rc.into != "" && strings.Contains(err.Error(), "repeat"):
+		return fmt.Errorf("%w; a drain, though, is safe to repeat", err)
+	}
+	return err
 }
 
 func (rc *rangeChange) checkDrain(cmd *cobra.Command, _ []string) error {

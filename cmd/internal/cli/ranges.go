@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os/signal"
 	"slices"
 	"strconv"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -85,6 +87,8 @@ type rangeChange struct {
 	// These are for reset, whose change serves only to tell which items are counters.
 	reset, print bool
 	into         string
+
+	begun bool // an item has been listed
 }
 
 func (rc *rangeChange) command(use, short, long string) *cobra.Command {
@@ -132,6 +136,12 @@ func (rc *rangeChange) runE(cmd *cobra.Command, args []string) (err error) {
 			apply = rc.rehearse
 		}
 		summary, err := apply(cmd.Context(), c, r, p)
+		if err == nil && rc.lists() {
+			err = p.Flush()
+		}
+		if err != nil && rc.reset && !rc.dryRun {
+			err = rc.explainReset(err)
+		}
 		if errors.As(err, new(*client.ShardError)) && !rc.dryRun {
 			return fmt.Errorf("%w; the other servers changed %s; a server that had begun still finishes, even after a restart, so look before you repeat this there",
 				err, plural(summary.Changed, "item"))
@@ -140,9 +150,6 @@ func (rc *rangeChange) runE(cmd *cobra.Command, args []string) (err error) {
 			return err
 		}
 		if rc.lists() { // standard output is the list
-			if err := p.Flush(); err != nil {
-				return err
-			}
 			p = newPrinter(cmd.ErrOrStderr(), p.json, false)
 		}
 		p.summary(summary, rc.dryRun)
@@ -185,7 +192,10 @@ func (rc *rangeChange) apply(ctx context.Context, c ranger, r client.Range, p *p
 	if !rc.lists() {
 		return change.Run(ctx)
 	}
-	err := p.items(change.Items(ctx), rc.lister(p))
+	if rc.print {
+		signal.Ignore(syscall.SIGPIPE) // so that a reader's leaving is reported
+	}
+	err := p.items(change.Items(ctx), func(it client.Item) { rc.begun = true; rc.lister(p)(it) })
 	return change.Summary(), err
 }
 

@@ -76,7 +76,12 @@ func (s *Session) Lend(key []byte, reply func(*store.Item)) bool {
 }
 
 // Peek reads an item without counting or marking the use.
-func (s *Session) Peek(key []byte) (*store.Item, error) { return s.read(key, false) }
+func (s *Session) Peek(key []byte) (*store.Item, error) {
+	if s.isWildcard(key) {
+		return s.blankItem(), errWildcardCommand
+	}
+	return s.read(key, false)
+}
 
 // Write applies a change, and returns the resulting item. After a delete or a refusal that
 // may lack its value, and after a touch too if the change has SkipValue.
