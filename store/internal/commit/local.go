@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2"
+
 	"github.com/cairn-kv/cairn/store/internal/throttle"
 	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
@@ -28,6 +30,9 @@ const (
 // client so pays no hand-over, and a crowd shares each fsync. A timer does the
 // same for writes that nobody waits for.
 type Local struct {
+	// Stamp, if it is set before any other use, adds to each batch just before it is logged.
+	Stamp func(*pebble.Batch) error
+
 	pipeline *Pipeline
 	log      *vlog.Store
 	noSync   bool
@@ -90,10 +95,17 @@ func (l *Local) Apply(c uint64) error {
 	if batch == nil {
 		return cmp.Or(err, p.Err())
 	}
-	if err := l.log.Commit(batch.Repr()); err != nil {
+	effects := batch.Count()
+	if l.Stamp != nil {
+		err = l.Stamp(batch)
+	}
+	if err == nil {
+		err = l.log.Commit(batch.Repr())
+	}
+	if err != nil {
 		return p.Fail(err)
 	}
-	p.MarkApplied(number, batch.Count())
+	p.MarkApplied(number, effects)
 	return batch.Close()
 }
 

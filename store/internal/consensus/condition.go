@@ -20,6 +20,8 @@ type Condition struct {
 	Digest  Digest // the latest that it has finished
 	Hashing uint64 // the index of a Digest that it is working on, or 0
 
+	Archived uint64 // the latest commit that it has sent to an archive, or 0
+
 	Behind  bool   // it is not current
 	Lag     uint64 // committed entries that it knows itself to lack
 	Applied uint64

@@ -65,8 +65,8 @@ type Config struct {
 	// SegmentSize is that of the log's segments. The default suits the Budget.
 	SegmentSize int64
 
-	// FilterSize is that of vlog.Config.
-	FilterSize int64
+	// FilterSize and Hold are those of vlog.Config.
+	FilterSize, Hold int64
 
 	// Now gives the time in Unix milliseconds.
 	Now func() int64
@@ -199,7 +199,7 @@ func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
 	}
 	log.ActiveDir = d.logs.folder
 	d.Log, err = vlog.Open(vlog.Config{
-		DB: d.DB, Guard: d.Guard, Log: log, MaxReplay: min(maxReplay, c.Budget.Room/8), FilterSize: c.FilterSize,
+		DB: d.DB, Guard: d.Guard, Log: log, MaxReplay: min(maxReplay, c.Budget.Room/8), FilterSize: c.FilterSize, Hold: c.Hold,
 		OnChange: c.OnChange, Admit: d.Stalls.admit, Logger: c.Logger,
 	})
 	if d.opened.Store(d.Log); err != nil || format == 0 || format == FormatVersion {

@@ -41,7 +41,8 @@ func ReadIdentity(fsys vfs.FS, path string) (Identity, error) {
 	return nil, damage.In(path, "its checksum does not match")
 }
 
-func (id Identity) write(fsys vfs.FS, dir string) error {
+// WriteIdentity replaces that of a directory.
+func WriteIdentity(fsys vfs.FS, dir string, id Identity) error {
 	return disk.Replace(fsys, fsys.PathJoin(dir, disk.IdentityFile), id.encode())
 }
 
@@ -51,7 +52,7 @@ func EnsureIdentity(fsys vfs.FS, dir string) (made bool, err error) {
 	if err != nil || id != nil {
 		return false, err
 	}
-	return true, Identity{rand.Text()}.write(fsys, dir)
+	return true, WriteIdentity(fsys, dir, Identity{rand.Text()})
 }
 
 // NoteGroup adds the name of a group to the directory's Identity, and marks it as a site's.
@@ -65,5 +66,5 @@ func (d *Dir) NoteGroup(name string) error {
 	if err != nil || len(id) == 0 || id[len(id)-1] == name {
 		return err
 	}
-	return Identity{id[0], name}.write(d.Guard.Vital(), d.Path)
+	return WriteIdentity(d.Guard.Vital(), d.Path, Identity{id[0], name})
 }

@@ -26,6 +26,7 @@ const (
 	FlushAtKey  = string(metaSpace) + "flush"  // uint64: the time of a delayed flush
 	BackupAtKey = string(metaSpace) + "backup" // uint64: the time of the latest backup
 	GroupKey    = string(metaSpace) + "group"  // a position in a group's log
+	StampKey    = string(metaSpace) + "stamp"  // two uint64: the stamp of a single server that archives
 )
 
 // The keys from LocalSpace on describe one data directory's log, and mean nothing elsewhere.
@@ -78,6 +79,11 @@ func Bounds(from, to []byte) (lower, upper []byte) {
 
 // JobKey returns the Pebble key of a job.
 func JobKey(id uint64) []byte { return binary.BigEndian.AppendUint64([]byte(jobPrefix), id) }
+
+// IsJobKey reports whether JobKey made name.
+func IsJobKey(name []byte) bool {
+	return len(name) == len(jobPrefix)+8 && bytes.HasPrefix(name, []byte(jobPrefix))
+}
 
 // JobID is the inverse of JobKey.
 func JobID(name []byte) (uint64, error) {

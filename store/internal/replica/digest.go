@@ -83,7 +83,7 @@ func (m machine) Condition() consensus.Condition {
 	trouble, atCap := m.store.Condition()
 	m.digests.mu.Lock()
 	defer m.digests.mu.Unlock()
-	return consensus.Condition{Trouble: trouble, AtCap: atCap, Digest: m.digests.latest, Hashing: m.digests.hashing}
+	return consensus.Condition{Trouble: trouble, AtCap: atCap, Digest: m.digests.latest, Hashing: m.digests.hashing, Archived: m.store.Archived()}
 }
 
 const digestCall = "digest"

@@ -227,6 +227,9 @@ func (m *Monitor) DiskFull() bool {
 	return shortage(m.latest.Load()) == diskFull || m.config.Dir.Guard.RecentlyFull() || !m.hasFree(m.reserve())
 }
 
+// DiskLow reports whether the disk is near to being full.
+func (m *Monitor) DiskLow() bool { return m.DiskFull() || !m.hasFree(2*m.reserve()) }
+
 // AtCap reports whether writes are refused at the cap.
 func (m *Monitor) AtCap() bool { return shortage(m.latest.Load()) == capReached && !m.config.Evict }
 

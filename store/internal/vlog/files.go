@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
 // Wake has the Store look for files that it no longer needs, as it should after a flush.
@@ -45,20 +47,29 @@ func (s *Store) tidy() error {
 		return err
 	}
 	active := s.log.End().Segment
+	var kept, spent []wal.Segment
 	for _, file := range s.log.Segments() {
 		s.mu.Lock()
 		at, dropped := s.dropped[file.Number]
-		needed := s.segments[file.Number] != nil || dropped && (at == notDurable || s.pinned(file.Number, at))
-		spent := !needed && file.Number < flushed.Segment
-		if spent {
+		if s.segments[file.Number] != nil || dropped && (at == notDurable || s.pinned(file.Number, at)) {
+			kept = append(kept, file)
+		} else if file.Number < flushed.Segment {
+			spent = append(spent, file)
 			delete(s.dropped, file.Number)
 		}
 		s.mu.Unlock()
-		switch {
-		case spent:
-			err = errors.Join(err, s.log.Remove(file.Number))
-			s.config.OnChange()
-		case needed && file.Away && file.Number < active:
+	}
+	before := s.Held()
+	gone, held := s.hold.split(spent)
+	for _, file := range gone {
+		err = errors.Join(err, s.log.Remove(file.Number))
+		s.config.OnChange()
+	}
+	if s.Held() != before {
+		s.config.OnChange()
+	}
+	for _, file := range append(kept, held...) {
+		if file.Away && file.Number < active {
 			err = errors.Join(err, s.log.MoveHome(file.Number))
 		}
 	}

@@ -2,8 +2,11 @@ package vlog
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
+
+	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/record"
@@ -63,6 +66,10 @@ func (i Import) Ingest(ctx context.Context, tables []string) error {
 	defer s.filesMu.Unlock()
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
+	var mark pebble.Batch
+	if err := cmp.Or(MarkUnlogged(&mark), s.commit(mark.Repr())); err != nil {
+		return err
+	}
 	// The tables pass by the log, so nothing before them may ever be replayed.
 	if err := s.flushLocked(ctx); err != nil {
 		return err

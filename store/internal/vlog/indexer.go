@@ -120,6 +120,7 @@ func (x *indexer) notePlain(body []byte) bool {
 		kind, name, value, _, err := rest.Next()
 		itemKey, isItem := record.ItemKey(name)
 		switch {
+		case err == nil && kind == pebble.InternalKeyKindLogData:
 		case err != nil, len(value) >= LargeValue, kind != pebble.InternalKeyKindSet && (kind != pebble.InternalKeyKindDelete || !isItem):
 			return false
 		case isItem && kind == pebble.InternalKeyKindSet:

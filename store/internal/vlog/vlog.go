@@ -45,6 +45,9 @@ type Config struct {
 	// FilterSize is the bytes of a filter of the keys, or 0 for none. There are two during a Count.
 	FilterSize int64
 
+	// Hold is the first limit of Store.Hold, which keeps every segment until that is called.
+	Hold int64
+
 	// OnChange is called when the log has grown by a segment, or has shrunk. It must not block.
 	OnChange func()
 
@@ -79,6 +82,7 @@ type Store struct {
 	unpinned chan struct{} // closed when a Pin is released; nil unless someone waits
 	imports  uint64        // odd during one
 
+	hold    hold
 	logged  atomic.Int64
 	flushed atomic.Pointer[wal.Position] // as tidy last saw it
 
@@ -91,6 +95,7 @@ type Store struct {
 // segment that is missing, or damaged in the part to replay.
 func Open(c Config) (_ *Store, err error) {
 	s := &Store{config: c, pins: map[*Pin]struct{}{}, dropped: map[uint64]uint64{}, wake: make(chan struct{}, 1)}
+	s.hold.limit.Store(c.Hold)
 	c.Log.OnFailure = func(err error) { _ = c.Guard.Fail(err) } // others read it there
 	if s.log, err = wal.Load(c.Log); err != nil {
 		return nil, err
@@ -233,8 +238,8 @@ func (s *Store) sealAndFlush(ctx context.Context) error {
 	return s.Flush(ctx)
 }
 
-// Size returns the bytes in the log's files.
-func (s *Store) Size() int64 { return s.log.Size() }
+// Size returns the bytes in the log's files, but for those that are Held.
+func (s *Store) Size() int64 { return max(0, s.log.Size()-s.Held()) }
 
 // Close trims the log if it can do so before ctx ends, and closes it. It reports whether
 // all that is still needed is in the log's own directory. Pebble must be closed next.

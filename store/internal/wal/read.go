@@ -15,6 +15,8 @@ const (
 
 	// seekAhead is the read-ahead of Seek, which seldom goes far.
 	seekAhead = 4 << 10
+
+	followAhead = 64 << 10
 )
 
 // cursor reads the records of one segment in order.
@@ -200,6 +202,31 @@ func (l *Log) Replay(from Position, visit func(Record) error) (end Position, err
 		})
 	}
 	return end, err
+}
+
+// Follow visits the records from one Position up to another, until visit returns false, and returns the
+// Position after the last. It may run beside any other call. A segment that is removed meanwhile gives an
+// error about damage, which is not noted as that.
+func (l *Log) Follow(from, end Position, visit func(Record) bool) (_ Position, err error) {
+	for more := true; more && err == nil && (from.Segment < end.Segment || from.Offset < end.Offset); {
+		err = l.buffered(from, followAhead, func(c *cursor) error {
+			for more && (c.at.Segment < end.Segment || c.at.Offset < end.Offset) {
+				switch r, err := c.next(); {
+				case errors.Is(err, errSealed):
+					from = Position{from.Segment + 1, segmentHeaderSize, c.at.Number}
+					return nil
+				case errors.Is(err, errBadRecord), errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+					return c.damage(errBadRecord.Error())
+				case err != nil:
+					return err
+				default:
+					from, more = r.End, visit(r)
+				}
+			}
+			return nil
+		})
+	}
+	return from, err
 }
 
 // checkEnd fails if what lies beyond a cursor shows that the log went on durably.

@@ -1,0 +1,184 @@
+package archive
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"golang.org/x/time/rate"
+
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/disk"
+)
+
+const (
+	tick = 50 * time.Millisecond
+
+	// A start waits this long to learn whether the archive is another store's, and a stop for its last
+	// commits to be sent.
+	patience = 5 * time.Second
+
+	maxPause = 10 * time.Second // between two attempts
+)
+
+// Config describes an Archiver. store.ArchiveOptions explains the settings.
+type Config struct {
+	Archive *Archive
+	Dir     *datadir.Dir
+	Logger  hclog.Logger
+	Now     func() int64
+
+	Every, Keep      time.Duration
+	Backlog, MinCost int64
+
+	// Group names the store's group, or returns "" for a single server. Leads reports whether this
+	// server is the one to archive. LeadersProgress returns what Progress does at the leader.
+	Group           func() string
+	Leads           func() bool
+	LeadersProgress func() uint64
+
+	// DiskLow reports whether clients may soon need the room that the archive holds on the store's disk.
+	DiskLow func() bool
+
+	// Rest follows a piece of background work.
+	Rest func(worked time.Duration)
+}
+
+// Archiver keeps an archive up to date.
+type Archiver struct {
+	// These count what has happened since it started. Their owner may zero them.
+	Failures, Gaps, Sent atomic.Uint64
+
+	config Config
+
+	progress  atomic.Uint64 // the number of the latest stamp that has been sent
+	currentAt atomic.Int64  // the archive can restore all that was committed before this time
+	baseAt    atomic.Int64
+	reading   atomic.Uint64 // the segment that is to be sent next, or 0 if that is not known
+	complain  rate.Sometimes
+
+	draining chan struct{} // closed by Stop
+	stop     context.CancelFunc
+	workers  sync.WaitGroup
+}
+
+// Start begins to archive a store whose log has been held since it was opened. An archive that cannot be
+// reached is no error, but another store's is.
+func Start(c Config) (*Archiver, error) {
+	a := &Archiver{config: c, draining: make(chan struct{}), complain: rate.Sometimes{Interval: time.Minute}}
+	a.currentAt.Store(c.Now())
+	life, stop := context.WithCancel(context.Background())
+	claimed := make(chan error, 1)
+	go func() { claimed <- a.claim(life) }() // a file system may never answer
+	select {
+	case err := <-claimed:
+		if errors.Is(err, ErrOtherStore) || errors.Is(err, datadir.ErrNewerFormat) {
+			stop()
+			return nil, err
+		}
+	case <-time.After(patience):
+	}
+	a.stop = stop
+	a.workers.Go(func() { a.run(life) })
+	go a.keepLog(life)
+	return a, nil
+}
+
+func (a *Archiver) claim(ctx context.Context) error {
+	d := a.config.Dir
+	identity, err := datadir.ReadIdentity(d.Guard, d.Guard.PathJoin(d.Path, disk.IdentityFile))
+	if err != nil || len(identity) == 0 {
+		return cmp.Or(err, errors.New("the data directory has no identity"))
+	}
+	return a.config.Archive.Claim(ctx, identity)
+}
+
+// Stop sends what is left, if it can do so soon. It may be called once.
+func (a *Archiver) Stop() {
+	close(a.draining)
+	done := make(chan struct{})
+	go func() {
+		a.workers.Wait()
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-time.After(patience):
+		a.config.Logger.Warn("stopping before the archive has the latest writes: they are sent after the next start")
+		a.stop()
+		select {
+		case <-done:
+		case <-time.After(time.Second):
+		}
+	}
+	a.stop()
+}
+
+func (a *Archiver) stopping() bool {
+	select {
+	case <-a.draining:
+		return true
+	default:
+		return false
+	}
+}
+
+// Progress returns the number of the latest stamp that the archive is known to have, or 0.
+func (a *Archiver) Progress() uint64 { return a.progress.Load() }
+
+// Lag returns for how long there have been writes that the archive could not restore.
+func (a *Archiver) Lag() time.Duration {
+	return time.Duration(max(0, a.config.Now()-a.currentAt.Load())) * time.Millisecond
+}
+
+// BaseTime returns that of the latest base that this server knows of, or 0.
+func (a *Archiver) BaseTime() int64 { return a.baseAt.Load() }
+
+func (a *Archiver) run(ctx context.Context) {
+	for pause := tick; ctx.Err() == nil; {
+		var err error
+		if a.config.Leads() {
+			err = a.lead(ctx)
+		} else {
+			a.currentAt.Store(a.config.Now())
+		}
+		if err != nil && !errors.Is(err, errStartOver) && ctx.Err() == nil {
+			a.noteFailure(err)
+			pause = min(2*pause, maxPause)
+		} else {
+			pause = tick
+		}
+		select {
+		case <-a.draining:
+			return
+		case <-time.After(pause):
+		}
+	}
+}
+
+func (a *Archiver) noteFailure(err error) {
+	a.Failures.Add(1)
+	a.complain.Do(func() {
+		a.config.Logger.Error("cannot write to the archive, and will try again", "error", hclog.Quote(err.Error()), "lag", a.Lag().Round(time.Second).String())
+	})
+}
+
+// retry repeats an upload until it succeeds, or is no longer wanted.
+func (a *Archiver) retry(ctx context.Context, wanted func() bool, upload func() error) error {
+	for pause := tick; ; pause = min(2*pause, maxPause) {
+		err := upload()
+		if err == nil || ctx.Err() != nil || !wanted() {
+			return err
+		}
+		a.noteFailure(err)
+		select {
+		case <-ctx.Done():
+			return err
+		case <-time.After(pause):
+		}
+	}
+}

@@ -1,0 +1,148 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
+)
+
+const (
+	// A part of a base is what is sent again after a failure.
+	partBytes  = 128 << 20
+	frameBytes = 256 << 10
+)
+
+// baseWriter sends the content of an image as a base.
+type baseWriter struct {
+	archive *Archive
+	image   *datadir.Reader
+	base    base
+
+	// retry runs an upload until it succeeds or is given up. pace follows each frame.
+	retry func(upload func() error) error
+	pace  func(bytes int64, worked time.Duration)
+
+	items, bytes uint64
+}
+
+func (w *baseWriter) write(ctx context.Context) error {
+	for from := []byte{}; from != nil; {
+		w.base.parts++
+		var next []byte
+		items, bytes := w.items, w.bytes
+		err := w.retry(func() error {
+			w.items, w.bytes = items, bytes
+			size, err := w.archive.put(ctx, w.base.partName(w.base.parts), func(to io.Writer) (err error) {
+				next, err = w.writePart(ctx, to, from)
+				return w.image.Explain(err)
+			})
+			if err == nil {
+				w.base.size += size
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		from = next
+	}
+	return w.retry(func() error {
+		_, err := w.archive.put(ctx, w.base.lastName(), func(io.Writer) error { return nil })
+		return err
+	})
+}
+
+// writePart returns the key with which the next part begins, or nil.
+func (w *baseWriter) writePart(ctx context.Context, to io.Writer, from []byte) (next []byte, err error) {
+	var b pebble.Batch
+	var header [record.MaxHeaderSize]byte
+	written, resumed := 0, time.Now()
+	flush := func() error {
+		if b.Empty() {
+			return nil
+		}
+		f := frame{w.base.time, w.base.stamp, b.Repr()}
+		worked := time.Since(resumed)
+		_, headerErr := to.Write(f.appendHeader(nil))
+		_, err := to.Write(f.effects)
+		w.pace(int64(b.Len()), worked)
+		written, resumed = written+b.Len(), time.Now()
+		b.Reset()
+		return errors.Join(headerErr, err, ctx.Err())
+	}
+	err = w.image.Scan(from, func(name, value []byte, it *record.Item) (_ bool, err error) {
+		switch {
+		case written >= partBytes:
+			next = append(next, name...)
+			return false, nil
+		case it != nil:
+			if err = index.Put(&b, name[1:], it.AppendHeader(header[:0]), it.Value); it.Live(w.base.time) {
+				w.items, w.bytes = w.items+1, w.bytes+uint64(len(name)-1+len(it.Value))
+			}
+		case isShared(name):
+			err = b.Set(name, value, nil)
+		}
+		if err == nil && b.Len() >= frameBytes {
+			err = flush()
+		}
+		return true, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return next, flush()
+}
+
+// Backup is the outcome of Archive.Backup.
+type Backup struct {
+	Items, Bytes uint64
+	Size         int64
+}
+
+// Backup adds a timeline that has only a base, and reads that back unless it is encrypted. It then removes
+// what is older than keep.
+func (a *Archive) Backup(ctx context.Context, image datadir.Image, store datadir.Identity, now int64, keep time.Duration, progress func(phase string, bytes int64)) (_ Backup, err error) {
+	if err := a.Claim(ctx, store); err != nil {
+		return Backup{}, err
+	}
+	all, err := a.timelines(ctx)
+	if err != nil {
+		return Backup{}, err
+	}
+	now = max(now, latest(all)+1)
+	w := &baseWriter{
+		archive: a, base: base{timeline: newTimeline(now), time: now},
+		retry: func(upload func() error) error { return upload() }, pace: func(bytes int64, _ time.Duration) { progress("copying", bytes) },
+	}
+	if w.image, err = datadir.NewReader(vfs.Default, image); err != nil {
+		return Backup{}, err
+	}
+	err = errors.Join(w.write(ctx), w.image.Close())
+	for part := 1; part <= w.base.parts && err == nil && len(a.recipients) == 0; part++ {
+		err = a.read(ctx, w.base.partName(part), func(f frame) error {
+			progress("verifying", int64(len(f.effects)))
+			return nil
+		})
+	}
+	if err != nil {
+		return Backup{}, err
+	}
+	_ = a.bucket.Tidy(ctx) // not every store can list its unfinished uploads
+	return Backup{w.items, w.bytes, w.base.size}, a.prune(ctx, w.base.timeline, now-keep.Milliseconds())
+}
+
+// latest returns the time of the latest thing in any timeline.
+func latest(all []*timeline) (end int64) {
+	for _, t := range all {
+		end = max(end, t.end())
+	}
+	return end
+}

@@ -1,0 +1,121 @@
+package archive
+
+import (
+	"context"
+	"errors"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/batchrepr"
+
+	"github.com/cairn-kv/cairn/store/internal/damage"
+	"github.com/cairn-kv/cairn/store/internal/record"
+)
+
+// Span is the moments that one timeline has.
+type Span struct {
+	Timeline   string
+	Start, End int64
+	Bases      int
+	Size       int64
+
+	Events []Event
+	Faults []error // about each object that is damaged or missing
+}
+
+// Event is a range change or a flush.
+type Event struct {
+	Time  int64 // of its first step
+	Text  string
+	Items uint64
+}
+
+// History describes each timeline. It reads the pieces that have events, and with everything set, all
+// other objects too.
+func (a *Archive) History(ctx context.Context, everything bool, progress func(bytes int64)) ([]Span, error) {
+	_, all, err := a.contents(ctx)
+	var spans []Span
+	for i := 0; i < len(all) && err == nil; i++ {
+		s := survey{archive: a, ctx: ctx, everything: everything, progress: progress, jobs: map[uint64]int{}}
+		err = s.run(all[i])
+		spans = append(spans, s.Span)
+	}
+	return spans, err
+}
+
+// survey makes one Span.
+type survey struct {
+	Span
+	archive    *Archive
+	ctx        context.Context
+	everything bool
+	progress   func(int64)
+
+	jobs map[uint64]int // the place in Events of each that has several steps
+	seen uint64         // the number of the latest stamp
+}
+
+func (s *survey) run(t *timeline) (err error) {
+	bases := t.wholeBases()
+	s.Span = Span{Timeline: t.name, Start: t.start(), End: t.end(), Bases: len(bases)}
+	for _, b := range bases {
+		for part := 1; part <= b.parts && s.everything; part++ {
+			if err := s.read(b.partName(part)); err != nil {
+				return err
+			}
+		}
+		s.Size += b.size
+	}
+	s.seen = bases[0].stamp.Number
+	reached := s.seen
+	listErr := s.archive.eachPiece(s.ctx, t, "", func(p piece) bool {
+		if s.Size += p.size; p.to.Number <= reached {
+			return true
+		}
+		if p.from.Number > reached {
+			s.Faults = append(s.Faults, s.archive.hole(p))
+		}
+		if s.seen = reached; p.events || s.everything {
+			err = s.read(p.name())
+		}
+		reached = p.to.Number
+		return err == nil
+	})
+	return errors.Join(err, listErr)
+}
+
+// read returns any error but one about damage, which it notes.
+func (s *survey) read(name string) error {
+	err := s.archive.read(s.ctx, name, func(f frame) error {
+		s.progress(int64(len(f.effects)))
+		if f.stamp.Number > s.seen && len(f.effects) >= batchrepr.HeaderLen {
+			s.noteEvents(f)
+		}
+		return s.ctx.Err()
+	})
+	if errors.Is(err, damage.ErrDamaged) {
+		s.Faults = append(s.Faults, err)
+		return nil
+	}
+	return err
+}
+
+func (s *survey) noteEvents(f frame) {
+	for rest := batchrepr.Read(f.effects); ; {
+		kind, data, _, more, _ := rest.Next() // the checksum finds a malformed one
+		if !more {
+			return
+		}
+		e, isEvent := record.ParseEvent(data)
+		if kind != pebble.InternalKeyKindLogData || !isEvent {
+			continue
+		}
+		if i, begun := s.jobs[e.Job]; begun {
+			s.Events[i].Items += e.Items
+			continue
+		}
+		if e.Job != 0 {
+			s.jobs[e.Job] = len(s.Events)
+		}
+		s.Events = append(s.Events, Event{f.time, e.Text, e.Items})
+	}
+}

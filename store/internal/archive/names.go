@@ -1,0 +1,118 @@
+package archive
+
+import (
+	"crypto/rand"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+)
+
+const (
+	timeLayout = "20060102T150405.000Z"
+	hourLayout = "20060102T15Z"
+
+	baseFolder   = "base"
+	logFolder    = "log"
+	eventsSuffix = ".events"
+	lastSuffix   = ".last"
+)
+
+// Stamp names a state of a store.
+type Stamp struct{ Number, Run uint64 }
+
+func (s Stamp) String() string { return fmt.Sprintf("%016x.%016x", s.Number, s.Run) }
+
+func parseStamp(text string) (s Stamp, ok bool) {
+	number, run, _ := strings.Cut(text, ".")
+	s.Number, _ = strconv.ParseUint(number, 16, 64) // the comparison finds any error
+	s.Run, _ = strconv.ParseUint(run, 16, 64)
+	return s, s.String() == text
+}
+
+// Times are Unix milliseconds.
+func formatTime(layout string, t int64) string { return time.UnixMilli(t).UTC().Format(layout) }
+
+func parseTime(layout, text string) (int64, bool) {
+	t, err := time.Parse(layout, text)
+	return t.UnixMilli(), err == nil
+}
+
+// FormatTime writes a time for a person, in the local zone, as ParseMoment reads it.
+func FormatTime(t int64) string { return time.UnixMilli(t).Format("2006-01-02T15:04:05.000Z07:00") }
+
+func newTimeline(now int64) string {
+	return formatTime(timeLayout, now) + "-" + strings.ToLower(rand.Text()[:8])
+}
+
+func isTimeline(name string) bool {
+	start, random, _ := strings.Cut(name, "-")
+	_, ok := parseTime(timeLayout, start)
+	return ok && len(random) == 8
+}
+
+// piece is the commits after one stamp, up to another.
+type piece struct {
+	timeline   string
+	start, end int64 // the times of its first commit and its last
+	from, to   Stamp
+	events     bool // whether it has a range change or a flush
+	size       int64
+}
+
+func (p piece) name() string {
+	name := fmt.Sprintf("%s/%s/%s/%s-%s-%s-%s", p.timeline, logFolder, formatTime(hourLayout, p.end),
+		formatTime(timeLayout, p.end), formatTime(timeLayout, p.start), p.from, p.to)
+	if p.events {
+		name += eventsSuffix
+	}
+	return name
+}
+
+func parsePiece(timeline, name string) (p piece, ok bool) {
+	name, p.events = strings.CutSuffix(name, eventsSuffix)
+	fields := strings.Split(name, "-")
+	if len(fields) != 4 {
+		return p, false
+	}
+	var good [4]bool
+	p.timeline = timeline
+	p.end, good[0] = parseTime(timeLayout, fields[0])
+	p.start, good[1] = parseTime(timeLayout, fields[1])
+	p.from, good[2] = parseStamp(fields[2])
+	p.to, good[3] = parseStamp(fields[3])
+	return p, good == [4]bool{true, true, true, true} && p.from.Number < p.to.Number
+}
+
+// holds reports whether the piece goes on from a stamp, which may lie within it.
+func (p piece) holds(s Stamp) bool {
+	return s == p.from || s.Number > p.from.Number && s.Number < p.to.Number
+}
+
+// base is a whole state, in parts that are numbered from 1.
+type base struct {
+	timeline string
+	time     int64
+	stamp    Stamp
+
+	parts int // 0 unless its last is there
+	size  int64
+}
+
+func (b base) folder() string {
+	return fmt.Sprintf("%s/%s/%s-%s", b.timeline, baseFolder, formatTime(timeLayout, b.time), b.stamp)
+}
+
+func (b base) partName(number int) string { return fmt.Sprintf("%s/%06d", b.folder(), number) }
+
+// lastName is that of an object with no commits, which says that the parts are all there.
+func (b base) lastName() string { return b.partName(b.parts) + lastSuffix }
+
+func parseBase(timeline, name string) (b base, ok bool) {
+	when, stamp, _ := strings.Cut(name, "-")
+	var timeOK bool
+	b.timeline = timeline
+	b.time, timeOK = parseTime(timeLayout, when)
+	b.stamp, ok = parseStamp(stamp)
+	return b, ok && timeOK
+}

@@ -1,0 +1,110 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"strings"
+
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+)
+
+// Moment is a state to restore. With no Time it is the latest, and with no Timeline it is in the latest
+// timeline that has the time.
+type Moment struct {
+	Time     int64
+	Timeline string
+}
+
+// ErrOutside is wrapped by the refusal of a Moment that the archive does not have.
+var ErrOutside = errors.New("outside the archive")
+
+// contents returns the archive's owner, and the timelines that have a whole base.
+func (a *Archive) contents(ctx context.Context) (datadir.Identity, []*timeline, error) {
+	owner, err := a.owner(ctx)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil, fmt.Errorf("%s is not a Cairn archive: it has no file %s", a, MarkerName)
+	} else if err != nil {
+		return nil, nil, err
+	}
+	all, err := a.timelines(ctx)
+	if all = slices.DeleteFunc(all, func(t *timeline) bool { return len(t.wholeBases()) == 0 }); err == nil && len(all) == 0 {
+		err = fmt.Errorf("the archive %s has no whole base yet", a)
+	}
+	return owner, all, err
+}
+
+func (t *timeline) start() int64 { return t.wholeBases()[0].time }
+
+// choose returns the timeline of a moment.
+func choose(all []*timeline, m Moment) (chosen *timeline, err error) {
+	var spans []string
+	for _, t := range all {
+		if m.Timeline != "" && t.name != m.Timeline {
+			continue
+		}
+		spans = append(spans, FormatTime(t.start())+" to "+FormatTime(t.end()))
+		if m.Time == 0 && (chosen == nil || t.end() >= chosen.end()) || m.Time >= t.start() && m.Time <= t.end() {
+			chosen = t
+		}
+	}
+	const most = 3
+	switch {
+	case chosen != nil:
+		return chosen, nil
+	case len(spans) == 0:
+		return nil, fmt.Errorf("the timeline %q is %w: see cairn history", m.Timeline, ErrOutside)
+	case len(spans) > most:
+		spans = slices.Concat(spans[:1], []string{"other spans that cairn history lists"}, spans[len(spans)-1:])
+	}
+	return nil, fmt.Errorf("%s is %w, which has %s; its end is its latest write, which you get without a time",
+		FormatTime(m.Time), ErrOutside, strings.Join(spans, ", and "))
+}
+
+// plan is what a restore reads.
+type plan struct {
+	base   base
+	pieces []piece
+}
+
+// planFrom follows the pieces backwards from a time to a base.
+func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64) (plan, error) {
+	byEnd := map[Stamp]piece{}
+	var target *piece // the first that ends at the time or later, or else the last
+	err := a.eachPiece(ctx, t, firstHourFor(b), func(p piece) bool {
+		if p.to.Number > b.stamp.Number {
+			if byEnd[p.to] = p; target == nil || target.end < until {
+				target = &p
+			}
+		}
+		// In a group, two leaders' pieces may overlap, with times that differ a little.
+		return target == nil || target.end < until || p.end < until+overlapSlack
+	})
+	if err != nil || target == nil || until == b.time && !target.holds(b.stamp) {
+		return plan{base: b}, err
+	}
+	var pieces []piece
+	for p := *target; ; {
+		if p.start <= until {
+			pieces = append(pieces, p)
+		}
+		if p.holds(b.stamp) {
+			slices.Reverse(pieces)
+			return plan{b, pieces}, nil
+		}
+		before, ok := byEnd[p.from]
+		if !ok {
+			return plan{}, a.hole(p)
+		}
+		p = before
+	}
+}
+
+const overlapSlack = 60_000
+
+// hole is the error for a piece that has none before it.
+func (a *Archive) hole(p piece) error {
+	return damagedf("the piece before %s is missing: its name ends with %s", a.bucket.Locate(p.name()), p.from)
+}

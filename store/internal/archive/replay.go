@@ -1,0 +1,109 @@
+package archive
+
+import (
+	"bytes"
+	"errors"
+	"sync/atomic"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/batchrepr"
+
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
+)
+
+// replayBytes is how much of the commits goes into one batch.
+const replayBytes = 1 << 20
+
+// errBadEffects is the failure of a frame that no server wrote.
+var errBadEffects = errors.New("a commit is malformed")
+
+// isShared reports whether a key of metadata means the same in any copy of a store.
+func isShared(name []byte) bool {
+	return string(name) == record.CASLimitKey || string(name) == record.FlushAtKey || record.IsJobKey(name)
+}
+
+// replayer gives commits to a store, while the next ones are being read.
+type replayer struct {
+	prefix  []byte
+	batch   *pebble.Batch
+	batches chan *pebble.Batch
+	failure atomic.Pointer[error]
+	done    chan struct{}
+}
+
+func newReplayer(d *datadir.Dir, prefix []byte) *replayer {
+	r := &replayer{prefix: prefix, batch: new(pebble.Batch), batches: make(chan *pebble.Batch, 2), done: make(chan struct{})}
+	go func() {
+		defer close(r.done)
+		for b := range r.batches {
+			if err := d.Log.Commit(b.Repr()); err != nil {
+				r.failure.CompareAndSwap(nil, &err)
+			}
+		}
+	}()
+	return r
+}
+
+// add takes only the effects that a server writes, so that nothing in an archive can break the store.
+func (r *replayer) add(effects []byte) error {
+	if len(effects) < batchrepr.HeaderLen {
+		return errBadEffects
+	}
+	var it record.Item
+	for rest := batchrepr.Read(effects); ; {
+		kind, name, value, more, err := rest.Next()
+		if err != nil {
+			return errBadEffects
+		} else if !more {
+			break
+		}
+		key, isItem := record.ItemKey(name)
+		switch {
+		case kind == pebble.InternalKeyKindRangeDelete:
+			err = index.DeleteAll(r.batch)
+		case kind == pebble.InternalKeyKindLogData, !isItem && !isShared(name), isItem && !bytes.HasPrefix(key, r.prefix):
+		case kind == pebble.InternalKeyKindDelete:
+			err = r.batch.Delete(name, nil)
+		case isItem && (it.Decode(key, value) != nil || it.InLog()):
+			err = errBadEffects
+		case kind == pebble.InternalKeyKindSet:
+			err = r.batch.Set(name, value, nil)
+		case kind == pebble.InternalKeyKindMerge && isItem:
+			r.flush() // as index.Amend requires
+			err = index.Amend(r.batch, key, value)
+		default:
+			err = errBadEffects
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if r.batch.Len() >= replayBytes {
+		r.flush()
+	}
+	return r.err()
+}
+
+func (r *replayer) flush() {
+	if !r.batch.Empty() {
+		r.batches <- r.batch
+		r.batch = new(pebble.Batch)
+	}
+}
+
+func (r *replayer) err() error {
+	if err := r.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// finish must follow, even after a failure.
+func (r *replayer) finish() error {
+	r.flush()
+	close(r.batches)
+	<-r.done
+	return r.err()
+}

@@ -1,0 +1,155 @@
+package archive
+
+import (
+	"cmp"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"hash/fnv"
+	"slices"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/batchrepr"
+
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/index"
+	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/vlog"
+	"github.com/cairn-kv/cairn/store/internal/wal"
+)
+
+// Stamper gives the commits of a single server their stamps.
+type Stamper struct{ latest Stamp }
+
+// NewStamper begins a run, and logs its first stamp.
+func NewStamper(d *datadir.Dir) (*Stamper, error) {
+	stored, err := stamps{}.stored(d.DB)
+	if err != nil {
+		return nil, err
+	}
+	var run [8]byte
+	_, _ = rand.Read(run[:]) // it cannot fail
+	s := &Stamper{Stamp{stored.Number, binary.BigEndian.Uint64(run[:])}}
+	return s, d.Log.Write(s.Stamp)
+}
+
+// Stamp adds the next stamp to a batch. Batches must be logged in the order of their stamps.
+func (s *Stamper) Stamp(b *pebble.Batch) error {
+	s.latest.Number++
+	return b.Set([]byte(record.StampKey), binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, s.latest.Number), s.latest.Run), nil)
+}
+
+// Disown keeps a directory from going on with any timeline that it has had. It comes before any
+// change that has no stamp. Unless always is set, it writes only if there is a stamp.
+func Disown(d *datadir.Dir, always bool) error {
+	if stored, err := (stamps{}).stored(d.DB); err != nil || stored == (Stamp{}) && !always {
+		return err
+	}
+	return d.Log.Write(func(b *pebble.Batch) error {
+		return cmp.Or(vlog.MarkUnlogged(b), b.Delete([]byte(record.StampKey), nil))
+	})
+}
+
+// stamps finds those of a single server, or of the named group.
+type stamps struct{ group string }
+
+func (s stamps) key() string {
+	if s.group != "" {
+		return record.GroupKey
+	}
+	return record.StampKey
+}
+
+func (s stamps) decode(value []byte) Stamp {
+	switch {
+	case len(value) < 16:
+		return Stamp{}
+	case s.group == "":
+		return Stamp{binary.BigEndian.Uint64(value), binary.BigEndian.Uint64(value[8:])}
+	}
+	run := fnv.New64a()
+	run.Write([]byte(s.group))
+	return Stamp{binary.BigEndian.Uint64(value[8:]), run.Sum64()}
+}
+
+func (s stamps) stored(r pebble.Reader) (Stamp, error) {
+	value, err := index.ReadMetadata(r, s.key())
+	return s.decode(value), err
+}
+
+// logged is a record of the store's log.
+type logged struct {
+	wal.Record
+	stamp    Stamp // zero if the record changes nothing that a client can see
+	events   bool
+	unlogged bool // the store changed here in a way that the log does not show
+}
+
+func (s stamps) inspect(r wal.Record) (logged, error) {
+	l, key := logged{Record: r}, s.key()
+	for rest := batchrepr.Read(r.Body); ; {
+		kind, name, value, more, err := rest.Next()
+		switch {
+		case !more:
+			return l, err
+		case kind == pebble.InternalKeyKindLogData:
+			_, isEvent := record.ParseEvent(name)
+			l.events, l.unlogged = l.events || isEvent, l.unlogged || vlog.IsUnlogged(name)
+		case kind == pebble.InternalKeyKindSet && string(name) == key:
+			l.stamp = s.decode(value)
+		}
+	}
+}
+
+// tail reads the store's log.
+type tail struct {
+	dir *datadir.Dir
+	stamps
+}
+
+// follow visits the records from a position on, up to the log's present end or until visit returns
+// false. They are durable. It returns the position after the last that it visited.
+func (t tail) follow(from wal.Position, visit func(logged) bool) (wal.Position, error) {
+	var failure error
+	err := t.dir.Use(func(*pebble.DB) (err error) {
+		from, err = t.dir.Log.Follow(from, func(r wal.Record) bool {
+			var l logged
+			l, failure = t.inspect(r)
+			return failure == nil && visit(l)
+		})
+		return err
+	})
+	return from, cmp.Or(err, failure)
+}
+
+var errNotLogged = errors.New("the log does not reach back so far")
+
+// seek returns the position after the record that has a stamp, if the next commit follows from it.
+func (t tail) seek(wanted Stamp) (wal.Position, error) {
+	// Going back a segment at a time keeps this from reading a whole log of large values.
+	first := uint64(0)
+	for _, segment := range slices.Backward(t.dir.Log.Unbroken()) {
+		first = segment
+		earlier := false
+		_, err := t.follow(wal.Start(segment), func(l logged) bool {
+			earlier = l.unlogged || l.stamp != Stamp{} && l.stamp.Number <= wanted.Number
+			return !earlier && l.stamp == Stamp{} && l.End.Segment == segment
+		})
+		if err != nil || earlier {
+			break
+		}
+	}
+	var found, broken bool
+	var at wal.Position
+	_, err := t.follow(wal.Start(first), func(l logged) bool {
+		if l.stamp == wanted {
+			found, broken, at = true, false, l.End
+		}
+		broken = broken || l.unlogged
+		return l.stamp.Number <= wanted.Number || !found && l.End.Segment == first
+	})
+	if err == nil && (!found || broken) {
+		err = errNotLogged
+	}
+	return at, err
+}

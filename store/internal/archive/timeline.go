@@ -1,0 +1,175 @@
+package archive
+
+import (
+	"context"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// timeline is what the names in one say. Its pieces are too many to keep, so they are listed as needed.
+type timeline struct {
+	name  string
+	bases []base   // oldest first, unfinished ones too
+	hours []string // the folders of its log
+	last  *piece   // nil if it has none
+}
+
+func (t *timeline) wholeBases() []base {
+	return slices.DeleteFunc(slices.Clone(t.bases), func(b base) bool { return b.parts == 0 })
+}
+
+// end returns the time of the latest thing in it.
+func (t *timeline) end() (end int64) {
+	start, _, _ := strings.Cut(t.name, "-")
+	end, _ = parseTime(timeLayout, start) // isTimeline has checked it
+	if whole := t.wholeBases(); len(whole) > 0 {
+		end = max(end, whole[len(whole)-1].time)
+	}
+	if t.last != nil {
+		end = max(end, t.last.end)
+	}
+	return end
+}
+
+// head returns the stamp from which a server would go on with it.
+func (t *timeline) head() (_ Stamp, ok bool) {
+	if t.last != nil {
+		return t.last.to, true
+	}
+	if len(t.bases) > 0 {
+		return t.bases[0].stamp, true
+	}
+	return Stamp{}, false
+}
+
+// timelines returns them all, in the order in which they began.
+func (a *Archive) timelines(ctx context.Context) (all []*timeline, err error) {
+	entries, err := a.bucket.List(ctx, "")
+	for i := 0; i < len(entries) && err == nil; i++ {
+		if entries[i].Folder && isTimeline(entries[i].Name) {
+			t := &timeline{name: entries[i].Name}
+			if err = a.listBases(ctx, t); err == nil {
+				err = a.listHours(ctx, t)
+			}
+			all = append(all, t)
+		}
+	}
+	return all, err
+}
+
+func (a *Archive) listBases(ctx context.Context, t *timeline) error {
+	folders, err := a.bucket.List(ctx, t.name+"/"+baseFolder)
+	if err != nil {
+		return err
+	}
+	for _, folder := range folders {
+		b, ok := parseBase(t.name, folder.Name)
+		if !ok {
+			continue
+		}
+		parts, err := a.bucket.List(ctx, b.folder())
+		if err != nil {
+			return err
+		}
+		for _, part := range parts {
+			if number, last := strings.CutSuffix(part.Name, lastSuffix); last {
+				b.parts, _ = strconv.Atoi(number) // 0 is as if it were not there
+			}
+			b.size += part.Size
+		}
+		b.parts = max(0, b.parts)
+		t.bases = append(t.bases, b)
+	}
+	return nil
+}
+
+func (a *Archive) listHours(ctx context.Context, t *timeline) error {
+	folders, err := a.bucket.List(ctx, t.name+"/"+logFolder)
+	for _, folder := range folders {
+		if _, ok := parseTime(hourLayout, folder.Name); ok {
+			t.hours = append(t.hours, folder.Name)
+		}
+	}
+	for i := len(t.hours) - 1; i >= 0 && t.last == nil && err == nil; i-- {
+		var pieces []piece
+		if pieces, err = a.piecesIn(ctx, t, t.hours[i]); len(pieces) > 0 {
+			t.last = &pieces[len(pieces)-1]
+		}
+	}
+	return err
+}
+
+// piecesIn returns those that end in an hour, in the order of their ends.
+func (a *Archive) piecesIn(ctx context.Context, t *timeline, hour string) (pieces []piece, err error) {
+	entries, err := a.bucket.List(ctx, t.name+"/"+logFolder+"/"+hour)
+	for _, e := range entries {
+		if p, ok := parsePiece(t.name, e.Name); ok {
+			p.size = e.Size
+			pieces = append(pieces, p)
+		}
+	}
+	return pieces, err
+}
+
+// baseSlack is more than the time between a base's stamp and its time, which is taken afterwards.
+const baseSlack = 3600_000
+
+// firstHourFor returns the earliest folder of the log that may have commits after a base.
+func firstHourFor(b base) string { return formatTime(hourLayout, b.time-baseSlack) }
+
+// eachPiece visits those in the folders from the given one on, until visit returns false.
+func (a *Archive) eachPiece(ctx context.Context, t *timeline, firstHour string, visit func(piece) bool) error {
+	for _, hour := range t.hours {
+		if hour < firstHour {
+			continue
+		}
+		pieces, err := a.piecesIn(ctx, t, hour)
+		if err != nil || slices.ContainsFunc(pieces, func(p piece) bool { return !visit(p) }) {
+			return err
+		}
+	}
+	return nil
+}
+
+// prune removes what no moment since cutoff needs. The timeline called own, which has a whole base,
+// keeps its latest state however old that is.
+func (a *Archive) prune(ctx context.Context, own string, cutoff int64) error {
+	all, err := a.timelines(ctx)
+	var doomed []string
+	for _, t := range all {
+		doomed = append(doomed, t.unneeded(t.name == own, cutoff)...)
+	}
+	for i := 0; i < len(doomed) && err == nil; i++ {
+		err = a.bucket.RemoveFolder(ctx, doomed[i])
+	}
+	return err
+}
+
+// unneeded lists folders in an order that leaves no base without its log, if their removal is interrupted.
+func (t *timeline) unneeded(own bool, cutoff int64) (folders []string) {
+	if !own && t.end() < cutoff {
+		return []string{t.name + "/" + baseFolder, t.name}
+	}
+	whole := t.wholeBases()
+	if len(whole) == 0 {
+		return nil
+	}
+	oldest := whole[0]
+	for _, b := range whole {
+		if b.time <= cutoff {
+			oldest = b
+		}
+	}
+	for _, b := range t.bases {
+		if b.time < oldest.time || b.parts == 0 && b.time < whole[len(whole)-1].time {
+			folders = append(folders, b.folder())
+		}
+	}
+	for _, hour := range t.hours {
+		if hour < firstHourFor(oldest) {
+			folders = append(folders, t.name+"/"+logFolder+"/"+hour)
+		}
+	}
+	return folders
+}
