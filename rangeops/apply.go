@@ -117,6 +117,18 @@ type stepper struct {
 }
 
 func (s *stepper) step(tx store.Step) error {
+	noting, notes := tx.(store.NotingStep)
+	if !notes {
+		return s.changeItems(tx)
+	}
+	text := s.describe() // before the span moves on
+	if err := s.changeItems(tx); err != nil {
+		return err
+	}
+	return noting.Note(s.id, s.result.Changed, text)
+}
+
+func (s *stepper) changeItems(tx store.Step) error {
 	s.changed.reset()
 	s.result, s.items, s.bytes, s.more, s.left, s.counters = Result{}, 0, 0, false, s.leftBefore, s.counters[:0]
 	if _, amends := tx.(store.AmendingStep); s.change.Op == store.OpTouch && !amends {

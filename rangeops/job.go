@@ -132,6 +132,10 @@ func Describe(record store.Job) string {
 	if err != nil {
 		return err.Error()
 	}
+	return j.describe()
+}
+
+func (j *job) describe() string {
 	c := &j.change
 	text := map[store.Op]string{
 		store.OpSet: "rset", store.OpAppend: "rappend", store.OpPrepend: "rprepend", store.OpDelete: "rdelete", store.OpTouch: "rtouch",

@@ -12,6 +12,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"golang.org/x/time/rate"
 
+	"github.com/cairn-kv/cairn/store/internal/archive"
 	"github.com/cairn-kv/cairn/store/internal/clock"
 	"github.com/cairn-kv/cairn/store/internal/commit"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
@@ -45,6 +46,9 @@ type DB struct {
 
 	snapshots snapshots
 	member    atomic.Pointer[Member] // that it belongs to, once that has started
+
+	archive  *archive.Archive // or nil
+	archiver atomic.Pointer[archive.Archiver]
 
 	// Locks are taken in this order:
 	//
@@ -83,7 +87,28 @@ var _ Ordered = (*DB)(nil)
 // A range change that a crash interrupted is still to be finished: either
 // protocol.NewServer or rangeops.Resume does that.
 func Open(path string, options Options) (*DB, error) {
-	return open(path, options, func(db *DB) (commit.Log, error) { return commit.NewLocal(db.commits, db.dir.Log, options.NoSync), nil })
+	db, err := open(path, options, openLocalLog)
+	if err != nil {
+		return nil, err
+	}
+	if err := db.startArchiver(nil); err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return db, nil
+}
+
+func openLocalLog(db *DB) (commit.Log, error) {
+	var stamp func(*pebble.Batch) error
+	if db.archive != nil {
+		stamper, err := archive.NewStamper(db.dir)
+		if err != nil {
+			return nil, err
+		}
+		stamp = stamper.Stamp
+	}
+	log := commit.NewLocal(db.commits, db.dir.Log, db.options.NoSync)
+	log.Stamp = stamp
+	return log, nil
 }
 
 // open calls openLog before anything else can use the DB.
@@ -99,6 +124,9 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 		options: options, id: rand.Text(), dropLog: rate.Sometimes{First: 100, Interval: time.Second},
 		snapshots: snapshots{open: map[*snapshot]struct{}{}},
 	}
+	if db.archive, err = options.Archive.open(); err != nil {
+		return nil, err
+	}
 	if db.tier, err = tier.New(options.HotMemory); err != nil {
 		return nil, err
 	}
@@ -108,7 +136,7 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 	changed := make(chan struct{}, 1)
 	db.dir, err = datadir.Open(path, datadir.Config{
 		FS: options.fs, Budget: options.budget(), LogDir: options.LogDir, Member: options.member, Logger: options.Logger,
-		SegmentSize: options.SegmentSize, FilterSize: options.filterMemory(), Now: func() int64 { return int64(db.Now()) },
+		SegmentSize: options.SegmentSize, FilterSize: options.filterMemory(), Hold: options.Archive.Backlog, Now: func() int64 { return int64(db.Now()) },
 		OnChange: func() {
 			select {
 			case changed <- struct{}{}:
@@ -132,7 +160,10 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 
 	backupAt, err := index.ReadNumber(db.dir.DB, record.BackupAtKey)
 	db.backupAt.Store(int64(backupAt))
-	if err = cmp.Or(err, db.skipReissuedCAS(), db.loadMetadata()); err == nil {
+	if err = cmp.Or(err, db.disownArchive()); err == nil {
+		err = cmp.Or(db.skipReissuedCAS(), db.loadMetadata())
+	}
+	if err == nil {
 		db.commits.Log, err = openLog(db)
 	}
 	if err != nil {
@@ -181,6 +212,7 @@ func (db *DB) loadMetadata() error {
 // write Pebble cannot be shut down safely, so Close returns that failure and
 // the directory stays locked until the process ends.
 func (db *DB) Close() error {
+	db.stopArchiver()
 	db.space.Stop()
 	if err := db.Err(); err != nil {
 		return err

@@ -164,6 +164,15 @@ type AmendingStep interface {
 	Amend(key []byte, it *Item, size int) error
 }
 
+// NotingStep is a Step that can say what it has done, for the history of an archive. Those of a DB
+// and a Member are.
+type NotingStep interface {
+	Step
+
+	// Note follows the step's writes. job is the ID of the Job that it is a part of, or 0.
+	Note(job, items uint64, text string) error
+}
+
 // RepeatableStep is a Step that can stay brief among many expired or deleted items. Those of a
 // DB and a Member are.
 type RepeatableStep interface {

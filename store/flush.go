@@ -75,7 +75,15 @@ func (db *DB) catchUp(now Time) (err error) {
 
 // removeAll needs gate.
 func (db *DB) removeAll(now Time) (Commit, error) {
-	c, err := db.tier.InvalidateAll(func() (uint64, error) { return db.commits.Add(index.DeleteAll) })
+	note := db.flushNote()
+	c, err := db.tier.InvalidateAll(func() (uint64, error) {
+		return db.commits.Add(func(b *pebble.Batch) error {
+			if err := index.DeleteAll(b); err != nil || note == nil {
+				return err
+			}
+			return b.LogData(note, nil)
+		})
+	})
 	if err != nil {
 		return 0, err
 	}

@@ -149,6 +149,9 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 	if err := m.db.dir.NoteGroup(m.group.Name()); err != nil {
 		m.db.options.Logger.Warn("cannot note the group in the directory's identity", "error", err.Error())
 	}
+	if err := m.db.startArchiver(m); err != nil {
+		return nil, errors.Join(err, m.Close())
+	}
 	return m, nil
 }
 
@@ -165,7 +168,7 @@ func openReplica(db *DB, g GroupOptions) (*replica.Replica, error) {
 		Tick:   func() { _, _ = db.begin() },
 		Resume: func(e *replica.Epoch) { g.Jobs.Resume(e.Context, &epochEngine{DB: db, epoch: e}) },
 
-		Condition: db.condition, Snapshot: db.snapshotForHash, Now: func() int64 { return int64(db.Now()) }, VerifyEvery: g.VerifyEvery,
+		Condition: db.condition, Archived: db.archiveProgress, Snapshot: db.snapshotForHash, Now: func() int64 { return int64(db.Now()) }, VerifyEvery: g.VerifyEvery,
 	}, consensus.Config{
 		DataDir: db.dir.Path, Address: g.Address, Listener: g.Listener, Found: g.Found, Join: g.Join, Replica: g.Replica,
 		Settings: g.Settings, LogSize: logSize, ElectionTimeout: g.ElectionTimeout, Logger: db.options.Logger, LogFS: db.options.fs,
@@ -187,6 +190,7 @@ func (m *Member) Close() error {
 	if m.replica.Left() != nil {
 		return ErrClosed
 	}
+	m.db.stopArchiver()
 	m.db.dir.Guard.WaitAtMost(datadir.Patience)
 	if err := m.replica.Leave(); err != nil {
 		m.db.space.Stop()

@@ -62,6 +62,9 @@ type Options struct {
 	// MaxOpenFiles bounds the tables and segments kept open. The default is 1,000.
 	MaxOpenFiles int
 
+	// Archive, if it has a path, backs the DB up continuously.
+	Archive ArchiveOptions
+
 	// OnSync, if set, is told of each fsync of the log: how long it took, and
 	// how many effects it made durable. It must not block.
 	OnSync func(took time.Duration, effects int)
@@ -102,7 +105,9 @@ func (o Options) withDefaults() (Options, error) {
 	if o.fs == nil {
 		o.fs = vfs.Default
 	}
-	return o, nil
+	var err error
+	o.Archive, err = o.Archive.withDefaults(o.MaxDisk)
+	return o, err
 }
 
 // buffers is the part of the budget left for the large values that compactions

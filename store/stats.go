@@ -151,6 +151,11 @@ func (db *DB) ResetStats() {
 	} {
 		n.Store(0)
 	}
+	if a := db.archiver.Load(); a != nil {
+		a.Failures.Store(0)
+		a.Gaps.Store(0)
+		a.Sent.Store(0)
+	}
 }
 
 // count returns the best count of the items that can be had quickly.
@@ -253,6 +258,7 @@ func (db *DB) diskStats(l *statList) {
 	l.count("damaged_items_dropped", db.events.dropped.Load())
 	l.count("scrub_bytes", db.events.scrubbed.Load())
 	l.size("last_scrub_time", Time(db.scrubbedAt.Load()).Unix())
+	db.archiveStats(l)
 }
 
 func (db *DB) pebbleStats(l *statList) {

@@ -1,156 +1,126 @@
 package backup
 
 import (
-	"archive/tar"
-	"bufio"
-	"compress/gzip"
 	"context"
-	"crypto/rand"
 	"errors"
-	"fmt"
 	"io"
-	"io/fs"
 	"os"
-	"path"
 	"path/filepath"
-	"strings"
-
-	"github.com/cockroachdb/pebble/v2/vfs"
+	"time"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/archive"
+	"github.com/cairn-kv/cairn/store/internal/bucket"
+	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
-// Write makes a backup. It is a tar if the path ends in .tar, and a gzipped one if it ends in
-// .tar.gz or .tgz, unless a directory of that name exists. Otherwise it is a directory, as for
-// ToDir. A tar replaces an earlier one only once it is whole.
-func (t Target) Write(ctx context.Context, image store.Image, progress Progress) (Result, error) {
-	name := strings.ToLower(t.Path)
-	zipped := strings.HasSuffix(name, ".tar.gz") || strings.HasSuffix(name, ".tgz")
-	if info, err := os.Stat(t.Path); err == nil && info.IsDir() || !zipped && !strings.HasSuffix(name, ".tar") {
-		return t.toDir(ctx, image, progress)
-	}
-	return t.toArchive(ctx, image, zipped, progress)
+// ErrOutside is wrapped by the refusal of a Moment that an archive does not have.
+var ErrOutside = archive.ErrOutside
+
+// ErrNoIdentity is wrapped by the failure to read an encrypted archive without its key.
+var ErrNoIdentity = archive.ErrNoIdentity
+
+// IsS3 reports whether an address is that of an S3-compatible store.
+func IsS3(address string) bool { return bucket.IsS3(address) }
+
+// IsArchive reports whether an address is that of an archive, as against a backup or a data directory.
+func IsArchive(address string) bool {
+	return IsS3(address) || exists(filepath.Join(address, archive.MarkerName))
 }
 
-func (t Target) toArchive(ctx context.Context, image store.Image, zipped bool, progress Progress) (r Result, err error) {
-	if err := t.checkOutside(image); err != nil {
-		return r, err
+func openArchive(a store.Archive) (*archive.Archive, error) {
+	return archive.Open(archive.Address{Path: a.Path, S3: bucket.S3Options(a.S3), Recipients: a.Recipients, Identities: a.Identities})
+}
+
+func (p Progress) add(phase string, bytes int64) { p.in(phase)(bytes) }
+
+// ToArchive adds image to an archive, or makes one, as a timeline that has only a base. It then removes
+// such timelines that are older than keep.
+func ToArchive(ctx context.Context, image store.Image, to store.Archive, keep time.Duration, progress Progress) (Result, error) {
+	a, err := openArchive(to)
+	if err == nil && !IsS3(to.Path) {
+		err = Target{Path: to.Path}.checkOutside(image)
 	}
-	dest := resolve(t.Path)
-	earlier, err := readArchivedManifest(dest)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-	case errors.Is(err, store.ErrNewerFormat), errors.Is(err, errNotAFile), errors.As(err, new(*fs.PathError)):
-		return r, fmt.Errorf("%q: %w", t.Path, err)
-	case err != nil && !t.Force:
-		return r, fmt.Errorf("%q is %w: %w", t.Path, ErrOtherStore, err)
+	if err != nil {
+		return Result{}, err
 	}
 	identity, err := identityOf(image)
-	if err == nil {
-		err = t.checkOwner(earlier, identity)
-	}
 	if err != nil {
-		return r, err
+		return Result{}, err
+	} else if len(identity) == 0 {
+		return Result{}, errors.New("the data directory is of format 1: serve it once with this release first")
 	}
-	folder := parentOf(dest)
-	if err := disk.MakeDir(vfs.Default, folder); err != nil {
-		return r, err
-	}
-	partial := dest + ".partial-" + rand.Text()[:8]
-	err = create(partial, func(w io.Writer) (err error) {
-		r, err = writeArchive(ctx, image, w, zipped, progress)
-		return err
-	})
-	if err == nil {
-		err = os.Rename(partial, dest)
-	}
-	if err != nil {
-		return Result{}, errors.Join(err, os.RemoveAll(partial))
-	}
-	r.Replaced = earlier.items
-	return r, syncDir(folder)
+	b, err := a.Backup(ctx, datadir.Image(image), identity, time.Now().UnixMilli(), keep, progress.add)
+	return Result{Contents: store.Contents{Items: b.Items, Bytes: b.Bytes}, Size: b.Size, Copied: b.Size}, err
 }
 
-func writeArchive(ctx context.Context, image store.Image, w io.Writer, zipped bool, progress Progress) (Result, error) {
-	buffered := bufio.NewWriterSize(w, 256<<10)
-	if !zipped {
-		r, err := ToTar(ctx, image, buffered, progress)
-		return r, errors.Join(err, buffered.Flush())
-	}
-	zip, _ := gzip.NewWriterLevel(buffered, gzip.BestSpeed) // the level is valid
-	r, err := ToTar(ctx, image, zip, progress)
-	return r, errors.Join(err, zip.Close(), buffered.Flush())
+// Moment is a state that an archive has. With no Time it is the latest, and with no Timeline it is in
+// the latest timeline that has the time.
+type Moment struct {
+	Time     time.Time
+	Timeline string
 }
 
-var errNotAFile = errors.New("it is not a regular file: to write a tar there, give - and redirect the output")
+// Source is a Moment of an archive.
+type Source struct {
+	Archive store.Archive
+	At      Moment
 
-// readArchivedManifest takes an empty file, such as mktemp makes, for a missing one.
-func readArchivedManifest(file string) (_ manifest, err error) {
-	switch info, err := os.Stat(file); {
-	case err != nil:
-		return manifest{}, err
-	case !info.Mode().IsRegular():
-		return manifest{}, errNotAFile
-	case info.Size() == 0:
-		return manifest{}, fs.ErrNotExist
+	// Warn, if set, is told of damage that did not matter.
+	Warn func(error)
+}
+
+// Restore makes a data directory at dir, which must be missing or empty. It returns the Moment of the
+// latest write in it.
+func (s Source) Restore(ctx context.Context, dir string, progress Progress) (contents store.Contents, reached Moment, err error) {
+	if err := checkEmpty(dir); err != nil {
+		return contents, reached, err
 	}
-	f, err := os.Open(file)
-	if err != nil {
-		return manifest{}, err
-	}
-	defer func() { _ = f.Close() }() // it was only read
-	source, err := unzipped(f)
-	if err != nil {
-		return manifest{}, err
-	}
-	for archive := tar.NewReader(source); ; {
-		h, err := archive.Next()
-		if err != nil {
-			return manifest{}, errors.New("it exists, and is not a Cairn backup")
+	contents, err = build(ctx, dir, progress, func(staging string) (err error) {
+		made := filepath.Join(staging, filesDir) // which a later restore clears away
+		if reached, err = s.replay(ctx, made, nil, progress); err != nil {
+			return err
 		}
-		if path.Clean(h.Name) == disk.ManifestFile {
-			text, err := io.ReadAll(io.LimitReader(archive, maxManifestSize))
-			if err != nil {
-				return manifest{}, err
+		for _, name := range []string{disk.PebbleDir, disk.LogDir, disk.IdentityFile, disk.FormatFile} {
+			if err := errors.Join(os.RemoveAll(filepath.Join(staging, name)), os.Rename(filepath.Join(made, name), filepath.Join(staging, name))); err != nil {
+				return err
 			}
-			return parseManifest(text)
 		}
-	}
+		return os.RemoveAll(made)
+	})
+	return contents, reached, err
 }
 
-// unzipped returns the content of a stream that may be gzipped.
-func unzipped(r io.Reader) (io.Reader, error) {
-	buffered := bufio.NewReader(r)
-	if magic, _ := buffered.Peek(2); string(magic) == "\x1f\x8b" {
-		return gzip.NewReader(buffered)
-	}
-	return buffered, nil
-}
-
-// OpenTar is Open for a tar of a backup, which may be gzipped. It unpacks that into a new folder
-// in scratch, which closing lock removes.
-func OpenTar(ctx context.Context, r io.Reader, scratch string, progress Progress) (image store.Image, lock io.Closer, err error) {
-	dir, err := os.MkdirTemp(scratch, "cairn-tar-")
+// Open makes an image in a new directory under scratch, which lasts until lock is closed. The image
+// may lack the keys that do not begin with prefix.
+func (s Source) Open(ctx context.Context, scratch string, prefix []byte, progress Progress) (image store.Image, reached Moment, lock io.Closer, err error) {
+	dir, err := os.MkdirTemp(scratch, "cairn-")
 	if err != nil {
-		return nil, nil, err
+		return nil, reached, nil, err
 	}
-	err = errors.Join(os.Mkdir(filepath.Join(dir, disk.PebbleDir), disk.DirMode), os.Mkdir(filepath.Join(dir, disk.LogDir), disk.DirMode))
-	if err == nil {
-		err = unpack(ctx, r, dir, progress)
-	}
-	if err == nil {
-		image, lock, err = store.OpenImage(dir)
+	made := filepath.Join(dir, filesDir)
+	if reached, err = s.replay(ctx, made, prefix, progress); err == nil {
+		image, lock, err = store.OpenImage(made)
 	}
 	if err != nil {
-		return nil, nil, errors.Join(err, os.RemoveAll(dir))
+		return nil, reached, nil, errors.Join(err, os.RemoveAll(dir))
 	}
-	return image, unpacked{lock, dir}, nil
+	return image, reached, unpacked{dir: dir, lock: lock}, nil
 }
 
-type unpacked struct {
-	lock io.Closer
-	dir  string
+func (s Source) replay(ctx context.Context, dir string, prefix []byte, progress Progress) (Moment, error) {
+	a, err := openArchive(s.Archive)
+	if err != nil {
+		return Moment{}, err
+	}
+	r := archive.Restore{Moment: archive.Moment{Timeline: s.At.Timeline}, Prefix: prefix, Progress: progress.add, Warn: s.Warn}
+	if !s.At.Time.IsZero() {
+		r.Time = max(1, s.At.Time.UnixMilli())
+	}
+	if r.Warn == nil {
+		r.Warn = func(error) {}
+	}
+	reached, err := a.Restore(ctx, r, dir)
+	return Moment{time.UnixMilli(reached.Time), reached.Timeline}, err
 }
-
-func (u unpacked) Close() error { return errors.Join(u.lock.Close(), os.RemoveAll(u.dir)) }

@@ -1,14 +1,11 @@
 package backup
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -48,55 +45,7 @@ func (t Target) checkOutside(image store.Image) error {
 	if parent := filepath.Dir(dir); filepath.Base(parent) == disk.CheckpointsDir && exists(filepath.Join(filepath.Dir(parent), disk.FormatFile)) {
 		dir = filepath.Dir(parent)
 	}
-	data, err := os.Stat(dir)
-	if err != nil {
-		return err
-	}
-	// The system resolves the links and the dots, from the nearest place that exists.
-	place := resolve(t.Path)
-	info, err := os.Stat(place)
-	for err != nil || !info.IsDir() {
-		if parent := parentOf(place); parent != place {
-			place = parent
-			info, err = os.Stat(place)
-		} else {
-			return err
-		}
-	}
-	for !os.SameFile(info, data) {
-		place += "/.."
-		parent, err := os.Stat(place)
-		if err != nil || os.SameFile(parent, info) {
-			return nil //nolint:nilerr // the data directory can be searched, so that is not it
-		}
-		info = parent
-	}
-	return fmt.Errorf("%q is inside the data directory, where it would not be safe: choose another place", t.Path)
-}
-
-// parentOf is filepath.Dir without its cleaning, which is wrong for a ".." after a link.
-func parentOf(path string) string {
-	dir, _ := filepath.Split(strings.TrimRight(path, "/"))
-	if dir == "" && !filepath.IsAbs(path) {
-		return "."
-	}
-	return cmp.Or(dir, "/")
-}
-
-// resolve follows the links at the end of a path, even to something that does not exist yet.
-func resolve(path string) string {
-	const maxLinks = 40
-	for range maxLinks {
-		next, err := os.Readlink(strings.TrimRight(path, "/"))
-		if err != nil {
-			break
-		}
-		if !filepath.IsAbs(next) {
-			next = parentOf(path) + "/" + next
-		}
-		path = next
-	}
-	return path
+	return disk.CheckOutside(t.Path, dir)
 }
 
 func identityOf(image store.Image) (datadir.Identity, error) {

@@ -5,9 +5,12 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
+	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/cairn-kv/cairn/cmd/internal/config"
 	"github.com/cairn-kv/cairn/cmd/internal/control"
 	"github.com/cairn-kv/cairn/cmd/internal/transfer"
 	"github.com/cairn-kv/cairn/store"
@@ -23,12 +26,16 @@ holds every write that was acknowledged before it began, and is verified.
 
 DEST is a directory outside the data directory. It must be new, be empty, or hold an
 earlier backup of the same store. Only the files that are new or damaged are then copied.
-If DEST ends in .tar, .tar.gz or .tgz, and is not a directory, it becomes that archive.
-If DEST is "-", the backup is written to standard output as a tar.`,
+If DEST ends in .tar, .tar.gz or .tgz, and is not a directory, it becomes such a file.
+If DEST is "-", the backup is written to standard output as a tar.
+
+If DEST is s3://BUCKET/PREFIX or an archive, or --archive-recipient is given, a whole
+copy is added to that archive, and such copies older than --archive-keep are removed.
+To back up continuously, give the server --archive.`,
 		Example: `  cairn backup -H /var/lib/cairn /backup/cairn
   cairn backup -H /var/lib/cairn /backup/cairn.tar.gz
   cairn backup -H /var/lib/cairn - | ssh vault 'cat > cairn.tar'`,
-	}, func(t *task) (string, error) { return runBackup(t, force) })
+	}, func(t *task) (string, error) { return runBackup(t, force) }, append(config.S3Settings(), "archive-recipient", "archive-keep")...)
 	cmd.Flags().BoolVar(&force, "force", false, "replace DEST even if it is the backup of another store")
 	return cmd
 }
@@ -37,6 +44,10 @@ func runBackup(t *task, force bool) (_ string, err error) {
 	dest := t.args[0]
 	if t.streams = dest == "-"; t.streams && isTerminal(t.stdout) || dest == "" {
 		return "", usagef("give a directory, or send the tar to a file or a pipe")
+	}
+	toArchive := backup.IsArchive(dest) || strings.Contains(dest, "://") || t.flags.Changed("archive-recipient")
+	if toArchive && (t.streams || !backup.IsS3(dest) && regexp.MustCompile(`(?i)\.(tar|tar\.gz|tgz)$`).MatchString(dest)) {
+		return "", usagef("--archive-recipient does not encrypt a tar: give a directory, or pipe the tar through age")
 	}
 	if err := transfer.CheckFinished(t.config.DataDir); err != nil {
 		return "", err
@@ -51,9 +62,15 @@ func runBackup(t *task, force bool) (_ string, err error) {
 		snapshot.Throttle()
 	}
 	var r backup.Result
-	if t.streams {
+	switch {
+	case toArchive:
+		var to store.Archive
+		if to, err = t.config.Archive.At(dest); err == nil {
+			r, err = backup.ToArchive(t.ctx, snapshot.Image, to, t.config.Archive.Keep, progress)
+		}
+	case t.streams:
 		r, err = backup.ToTar(t.ctx, snapshot.Image, t.stdout, progress)
-	} else {
+	default:
 		r, err = backup.Target{Path: dest, Force: force}.Write(t.ctx, snapshot.Image, progress)
 	}
 	if errors.Is(err, backup.ErrOtherStore) {
@@ -72,19 +89,27 @@ func runBackup(t *task, force bool) (_ string, err error) {
 }
 
 func newRestore() *cobra.Command {
-	return withTask(&cobra.Command{
-		Use: "restore SOURCE", Short: "Make a data directory from a backup", Args: argumentCount(1, 1),
+	var f archiveFlags
+	return f.addMoment(withTask(&cobra.Command{
+		Use: "restore SOURCE", Short: "Make a data directory from a backup, or from any moment of an archive", Args: argumentCount(1, 1),
 		Long: `Make a data directory from a backup. The directory must be new or empty. The backup
 is verified first, and a failed restore leaves nothing behind.
 
-SOURCE is a backup directory, a copy of a stopped data directory, a tar file
-(gzipped or not), or "-" for a tar on standard input.`,
-		Example: "  cairn restore -H /var/lib/cairn /backup/cairn",
-	}, runRestore, "user")
+SOURCE is an archive (a directory, or s3://BUCKET/PREFIX), a backup directory, a
+copy of a stopped data directory, a tar file (gzipped or not), or "-" for a tar on
+standard input. An archive gives its latest state, or with --at an earlier one.`,
+		Example: `  cairn restore -H /var/lib/cairn /backup/cairn
+  cairn restore -H /var/lib/cairn --at "10m ago" s3://backups/cairn`,
+	}, func(t *task) (string, error) { return runRestore(t, &f) }, "user"))
 }
 
-func runRestore(t *task) (string, error) {
+func runRestore(t *task, f *archiveFlags) (string, error) {
 	source, dir := t.args[0], t.config.DataDir
+	if archived, err := isArchive(t, source); err != nil {
+		return "", err
+	} else if archived {
+		return f.restore(t)
+	}
 	var contents store.Contents
 	err := t.keepOwner(func() error {
 		return withSource(t, source, func() (err error) {
@@ -99,17 +124,21 @@ func runRestore(t *task) (string, error) {
 }
 
 func newCheck() *cobra.Command {
-	return withTask(&cobra.Command{
-		Use: "check SOURCE", Short: "Check a backup, or a stopped server's data directory, for damage", Args: argumentCount(1, 1),
-		Long: `Read all of a backup, or of a stopped server's data directory, and name each damaged file.
-Nothing is changed.
+	var f archiveFlags
+	return f.add(withTask(&cobra.Command{
+		Use: "check SOURCE", Short: "Check a backup, an archive, or a stopped server's data directory, for damage", Args: argumentCount(1, 1),
+		Long: `Read all of a backup, an archive, or a stopped server's data directory, and name each
+damaged file. Nothing is changed.
 
 SOURCE is whatever cairn restore takes. A tar is unpacked in $TMPDIR meanwhile.`,
-	}, runCheck)
+	}, func(t *task) (string, error) { return runCheck(t, &f) }))
 }
 
-func runCheck(t *task) (string, error) {
+func runCheck(t *task, f *archiveFlags) (string, error) {
 	source := t.args[0]
+	if backup.IsArchive(source) {
+		return f.check(t)
+	}
 	var contents store.Contents
 	err := withSource(t, source, func() (err error) {
 		if err = transfer.CheckFinished(source); err == nil {

@@ -140,7 +140,7 @@ func newRoot(version, program string) *cobra.Command {
 		return usagef("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.AddCommand(newGet(), newSet(), newDelete(), newIncr(), newDecr(), newStats(), newRangeCommand())
-	root.AddCommand(newBackup(), newRestore(), newCheck(), newRepair(), newDump(), newImport(), newCluster(), newPing(), newManual())
+	root.AddCommand(newBackup(), newRestore(), newCheck(), newHistory(), newRepair(), newDump(), newImport(), newCluster(), newPing(), newManual())
 	setHelp(root)
 	return root
 }

@@ -39,7 +39,9 @@ func (t *task) warn(text string) {
 
 // withTask completes cmd. run returns the line that says what it did.
 func withTask(cmd *cobra.Command, run func(*task) (string, error), settings ...string) *cobra.Command {
-	if cmd.Name() != "check" {
+	if cmd.Name() == "check" || cmd.Name() == "history" {
+		config.AddFileFlag(cmd.Flags())
+	} else {
 		config.AddStoreFlags(cmd.Flags(), settings...)
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

@@ -55,8 +55,9 @@ type Config struct {
 	Socket     string
 	SocketMode fs.FileMode
 
-	Access Access
-	Group  Group
+	Access  Access
+	Group   Group
+	Archive Archive
 
 	DataDir string
 	Store   store.Options

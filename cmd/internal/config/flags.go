@@ -95,9 +95,14 @@ func AddFileFlag(flags *pflag.FlagSet) {
 // directory, and any more that are named.
 // Load reads the other settings from the variables and the file.
 func AddStoreFlags(flags *pflag.FlagSet, more ...string) {
+	AddSettings(flags, append([]string{"data-dir", configFlag}, more...)...)
+}
+
+// AddSettings defines the server's flags of the given names, for another command.
+func AddSettings(flags *pflag.FlagSet, names ...string) {
 	for _, s := range settings() {
-		if s.name == "data-dir" || s.name == configFlag || slices.Contains(more, s.name) {
-			flags.VarP(&flagText{text: s.standard}, s.name, s.short, "the `"+s.argument+"` that the server is given as --"+s.name)
+		if slices.Contains(names, s.name) {
+			flags.VarP(&flagText{kind: s.kind, text: s.standard}, s.name, s.short, "the `"+s.argument+"` that the server is given as --"+s.name)
 		}
 	}
 }

@@ -160,6 +160,9 @@ func (c *Config) SharedSettings() string {
 	if d := c.Group.ElectionTimeout; d != store.DefaultElectionTimeout {
 		text += " --election-timeout " + d.String()
 	}
+	if c.Archive.Dest != "" {
+		text += " --archive"
+	}
 	return text
 }
 

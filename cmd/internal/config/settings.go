@@ -55,7 +55,7 @@ func into[T any](field func(*Config) *T, parse func(string) (T, error)) func(*Co
 }
 
 func settings() []setting {
-	return slices.Concat(serverSettings(), accessSettings(), groupSettings(), processSettings(), berkeleySettings(), generalSettings())
+	return slices.Concat(serverSettings(), accessSettings(), archiveSettings(), groupSettings(), processSettings(), berkeleySettings(), generalSettings())
 }
 
 func serverSettings() []setting {

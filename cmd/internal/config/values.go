@@ -180,12 +180,18 @@ func parseHostPort(text string) (string, error) {
 	return net.JoinHostPort(a.Host, strconv.Itoa(max(a.Port, 0))), nil
 }
 
-// ParseDuration reads a time such as 15m, or a bare number of seconds.
+// ParseDuration reads a time such as 15m or 7d, or a bare number of seconds.
 func ParseDuration(text string) (time.Duration, error) {
 	if _, err := strconv.ParseUint(text, 10, 64); err == nil {
 		text += "s"
 	}
-	d, err := time.ParseDuration(strings.ToLower(strings.ReplaceAll(text, " ", "")))
+	text = strings.ToLower(strings.ReplaceAll(text, " ", ""))
+	if days, rest, found := strings.Cut(text, "d"); found {
+		if n, err := strconv.ParseUint(days, 10, 32); err == nil {
+			text = fmt.Sprint(24*n, "h", rest)
+		}
+	}
+	d, err := time.ParseDuration(text)
 	if err != nil || d < 0 {
 		return 0, errors.New("is not a duration such as 90, 15m or 48h")
 	}

@@ -52,6 +52,17 @@ func exported() []metric {
 	}
 }
 
+func exportedWithArchive() []metric {
+	return []metric{
+		{"archive_lag_seconds", "", "archive_lag_us", "How long there have been writes that the archive could not restore."},
+		{"archive_failures_total", "", "archive_failures", "Failed attempts to reach or write the archive."},
+		{"archive_gaps_total", "", "archive_gaps", "Times that the archive could not be continued, and began a new timeline."},
+		{"archive_sent_bytes_total", "", "archive_sent_bytes", "Bytes written to the archive."},
+		{"archive_backlog_bytes", "", "archive_backlog_bytes", "Bytes of log that are kept only for the archive."},
+		{"archive_last_base_timestamp_seconds", "", "archive_last_base_time", "When the latest base was taken, or 0."},
+	}
+}
+
 func exportedInGroups() []metric {
 	return []metric{
 		{"replication_term", "", "rep_term", "Raft's term, which rises at each election."},
@@ -96,6 +107,9 @@ func (c statsCollector) Collect(out chan<- prometheus.Metric) {
 		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("cairn_"+m.name, m.help, nil, labels), kind, value)
 	}
 	all := exported()
+	if stats["archive_lag_us"] != "" {
+		all = append(all, exportedWithArchive()...)
+	}
 	if role := stats["rep_role"]; role != "" {
 		all = append(all, exportedInGroups()...)
 		emit(metric{name: "replication_info", help: "This site's role, and its leader."}, 1, prometheus.Labels{"role": role, "leader": stats["rep_leader"]})

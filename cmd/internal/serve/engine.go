@@ -61,6 +61,17 @@ func prepareSite(ctx context.Context, c *config.Config, log hclog.Logger) (o sto
 	return o, nil
 }
 
+// prepareArchive reads the archive's keys, which may need root.
+func prepareArchive(c *config.Config) error {
+	a := c.Archive
+	if a.Dest == "" {
+		return nil
+	}
+	to, err := a.At(a.Dest)
+	c.Store.Archive = store.ArchiveOptions{To: to, Every: a.Every, Keep: a.Keep, Backlog: a.Backlog}
+	return err
+}
+
 func openEngine(ctx context.Context, c config.Config, site store.GroupOptions) (engine, error) {
 	if site.Listener == nil {
 		db, err := store.Open(c.DataDir, c.Store)

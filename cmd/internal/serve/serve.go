@@ -77,7 +77,7 @@ func stopSignals(c config.Config) []os.Signal {
 
 func run(ctx context.Context, c config.Config, log hclog.Logger) error {
 	keeper := access.NewKeeper(c.Access)
-	if err := errors.Join(shareFiles(&c), keeper.LoadTLS()); err != nil {
+	if err := errors.Join(shareFiles(&c), keeper.LoadTLS(), prepareArchive(&c)); err != nil {
 		return err
 	}
 	// memcached does all the rest as its user. Its systemd unit counts on that, and

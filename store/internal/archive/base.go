@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -108,7 +109,7 @@ type Backup struct {
 }
 
 // Backup adds a timeline that has only a base, and reads that back unless it is encrypted. It then removes
-// what is older than keep.
+// such timelines that are older than keep. The others are for their server to remove.
 func (a *Archive) Backup(ctx context.Context, image datadir.Image, store datadir.Identity, now int64, keep time.Duration, progress func(phase string, bytes int64)) (_ Backup, err error) {
 	if err := a.Claim(ctx, store); err != nil {
 		return Backup{}, err
@@ -136,7 +137,8 @@ func (a *Archive) Backup(ctx context.Context, image datadir.Image, store datadir
 		return Backup{}, err
 	}
 	_ = a.bucket.Tidy(ctx) // not every store can list its unfinished uploads
-	return Backup{w.items, w.bytes, w.base.size}, a.prune(ctx, w.base.timeline, now-keep.Milliseconds())
+	all = slices.DeleteFunc(all, func(t *timeline) bool { return len(t.hours) > 0 || len(t.bases) == 0 || t.bases[0].stamp != Stamp{} })
+	return Backup{w.items, w.bytes, w.base.size}, a.remove(ctx, all, "", now-keep.Milliseconds())
 }
 
 // latest returns the time of the latest thing in any timeline.

@@ -38,7 +38,7 @@ func parseTime(layout, text string) (int64, bool) {
 	return t.UnixMilli(), err == nil
 }
 
-// FormatTime writes a time for a person, in the local zone, as ParseMoment reads it.
+// FormatTime writes a time for a person, in the local zone.
 func FormatTime(t int64) string { return time.UnixMilli(t).Format("2006-01-02T15:04:05.000Z07:00") }
 
 func newTimeline(now int64) string {

@@ -136,6 +136,13 @@ func (a *Archive) eachPiece(ctx context.Context, t *timeline, firstHour string, 
 // keeps its latest state however old that is.
 func (a *Archive) prune(ctx context.Context, own string, cutoff int64) error {
 	all, err := a.timelines(ctx)
+	if err != nil {
+		return err
+	}
+	return a.remove(ctx, all, own, cutoff)
+}
+
+func (a *Archive) remove(ctx context.Context, all []*timeline, own string, cutoff int64) (err error) {
 	var doomed []string
 	for _, t := range all {
 		doomed = append(doomed, t.unneeded(t.name == own, cutoff)...)

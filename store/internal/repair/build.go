@@ -158,7 +158,9 @@ func (b *builder) keepValues(old vlog.Salvager) (err error) {
 	limit, err := index.ReadNumber(b.db, record.CASLimitKey)
 	if err == nil {
 		err = log.Write(func(batch *pebble.Batch) error {
-			return index.PutNumber(batch, record.CASLimitKey, commit.CASBeyond(max(limit, newestCAS), b.Now))
+			// An archive must not go on from here as if nothing had been lost.
+			return cmp.Or(vlog.MarkUnlogged(batch), batch.Delete([]byte(record.StampKey), nil),
+				index.PutNumber(batch, record.CASLimitKey, commit.CASBeyond(max(limit, newestCAS), b.Now)))
 		})
 	}
 	if err == nil {
