@@ -59,16 +59,18 @@ ROUNDS   ?= 50
 FAULTS   ?= 13
 FUZZTIME ?= 2000x
 ITEMS    ?= 500000
+MOMENTS  ?= 60
 TORTURE  := $(GO) test -count=1 -timeout 0
 torture:
 	$(TORTURE) ./store -run 'PowerCuts|Error|Fail|Descriptors|Clock' -torture.cuts $(CUTS) -torture.seed $(SEED)
 	$(TORTURE) ./store -run 'Damage|Repair|Scrub|SnapshotIsEnded|Dead|FailsTheStore' -torture.damage $(DAMAGE) -torture.seed $(SEED)
+	$(TORTURE) ./store -run ArchiveMatchesAModel -torture.moments $(MOMENTS) -torture.seed $(SEED)
 	$(TORTURE) ./protocol -run 'Linearizable|Stall|Silent|Stops|Limit|Login|Descriptors' -torture.rounds $(ROUNDS) -torture.seed $(SEED)
 	$(TORTURE) ./cmd/cairn -run 'Kill|Damaged|Manifest|Mistakes|Disk|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
 	$(TORTURE) ./compaction -run 'Small.*Items' -torture.eviction
 	$(TORTURE) ./cmd/cairn -run CapEvicts -torture.eviction -patience 10m
 	$(TORTURE) ./cmd/cairn -run 'GroupLosesNothing|LinearizableOnEverySite|FollowersRead|DrainLoses|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m
-	set -e; for package in ./protocol ./store/backup ./store/internal/wal ./cmd/internal/transfer; do \
+	set -e; for package in ./protocol ./store/backup ./store/internal/archive ./store/internal/wal ./cmd/internal/transfer; do \
 		for target in $$($(GO) test -list '^Fuzz' $$package | grep '^Fuzz'); do \
 			$(GO) test $$package -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s; \
 		done; \

@@ -135,7 +135,7 @@ func (db *DB) stopArchiver() {
 		if !db.options.member && db.Err() == nil {
 			_, _ = db.commits.ApplyAll() // Close reports a failure
 		}
-		a.Stop()
+		a.Stop(archive.Patience)
 	}
 }
 

@@ -77,3 +77,12 @@ func (db *DB) ChangeFlagsHere(key string) error {
 	}
 	return db.dir.Log.Write(func(b *pebble.Batch) error { return index.Put(b, []byte(key), it.AppendHeader(nil), it.Value) })
 }
+
+// WithMinReplay returns o with a new base due after so many bytes of log.
+func (o ArchiveOptions) WithMinReplay(bytes int64) ArchiveOptions {
+	o.minReplay = bytes
+	return o
+}
+
+// KillArchiver stops it in the middle of whatever it is doing.
+func (db *DB) KillArchiver() { db.archiver.Swap(nil).Stop(0) }

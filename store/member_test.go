@@ -76,11 +76,7 @@ func (s *site) get(key string) string {
 
 func (s *site) await(what string, done func() bool) {
 	s.t.Helper()
-	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			s.t.Fatal("gave up waiting until", what)
-		}
-	}
+	await(s.t, what, done)
 }
 
 func (s *site) reopen(change func(*site)) {

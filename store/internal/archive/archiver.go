@@ -18,9 +18,9 @@ import (
 const (
 	tick = 50 * time.Millisecond
 
-	// A start waits this long to learn whether the archive is another store's, and a stop for its last
-	// commits to be sent.
-	patience = 5 * time.Second
+	// Patience is how long a start waits to learn whether the archive is another store's, and how long a
+	// stop should wait for its last commits to be sent.
+	Patience = 5 * time.Second
 
 	maxPause = 10 * time.Second // between two attempts
 )
@@ -80,7 +80,7 @@ func Start(c Config) (*Archiver, error) {
 			stop()
 			return nil, err
 		}
-	case <-time.After(patience):
+	case <-time.After(Patience):
 	}
 	a.stop = stop
 	a.workers.Go(func() { a.run(life) })
@@ -97,8 +97,8 @@ func (a *Archiver) claim(ctx context.Context) error {
 	return a.config.Archive.Claim(ctx, identity)
 }
 
-// Stop sends what is left, if it can do so soon. It may be called once.
-func (a *Archiver) Stop() {
+// Stop sends what is left, if it can do so in the given time. It may be called once.
+func (a *Archiver) Stop(patience time.Duration) {
 	close(a.draining)
 	done := make(chan struct{})
 	go func() {

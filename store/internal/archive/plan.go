@@ -72,8 +72,12 @@ type plan struct {
 // planFrom follows the pieces backwards from a time to a base.
 func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64) (plan, error) {
 	byEnd := map[Stamp]piece{}
-	var target *piece // the first that ends at the time or later, or else the last
+	var target *piece                        // the first that ends at the time or later, or else the last
+	whole := piece{to: b.stamp, end: b.time} // the last that has none missing before it
 	err := a.eachPiece(ctx, t, firstHourFor(b), func(p piece) bool {
+		if p.holds(whole.to) {
+			whole = p
+		}
 		if p.to.Number > b.stamp.Number {
 			if byEnd[p.to] = p; target == nil || target.end < until {
 				target = &p
@@ -96,7 +100,7 @@ func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64
 		}
 		before, ok := byEnd[p.from]
 		if !ok {
-			return plan{}, a.hole(p)
+			return plan{}, fmt.Errorf("%w; the times up to %s can still be restored", a.hole(p), FormatTime(max(whole.end, b.time)))
 		}
 		p = before
 	}

@@ -70,9 +70,6 @@ func (a *Archive) Restore(ctx context.Context, r Restore, path string) (Moment, 
 			break
 		}
 	}
-	if errors.Is(first, damage.ErrDamaged) {
-		first = fmt.Errorf("%w; a time before that object's can still be restored", first)
-	}
 	return Moment{}, first
 }
 
@@ -147,7 +144,9 @@ func (a *Archive) replayLog(ctx context.Context, p plan, until int64, visit func
 		if err == nil && !joined {
 			err = damagedf("%s does not go on from %s", a.bucket.Locate(next.name()), before)
 		}
-		if err != nil {
+		if errors.Is(err, damage.ErrDamaged) {
+			return 0, fmt.Errorf("%w; the times up to %s can still be restored", err, FormatTime(next.start-1))
+		} else if err != nil {
 			return 0, err
 		}
 	}

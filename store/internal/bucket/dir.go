@@ -36,7 +36,7 @@ func openDir(path string) (Bucket, error) {
 
 func (d dir) Locate(name string) string { return filepath.Join(string(d), name) }
 
-func (d dir) Put(_ context.Context, name string, write func(io.Writer) error) error {
+func (d dir) Put(ctx context.Context, name string, write func(io.Writer) error) error {
 	path := d.Locate(name)
 	if err := disk.MakeDir(vfs.Default, filepath.Dir(path)); err != nil {
 		return err
@@ -49,7 +49,7 @@ func (d dir) Put(_ context.Context, name string, write func(io.Writer) error) er
 	if err = write(buffer); err == nil {
 		err = cmp.Or(buffer.Flush(), f.Sync())
 	}
-	if err = cmp.Or(err, f.Close()); err == nil {
+	if err = cmp.Or(err, f.Close(), ctx.Err()); err == nil {
 		err = os.Rename(f.Name(), path)
 	}
 	if err != nil {

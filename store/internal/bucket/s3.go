@@ -50,7 +50,7 @@ type s3 struct {
 
 func openS3(path string, o S3Options) (Bucket, error) {
 	name, prefix, _ := strings.Cut(path, "/")
-	if strings.Contains(name, "@") {
+	if strings.ContainsAny(name, "@:") {
 		return nil, errors.New("an s3:// address takes no keys")
 	}
 	if err := s3utils.CheckValidBucketName(name); err != nil {
@@ -223,8 +223,18 @@ func (d *download) Read(p []byte) (int, error) {
 	return n, d.open()
 }
 
-// each visits the objects beneath a folder. The library follows the pages of the listing.
+// each visits the objects beneath a folder, and may visit one twice. The library follows the pages of the
+// listing and repeats a request that fails, but not one whose answer breaks off.
 func (s *s3) each(ctx context.Context, folder string, recursive bool, visit func(name string, size int64) error) error {
+	for try := 1; ; try++ {
+		err := s.eachOnce(ctx, folder, recursive, visit)
+		if err == nil || try == tries || ctx.Err() != nil || errors.As(err, new(*url.Error)) || errors.As(err, new(minio.ErrorResponse)) {
+			return err
+		}
+	}
+}
+
+func (s *s3) eachOnce(ctx context.Context, folder string, recursive bool, visit func(name string, size int64) error) error {
 	prefix := s.prefix + strings.TrimPrefix(folder+"/", "/")
 	for object := range s.core.ListObjectsIter(ctx, s.bucket, minio.ListObjectsOptions{Prefix: prefix, Recursive: recursive}) {
 		if object.Err != nil {

@@ -1,0 +1,381 @@
+package store_test
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"flag"
+	"fmt"
+	"io/fs"
+	"maps"
+	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"filippo.io/age"
+
+	"github.com/cairn-kv/cairn/rangeops"
+	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/backup"
+	"github.com/cairn-kv/cairn/store/internal/bucket/s3test"
+)
+
+var writeArchive = flag.String("write-archive", "", "write an archive in the current format to this new `path`")
+
+type archivedItem struct {
+	value  string
+	flags  uint32
+	expiry store.Time
+}
+
+func archiveInDir(t *testing.T) store.Archive { return store.Archive{Path: t.TempDir()} }
+
+func archiveOnS3(t *testing.T) (store.Archive, *s3test.Server) {
+	server := s3test.Start(t)
+	return store.Archive{Path: "s3://" + s3test.Bucket + "/cairn", S3: store.S3Options{Endpoint: server.URL, AccessKey: "id", SecretKey: "secret"}}, server
+}
+
+// newArchivingRig returns once the archive has its first base.
+func newArchivingRig(t *testing.T, o store.ArchiveOptions) *rig {
+	o.Every = store.MinArchiveEvery
+	r := newRig(t, store.Options{Archive: o, SegmentSize: 64 << 10})
+	r.awaitArchive()
+	return r
+}
+
+func statOf(e store.Engine, name string) int64 {
+	n, _ := strconv.ParseInt(maps.Collect(e.Stats(store.StatsGeneral))[name], 10, 64)
+	return n
+}
+
+func await(t testing.TB, what string, done func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("gave up waiting until", what)
+		}
+	}
+}
+
+func (r *rig) awaitArchive() {
+	r.t.Helper()
+	r.advance(time.Second)
+	await(r.t, "the archive is up to date", func() bool { return statOf(r, "archive_lag_us") == 0 })
+}
+
+// moment returns a time that is well after the writes so far, and well before the next.
+func (r *rig) moment() time.Time { return time.UnixMilli(r.millis.Add(10_000) - 5000) }
+
+// archiveWrite sets a key, and returns a moment after the archive has it.
+func (r *rig) archiveWrite(key, value string) time.Time {
+	must(r.t, r.Wait(r.set(key, value)))
+	r.awaitArchive()
+	return r.moment()
+}
+
+func history(t *testing.T, a store.Archive) []backup.Timeline {
+	t.Helper()
+	all, err := backup.CheckArchive(t.Context(), a, nil)
+	must(t, err)
+	return all
+}
+
+func itemsIn(t *testing.T, view store.View) map[string]archivedItem {
+	items := map[string]archivedItem{}
+	must(t, view.Scan(store.Span{}, func(key []byte, it *store.Item) bool {
+		items[string(key)] = archivedItem{string(it.Value), it.Flags, it.Expiry}
+		return true
+	}))
+	return items
+}
+
+// restoreItems returns what a server would serve after a restore.
+func restoreItems(t *testing.T, source backup.Source) map[string]archivedItem {
+	t.Helper()
+	dir := t.TempDir()
+	_, reached, err := source.Restore(t.Context(), dir, nil)
+	if must(t, err); !source.At.Time.IsZero() && reached.Time.After(source.At.Time) {
+		t.Errorf("reached %v, which is after %v", reached.Time, source.At.Time)
+	}
+	db, err := store.Open(dir, store.Options{Memory: store.MinMemory})
+	must(t, err)
+	rangeops.Resume(db)
+	snapshot, _, err := db.Snapshot()
+	must(t, err)
+	items := itemsIn(t, snapshot)
+	must(t, errors.Join(snapshot.Close(), db.Close()))
+	return items
+}
+
+func expectItems(t *testing.T, got, want map[string]archivedItem) {
+	t.Helper()
+	for _, key := range slices.AppendSeq(slices.Collect(maps.Keys(got)), maps.Keys(want)) {
+		if g, w := got[key], want[key]; g != w {
+			t.Fatalf("%q is %.40q (%d, %d), want %.40q (%d, %d)", key, g.value, g.flags, g.expiry, w.value, w.flags, w.expiry)
+		}
+	}
+}
+
+func expectAt(t *testing.T, a store.Archive, at backup.Moment, value string) {
+	t.Helper()
+	if got := restoreItems(t, backup.Source{Archive: a, At: at})["k"].value; got != value {
+		t.Errorf("at %+v the key is %.40q, want %q", at, got, value)
+	}
+}
+
+func restoreError(t *testing.T, a store.Archive, at time.Time) error {
+	dir := filepath.Join(t.TempDir(), "new")
+	_, _, err := backup.Source{Archive: a, At: backup.Moment{Time: at}}.Restore(t.Context(), dir, nil)
+	if _, statErr := os.Stat(dir); err != nil && statErr == nil {
+		t.Errorf("a restore that failed with %v left its directory", err)
+	}
+	return err
+}
+
+func objectsIn(t *testing.T, dir, part string) (paths []string) {
+	must(t, filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() && strings.Contains(path[len(dir):], part) {
+			paths = append(paths, path)
+		}
+		return err
+	}))
+	return paths
+}
+
+func TestArchiveFormat1(t *testing.T) {
+	t.Parallel()
+	large := strings.Repeat("large", 1000)
+	fresh := store.Archive{Path: cmp.Or(*writeArchive, t.TempDir())}
+	r := newRig(t, store.Options{})
+	r.set("based", large)
+	r.options.Archive = store.ArchiveOptions{To: fresh, Every: store.MinArchiveEvery}
+	r.restart()
+	r.awaitArchive()
+	for i := range 1500 {
+		r.set(fmt.Sprint("n", i), "1")
+	}
+	r.archiveWrite("k", "kept")
+	for _, request := range []rangeops.Request{
+		{Interval: rangeops.Prefix([]byte("b")), Change: store.Change{Op: store.OpTouch, Expiry: 9e12}},
+		{Interval: rangeops.Prefix([]byte("n")), Change: store.Change{Op: store.OpDelete}},
+		{Interval: rangeops.Prefix([]byte("none")), Change: store.Change{Op: store.OpDelete}},
+	} {
+		_, err := rangeops.Apply(r, request, nil)
+		must(t, err)
+	}
+	r.awaitArchive()
+	beforeFlush := r.moment()
+	await(t, "the items are counted", func() bool { return statOf(r, "curr_items") == 2 })
+	_, err := r.Flush(0)
+	must(t, err)
+	r.archiveWrite("k", "last")
+
+	for _, a := range []store.Archive{fresh, {Path: "testdata/archives/1"}} {
+		var events []string
+		for _, e := range history(t, a)[0].Events {
+			events = append(events, fmt.Sprint(e.Time.Unix()%1000, " ", e.Items, " ", e.Text))
+		}
+		if want := []string{`12 1 rtouch, from "b" up to "c"`, `12 1500 rdelete, from "n" up to "o"`, "23 2 flush_all"}; !slices.Equal(events, want) {
+			t.Errorf("%s has the events %q", a, events)
+		}
+		expectItems(t, restoreItems(t, backup.Source{Archive: a, At: backup.Moment{Time: beforeFlush}}), map[string]archivedItem{"based": {large, 0, 9e12}, "k": {value: "kept"}})
+		expectItems(t, restoreItems(t, backup.Source{Archive: a}), map[string]archivedItem{"k": {value: "last"}})
+		for _, outside := range []time.Time{beforeFlush.Add(-time.Hour), beforeFlush.Add(time.Hour)} {
+			if err := restoreError(t, a, outside); !errors.Is(err, backup.ErrOutside) || !strings.Contains(err.Error(), "which has 2027-01-1") {
+				t.Errorf("%v gave %v", outside, err)
+			}
+		}
+	}
+}
+
+func TestArchiveNamesDamageAndRestoresWhatCameBefore(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	r.archiveWrite("k", "1")
+	r.archiveWrite("k", "2")
+	r.archiveWrite("k", "3")
+	must(t, r.Close())
+	pieces := objectsIn(t, a.Path, "/log/")
+	victim := pieces[len(pieces)-2]
+	content, err := os.ReadFile(victim)
+	must(t, err)
+	other, err := os.ReadFile(pieces[len(pieces)-1])
+	must(t, err)
+	flipped := slices.Clone(content)
+	flipped[len(flipped)/2] ^= 1
+	for _, bad := range [][]byte{flipped, content[:len(content)-1], {}, other, nil} {
+		name := filepath.Base(victim)
+		if must(t, os.WriteFile(victim, bad, 0o600)); bad == nil {
+			must(t, os.Remove(victim))
+			name = name[strings.LastIndex(name, "-")+1:] // all that the next piece tells of it
+		}
+		refusal := restoreError(t, a, time.Time{})
+		for _, err := range []error{refusal, errors.Join(history(t, a)[0].Faults...)} {
+			if !errors.Is(err, store.ErrDamaged) || !strings.Contains(err.Error(), name) {
+				t.Fatalf("with %d bytes of %s: %v", len(bad), name, err)
+			}
+		}
+		good, err := time.Parse(time.RFC3339, regexp.MustCompile(`up to (\S+) can still`).FindStringSubmatch(refusal.Error())[1])
+		must(t, err)
+		expectAt(t, a, backup.Moment{Time: good}, "1")
+	}
+}
+
+func TestUnreachableArchiveCatchesUpOrHasAGap(t *testing.T) {
+	t.Parallel()
+	a, server := archiveOnS3(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a, Backlog: 1 << 20})
+	for gaps, writes := range []int{1000, 12_000} {
+		before, failures := r.archiveWrite("k", "before"), statOf(r, "archive_failures")
+		server.Intercept.Store(new(func(w http.ResponseWriter, _ *http.Request) bool {
+			s3test.Refuse(w, http.StatusForbidden, "QuotaExceeded")
+			return true
+		}))
+		must(t, r.Wait(r.set("k", "during")))
+		during := r.moment()
+		await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > failures })
+		for i := range writes {
+			if r.set(fmt.Sprint("f", i%50), strings.Repeat("v", 200)); i%200 == 0 {
+				must(t, r.FlushMemtable())
+			}
+		}
+		if lag, held := statOf(r, "archive_lag_us"), statOf(r, "archive_backlog_bytes"); lag < 5e6 || held > 1<<20 {
+			t.Errorf("the lag is %d µs, and the backlog %d bytes", lag, held)
+		}
+		r.moment()
+		server.Intercept.Store(nil)
+		r.archiveWrite("k", "after")
+		if all := history(t, a); len(all) != 1+gaps || statOf(r, "archive_gaps") != int64(gaps) {
+			t.Fatalf("after %d writes there are %d gaps, and %+v", writes, statOf(r, "archive_gaps"), all)
+		}
+		expectAt(t, a, backup.Moment{}, "after")
+		if expectAt(t, a, backup.Moment{Time: before}, "before"); gaps == 0 {
+			expectAt(t, a, backup.Moment{Time: during}, "during")
+		} else if err := restoreError(t, a, during.Add(6*time.Second)); !errors.Is(err, backup.ErrOutside) {
+			t.Errorf("a time in the gap gave %v", err)
+		}
+	}
+}
+
+func TestArchiveKeepsOnlyWhatItNeeds(t *testing.T) {
+	t.Parallel()
+	a, _ := archiveOnS3(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a, Keep: 10 * time.Hour})
+	var moments []time.Time
+	for i := range 8 {
+		moments = append(moments, r.archiveWrite("k", fmt.Sprint(i)))
+		await(t, "there is a recent base", func() bool { return statOf(r, "archive_last_base_time") >= moments[i].Add(-11*time.Hour).Unix() })
+		r.advance(4 * time.Hour)
+	}
+	r.archiveWrite("k", "last")
+	await(t, "the first base is gone", func() bool {
+		r.advance(time.Minute)
+		all, err := backup.History(t.Context(), a, nil)
+		return err == nil && all[0].Start.After(moments[1])
+	})
+	expectAt(t, a, backup.Moment{Time: moments[6]}, "6")
+}
+
+func TestIdleStoreSendsNothing(t *testing.T) {
+	t.Parallel()
+	r := newArchivingRig(t, store.ArchiveOptions{To: archiveInDir(t)})
+	r.archiveWrite("k", "1")
+	sent := statOf(r, "archive_sent_bytes")
+	for range 20 {
+		r.get("k")
+		r.advance(24 * time.Minute)
+		r.awaitArchive()
+	}
+	if now := statOf(r, "archive_sent_bytes"); now != sent || sent == 0 {
+		t.Errorf("an idle store went from %d bytes sent to %d", sent, now)
+	}
+}
+
+func TestArchiveKeepsTheOrderWhenTheClockGoesBack(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	first := r.archiveWrite("k", "1")
+	r.archiveWrite("k", "2")
+	r.advance(-3 * time.Hour)
+	must(t, r.Wait(r.set("k", "3")))
+	r.restart()
+	must(t, errors.Join(r.Wait(r.set("k", "4")), r.Close()))
+	expectAt(t, a, backup.Moment{Time: first}, "1")
+	expectAt(t, a, backup.Moment{}, "4")
+}
+
+func TestEncryptedArchiveNeedsItsIdentity(t *testing.T) {
+	t.Parallel()
+	key, err := age.GenerateX25519Identity()
+	must(t, err)
+	wrong, err := age.GenerateX25519Identity()
+	must(t, err)
+	a := store.Archive{Path: t.TempDir(), Recipients: key.Recipient().String()}
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	r.archiveWrite("k", "1")
+	r.restart()
+	r.archiveWrite("k", "private")
+	for _, path := range objectsIn(t, a.Path, "Z") {
+		if content, err := os.ReadFile(path); err != nil || !bytes.HasPrefix(content, []byte("age-encryption.org/v1\n")) {
+			t.Errorf("%s is not encrypted (%v)", path, err)
+		}
+	}
+	for _, a.Identities = range []string{"", wrong.String()} {
+		if err := restoreError(t, a, time.Time{}); !errors.Is(err, backup.ErrNoIdentity) {
+			t.Errorf("without the key: %v", err)
+		}
+	}
+	a.Identities = key.String()
+	if expectAt(t, a, backup.Moment{}, "private"); len(history(t, a)) != 1 {
+		t.Error("the server could not go on without the key")
+	}
+	a.Recipients = key.String()
+	if _, err := store.Open(t.TempDir(), store.Options{Archive: store.ArchiveOptions{To: a}}); err == nil || strings.Contains(err.Error(), key.String()[20:30]) {
+		t.Errorf("a secret key as the recipient gave %v", err)
+	}
+}
+
+func TestUnloggedChangesBeginANewTimeline(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	early, late := r.archiveWrite("k", "early"), r.archiveWrite("k", "late")
+	r.archiveWrite("k", "latest")
+	archiving := r.options.Archive
+	r.options.Archive = store.ArchiveOptions{}
+	r.restart()
+	r.set("k", "unarchived")
+	r.options.Archive = archiving
+	r.restart()
+	r.awaitArchive()
+	must(t, r.Close())
+	expectAt(t, a, backup.Moment{}, "unarchived")
+
+	dir := t.TempDir()
+	_, _, err := backup.Source{Archive: a, At: backup.Moment{Time: early}}.Restore(t.Context(), dir, nil)
+	must(t, err)
+	r.moment()
+	db, err := store.Open(dir, r.options)
+	must(t, err)
+	r.DB = db
+	r.awaitArchive()
+	expectAt(t, a, backup.Moment{}, "early")
+	expectAt(t, a, backup.Moment{Time: late}, "late")
+	expectAt(t, a, backup.Moment{Timeline: history(t, a)[0].Name}, "latest")
+
+	for path, want := range map[string]string{a.Path: "not an archive of this store", dir: "not an archive of this store", "": "inside the data directory"} {
+		stranger := t.TempDir()
+		r.options.Archive.To.Path = cmp.Or(path, stranger+"/archive")
+		if _, err := store.Open(stranger, r.options); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("archiving to %q gave %v", path, err)
+		}
+	}
+}

@@ -1,0 +1,91 @@
+// Package s3test serves S3 on loopback, with the faults that real stores have.
+package s3test
+
+import (
+	"io"
+	"maps"
+	"math/rand/v2"
+	"net/http"
+	"net/http/httptest"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/johannesboyne/gofakes3"
+	"github.com/johannesboyne/gofakes3/backend/s3mem"
+)
+
+// Bucket is the name of a Server's only one.
+const Bucket = "backups"
+
+// Server lists at most five names on a page.
+type Server struct {
+	URL string
+
+	// Intercept, if set, sees each request first, and reports whether it has answered.
+	Intercept atomic.Pointer[func(http.ResponseWriter, *http.Request) bool]
+
+	s3 http.Handler
+}
+
+// Start serves until the test ends.
+func Start(t testing.TB) *Server {
+	objects := s3mem.New()
+	if err := objects.CreateBucket(Bucket); err != nil {
+		t.Fatal(err)
+	}
+	s := &Server{s3: gofakes3.New(objects, gofakes3.WithTimeSkewLimit(0)).Server()}
+	listener := httptest.NewServer(http.HandlerFunc(s.serve))
+	t.Cleanup(listener.Close)
+	s.URL = listener.URL
+	return s
+}
+
+func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
+	if query := r.URL.Query(); query.Has("list-type") {
+		query.Set("max-keys", "5")
+		r.URL.RawQuery = query.Encode()
+	}
+	if intercept := s.Intercept.Load(); intercept == nil || !(*intercept)(w, r) {
+		s.s3.ServeHTTP(w, r)
+	}
+}
+
+// Refuse answers with an error of S3's.
+func Refuse(w http.ResponseWriter, status int, code string) {
+	w.WriteHeader(status)
+	_, _ = io.WriteString(w, "<Error><Code>"+code+"</Code></Error>") // the client may have left
+}
+
+// Falter spoils one request in so many. It throttles it, fails it, or serves it and breaks off the answer.
+func (s *Server) Falter(seed uint64, oneIn int) {
+	var mu sync.Mutex
+	random := rand.New(rand.NewPCG(seed, 0)) //nolint:gosec // a test's faults
+	s.Intercept.Store(new(func(w http.ResponseWriter, r *http.Request) bool {
+		mu.Lock()
+		fault := random.IntN(3 * oneIn)
+		mu.Unlock()
+		switch fault {
+		case 0:
+			Refuse(w, http.StatusServiceUnavailable, "SlowDown")
+		case 1:
+			Refuse(w, http.StatusInternalServerError, "InternalError")
+		case 2:
+			s.BreakOff(w, r)
+		}
+		return fault <= 2
+	}))
+}
+
+// BreakOff serves a request, and closes the connection after half of the answer's body.
+func (s *Server) BreakOff(w http.ResponseWriter, r *http.Request) {
+	answer := httptest.NewRecorder()
+	s.s3.ServeHTTP(answer, r)
+	if body := answer.Body.Bytes(); len(body) > 1 {
+		maps.Copy(w.Header(), answer.Header())
+		w.WriteHeader(answer.Code)
+		_, _ = w.Write(body[:len(body)/2]) // it is to fail anyway
+		_ = http.NewResponseController(w).Flush()
+	}
+	panic(http.ErrAbortHandler)
+}
