@@ -22,7 +22,7 @@ func (s *session) cairnAlone() error {
 		run  func() error
 	}{
 		{"ranges", s.ranges}, {"counters", s.counters}, {"background", s.eachBuild((*session).background)}, {"scan", s.eachBuild((*session).scan)},
-		{"growth", s.growth}, {"churn", s.eachBuild((*session).churn)}, {"group", s.eachBuild((*session).group)},
+		{"growth", s.growth}, {"churn", s.eachBuild((*session).churn)}, {"group", s.eachBuild((*session).group)}, {"archive", s.archive},
 	} {
 		if s.Only.MatchString(part.name) {
 			if err := part.run(); err != nil {
@@ -151,4 +151,33 @@ func (s *session) scan() error {
 		s.printf("\n")
 		return nil
 	})
+}
+
+// printRates runs a row on each server in turn, and compares each with the first. One more round
+// comes first, to fill the hot tiers.
+func (s *session) printRates(r row, servers func() ([]*process, error)) error {
+	rates := make([][]float64, 1+s.Rounds)
+	for round := range rates {
+		all, err := servers()
+		if err != nil {
+			return err
+		}
+		for _, p := range all {
+			r.spec.Address, r.spec.Duration = p.address, s.Duration
+			result, err := load.Run(s.ctx, r.spec)
+			if err != nil {
+				return err
+			}
+			rates[round] = append(rates[round], result.Throughput())
+		}
+	}
+	rates = rates[1:]
+	s.printf("| %s", r.name)
+	for i := range rates[0] {
+		if s.printf(" | %.2f", median(rates, func(_ int, r []float64) float64 { return r[i] / 1000 })); i > 0 {
+			s.printf(" | %.2f", median(rates, func(_ int, r []float64) float64 { return r[i] / r[0] }))
+		}
+	}
+	s.printf(" |\n")
+	return nil
 }

@@ -115,35 +115,6 @@ func (g *groupOfThree) consistentReads() error {
 	return nil
 }
 
-// printRates runs a row on each server in turn, and compares each with the first. One more round
-// comes first, to fill the hot tiers.
-func (g *groupOfThree) printRates(r row, servers func() ([]*process, error)) error {
-	rates := make([][]float64, 1+g.Rounds)
-	for round := range rates {
-		all, err := servers()
-		if err != nil {
-			return err
-		}
-		for _, p := range all {
-			r.spec.Address, r.spec.Duration = p.address, g.Duration
-			result, err := load.Run(g.ctx, r.spec)
-			if err != nil {
-				return err
-			}
-			rates[round] = append(rates[round], result.Throughput())
-		}
-	}
-	rates = rates[1:]
-	g.printf("| %s", r.name)
-	for i := range rates[0] {
-		if g.printf(" | %.2f", median(rates, func(_ int, r []float64) float64 { return r[i] / 1000 })); i > 0 {
-			g.printf(" | %.2f", median(rates, func(_ int, r []float64) float64 { return r[i] / r[0] }))
-		}
-	}
-	g.printf(" |\n")
-	return nil
-}
-
 // failover times from the kill until a set through another site is acknowledged.
 func (g *groupOfThree) failover() error {
 	gaps := make([]time.Duration, 2*g.Rounds)
