@@ -379,3 +379,21 @@ func TestUnloggedChangesBeginANewTimeline(t *testing.T) {
 		}
 	}
 }
+
+func TestBaseThatIsNotListedIsAFailure(t *testing.T) {
+	t.Parallel()
+	a, server := archiveOnS3(t)
+	server.Intercept.Store(new(func(_ http.ResponseWriter, r *http.Request) bool {
+		if r.URL.Query().Has("list-type") {
+			r.URL.RawQuery = "list-type=2&prefix=elsewhere"
+		}
+		return false
+	}))
+	r := newRig(t, store.Options{Archive: store.ArchiveOptions{To: a}})
+	await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > 0 })
+	if r.advance(time.Second); statOf(r, "archive_lag_us") == 0 {
+		t.Error("the archive passes for up to date")
+	}
+	server.Intercept.Store(nil)
+	r.awaitArchive()
+}

@@ -3,6 +3,7 @@ package archive
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 	"time"
@@ -10,6 +11,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/cairn-kv/cairn/store/internal/bucket"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
@@ -55,10 +57,25 @@ func (w *baseWriter) write(ctx context.Context) error {
 		}
 		from = next
 	}
-	return w.retry(func() error {
-		_, err := w.archive.put(ctx, w.base.lastName(), func(io.Writer) error { return nil })
-		return err
-	})
+	return w.retry(func() error { return w.finish(ctx) })
+}
+
+// finish makes the base whole, and checks that a restore would find it.
+func (w *baseWriter) finish(ctx context.Context) error {
+	t := &timeline{name: w.base.timeline}
+	for _, name := range []string{t.name + "/" + timelineMarker, w.base.lastName()} {
+		if _, err := w.archive.put(ctx, name, func(io.Writer) error { return nil }); err != nil {
+			return err
+		}
+	}
+	top, err := w.archive.bucket.List(ctx, "")
+	if err == nil && slices.ContainsFunc(top, func(e bucket.Entry) bool { return e.Folder && e.Name == t.name }) {
+		err = w.archive.listBases(ctx, t)
+	}
+	if err == nil && !slices.ContainsFunc(t.wholeBases(), func(b base) bool { return b.folder() == w.base.folder() }) {
+		err = fmt.Errorf("%s has been written, but is not listed", w.archive.bucket.Locate(w.base.lastName()))
+	}
+	return err
 }
 
 // writePart returns the key with which the next part begins, or nil.

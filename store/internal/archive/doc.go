@@ -11,7 +11,7 @@
 // reads only names, and needs no key. It goes on with a timeline if it finds that timeline's last
 // stamp in its own log, with nothing missing since. Otherwise it begins another with a new base.
 //
-//   - No object is ever changed, and each is written only once what it holds is durable at its
+//   - No object's content changes, and each is written only once what it holds is durable at its
 //     source. So an interruption, or a deposed leader's late upload, leaves the archive good.
 //   - A restore follows pieces backwards from its moment to a base, stamp by stamp. So it never
 //     passes over a missing piece, and never mixes two histories.

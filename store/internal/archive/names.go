@@ -16,6 +16,9 @@ const (
 	logFolder    = "log"
 	eventsSuffix = ".events"
 	lastSuffix   = ".last"
+
+	// Some stores list a folder only if there is an object directly in it.
+	timelineMarker = "TIMELINE"
 )
 
 // Stamp names a state of a store.
