@@ -72,9 +72,9 @@ func (r *rig) awaitArchive() {
 // moment returns a time that is well after the writes so far, and well before the next.
 func (r *rig) moment() time.Time { return time.UnixMilli(r.millis.Add(10_000) - 5000) }
 
-// archiveWrite sets a key, and returns a moment after the archive has it.
-func (r *rig) archiveWrite(key, value string) time.Time {
-	must(r.t, r.Wait(r.set(key, value)))
+// archiveWrite sets the key k, and returns a moment after the archive has it.
+func (r *rig) archiveWrite(value string) time.Time {
+	must(r.t, r.Wait(r.set("k", value)))
 	r.awaitArchive()
 	return r.moment()
 }
@@ -160,7 +160,7 @@ func TestArchiveFormat1(t *testing.T) {
 	for i := range 1500 {
 		r.set(fmt.Sprint("n", i), "1")
 	}
-	r.archiveWrite("k", "kept")
+	r.archiveWrite("kept")
 	for _, request := range []rangeops.Request{
 		{Interval: rangeops.Prefix([]byte("b")), Change: store.Change{Op: store.OpTouch, Expiry: 9e12}},
 		{Interval: rangeops.Prefix([]byte("n")), Change: store.Change{Op: store.OpDelete}},
@@ -174,7 +174,7 @@ func TestArchiveFormat1(t *testing.T) {
 	await(t, "the items are counted", func() bool { return statOf(r, "curr_items") == 2 })
 	_, err := r.Flush(0)
 	must(t, err)
-	r.archiveWrite("k", "last")
+	r.archiveWrite("last")
 
 	for _, a := range []store.Archive{fresh, {Path: "testdata/archives/1"}} {
 		var events []string
@@ -198,9 +198,9 @@ func TestArchiveNamesDamageAndRestoresWhatCameBefore(t *testing.T) {
 	t.Parallel()
 	a := archiveInDir(t)
 	r := newArchivingRig(t, store.ArchiveOptions{To: a})
-	r.archiveWrite("k", "1")
-	r.archiveWrite("k", "2")
-	r.archiveWrite("k", "3")
+	r.archiveWrite("1")
+	r.archiveWrite("2")
+	r.archiveWrite("3")
 	must(t, r.Close())
 	pieces := objectsIn(t, a.Path, "/log/")
 	victim := pieces[len(pieces)-2]
@@ -233,7 +233,7 @@ func TestUnreachableArchiveCatchesUpOrHasAGap(t *testing.T) {
 	a, server := archiveOnS3(t)
 	r := newArchivingRig(t, store.ArchiveOptions{To: a, Backlog: 1 << 20})
 	for gaps, writes := range []int{1000, 12_000} {
-		before, failures := r.archiveWrite("k", "before"), statOf(r, "archive_failures")
+		before, failures := r.archiveWrite("before"), statOf(r, "archive_failures")
 		server.Intercept.Store(new(func(w http.ResponseWriter, _ *http.Request) bool {
 			s3test.Refuse(w, http.StatusForbidden, "QuotaExceeded")
 			return true
@@ -251,7 +251,7 @@ func TestUnreachableArchiveCatchesUpOrHasAGap(t *testing.T) {
 		}
 		r.moment()
 		server.Intercept.Store(nil)
-		r.archiveWrite("k", "after")
+		r.archiveWrite("after")
 		if all := history(t, a); len(all) != 1+gaps || statOf(r, "archive_gaps") != int64(gaps) {
 			t.Fatalf("after %d writes there are %d gaps, and %+v", writes, statOf(r, "archive_gaps"), all)
 		}
@@ -270,11 +270,11 @@ func TestArchiveKeepsOnlyWhatItNeeds(t *testing.T) {
 	r := newArchivingRig(t, store.ArchiveOptions{To: a, Keep: 10 * time.Hour})
 	var moments []time.Time
 	for i := range 8 {
-		moments = append(moments, r.archiveWrite("k", fmt.Sprint(i)))
+		moments = append(moments, r.archiveWrite(fmt.Sprint(i)))
 		await(t, "there is a recent base", func() bool { return statOf(r, "archive_last_base_time") >= moments[i].Add(-11*time.Hour).Unix() })
 		r.advance(4 * time.Hour)
 	}
-	r.archiveWrite("k", "last")
+	r.archiveWrite("last")
 	await(t, "the first base is gone", func() bool {
 		r.advance(time.Minute)
 		all, err := backup.History(t.Context(), a, nil)
@@ -286,7 +286,7 @@ func TestArchiveKeepsOnlyWhatItNeeds(t *testing.T) {
 func TestIdleStoreSendsNothing(t *testing.T) {
 	t.Parallel()
 	r := newArchivingRig(t, store.ArchiveOptions{To: archiveInDir(t)})
-	r.archiveWrite("k", "1")
+	r.archiveWrite("1")
 	sent := statOf(r, "archive_sent_bytes")
 	for range 20 {
 		r.get("k")
@@ -302,8 +302,8 @@ func TestArchiveKeepsTheOrderWhenTheClockGoesBack(t *testing.T) {
 	t.Parallel()
 	a := archiveInDir(t)
 	r := newArchivingRig(t, store.ArchiveOptions{To: a})
-	first := r.archiveWrite("k", "1")
-	r.archiveWrite("k", "2")
+	first := r.archiveWrite("1")
+	r.archiveWrite("2")
 	r.advance(-3 * time.Hour)
 	must(t, r.Wait(r.set("k", "3")))
 	r.restart()
@@ -320,9 +320,9 @@ func TestEncryptedArchiveNeedsItsIdentity(t *testing.T) {
 	must(t, err)
 	a := store.Archive{Path: t.TempDir(), Recipients: key.Recipient().String()}
 	r := newArchivingRig(t, store.ArchiveOptions{To: a})
-	r.archiveWrite("k", "1")
+	r.archiveWrite("1")
 	r.restart()
-	r.archiveWrite("k", "private")
+	r.archiveWrite("private")
 	for _, path := range objectsIn(t, a.Path, "Z") {
 		if content, err := os.ReadFile(path); err != nil || !bytes.HasPrefix(content, []byte("age-encryption.org/v1\n")) {
 			t.Errorf("%s is not encrypted (%v)", path, err)
@@ -347,8 +347,8 @@ func TestUnloggedChangesBeginANewTimeline(t *testing.T) {
 	t.Parallel()
 	a := archiveInDir(t)
 	r := newArchivingRig(t, store.ArchiveOptions{To: a})
-	early, late := r.archiveWrite("k", "early"), r.archiveWrite("k", "late")
-	r.archiveWrite("k", "latest")
+	early, late := r.archiveWrite("early"), r.archiveWrite("late")
+	r.archiveWrite("latest")
 	archiving := r.options.Archive
 	r.options.Archive = store.ArchiveOptions{}
 	r.restart()

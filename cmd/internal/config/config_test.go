@@ -62,7 +62,7 @@ func defaults() Config {
 		Listen: []Address{{Host: "127.0.0.1"}}, Port: 11211, SocketMode: 0o700, DataDir: "./cairn-data", ScrubEvery: 24 * time.Hour, DBFile: "data.db",
 		Store: store.Options{Memory: 256 << 20}, Group: Group{ElectionTimeout: store.DefaultElectionTimeout, VerifyEvery: 24 * time.Hour},
 		Archive: Archive{Every: store.DefaultArchiveEvery, Keep: store.DefaultArchiveKeep},
-		Server: protocol.Config{MaxItemSize: 1 << 20, MaxConns: 4096, StallTimeout: time.Minute},
+		Server:  protocol.Config{MaxItemSize: 1 << 20, MaxConns: 4096, StallTimeout: time.Minute},
 	}
 }
 

@@ -139,7 +139,7 @@ func decodeFrames(from io.Reader, name string, identities []age.Identity, visit 
 		}
 		size := binary.BigEndian.Uint32(header)
 		if size == 0 {
-			if _, err := plain.ReadByte(); err != io.EOF || binary.BigEndian.Uint32(header[4:]) != sum.Sum32() {
+			if _, err := plain.ReadByte(); !errors.Is(err, io.EOF) || binary.BigEndian.Uint32(header[4:]) != sum.Sum32() {
 				return errors.New("its checksum does not match")
 			}
 			return nil

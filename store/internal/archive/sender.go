@@ -103,10 +103,10 @@ func (s *sender) connect(ctx context.Context) error {
 		return err
 	}
 	s.floor = latest(all) + 1
-	heads := slices.DeleteFunc(all, func(t *timeline) bool { head, _ := t.head(); return head == Stamp{} })
+	heads := slices.DeleteFunc(all, func(t *timeline) bool { return t.head() == Stamp{} })
 	slices.Reverse(heads)
 	for _, t := range heads[:min(len(heads), maxCandidates)] {
-		head, _ := t.head()
+		head := t.head()
 		if s.at, err = s.tail.seek(head); err == nil {
 			return s.resume(ctx, t, head)
 		}

@@ -32,15 +32,15 @@ func (t *timeline) end() (end int64) {
 	return end
 }
 
-// head returns the stamp from which a server would go on with it.
-func (t *timeline) head() (_ Stamp, ok bool) {
+// head returns the stamp from which a server would go on with it, which is zero if there is none.
+func (t *timeline) head() Stamp {
 	if t.last != nil {
-		return t.last.to, true
+		return t.last.to
 	}
 	if len(t.bases) > 0 {
-		return t.bases[0].stamp, true
+		return t.bases[0].stamp
 	}
-	return Stamp{}, false
+	return Stamp{}
 }
 
 // timelines returns them all, in the order in which they began.
