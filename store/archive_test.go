@@ -8,10 +8,8 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"net/http"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -194,76 +192,6 @@ func TestArchiveFormat1(t *testing.T) {
 	}
 }
 
-func TestArchiveNamesDamageAndRestoresWhatCameBefore(t *testing.T) {
-	t.Parallel()
-	a := archiveInDir(t)
-	r := newArchivingRig(t, store.ArchiveOptions{To: a})
-	r.archiveWrite("1")
-	r.archiveWrite("2")
-	r.archiveWrite("3")
-	must(t, r.Close())
-	pieces := objectsIn(t, a.Path, "/log/")
-	victim := pieces[len(pieces)-2]
-	content, err := os.ReadFile(victim)
-	must(t, err)
-	other, err := os.ReadFile(pieces[len(pieces)-1])
-	must(t, err)
-	flipped := slices.Clone(content)
-	flipped[len(flipped)/2] ^= 1
-	for _, bad := range [][]byte{flipped, content[:len(content)-1], {}, other, nil} {
-		name := filepath.Base(victim)
-		if must(t, os.WriteFile(victim, bad, 0o600)); bad == nil {
-			must(t, os.Remove(victim))
-			name = name[strings.LastIndex(name, "-")+1:] // all that the next piece tells of it
-		}
-		refusal := restoreError(t, a, time.Time{})
-		for _, err := range []error{refusal, errors.Join(history(t, a)[0].Faults...)} {
-			if !errors.Is(err, store.ErrDamaged) || !strings.Contains(err.Error(), name) {
-				t.Fatalf("with %d bytes of %s: %v", len(bad), name, err)
-			}
-		}
-		good, err := time.Parse(time.RFC3339, regexp.MustCompile(`up to (\S+) can still`).FindStringSubmatch(refusal.Error())[1])
-		must(t, err)
-		expectAt(t, a, backup.Moment{Time: good}, "1")
-	}
-}
-
-func TestUnreachableArchiveCatchesUpOrHasAGap(t *testing.T) {
-	t.Parallel()
-	a, server := archiveOnS3(t)
-	r := newArchivingRig(t, store.ArchiveOptions{To: a, Backlog: 1 << 20})
-	for gaps, writes := range []int{1000, 12_000} {
-		before, failures := r.archiveWrite("before"), statOf(r, "archive_failures")
-		server.Intercept.Store(new(func(w http.ResponseWriter, _ *http.Request) bool {
-			s3test.Refuse(w, http.StatusForbidden, "QuotaExceeded")
-			return true
-		}))
-		must(t, r.Wait(r.set("k", "during")))
-		during := r.moment()
-		await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > failures })
-		for i := range writes {
-			if r.set(fmt.Sprint("f", i%50), strings.Repeat("v", 200)); i%200 == 0 {
-				must(t, r.FlushMemtable())
-			}
-		}
-		if lag, held := statOf(r, "archive_lag_us"), statOf(r, "archive_backlog_bytes"); lag < 5e6 || held > 1<<20 {
-			t.Errorf("the lag is %d µs, and the backlog %d bytes", lag, held)
-		}
-		r.moment()
-		server.Intercept.Store(nil)
-		r.archiveWrite("after")
-		if all := history(t, a); len(all) != 1+gaps || statOf(r, "archive_gaps") != int64(gaps) {
-			t.Fatalf("after %d writes there are %d gaps, and %+v", writes, statOf(r, "archive_gaps"), all)
-		}
-		expectAt(t, a, backup.Moment{}, "after")
-		if expectAt(t, a, backup.Moment{Time: before}, "before"); gaps == 0 {
-			expectAt(t, a, backup.Moment{Time: during}, "during")
-		} else if err := restoreError(t, a, during.Add(6*time.Second)); !errors.Is(err, backup.ErrOutside) {
-			t.Errorf("a time in the gap gave %v", err)
-		}
-	}
-}
-
 func TestArchiveKeepsOnlyWhatItNeeds(t *testing.T) {
 	t.Parallel()
 	a, _ := archiveOnS3(t)
@@ -337,6 +265,10 @@ func TestEncryptedArchiveNeedsItsIdentity(t *testing.T) {
 	if expectAt(t, a, backup.Moment{}, "private"); len(history(t, a)) != 1 {
 		t.Error("the server could not go on without the key")
 	}
+	must(t, r.Close())
+	if r.options.Archive.To.Recipients = ""; !strings.Contains(fmt.Sprint(r.tryOpen()), "is encrypted") {
+		t.Error("a server with no recipient was let in")
+	}
 	a.Recipients = key.String()
 	if _, err := store.Open(t.TempDir(), store.Options{Archive: store.ArchiveOptions{To: a}}); err == nil || strings.Contains(err.Error(), key.String()[20:30]) {
 		t.Errorf("a secret key as the recipient gave %v", err)
@@ -358,18 +290,21 @@ func TestUnloggedChangesBeginANewTimeline(t *testing.T) {
 	r.awaitArchive()
 	must(t, r.Close())
 	expectAt(t, a, backup.Moment{}, "unarchived")
+	expectAt(t, a, backup.Moment{Time: late}, "late")
+	expectAt(t, a, backup.Moment{Timeline: history(t, a)[0].Name}, "latest")
 
 	dir := t.TempDir()
 	_, _, err := backup.Source{Archive: a, At: backup.Moment{Time: early}}.Restore(t.Context(), dir, nil)
 	must(t, err)
-	r.moment()
+	r.advance(2 * store.DefaultArchiveKeep) // which must not cost the later history
 	db, err := store.Open(dir, r.options)
 	must(t, err)
 	r.DB = db
 	r.awaitArchive()
 	expectAt(t, a, backup.Moment{}, "early")
-	expectAt(t, a, backup.Moment{Time: late}, "late")
-	expectAt(t, a, backup.Moment{Timeline: history(t, a)[0].Name}, "latest")
+	must(t, r.Close())
+	all := history(t, a)
+	expectAt(t, a, backup.Moment{Timeline: all[len(all)-2].Name}, "unarchived")
 
 	for path, want := range map[string]string{a.Path: "not an archive of this store", dir: "not an archive of this store", "": "inside the data directory"} {
 		stranger := t.TempDir()
@@ -378,22 +313,4 @@ func TestUnloggedChangesBeginANewTimeline(t *testing.T) {
 			t.Errorf("archiving to %q gave %v", path, err)
 		}
 	}
-}
-
-func TestBaseThatIsNotListedIsAFailure(t *testing.T) {
-	t.Parallel()
-	a, server := archiveOnS3(t)
-	server.Intercept.Store(new(func(_ http.ResponseWriter, r *http.Request) bool {
-		if r.URL.Query().Has("list-type") {
-			r.URL.RawQuery = "list-type=2&prefix=elsewhere"
-		}
-		return false
-	}))
-	r := newRig(t, store.Options{Archive: store.ArchiveOptions{To: a}})
-	await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > 0 })
-	if r.advance(time.Second); statOf(r, "archive_lag_us") == 0 {
-		t.Error("the archive passes for up to date")
-	}
-	server.Intercept.Store(nil)
-	r.awaitArchive()
 }

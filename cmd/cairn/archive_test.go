@@ -61,6 +61,8 @@ func TestArchiveUndoesADeleteAndReplacesAMachine(t *testing.T) {
 	run(t, dir, append([]string{"restore", "-H", "new", "--at", "2d ago"}, source...)...).expectFailure(t, 1, "is outside the archive, which has 2")
 	run(t, dir, append([]string{"restore", "-H", "new", "--at", "noon"}, source...)...).expectFailure(t, 2, "is not a time such as")
 	run(t, dir, "restore", "-H", "new", "--at", "1s ago", "data").expectFailure(t, 2, "need an archive")
+	run(t, dir, "-H", "archive", "-p", "-1").expectFailure(t, 1, "it is an archive")
+	run(t, dir, "import", "-H", "new", "archive").expectFailure(t, 1, "is an archive")
 	run(t, dir, append(flags, "-H", "stranger", "-p", "-1")...).expectFailure(t, 1, "not an archive of this store")
 	if out := succeed(t, dir, append([]string{"restore", "-H", "new"}, source...)...); !strings.HasPrefix(out, "restored 1501 items, 19506 bytes, as of 2") {
 		t.Errorf("the restore said %q", out)

@@ -26,7 +26,7 @@ func IsS3(address string) bool { return bucket.IsS3(address) }
 
 // IsArchive reports whether an address is that of an archive, as against a backup or a data directory.
 func IsArchive(address string) bool {
-	return IsS3(address) || exists(filepath.Join(address, archive.MarkerName))
+	return IsS3(address) || address != "" && archive.IsIn(address) && !exists(filepath.Join(address, disk.FormatFile)) && !IsBackup(address)
 }
 
 func openArchive(a store.Archive) (*archive.Archive, error) {

@@ -103,6 +103,9 @@ func (t *importer) run() (string, error) {
 	if t.args[0] == "-" {
 		return t.importStream(t.stdin, "-")
 	}
+	if backup.IsArchive(t.args[0]) {
+		return "", errors.New("the source is an archive: pipe what cairn dump writes of it to cairn import -")
+	}
 	path, err := filepath.Abs(t.args[0])
 	if err != nil {
 		return "", err

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,19 +15,22 @@ import (
 
 	"github.com/cairn-kv/cairn/store/internal/bucket"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
 const (
-	// MarkerName is the object that makes a place an archive, and says whose it is.
-	MarkerName = "ARCHIVE"
-
 	markerPrefix  = "cairn archive "
 	formatVersion = 1
 	maxMarker     = 64 << 10
+
+	// encryptedMark is among the marker's names once there has been a recipient.
+	encryptedMark = "encrypted"
 )
 
 // ErrOtherStore is wrapped by the refusal of a place that holds something else.
 var ErrOtherStore = errors.New("not an archive of this store")
+
+var errPlaintext = errors.New("is encrypted, so nothing may be added to it without --archive-recipient")
 
 // Address is store.Archive.
 type Address struct {
@@ -60,11 +64,17 @@ func Open(address Address) (a *Archive, err error) {
 	return a, err
 }
 
+// IsIn reports whether a directory holds an archive, even one that has lost its marker.
+func IsIn(dir string) bool {
+	entries, _ := os.ReadDir(dir) // one that cannot be read holds none that can
+	return slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() == disk.ArchiveFile || isTimeline(e.Name()) })
+}
+
 func (a *Archive) String() string { return a.bucket.Locate("") }
 
 // owner returns the names of the store that the archive belongs to. The first is its directory's.
 func (a *Archive) owner(ctx context.Context) (datadir.Identity, error) {
-	r, err := a.bucket.Get(ctx, MarkerName)
+	r, err := a.bucket.Get(ctx, disk.ArchiveFile)
 	if err != nil {
 		return nil, err
 	}
@@ -72,7 +82,7 @@ func (a *Archive) owner(ctx context.Context) (datadir.Identity, error) {
 	if err = errors.Join(err, r.Close()); err != nil {
 		return nil, err
 	}
-	return parseMarker(string(text), a.bucket.Locate(MarkerName))
+	return parseMarker(string(text), a.bucket.Locate(disk.ArchiveFile))
 }
 
 func encodeMarker(names []string) string {
@@ -103,8 +113,8 @@ func (a *Archive) Claim(ctx context.Context, store datadir.Identity) error {
 			return err
 		}
 		// Another site of the group may have just made the marker.
-		if i := slices.IndexFunc(entries, func(e bucket.Entry) bool { return e.Name != "lost+found" && e.Name != MarkerName }); i >= 0 {
-			return fmt.Errorf("%s is %w: it holds %q, and no file %s", a, ErrOtherStore, entries[i].Name, MarkerName)
+		if i := slices.IndexFunc(entries, func(e bucket.Entry) bool { return e.Name != "lost+found" && e.Name != disk.ArchiveFile }); i >= 0 {
+			return fmt.Errorf("%s is %w: it holds %q, and no file %s", a, ErrOtherStore, entries[i].Name, disk.ArchiveFile)
 		}
 	} else if err != nil {
 		return err
@@ -113,11 +123,15 @@ func (a *Archive) Claim(ctx context.Context, store datadir.Identity) error {
 	switch {
 	case len(names) > 0 && len(unknown) == len(store):
 		return fmt.Errorf("%s is %w: give each store a place of its own, or restore this one from there", a, ErrOtherStore)
-	case len(names) > 0 && slices.Contains(names, store[len(store)-1]):
+	case slices.Contains(names, encryptedMark) && len(a.recipients) == 0:
+		return fmt.Errorf("%s %w", a, errPlaintext)
+	case !slices.Contains(names, encryptedMark) && len(a.recipients) > 0:
+		unknown = append(unknown, encryptedMark)
+	case slices.Contains(names, store[len(store)-1]):
 		return nil
 	}
 	// A store that has become a group adds the group's name, which is all that the other sites share.
-	return a.bucket.Put(ctx, MarkerName, func(w io.Writer) error {
+	return a.bucket.Put(ctx, disk.ArchiveFile, func(w io.Writer) error {
 		_, err := io.WriteString(w, encodeMarker(append(names, unknown...)))
 		return err
 	})

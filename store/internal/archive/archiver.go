@@ -76,7 +76,7 @@ func Start(c Config) (*Archiver, error) {
 	go func() { claimed <- a.claim(life) }() // a file system may never answer
 	select {
 	case err := <-claimed:
-		if errors.Is(err, ErrOtherStore) || errors.Is(err, datadir.ErrNewerFormat) {
+		if errors.Is(err, ErrOtherStore) || errors.Is(err, errPlaintext) || errors.Is(err, datadir.ErrNewerFormat) {
 			stop()
 			return nil, err
 		}

@@ -155,7 +155,7 @@ func (a *Archive) Backup(ctx context.Context, image datadir.Image, store datadir
 	}
 	_ = a.bucket.Tidy(ctx) // not every store can list its unfinished uploads
 	all = slices.DeleteFunc(all, func(t *timeline) bool { return len(t.hours) > 0 || len(t.bases) == 0 || t.bases[0].stamp != Stamp{} })
-	return Backup{w.items, w.bytes, w.base.size}, a.remove(ctx, all, "", now-keep.Milliseconds())
+	return Backup{w.items, w.bytes, w.base.size}, a.remove(ctx, unneeded(all, "", now-keep.Milliseconds()))
 }
 
 // latest returns the time of the latest thing in any timeline.

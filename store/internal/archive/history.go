@@ -32,11 +32,13 @@ type Event struct {
 // History describes each timeline. It reads the pieces that have events, and with everything set, all
 // other objects too.
 func (a *Archive) History(ctx context.Context, everything bool, progress func(bytes int64)) ([]Span, error) {
-	_, all, err := a.contents(ctx)
+	c, err := a.contents(ctx)
 	var spans []Span
-	for i := 0; i < len(all) && err == nil; i++ {
+	for i := 0; i < len(c.timelines) && err == nil; i++ {
 		s := survey{archive: a, ctx: ctx, everything: everything, progress: progress, jobs: map[uint64]int{}}
-		err = s.run(all[i])
+		if err = s.run(c.timelines[i]); i == len(c.timelines)-1 {
+			s.Faults = append(s.Faults, c.faults...)
+		}
 		spans = append(spans, s.Span)
 	}
 	return spans, err
@@ -67,7 +69,9 @@ func (s *survey) run(t *timeline) (err error) {
 	}
 	s.seen = bases[0].stamp.Number
 	reached := s.seen
+	var forks forks
 	listErr := s.archive.eachPiece(s.ctx, t, "", func(p piece) bool {
+		forks.see(s.archive, p)
 		if s.Size += p.size; p.to.Number <= reached {
 			return true
 		}
@@ -80,6 +84,9 @@ func (s *survey) run(t *timeline) (err error) {
 		reached = p.to.Number
 		return err == nil
 	})
+	if forks.err != nil {
+		s.Faults = append(s.Faults, forks.err)
+	}
 	return errors.Join(err, listErr)
 }
 

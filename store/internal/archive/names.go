@@ -100,6 +100,8 @@ type base struct {
 
 	parts int // 0 unless its last is there
 	size  int64
+
+	lacksParts bool // which it once had
 }
 
 func (b base) folder() string {

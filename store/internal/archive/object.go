@@ -162,7 +162,7 @@ func decodeFrames(from io.Reader, name string, identities []age.Identity, visit 
 }
 
 func cutShort(err error) error {
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
 	}
 	return err

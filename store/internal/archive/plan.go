@@ -8,7 +8,9 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
 // Moment is a state to restore. With no Time it is the latest, and with no Timeline it is in the latest
@@ -21,19 +23,39 @@ type Moment struct {
 // ErrOutside is wrapped by the refusal of a Moment that the archive does not have.
 var ErrOutside = errors.New("outside the archive")
 
-// contents returns the archive's owner, and the timelines that have a whole base.
-func (a *Archive) contents(ctx context.Context) (datadir.Identity, []*timeline, error) {
-	owner, err := a.owner(ctx)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil, fmt.Errorf("%s is not a Cairn archive: it has no file %s", a, MarkerName)
+// contents is what an archive can restore.
+type contents struct {
+	owner     datadir.Identity // nil if the marker is lost
+	timelines []*timeline      // those that have a whole base
+	faults    []error          // that do not keep those from being restored
+}
+
+func (a *Archive) contents(ctx context.Context) (c contents, err error) {
+	c.owner, err = a.owner(ctx)
+	unmarked := errors.Is(err, fs.ErrNotExist)
+	if err = missing(a.bucket.Locate(disk.ArchiveFile), err); errors.Is(err, damage.ErrDamaged) {
+		c.faults = append(c.faults, fmt.Errorf("%w, so a store that is restored from here must archive to a new place", err))
 	} else if err != nil {
-		return nil, nil, err
+		return c, err
 	}
 	all, err := a.timelines(ctx)
-	if all = slices.DeleteFunc(all, func(t *timeline) bool { return len(t.wholeBases()) == 0 }); err == nil && len(all) == 0 {
-		err = fmt.Errorf("the archive %s has no whole base yet", a)
+	if err != nil {
+		return c, err
 	}
-	return owner, all, err
+	c.timelines = slices.DeleteFunc(slices.Clone(all), func(t *timeline) bool { return len(t.wholeBases()) == 0 })
+	for _, t := range all {
+		if len(t.wholeBases()) == 0 && t.end() > latest(c.timelines) {
+			c.faults = append(c.faults, damagedf("the latest writes, up to %s, cannot be restored: %s has no base whose file *%s is there, so it is unfinished or damaged",
+				FormatTime(t.end()), a.bucket.Locate(t.name), lastSuffix))
+		}
+	}
+	switch {
+	case unmarked && len(all) == 0:
+		return c, fmt.Errorf("%s is not a Cairn archive: it has no file %s", a, disk.ArchiveFile)
+	case len(c.timelines) == 0:
+		return c, errors.Join(append(c.faults, fmt.Errorf("the archive %s has no whole base", a))...)
+	}
+	return c, nil
 }
 
 func (t *timeline) start() int64 { return t.wholeBases()[0].time }
@@ -67,15 +89,17 @@ func choose(all []*timeline, m Moment) (chosen *timeline, err error) {
 type plan struct {
 	base   base
 	pieces []piece
+	forked error // or nil
 }
 
 // planFrom follows the pieces backwards from a time to a base.
 func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64) (plan, error) {
 	byEnd := map[Stamp]piece{}
-	var target *piece                        // the first that ends at the time or later, or else the last
+	var target *piece // the first that ends at the time or later, or else the last
+	var forks forks
 	whole := piece{to: b.stamp, end: b.time} // the last that has none missing before it
 	err := a.eachPiece(ctx, t, firstHourFor(b), func(p piece) bool {
-		if p.holds(whole.to) {
+		if forks.see(a, p); p.holds(whole.to) {
 			whole = p
 		}
 		if p.to.Number > b.stamp.Number {
@@ -96,7 +120,7 @@ func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64
 		}
 		if p.holds(b.stamp) {
 			slices.Reverse(pieces)
-			return plan{b, pieces}, nil
+			return plan{b, pieces, forks.err}, nil
 		}
 		before, ok := byEnd[p.from]
 		if !ok {

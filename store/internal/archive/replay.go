@@ -2,7 +2,9 @@ package archive
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
+	"slices"
 	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -14,7 +16,7 @@ import (
 )
 
 // replayBytes is how much of the commits goes into one batch.
-const replayBytes = 1 << 20
+const replayBytes = 2 << 20
 
 // errBadEffects is the failure of a frame that no server wrote.
 var errBadEffects = errors.New("a commit is malformed")
@@ -88,9 +90,40 @@ func (r *replayer) add(effects []byte) error {
 
 func (r *replayer) flush() {
 	if !r.batch.Empty() {
-		r.batches <- r.batch
+		r.batches <- inKeyOrder(r.batch)
 		r.batch = new(pebble.Batch)
 	}
+}
+
+// inKeyOrder keeps only the last write of each key, and sorts those, which Pebble inserts much faster.
+// It returns b itself if that has anything but sets and deletes.
+func inKeyOrder(b *pebble.Batch) *pebble.Batch {
+	type write struct {
+		name    []byte
+		encoded []byte // from its kind to the end of the batch, so a later one is shorter
+		size    int
+	}
+	writes := make([]write, 0, b.Count())
+	for rest := b.Reader(); len(rest) > 0; {
+		encoded := rest
+		kind, name, _, _, err := rest.Next()
+		if err != nil || kind != pebble.InternalKeyKindSet && kind != pebble.InternalKeyKindDelete {
+			return b
+		}
+		writes = append(writes, write{name, encoded, len(encoded) - len(rest)})
+	}
+	slices.SortFunc(writes, func(x, y write) int { return cmp.Or(bytes.Compare(x.name, y.name), len(x.encoded)-len(y.encoded)) })
+	writes = slices.CompactFunc(writes, func(x, y write) bool { return bytes.Equal(x.name, y.name) })
+	repr := make([]byte, batchrepr.HeaderLen, b.Len())
+	for _, w := range writes {
+		repr = append(repr, w.encoded[:w.size]...)
+	}
+	batchrepr.SetCount(repr, uint32(len(writes)))
+	sorted := new(pebble.Batch)
+	if sorted.SetRepr(repr) != nil {
+		return b
+	}
+	return sorted
 }
 
 func (r *replayer) err() error {

@@ -46,11 +46,14 @@ type Restore struct {
 
 // Restore makes a data directory at path, which must not exist. It returns the time of the latest write in it, and the timeline.
 func (a *Archive) Restore(ctx context.Context, r Restore, path string) (Moment, error) {
-	owner, all, err := a.contents(ctx)
+	c, err := a.contents(ctx)
 	if err != nil {
 		return Moment{}, err
 	}
-	t, err := choose(all, r.Moment)
+	for _, fault := range c.faults {
+		r.Warn(fault)
+	}
+	t, err := choose(c.timelines, r.Moment)
 	if err != nil {
 		return Moment{}, err
 	}
@@ -64,7 +67,10 @@ func (a *Archive) Restore(ctx context.Context, r Restore, path string) (Moment, 
 			if first != nil {
 				r.Warn(fmt.Errorf("%w, so an earlier base was used", first))
 			}
-			return Moment{reached, t.name}, datadir.WriteIdentity(vfs.Default, path, owner[:1])
+			if c.owner != nil {
+				err = datadir.WriteIdentity(vfs.Default, path, c.owner[:1])
+			}
+			return Moment{reached, t.name}, err
 		}
 		if first = cmp.Or(first, err); !inBase || !errors.Is(err, damage.ErrDamaged) {
 			break
@@ -78,6 +84,9 @@ func (a *Archive) restoreFrom(ctx context.Context, r Restore, t *timeline, b bas
 	p, err := a.planFrom(ctx, t, b, until)
 	if err != nil {
 		return 0, false, err
+	}
+	if p.forked != nil {
+		r.Warn(p.forked)
 	}
 	if err := os.RemoveAll(path); err != nil {
 		return 0, false, err
@@ -104,7 +113,7 @@ func (a *Archive) restoreFrom(ctx context.Context, r Restore, t *timeline, b bas
 	}
 	var partial bool
 	if err = cmp.Or(err, replay.finish()); err == nil {
-		partial, err = settle(d, r, until)
+		partial, err = settle(d, r)
 	}
 	if err = cmp.Or(err, d.Close()); err == nil && partial {
 		r.Prefix = nil
@@ -113,11 +122,11 @@ func (a *Archive) restoreFrom(ctx context.Context, r Restore, t *timeline, b bas
 	return reached, inBase, err
 }
 
-// settle drops a flush that was still to come at a chosen time, since it would empty the store now. It
+// settle drops a flush that had not been carried out at a chosen time, since it would empty the store now. It
 // reports whether a range change is under way that may need the items that were left out.
-func settle(d *datadir.Dir, r Restore, until int64) (partial bool, err error) {
+func settle(d *datadir.Dir, r Restore) (partial bool, err error) {
 	flushAt, err := index.ReadNumber(d.DB, record.FlushAtKey)
-	if err == nil && r.Time != 0 && int64(flushAt) > until {
+	if err == nil && r.Time != 0 && flushAt != 0 {
 		err = d.Log.Write(func(b *pebble.Batch) error { return b.Delete([]byte(record.FlushAtKey), nil) })
 	}
 	return partial, cmp.Or(err, index.ReadJobs(d.DB, func(uint64, []byte) { partial = len(r.Prefix) > 0 }))

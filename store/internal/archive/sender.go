@@ -11,6 +11,7 @@ import (
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
@@ -115,7 +116,7 @@ func (s *sender) connect(ctx context.Context) error {
 	if s.head, err = s.beginBase(ctx); err != nil {
 		return err
 	}
-	if s.progress.Store(s.head.Number); len(heads) > 0 {
+	if before := s.progress.Swap(s.head.Number); len(heads) > 0 || before != 0 {
 		s.Gaps.Add(1)
 		s.config.Logger.Warn("the store's log does not go on from where the archive ends, so a new timeline begins, with a new base", "timeline", s.timeline)
 	} else {
@@ -129,7 +130,7 @@ func (s *sender) resume(ctx context.Context, t *timeline, head Stamp) error {
 	s.progress.Store(head.Number)
 	s.config.Logger.Info("archiving", "archive", s.config.Archive.String(), "timeline", t.name)
 	whole := t.wholeBases()
-	if len(whole) == 0 {
+	if len(whole) == 0 || whole[len(whole)-1].lacksParts {
 		return nil
 	}
 	s.base = whole[len(whole)-1]
@@ -173,7 +174,12 @@ func (s *sender) add(l logged) {
 
 func (s *sender) send(ctx context.Context) error {
 	var size int64
-	err := s.retry(ctx, func() bool { return s.leads() && !s.stopping() }, func() (err error) {
+	var gone bool
+	err := s.retry(ctx, func() bool { return s.leads() && !s.stopping() && !gone }, func() (err error) {
+		if err := s.checkFoundation(ctx); err != nil {
+			gone = errors.Is(err, damage.ErrDamaged)
+			return err
+		}
 		size, err = s.config.Archive.put(ctx, s.pending.name(), func(w io.Writer) error {
 			_, err := w.Write(s.frames)
 			return err
@@ -193,6 +199,20 @@ func (s *sender) send(ctx context.Context) error {
 		s.currentAt.Store(max(s.currentAt.Load(), s.pending.end))
 	}
 	return nil
+}
+
+// checkFoundation finds out if the archive has been removed or unmounted, since a piece is then of no use.
+func (s *sender) checkFoundation(ctx context.Context) error {
+	objects, name := s.config.Archive.bucket, disk.ArchiveFile
+	if s.base.parts > 0 {
+		name = s.base.lastName()
+	}
+	r, err := objects.Get(ctx, name)
+	if err != nil {
+		return missing(objects.Locate(name), err)
+	}
+	_, _ = io.Copy(io.Discard, r) // so that its connection serves again
+	return r.Close()
 }
 
 // tend takes a base, and removes old ones, when that is due.
@@ -218,8 +238,11 @@ func (s *sender) tend(ctx context.Context) error {
 		s.background.Go(func() {
 			defer func() { <-s.pruning }()
 			_ = s.config.Archive.bucket.Tidy(ctx) // not every store can list its unfinished uploads
-			if err := s.config.Archive.prune(ctx, s.timeline, now-s.config.Keep.Milliseconds()); err != nil && ctx.Err() == nil {
+			removed, err := s.config.Archive.prune(ctx, s.timeline, now-s.config.Keep.Milliseconds())
+			if err != nil && ctx.Err() == nil {
 				s.noteFailure(err)
+			} else if len(removed) > 0 {
+				s.config.Logger.Info("removed from the archive what is no longer to be kept", "folders", len(removed), "first", removed[0])
 			}
 		})
 	}

@@ -78,7 +78,7 @@ func (a *Archive) listBases(ctx context.Context, t *timeline) error {
 			}
 			b.size += part.Size
 		}
-		b.parts = max(0, b.parts)
+		b.parts, b.lacksParts = max(0, b.parts), len(parts) <= b.parts
 		t.bases = append(t.bases, b)
 	}
 	return nil
@@ -132,39 +132,47 @@ func (a *Archive) eachPiece(ctx context.Context, t *timeline, firstHour string, 
 	return nil
 }
 
-// prune removes what no moment since cutoff needs. The timeline called own, which has a whole base,
-// keeps its latest state however old that is.
-func (a *Archive) prune(ctx context.Context, own string, cutoff int64) error {
+// prune removes what no moment since cutoff needs, and returns those folders. The timeline called own, which
+// has a whole base, keeps its latest state however old that is.
+func (a *Archive) prune(ctx context.Context, own string, cutoff int64) ([]string, error) {
 	all, err := a.timelines(ctx)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return a.remove(ctx, all, own, cutoff)
+	doomed := unneeded(all, own, cutoff)
+	return doomed, a.remove(ctx, doomed)
 }
 
-func (a *Archive) remove(ctx context.Context, all []*timeline, own string, cutoff int64) (err error) {
-	var doomed []string
-	for _, t := range all {
-		doomed = append(doomed, t.unneeded(t.name == own, cutoff)...)
-	}
-	for i := 0; i < len(doomed) && err == nil; i++ {
-		err = a.bucket.RemoveFolder(ctx, doomed[i])
+func (a *Archive) remove(ctx context.Context, folders []string) (err error) {
+	for i := 0; i < len(folders) && err == nil; i++ {
+		err = a.bucket.RemoveFolder(ctx, folders[i])
 	}
 	return err
 }
 
 // unneeded lists folders in an order that leaves no base without its log, if their removal is interrupted.
-func (t *timeline) unneeded(own bool, cutoff int64) (folders []string) {
-	if !own && t.end() < cutoff {
-		return []string{t.name + "/" + baseFolder, t.name}
+// A timeline's last state was the store's until another could be restored, so its age counts from then.
+func unneeded(all []*timeline, own string, cutoff int64) (folders []string) {
+	for i, t := range all {
+		replaced := slices.ContainsFunc(all[i+1:], func(next *timeline) bool { return len(next.wholeBases()) > 0 && next.start() <= cutoff })
+		if t.name != own && replaced && t.end() < cutoff {
+			folders = append(folders, t.name+"/"+baseFolder, t.name)
+		} else {
+			folders = append(folders, t.outdated(cutoff)...)
+		}
 	}
+	return folders
+}
+
+// outdated lists the bases and the log that come before the latest base that is older than cutoff.
+func (t *timeline) outdated(cutoff int64) (folders []string) {
 	whole := t.wholeBases()
 	if len(whole) == 0 {
 		return nil
 	}
 	oldest := whole[0]
 	for _, b := range whole {
-		if b.time <= cutoff {
+		if b.time <= cutoff && !b.lacksParts {
 			oldest = b
 		}
 	}

@@ -55,6 +55,9 @@ const (
 	// ManifestFile marks a directory as a backup, which is not a data directory.
 	ManifestFile = "BACKUP"
 
+	// ArchiveFile marks an archive likewise, and says whose it is.
+	ArchiveFile = "ARCHIVE"
+
 	DirMode = 0o700
 )
 

@@ -1,0 +1,193 @@
+package store_test
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/backup"
+	"github.com/cairn-kv/cairn/store/internal/bucket/s3test"
+)
+
+// expectFault checks that both a check and a restore tell of one, and that the restore gives a value.
+func expectFault(t *testing.T, a store.Archive, want, value string) {
+	t.Helper()
+	var checked, warned error
+	for _, line := range history(t, a) {
+		checked = errors.Join(checked, errors.Join(line.Faults...))
+	}
+	got := restoreItems(t, backup.Source{Archive: a, Warn: func(err error) { warned = errors.Join(warned, err) }})["k"].value
+	if got != value || !strings.Contains(fmt.Sprint(checked), want) || !strings.Contains(fmt.Sprint(warned), want) {
+		t.Errorf("restored %q, with the warning %v and the faults %v", got, warned, checked)
+	}
+}
+
+func TestServerMakesUpForWhatItsArchiveLoses(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	r.archiveWrite("1")
+	must(t, os.Rename(a.Path, filepath.Join(t.TempDir(), "gone")))
+	r.archiveWrite("2")
+	if expectAt(t, a, backup.Moment{}, "2"); statOf(r, "archive_failures") == 0 || statOf(r, "archive_gaps") != 1 {
+		t.Error("the loss is not in the statistics")
+	}
+	must(t, errors.Join(r.Close(), os.Remove(objectsIn(t, a.Path, "/000001")[0])))
+	r.open()
+	r.archiveWrite("3")
+	expectAt(t, a, backup.Moment{}, "3")
+}
+
+func TestArchiveTellsOfALostMarkerOrBase(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	r.archiveWrite("old")
+	archiving := r.options.Archive
+	for _, r.options.Archive = range []store.ArchiveOptions{{}, archiving} {
+		r.restart()
+	}
+	r.archiveWrite("new")
+	must(t, errors.Join(r.Close(), os.Remove(filepath.Join(a.Path, "ARCHIVE"))))
+	if expectFault(t, a, "ARCHIVE is missing", "new"); !backup.IsArchive(a.Path) {
+		t.Error("it does not pass for an archive")
+	}
+	must(t, os.Remove(objectsIn(t, a.Path, ".last")[1]))
+	expectFault(t, a, "cannot be restored", "old")
+}
+
+func TestArchiveTellsOfTwoWriters(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	r.archiveWrite("1")
+	must(t, r.Close())
+	r.options.Archive.Every = time.Hour // so that both go on from the same piece
+	twin := newClosedRig(t, r.options)
+	twin.disk = r.disk.CrashClone(vfs.CrashCloneCfg{})
+	for _, each := range []*rig{r, twin} {
+		each.millis.Store(r.moment().UnixMilli())
+		each.open()
+		await(t, "it has found the timeline", func() bool { return statOf(each, "archive_last_base_time") != 0 })
+	}
+	must(t, errors.Join(r.Wait(r.set("k", "first")), r.Close()))
+	twin.advance(time.Minute)
+	must(t, errors.Join(twin.Wait(twin.set("k", "second")), twin.Close()))
+	expectFault(t, a, "two servers have written", "second")
+}
+
+func TestRestoreCancelsAFlushThatHistoryListsLater(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	r.set("k", "1")
+	c, err := r.Flush(r.Now() + 1000)
+	must(t, errors.Join(err, r.Wait(c)))
+	r.moment()
+	r.archiveWrite("2")
+	before := backup.Source{Archive: a, At: backup.Moment{Time: history(t, a)[0].Events[0].Time.Add(-time.Millisecond)}}
+	dir := t.TempDir()
+	_, _, err = before.Restore(t.Context(), dir, nil)
+	must(t, errors.Join(err, r.Close()))
+	r.DB, err = store.Open(dir, store.Options{Clock: r.options.Clock})
+	must(t, err)
+	r.expect("k", "1")
+}
+
+func TestArchiveNamesDamageAndRestoresWhatCameBefore(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	r.archiveWrite("1")
+	r.archiveWrite("2")
+	r.archiveWrite("3")
+	must(t, r.Close())
+	pieces := objectsIn(t, a.Path, "/log/")
+	victim := pieces[len(pieces)-2]
+	content, err := os.ReadFile(victim)
+	must(t, err)
+	other, err := os.ReadFile(pieces[len(pieces)-1])
+	must(t, err)
+	flipped := slices.Clone(content)
+	flipped[len(flipped)/2] ^= 1
+	for _, bad := range [][]byte{flipped, content[:len(content)-1], {}, other, nil} {
+		name := filepath.Base(victim)
+		if must(t, os.WriteFile(victim, bad, 0o600)); bad == nil {
+			must(t, os.Remove(victim))
+			name = name[strings.LastIndex(name, "-")+1:] // all that the next piece tells of it
+		}
+		refusal := restoreError(t, a, time.Time{})
+		for _, err := range []error{refusal, errors.Join(history(t, a)[0].Faults...)} {
+			if !errors.Is(err, store.ErrDamaged) || !strings.Contains(err.Error(), name) {
+				t.Fatalf("with %d bytes of %s: %v", len(bad), name, err)
+			}
+		}
+		good, err := time.Parse(time.RFC3339, regexp.MustCompile(`up to (\S+) can still`).FindStringSubmatch(refusal.Error())[1])
+		must(t, err)
+		expectAt(t, a, backup.Moment{Time: good}, "1")
+	}
+}
+
+func TestUnreachableArchiveCatchesUpOrHasAGap(t *testing.T) {
+	t.Parallel()
+	a, server := archiveOnS3(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a, Backlog: 1 << 20})
+	for gaps, writes := range []int{1000, 12_000} {
+		before, failures := r.archiveWrite("before"), statOf(r, "archive_failures")
+		server.Intercept.Store(new(func(w http.ResponseWriter, _ *http.Request) bool {
+			s3test.Refuse(w, http.StatusForbidden, "QuotaExceeded")
+			return true
+		}))
+		must(t, r.Wait(r.set("k", "during")))
+		during := r.moment()
+		await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > failures })
+		for i := range writes {
+			if r.set(fmt.Sprint("f", i%50), strings.Repeat("v", 200)); i%200 == 0 {
+				must(t, r.FlushMemtable())
+			}
+		}
+		if lag, held := statOf(r, "archive_lag_us"), statOf(r, "archive_backlog_bytes"); lag < 5e6 || held > 1<<20 {
+			t.Errorf("the lag is %d µs, and the backlog %d bytes", lag, held)
+		}
+		r.moment()
+		server.Intercept.Store(nil)
+		r.archiveWrite("after")
+		if all := history(t, a); len(all) != 1+gaps || statOf(r, "archive_gaps") != int64(gaps) {
+			t.Fatalf("after %d writes there are %d gaps, and %+v", writes, statOf(r, "archive_gaps"), all)
+		}
+		expectAt(t, a, backup.Moment{}, "after")
+		if expectAt(t, a, backup.Moment{Time: before}, "before"); gaps == 0 {
+			expectAt(t, a, backup.Moment{Time: during}, "during")
+		} else if err := restoreError(t, a, during.Add(6*time.Second)); !errors.Is(err, backup.ErrOutside) {
+			t.Errorf("a time in the gap gave %v", err)
+		}
+	}
+}
+
+func TestBaseThatIsNotListedIsAFailure(t *testing.T) {
+	t.Parallel()
+	a, server := archiveOnS3(t)
+	server.Intercept.Store(new(func(_ http.ResponseWriter, r *http.Request) bool {
+		if r.URL.Query().Has("list-type") {
+			r.URL.RawQuery = "list-type=2&prefix=elsewhere"
+		}
+		return false
+	}))
+	r := newRig(t, store.Options{Archive: store.ArchiveOptions{To: a}})
+	await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > 0 })
+	if r.advance(time.Second); statOf(r, "archive_lag_us") == 0 {
+		t.Error("the archive passes for up to date")
+	}
+	server.Intercept.Store(nil)
+	r.awaitArchive()
+}
