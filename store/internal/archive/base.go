@@ -37,7 +37,7 @@ type baseWriter struct {
 }
 
 func (w *baseWriter) write(ctx context.Context) error {
-	for from := []byte{}; from != nil; {
+	for from := []byte{0}; from != nil; { // which is below every key
 		w.base.parts++
 		var next []byte
 		items, bytes := w.items, w.bytes
