@@ -30,7 +30,7 @@ run: build
 
 # Go's cache of results cannot see into the binary that cmd/cairn's tests build.
 test:
-	$(GO) test -race -count=1 ./...
+	$(GO) test -race -count=1 -p $$(($$(getconf _NPROCESSORS_ONLN) + 1)) ./...
 
 lint: api $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on:" $$unformatted; exit 1; }
@@ -67,6 +67,7 @@ torture:
 	$(TORTURE) ./store -run ArchiveMatchesAModel -torture.moments $(MOMENTS) -torture.seed $(SEED)
 	$(TORTURE) ./protocol -run 'Linearizable|Stall|Silent|Stops|Limit|Login|Descriptors' -torture.rounds $(ROUNDS) -torture.seed $(SEED)
 	$(TORTURE) ./cmd/cairn -run 'Kill|Damaged|Manifest|Mistakes|Disk|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
+	$(TORTURE) ./rangeops -run Forecast -torture.destinations
 	$(TORTURE) ./compaction -run 'Small.*Items' -torture.eviction
 	$(TORTURE) ./cmd/cairn -run CapEvicts -torture.eviction -patience 10m
 	$(TORTURE) ./cmd/cairn -run 'GroupLosesNothing|LinearizableOnEverySite|FollowersRead|DrainLoses|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m

@@ -2,6 +2,7 @@ package rangeops_test
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -66,8 +67,14 @@ func describe(view store.View, spans ...store.Span) (items []string, err error) 
 	return items, err
 }
 
+var allDestinations = flag.Bool("torture.destinations", false, "also drain into prefixes that sort after the source, which is slow with the race detector")
+
 func TestInterruptedChangesEndAsForecast(t *testing.T) {
-	for _, into := range []string{"a", "z", "\xff"} {
+	destinations := []string{"a"}
+	if *allDestinations {
+		destinations = append(destinations, "z", "\xff")
+	}
+	for _, into := range destinations {
 		r, random := newRig(t), rand.New(rand.NewPCG(uint64(into[0]), 0))
 		values := []string{"0", "1", "1", "25", "text", "18446744073709551615", strings.Repeat("0", 600) + "7"}
 		for i := range 2200 {

@@ -314,3 +314,17 @@ func TestUnloggedChangesBeginANewTimeline(t *testing.T) {
 		}
 	}
 }
+
+func TestOtherThingsCalledArchiveAreNone(t *testing.T) {
+	t.Parallel()
+	for _, path := range []string{"ARCHIVE", "ARCHIVE/log.0000000001"} {
+		dir := t.TempDir()
+		path = filepath.Join(dir, path)
+		if must(t, errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte("of something else"), 0o600))); backup.IsArchive(dir) {
+			t.Errorf("%s makes an archive", path)
+		}
+		db, err := store.Open(dir, store.Options{Memory: store.MinMemory})
+		must(t, err)
+		must(t, db.Close())
+	}
+}

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"filippo.io/age"
+	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/cairn-kv/cairn/store/internal/bucket"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
@@ -19,7 +20,6 @@ import (
 )
 
 const (
-	markerPrefix  = "cairn archive "
 	formatVersion = 1
 	maxMarker     = 64 << 10
 
@@ -67,7 +67,7 @@ func Open(address Address) (a *Archive, err error) {
 // IsIn reports whether a directory holds an archive, even one that has lost its marker.
 func IsIn(dir string) bool {
 	entries, _ := os.ReadDir(dir) // one that cannot be read holds none that can
-	return slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() == disk.ArchiveFile || isTimeline(e.Name()) })
+	return disk.HasArchiveMarker(vfs.Default, dir) || slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return isTimeline(e.Name()) })
 }
 
 func (a *Archive) String() string { return a.bucket.Locate("") }
@@ -86,7 +86,7 @@ func (a *Archive) owner(ctx context.Context) (datadir.Identity, error) {
 }
 
 func encodeMarker(names []string) string {
-	text := fmt.Sprintf("%s%d\n%s\n", markerPrefix, formatVersion, strings.Join(names, "\n"))
+	text := fmt.Sprintf("%s%d\n%s\n", disk.ArchivePrefix, formatVersion, strings.Join(names, "\n"))
 	sum := newChecksum()
 	sum.Write([]byte(text))
 	return fmt.Sprintf("%s%08x\n", text, sum.Sum32())
@@ -95,7 +95,7 @@ func encodeMarker(names []string) string {
 func parseMarker(text, location string) (datadir.Identity, error) {
 	text = strings.ReplaceAll(strings.TrimPrefix(text, "\ufeff"), "\r\n", "\n")
 	lines := strings.Split(strings.TrimSuffix(text, "\n"), "\n")
-	if version, err := strconv.Atoi(strings.TrimPrefix(lines[0], markerPrefix)); err == nil && version > formatVersion {
+	if version, err := strconv.Atoi(strings.TrimPrefix(lines[0], disk.ArchivePrefix)); err == nil && version > formatVersion {
 		return nil, fmt.Errorf("%s was %w (archive format %d)", location, datadir.ErrNewerFormat, version)
 	}
 	if len(lines) < 3 || encodeMarker(lines[1:len(lines)-1]) != text {

@@ -31,7 +31,7 @@ func CheckKind(fsys vfs.FS, path string) error {
 		return errors.New("a repair of it has not finished: run cairn repair again")
 	case has(disk.ManifestFile):
 		return errors.New("it is a backup: make a data directory from it with cairn restore")
-	case has(disk.ArchiveFile) && !has(disk.FormatFile):
+	case disk.HasArchiveMarker(fsys, path):
 		return errors.New("it is an archive: make a data directory from it with cairn restore")
 	}
 	return nil

@@ -55,8 +55,9 @@ const (
 	// ManifestFile marks a directory as a backup, which is not a data directory.
 	ManifestFile = "BACKUP"
 
-	// ArchiveFile marks an archive likewise, and says whose it is.
-	ArchiveFile = "ARCHIVE"
+	// ArchiveFile marks an archive likewise, and says whose it is. It begins with ArchivePrefix.
+	ArchiveFile   = "ARCHIVE"
+	ArchivePrefix = "cairn archive "
 
 	DirMode = 0o700
 )
@@ -130,4 +131,10 @@ func replace(fsys vfs.FS, path string, content io.Reader) error {
 		return err
 	}
 	return SyncDir(fsys, filepath.Dir(path))
+}
+
+// HasArchiveMarker reads the file, since a memcachedb's home may have something else of that name.
+func HasArchiveMarker(fsys vfs.FS, dir string) bool {
+	head, _ := ReadFile(fsys, fsys.PathJoin(dir, ArchiveFile), int64(len(ArchivePrefix))) // there is none if that fails
+	return string(head) == ArchivePrefix
 }
