@@ -28,7 +28,10 @@ func (b *Barrier) Now() uint64 { return b.begun.Load() }
 // Await returns the outcome of a round that began after the given moment.
 func (b *Barrier) Await(moment uint64) error {
 	for b.passed.Load() <= moment {
-		r := b.join()
+		r := b.join(moment)
+		if r == nil {
+			break
+		}
 		if <-r.ended; r.err != nil && r.number > moment {
 			return r.err
 		}
@@ -36,10 +39,11 @@ func (b *Barrier) Await(moment uint64) error {
 	return nil
 }
 
-// join returns the running round. If there is none, it runs one.
-func (b *Barrier) join() *round {
+// join returns the running round. If there is none, it runs one, unless one that began after
+// the moment has just passed, and it then returns nil.
+func (b *Barrier) join(moment uint64) *round {
 	b.mu.Lock()
-	if r := b.running; r != nil {
+	if r := b.running; r != nil || b.passed.Load() > moment {
 		b.mu.Unlock()
 		return r
 	}
