@@ -30,7 +30,7 @@ run: build
 
 # Go's cache of results cannot see into the binary that cmd/cairn's tests build.
 test:
-	$(GO) test -race -count=1 -p $$(($$(getconf _NPROCESSORS_ONLN) + 1)) ./...
+	$(GO) test -race -count=1 ./...
 
 lint: api $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on:" $$unformatted; exit 1; }
