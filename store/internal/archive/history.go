@@ -94,7 +94,10 @@ func (s *survey) run(t *timeline) (err error) {
 func (s *survey) read(name string) error {
 	err := s.archive.read(s.ctx, name, func(f frame) error {
 		s.progress(int64(len(f.effects)))
-		if f.stamp.Number > s.seen && len(f.effects) >= batchrepr.HeaderLen {
+		if !wellFormed(f.effects) {
+			return errBadEffects
+		}
+		if f.stamp.Number > s.seen {
 			s.noteEvents(f)
 		}
 		return s.ctx.Err()
@@ -108,7 +111,7 @@ func (s *survey) read(name string) error {
 
 func (s *survey) noteEvents(f frame) {
 	for rest := batchrepr.Read(f.effects); ; {
-		kind, data, _, more, _ := rest.Next() // the checksum finds a malformed one
+		kind, data, _, more, _ := rest.Next() // it is wellFormed
 		if !more {
 			return
 		}

@@ -81,7 +81,7 @@ func FuzzObject(f *testing.F) {
 func FuzzEffects(f *testing.F) {
 	f.Add(sampleEffects(f))
 	f.Fuzz(func(t *testing.T, effects []byte) {
-		if len(effects) >= 12 {
+		if wellFormed(effects) {
 			(&survey{jobs: map[uint64]int{}}).noteEvents(frame{effects: effects})
 		}
 		r := &replayer{batch: new(pebble.Batch), batches: make(chan *pebble.Batch, len(effects)+1)}

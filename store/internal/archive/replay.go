@@ -3,6 +3,7 @@ package archive
 import (
 	"bytes"
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"slices"
 	"sync/atomic"
@@ -20,6 +21,32 @@ const replayBytes = 2 << 20
 
 // errBadEffects is the failure of a frame that no server wrote.
 var errBadEffects = errors.New("a commit is malformed")
+
+// wellFormed reports whether a batch has only a server's kinds of effect, each whole. Pebble's reader
+// panics on one that is cut short.
+func wellFormed(effects []byte) bool {
+	if len(effects) < batchrepr.HeaderLen {
+		return false
+	}
+	for rest := effects[batchrepr.HeaderLen:]; len(rest) > 0; {
+		fields := 1
+		switch pebble.InternalKeyKind(rest[0]) {
+		case pebble.InternalKeyKindSet, pebble.InternalKeyKindMerge, pebble.InternalKeyKindRangeDelete:
+			fields = 2
+		case pebble.InternalKeyKindDelete, pebble.InternalKeyKindLogData:
+		default:
+			return false
+		}
+		for rest = rest[1:]; fields > 0; fields-- {
+			size, n := binary.Uvarint(rest)
+			if n <= 0 || n > binary.MaxVarintLen32 || size > uint64(len(rest)-n) {
+				return false
+			}
+			rest = rest[n+int(size):]
+		}
+	}
+	return true
+}
 
 // isShared reports whether a key of metadata means the same in any copy of a store.
 func isShared(name []byte) bool {
@@ -50,7 +77,7 @@ func newReplayer(d *datadir.Dir, prefix []byte) *replayer {
 
 // add takes only the effects that a server writes, so that nothing in an archive can break the store.
 func (r *replayer) add(effects []byte) error {
-	if len(effects) < batchrepr.HeaderLen {
+	if !wellFormed(effects) {
 		return errBadEffects
 	}
 	var it record.Item
