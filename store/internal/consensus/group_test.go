@@ -217,3 +217,32 @@ func TestRaftSavesItsVoteUnderTheExpectedNames(t *testing.T) {
 		t.Errorf("the stable store holds %q", s.logs.state.Load().Stable)
 	}
 }
+
+func TestSuccessorAtAnAddressWaitsUntilTheGroupCanTakeIt(t *testing.T) {
+	t.Parallel()
+	sites := startSites(t, 3)
+	leader, full, lost := sites[0], sites[1], sites[2]
+	open := full.state.applying.shut(t)
+	full.state.trouble.Store(new("its disk is full"))
+	must(t, <-leader.propose())
+	lost.stop()
+
+	// Left alone, the two would be noticed only after two election timeouts.
+	peers := leader.run.Load().peers
+	await(t, "the leader knows", func() bool {
+		full.lag.current.Store(false)
+		return peers.condition(full.self().ID).stuck()
+	})
+	peers.mu.Lock()
+	delete(peers.followers, lost.self().ID)
+	peers.mu.Unlock()
+
+	successor, joined := openSite(t, lost.config.Address, leader.config.Address), make(chan error, 1)
+	go func() { joined <- successor.Start(t.Context()) }()
+	await(t, "the new site says why it waits", func() bool {
+		return len(joined) > 0 || strings.Contains(successor.log.String(), "would have no majority")
+	})
+	full.state.trouble.Store(nil)
+	open()
+	must(t, <-joined)
+}

@@ -102,25 +102,48 @@ type site struct {
 	*Group
 	state *counter
 	disk  *gatedDisk
+	log   *logBuffer
+	stop  func()
 }
 
-// startSites returns a group whose first site leads. Its election timeout is so long that no
-// stall of this machine changes that.
+type logBuffer struct {
+	mu   sync.Mutex
+	text []byte
+}
+
+func (b *logBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.text = append(b.text, p...)
+	return len(p), nil
+}
+
+func (b *logBuffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return string(b.text)
+}
+
+// openSite returns a site that will join through another, or with none, found a group. Its election
+// timeout is so long that no stall of this machine changes the leader.
+func openSite(t *testing.T, address, join string) site {
+	l, err := net.Listen("tcp", address)
+	must(t, err)
+	s := site{state: &counter{dir: t.TempDir()}, disk: &gatedDisk{FS: vfs.Default}, log: new(logBuffer)}
+	s.Group, err = Open(Config{
+		DataDir: t.TempDir(), Address: l.Addr().String(), Listener: l, Found: join == "", Join: join, LogSize: 1 << 20, LogFS: s.disk, DataFormat: 1,
+		ElectionTimeout: 5 * time.Second, Logger: hclog.New(&hclog.LoggerOptions{Output: s.log}), OnCurrent: func() {}, OnFull: func() {},
+	}, s.state)
+	must(t, err)
+	s.stop = sync.OnceFunc(func() { must(t, s.Close()) })
+	t.Cleanup(s.stop)
+	return s
+}
+
+// startSites returns a group whose first site leads.
 func startSites(t *testing.T, voters int) (all []site) {
-	for i := range voters {
-		l, err := net.Listen("tcp", "127.0.0.1:0")
-		must(t, err)
-		s := site{state: &counter{dir: t.TempDir()}, disk: &gatedDisk{FS: vfs.Default}}
-		c := Config{
-			DataDir: t.TempDir(), Address: l.Addr().String(), Listener: l, Found: i == 0, LogSize: 1 << 20, LogFS: s.disk, DataFormat: 1,
-			ElectionTimeout: 5 * time.Second, Logger: hclog.NewNullLogger(), OnCurrent: func() {}, OnFull: func() {},
-		}
-		if i > 0 {
-			c.Join = all[0].config.Address
-		}
-		s.Group, err = Open(c, s.state)
-		must(t, err)
-		t.Cleanup(func() { must(t, s.Close()) })
+	for join := ""; len(all) < voters; join = all[0].config.Address {
+		s := openSite(t, "127.0.0.1:0", join)
 		must(t, s.Start(t.Context()))
 		all = append(all, s)
 	}

@@ -36,7 +36,7 @@ type order struct {
 type outcome struct {
 	Status  Status
 	Refusal string
-	Again   bool // whoever leads next should be asked
+	Again   bool // whoever leads next should be asked; with a Refusal, that will pass
 }
 
 // Remove puts a site out of the group.
@@ -83,6 +83,8 @@ func (g *Group) orderAt(leader raft.ServerAddress, o order) (_ Status, err error
 		return Status{}, err
 	}
 	switch {
+	case out.Again && out.Refusal != "":
+		return Status{}, errors.New(out.Refusal)
 	case out.Again:
 		return Status{}, ErrNotSent
 	case out.Refusal != "":
@@ -101,8 +103,8 @@ func (g *Group) obey(o order) outcome {
 	case errors.Is(err, raft.ErrNotLeader), errors.Is(err, raft.ErrLeadershipLost),
 		errors.Is(err, raft.ErrEnqueueTimeout), errors.Is(err, raft.ErrRaftShutdown):
 		return outcome{Again: true}
-	case err != nil:
-		return outcome{Refusal: err.Error()}
+	case err != nil: // a new site waits while the group is in no state to take it
+		return outcome{Refusal: err.Error(), Again: o.Verb == admit && !errors.As(err, new(refusal))}
 	}
 	return outcome{Status: g.ownView()}
 }
@@ -177,7 +179,7 @@ func (g *Group) admit(address raft.ServerAddress) error {
 			return nil
 		}
 		if string(old.ID) == g.ID() {
-			return fmt.Errorf("the leader itself has the address %s", hostPort)
+			return refusal{fmt.Errorf("the leader itself has the address %s", hostPort)}
 		}
 		if _, err := g.greetOnce(g.life, old.Address); err != nil || g.answering()[old.ID] {
 			return raft.ErrEnqueueTimeout // until the old one is seen to be gone
