@@ -59,6 +59,16 @@ func (s *site) writeMegabytes(n int) {
 	}
 }
 
+// keepFull fills the site's disk again and again while it waits. A site that has just been sent a
+// checkpoint goes on to delete its old data, which may make room for minutes of small writes.
+func (s *site) keepFull(what string, done func() bool) {
+	s.t.Helper()
+	eventually(s.t, what, func() bool {
+		fillDisk(s.t, s.hog)
+		return done()
+	})
+}
+
 // outlastLog writes until a log of 16k has been trimmed past a site that is away.
 func outlastLog(leader *site) {
 	for start := time.Now(); time.Since(start) < 2500*time.Millisecond; time.Sleep(20 * time.Millisecond) {
@@ -122,12 +132,12 @@ func groupFaults(t *testing.T, g *sites, h *history) []func(n int, leader *site)
 			fillDisk(t, full.hog)
 			leader.writeMegabytes(12)
 			leader.set("since.full", fmt.Sprint(n))
+			full.keepFull("the full site stops serving, and the status says why", func() bool {
+				return !full.ready() && refused(full.ask("get since.full\r\n")) &&
+					strings.Contains(g.cluster(leader, "status").stdout, full.public+" cannot write: its disk is full")
+			})
 			for range 2 {
 				g.cluster(leader, "transfer", full.public).expectFailure(t, 1, "its disk is full")
-			}
-			eventually(t, "the full site stops serving", func() bool { return !full.ready() && refused(full.ask("get since.full\r\n")) })
-			if status := g.cluster(leader, "status").stdout; !strings.Contains(status, full.public+" cannot write: its disk is full") {
-				t.Errorf("the status is %s", status)
 			}
 			full.kill()
 			h.awaitProgress(t)
@@ -135,9 +145,9 @@ func groupFaults(t *testing.T, g *sites, h *history) []func(n int, leader *site)
 			g.start(full)
 		},
 		func(_ int, leader *site) { // the leader's disk fills
-			fillDisk(t, leader.hog)
+			leader.keepFull("the leader hands over", func() bool { return leader.replication()["rep_role"] != "leader" })
 			g.leader(leader).writeMegabytes(12)
-			eventually(t, "the old leader says what is wrong", func() bool {
+			leader.keepFull("the old leader says what is wrong", func() bool {
 				_, body := leader.fetch("/readyz")
 				return strings.Contains(body, "full")
 			})
@@ -189,6 +199,7 @@ func testGroupFaults(t *testing.T, reads string) {
 		for _, s := range g.all {
 			eventually(t, s.name+" is ready", s.ready)
 		}
+		t.Log("fault", n, "begins at", time.Now().Format(time.StampMilli))
 		faults[n%len(faults)](n, g.leader())
 	}
 	h.awaitProgress(t)
