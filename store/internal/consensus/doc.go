@@ -24,6 +24,8 @@
 //     passOverSettled.
 //   - A deposed leader goes on reading its log for followers while its successor rewrites
 //     that log. See transport.AppendEntries.
+//   - A deposed leader sends heartbeats until it has saved the new term, which keeps the others
+//     from voting. See transport.sendHeartbeat.
 //   - It installs a snapshot that arrives late, and so takes its membership back in time.
 //     See transport.screen and sink.Close.
 //   - It starts an election for a TimeoutNow from any site, in any term. See transport.screen.
@@ -36,7 +38,7 @@
 //     leader that Raft has at that moment, so the answer is the one that Raft would give.
 //   - The transport sends AppendEntries of its own, with no entries, in a term that this
 //     site has won. Raft allows a leader any number of those, at any time.
-//   - The transport sends TimeoutNow, repeats pre-votes, and ends Raft's wait for a silent
+//   - The transport sends TimeoutNow, repeats requests for votes, and ends Raft's wait for a silent
 //     leader. Those decide when an election is held, and never who may win it.
 //   - A vote carries the rest of the old leader's lease, in a field that Raft no longer reads.
 //   - The transport changes a request that reaches into the follower's snapshot, whose

@@ -36,7 +36,7 @@ func (g *Group) onlyVoter() bool {
 // give its leader up too. It stops once this site has backed another, so that they do not split the vote.
 func (t *transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
 	for start := t.group.now(); ; {
-		err := t.NetworkTransport.RequestPreVote(id, target, args, resp)
+		err := t.pastDeadConnections(func() error { return t.NetworkTransport.RequestPreVote(id, target, args, resp) })
 		if err != nil || resp.Granted || resp.Term > args.Term || pause(t.ctx, preVoteRetry) != nil {
 			return err
 		}
@@ -49,7 +49,7 @@ func (t *transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, 
 
 // RequestVote notes how long the voter thinks that an earlier leader's lease may last.
 func (t *transport) RequestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	err := t.NetworkTransport.RequestVote(id, target, args, resp)
+	err := t.pastDeadConnections(func() error { return t.NetworkTransport.RequestVote(id, target, args, resp) })
 	if err == nil && resp.Granted {
 		left := leaseWithDrift // release 0.1.0 does not say
 		if len(resp.Peers) == 8 {
@@ -58,6 +58,16 @@ func (t *transport) RequestVote(id raft.ServerID, target raft.ServerAddress, arg
 		raise(&t.group.othersLeaseEnd, int64(t.group.now()+left))
 	}
 	return err
+}
+
+// pastDeadConnections repeats a request that fails at once. The idle connections to a site that has restarted
+// are all dead, and each would otherwise cost an election.
+func (t *transport) pastDeadConnections(request func() error) error {
+	for start, try := t.group.now(), 0; ; try++ {
+		if err := request(); err == nil || try == maxPool || t.group.now()-start > t.group.config.ElectionTimeout/2 {
+			return err
+		}
+	}
 }
 
 // watchVote passes Raft's answer to a request for a vote or a pre-vote on.

@@ -2,6 +2,7 @@ package consensus
 
 import (
 	"errors"
+	"net"
 	"strings"
 	"testing"
 	"time"
@@ -30,6 +31,10 @@ func TestHeartbeatDoesNotChangeTheTermWhileTheLeaderStoresAnEntry(t *testing.T) 
 	}
 	if leader.term() != term || leader.Leader() != other.config.Address {
 		t.Errorf("the term went from %d to %d, and the leader is %q", term, leader.term(), leader.Leader())
+	}
+	beat, to := raft.AppendEntriesRequest{RPCHeader: leader.header(), Term: term}, other.self()
+	if err := leader.run.Load().peers.AppendEntries(to.ID, to.Address, &beat, new(raft.AppendEntriesResponse)); !errors.Is(err, errDeposed) {
+		t.Errorf("a heartbeat of the deposed leader gave %v", err)
 	}
 	open()
 	if err := <-proposed; !errors.Is(err, raft.ErrLeadershipLost) {
@@ -106,6 +111,24 @@ func TestLeaderNeverHandsOverToASiteThatIsUnfit(t *testing.T) {
 	leader.state.trouble.Store(new("its disk is full"))
 	await(t, "the fit site leads", fit.leads)
 	await(t, "the old leader knows", func() bool { return leader.Leader() == fit.config.Address })
+}
+
+func TestRequestForAVoteReachesASiteThatHasRestarted(t *testing.T) {
+	t.Parallel()
+	sites := startSites(t, 3)
+	peers, voter := sites[1].run.Load().peers, sites[2]
+	to, request := voter.self(), raft.RequestVoteRequest{RPCHeader: sites[1].header()} // of a term that is over
+	must(t, peers.RequestVote(to.ID, to.Address, &request, new(raft.RequestVoteResponse)))
+	voter.stop()
+	config := voter.config
+	var err error
+	config.Listener, err = net.Listen("tcp", config.Address)
+	must(t, err)
+	restarted, err := Open(config, voter.state)
+	must(t, err)
+	defer func() { must(t, restarted.Close()) }()
+	must(t, restarted.Start(t.Context()))
+	must(t, peers.RequestVote(to.ID, to.Address, &request, new(raft.RequestVoteResponse)))
 }
 
 func TestOnlyTheLeaderCanCallAnElection(t *testing.T) {

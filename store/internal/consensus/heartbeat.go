@@ -50,6 +50,19 @@ func (t *transport) askRaft(request *raft.AppendEntriesRequest) raft.RPCResponse
 	}
 }
 
+// sendHeartbeat sends none once this site is deposed. Raft goes on until it has saved the new term, for which a
+// full disk may never have room, and a site that hears from a leader votes for no other.
+func (t *transport) sendHeartbeat(to raft.Server, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	if r := t.run.Load(); t.outdated(args.Term) || r != nil && r.State() != raft.Leader {
+		return errDeposed
+	}
+	err := t.send(to, args, resp)
+	if err == nil {
+		t.noteRoundTrip(to.ID, to.Address)
+	}
+	return err
+}
+
 // noteRoundTrip follows a heartbeat, and warns of a link that is too slow for the election timeout.
 func (t *transport) noteRoundTrip(id raft.ServerID, target raft.ServerAddress) {
 	const inARow = 3

@@ -14,6 +14,9 @@ import (
 	"github.com/hashicorp/raft"
 )
 
+// maxPool is the idle connections to one site: for Raft's entries and heartbeats, and the two lanes.
+const maxPool = 4
+
 // transport is Raft's own, and notes how each follower answers, which Raft does not tell.
 type transport struct {
 	*raft.NetworkTransport
@@ -52,7 +55,7 @@ func newTransport(ctx context.Context, g *Group) *transport {
 	}
 	t.NetworkTransport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: streamLayer{t}, Logger: newRaftLogger(g.config.Logger), Timeout: messageTimeout,
-		MaxPool:         4, // for Raft's entries and heartbeats, and the two lanes
+		MaxPool:         maxPool,
 		MaxRPCsInFlight: 1, // one entry is proposed at a time, and a pipeline would bypass AppendEntries
 	})
 	t.NetworkTransport.SetHeartbeatHandler(t.heartbeat)
@@ -100,13 +103,10 @@ func (t *transport) slowest() uint64 {
 
 func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	s := raft.Server{ID: id, Address: target}
-	switch err := t.send(s, args, resp); {
-	case args.PrevLogEntry == 0 && len(args.Entries) == 0: // a heartbeat
-		if err == nil {
-			t.noteRoundTrip(id, target)
-		}
-		return err
-	case err != nil:
+	if args.PrevLogEntry == 0 && len(args.Entries) == 0 {
+		return t.sendHeartbeat(s, args, resp)
+	}
+	if err := t.send(s, args, resp); err != nil {
 		t.awaitReturn(id, args.Term, t.group.now())
 		return err
 	}
