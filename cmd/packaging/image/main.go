@@ -6,6 +6,7 @@ import (
 	"archive/tar"
 	"bytes"
 	"debug/elf"
+	"encoding/pem"
 	"errors"
 	"flag"
 	"fmt"
@@ -20,6 +21,7 @@ import (
 	"github.com/google/go-containerregistry/pkg/v1/empty"
 	"github.com/google/go-containerregistry/pkg/v1/mutate"
 	"github.com/google/go-containerregistry/pkg/v1/tarball"
+	"golang.org/x/crypto/x509roots/fallback/bundle"
 )
 
 // uid is the server's user and group. The image gives it as a number, which is
@@ -108,6 +110,17 @@ func configFile(version, arch string) *v1.ConfigFile {
 	}
 }
 
+// authorities returns Mozilla's, by which the server trusts an S3 store. Those that are trusted
+// only within limits are left out, since the file cannot state any.
+func authorities() (file []byte) {
+	for root := range bundle.Roots() {
+		if root.Constraint == nil {
+			file = append(file, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: root.Certificate})...)
+		}
+	}
+	return file
+}
+
 // rootFS returns the image's only layer. It has no times in it, so the same binary gives the same image.
 func rootFS(program []byte) ([]byte, error) {
 	type entry struct {
@@ -132,6 +145,9 @@ func rootFS(program []byte) ([]byte, error) {
 		file("etc/cairn/cairn.yaml", 0o644, []byte(settings)),
 		file("etc/group", 0o644, fmt.Appendf(nil, "root:x:0:\ncairn:x:%d:\n", uid)),
 		file("etc/passwd", 0o644, fmt.Appendf(nil, "root:x:0:0::/:\ncairn:x:%d:%[1]d::/data:\n", uid)),
+		dir("etc/ssl", 0o755, 0),
+		dir("etc/ssl/certs", 0o755, 0),
+		file("etc/ssl/certs/ca-certificates.crt", 0o644, authorities()),
 		dir("tmp", 0o1777, 0),
 		dir("usr", 0o755, 0),
 		dir("usr/bin", 0o755, 0),
