@@ -68,7 +68,9 @@ type ArchiveOptions struct {
 	// archive has a gap. It is in addition to Options.MaxDisk, and by default at most a quarter of that.
 	Backlog int64
 
-	minReplay int64 // tests lower it
+	// Tests lower these.
+	minReplay int64
+	partSize  int
 }
 
 func (o ArchiveOptions) withDefaults(maxDisk int64) (ArchiveOptions, error) {
@@ -117,7 +119,7 @@ func (db *DB) startArchiver(m *Member) error {
 	}
 	c := archive.Config{
 		Archive: db.archive, Dir: db.dir, Logger: db.options.Logger, Now: func() int64 { return int64(db.Now()) },
-		Every: o.Every, Keep: o.Keep, Backlog: o.Backlog, MinCost: o.minReplay,
+		Every: o.Every, Keep: o.Keep, Backlog: o.Backlog, MinCost: o.minReplay, PartSize: o.partSize,
 		Group: func() string { return "" }, Leads: func() bool { return true },
 		DiskLow: db.space.DiskLow, Rest: db.throttle.Rest,
 	}

@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -66,24 +67,132 @@ func TestArchiveTellsOfALostMarkerOrBase(t *testing.T) {
 	expectFault(t, a, "cannot be restored", "old")
 }
 
-func TestArchiveTellsOfTwoWriters(t *testing.T) {
-	t.Parallel()
-	a := archiveInDir(t)
-	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+// twins returns two running copies of a store, which go on from the same piece of its archive.
+func twins(t *testing.T, a store.Archive, every time.Duration) (r, twin *rig) {
+	r = newArchivingRig(t, store.ArchiveOptions{To: a})
 	r.archiveWrite("1")
 	must(t, r.Close())
-	r.options.Archive.Every = time.Hour // so that both go on from the same piece
-	twin := newClosedRig(t, r.options)
+	r.options.Archive.Every = every
+	twin = newClosedRig(t, r.options)
 	twin.disk = r.disk.CrashClone(vfs.CrashCloneCfg{})
 	for _, each := range []*rig{r, twin} {
 		each.millis.Store(r.moment().UnixMilli())
 		each.open()
 		await(t, "it has found the timeline", func() bool { return statOf(each, "archive_last_base_time") != 0 })
 	}
+	return r, twin
+}
+
+func TestArchiveTellsOfTwoWriters(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r, twin := twins(t, a, time.Hour)
 	must(t, errors.Join(r.Wait(r.set("k", "first")), r.Close()))
 	twin.advance(time.Minute)
 	must(t, errors.Join(twin.Wait(twin.set("k", "second")), twin.Close()))
 	expectFault(t, a, "two servers have written", "second")
+}
+
+func TestTwoWritersNoticeEachOtherAndPart(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r, twin := twins(t, a, time.Second)
+	for round := 0; statOf(r, "archive_gaps") == 0 || statOf(twin, "archive_gaps") == 0; round++ {
+		for _, each := range []*rig{r, twin} {
+			each.advance(6 * time.Minute)
+			each.archiveWrite(fmt.Sprint(round))
+		}
+		if round > 10 {
+			t.Fatal("they go on sharing a timeline")
+		}
+	}
+	r.archiveWrite("one")
+	twin.archiveWrite("other")
+	var values []string
+	for _, line := range history(t, a)[1:] {
+		values = append(values, restoreItems(t, backup.Source{Archive: a, At: backup.Moment{Timeline: line.Name}})["k"].value)
+	}
+	if slices.Sort(values); !slices.Equal(values, []string{"one", "other"}) || statOf(r, "archive_failures") == 0 {
+		t.Errorf("the new timelines end with %q, after %d failures", values, statOf(r, "archive_failures"))
+	}
+
+	// Each goes on hearing of the other.
+	failures := statOf(r, "archive_failures")
+	await(t, "it sees the other's timeline grow", func() bool {
+		for _, each := range []*rig{twin, r} {
+			each.advance(6 * time.Minute)
+			each.archiveWrite("more")
+		}
+		return statOf(r, "archive_failures") > failures
+	})
+}
+
+func TestOldDirectoryDoesNotBecomeAnArchivesLatestState(t *testing.T) {
+	t.Parallel()
+	a, server := archiveOnS3(t)
+	dir, old := t.TempDir(), filepath.Join(t.TempDir(), "old")
+	for i, value := range []string{"old", "new"} {
+		now := time.Now().Add(time.Duration(i-2) * time.Hour)
+		db, err := store.Open(dir, store.Options{Memory: store.MinMemory, Archive: store.ArchiveOptions{To: a}, Clock: func() time.Time { return now }})
+		must(t, err)
+		await(t, "there is a base", func() bool { return statOf(db, "archive_last_base_time") != 0 })
+		(&rig{t: t, DB: db}).set("k", value)
+		if must(t, db.Close()); i == 0 {
+			must(t, os.CopyFS(old, os.DirFS(dir)))
+		}
+	}
+	add := func(dir string, force bool) error {
+		image, lock, err := store.OpenImage(dir)
+		must(t, err)
+		_, err = backup.ArchiveTarget{Archive: a, Keep: time.Hour, Force: force}.Write(t.Context(), image, nil)
+		return errors.Join(err, lock.Close())
+	}
+	if err := add(old, false); !errors.Is(err, backup.ErrStale) {
+		t.Fatalf("the old directory gave %v", err)
+	}
+	var refused atomic.Bool // with an error that the library does not try again
+	server.Intercept.Store(new(func(w http.ResponseWriter, r *http.Request) bool {
+		first := r.Method == http.MethodPut && !refused.Swap(true)
+		if first {
+			s3test.Refuse(w, http.StatusBadRequest, "BadDigest")
+		}
+		return first
+	}))
+	must(t, add(dir, false))
+	expectAt(t, a, backup.Moment{}, "new")
+	must(t, add(old, true))
+	expectAt(t, a, backup.Moment{}, "old")
+}
+
+func TestArchiveThatHangsHoldsNothingUp(t *testing.T) {
+	t.Parallel()
+	a, server := archiveOnS3(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	hanging, answer := make(chan struct{}, 1), make(chan struct{})
+	server.Intercept.Store(new(func(http.ResponseWriter, *http.Request) bool {
+		select {
+		case hanging <- struct{}{}:
+		default:
+		}
+		<-answer
+		return false
+	}))
+	must(t, r.Wait(r.set("k", "first")))
+	<-hanging
+	for i := range 200 {
+		must(t, r.Wait(r.set("k", fmt.Sprint(i))))
+	}
+	if r.advance(time.Second); statOf(r, "archive_lag_us") == 0 {
+		t.Error("the archive passes for up to date")
+	}
+	r.KillArchiver()
+	must(t, r.Close())
+	close(answer)
+	r.open()
+	r.awaitArchive()
+	if expectAt(t, a, backup.Moment{}, "199"); len(history(t, a)) != 1 {
+		t.Error("the archive has a gap")
+	}
 }
 
 func TestRestoreCancelsAFlushThatHistoryListsLater(t *testing.T) {

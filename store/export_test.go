@@ -78,9 +78,9 @@ func (db *DB) ChangeFlagsHere(key string) error {
 	return db.dir.Log.Write(func(b *pebble.Batch) error { return index.Put(b, []byte(key), it.AppendHeader(nil), it.Value) })
 }
 
-// WithMinReplay returns o with a new base due after so many bytes of log.
-func (o ArchiveOptions) WithMinReplay(bytes int64) ArchiveOptions {
-	o.minReplay = bytes
+// WithSizes returns o with a new base due after so many bytes of log, and sent in parts of the given size.
+func (o ArchiveOptions) WithSizes(minReplay int64, partSize int) ArchiveOptions {
+	o.minReplay, o.partSize = minReplay, partSize
 	return o
 }
 

@@ -53,8 +53,13 @@ func TestArchiveUndoesADeleteAndReplacesAMachine(t *testing.T) {
 	}
 	c.do("incr other 1\r\n", "3")
 	awaitArchive(t, dir, "other", "3", source...)
-	if stats := c.stats(""); stats["archive_failures"] != "0" || stats["archive_gaps"] != "0" || stats["archive_last_base_time"] == "0" {
-		t.Errorf("the statistics are %v", stats)
+	_, metrics := s.fetch("/metrics")
+	for _, want := range []string{
+		`lag_seconds \d`, `failures_total 0\n`, `gaps_total 0\n`, `sent_bytes_total [1-9]`, `backlog_bytes \d`, `last_base_timestamp_seconds [1-9]`,
+	} {
+		if !regexp.MustCompile(`\ncairn_archive_` + want).MatchString(metrics) {
+			t.Errorf("no metric matches %s", want)
+		}
 	}
 
 	s.kill()

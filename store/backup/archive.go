@@ -21,6 +21,9 @@ var ErrOutside = archive.ErrOutside
 // ErrNoIdentity is wrapped by the failure to read an encrypted archive without its key.
 var ErrNoIdentity = archive.ErrNoIdentity
 
+// ErrStale is wrapped by the refusal to add an image to an archive that has later writes.
+var ErrStale = archive.ErrStale
+
 // IsS3 reports whether an address is that of an S3-compatible store.
 func IsS3(address string) bool { return bucket.IsS3(address) }
 
@@ -35,12 +38,22 @@ func openArchive(a store.Archive) (*archive.Archive, error) {
 
 func (p Progress) add(phase string, bytes int64) { p.in(phase)(bytes) }
 
-// ToArchive adds image to an archive, or makes one, as a timeline that has only a base. It then removes
-// such timelines that are older than keep.
-func ToArchive(ctx context.Context, image store.Image, to store.Archive, keep time.Duration, progress Progress) (Result, error) {
-	a, err := openArchive(to)
-	if err == nil && !IsS3(to.Path) {
-		err = Target{Path: to.Path}.checkOutside(image)
+// ArchiveTarget is an archive as the place for a single backup.
+type ArchiveTarget struct {
+	Archive store.Archive
+
+	// Keep is how long earlier single backups stay.
+	Keep time.Duration
+
+	// Force adds an image even if the archive has later writes.
+	Force bool
+}
+
+// Write adds image to the archive, or makes one, as a timeline that has only a base.
+func (t ArchiveTarget) Write(ctx context.Context, image store.Image, progress Progress) (Result, error) {
+	a, err := openArchive(t.Archive)
+	if err == nil && !IsS3(t.Archive.Path) {
+		err = Target{Path: t.Archive.Path}.checkOutside(image)
 	}
 	if err != nil {
 		return Result{}, err
@@ -51,7 +64,9 @@ func ToArchive(ctx context.Context, image store.Image, to store.Archive, keep ti
 	} else if len(identity) == 0 {
 		return Result{}, errors.New("the data directory is of format 1: serve it once with this release first")
 	}
-	b, err := a.Backup(ctx, datadir.Image(image), identity, time.Now().UnixMilli(), keep, progress.add)
+	b, err := a.Backup(ctx, archive.Backup{
+		Image: datadir.Image(image), Store: identity, Now: time.Now().UnixMilli(), Keep: t.Keep, Force: t.Force, Progress: progress.add,
+	})
 	return Result{Contents: store.Contents{Items: b.Items, Bytes: b.Bytes}, Size: b.Size, Copied: b.Size}, err
 }
 
@@ -61,6 +76,9 @@ type Moment struct {
 	Time     time.Time
 	Timeline string
 }
+
+// TimeLayout is how the errors of this package write a time, which is in the local zone.
+const TimeLayout = archive.TimeLayout
 
 // Source is a Moment of an archive.
 type Source struct {

@@ -25,12 +25,17 @@ import (
 // .tar.gz or .tgz, unless a directory of that name exists. Otherwise it is a directory, as for
 // ToDir. A tar replaces an earlier one only once it is whole.
 func (t Target) Write(ctx context.Context, image store.Image, progress Progress) (Result, error) {
-	name := strings.ToLower(t.Path)
-	zipped := strings.HasSuffix(name, ".tar.gz") || strings.HasSuffix(name, ".tgz")
-	if info, err := os.Stat(t.Path); err == nil && info.IsDir() || !zipped && !strings.HasSuffix(name, ".tar") {
+	if !t.IsTar() {
 		return t.toDir(ctx, image, progress)
 	}
-	return t.toTarFile(ctx, image, zipped, progress)
+	return t.toTarFile(ctx, image, strings.HasSuffix(strings.ToLower(t.Path), "gz"), progress)
+}
+
+// IsTar reports whether Write would make a tar.
+func (t Target) IsTar() bool {
+	name := strings.ToLower(t.Path)
+	info, err := os.Stat(t.Path)
+	return (err != nil || !info.IsDir()) && (strings.HasSuffix(name, ".tar") || strings.HasSuffix(name, ".tar.gz") || strings.HasSuffix(name, ".tgz"))
 }
 
 func (t Target) toTarFile(ctx context.Context, image store.Image, zipped bool, progress Progress) (r Result, err error) {

@@ -112,4 +112,4 @@ func describeMoment(m backup.Moment) string {
 	return fmt.Sprintf(", as of %s in timeline %s", formatMoment(m.Time), m.Timeline)
 }
 
-func formatMoment(t time.Time) string { return t.Format("2006-01-02T15:04:05.000Z07:00") }
+func formatMoment(t time.Time) string { return t.Format(backup.TimeLayout) }

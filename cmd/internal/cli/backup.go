@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -36,17 +35,18 @@ To back up continuously, give the server --archive.`,
   cairn backup -H /var/lib/cairn /backup/cairn.tar.gz
   cairn backup -H /var/lib/cairn - | ssh vault 'cat > cairn.tar'`,
 	}, func(t *task) (string, error) { return runBackup(t, force) }, append(config.S3Settings(), "archive-recipient", "archive-keep")...)
-	cmd.Flags().BoolVar(&force, "force", false, "replace DEST even if it is the backup of another store")
+	cmd.Flags().BoolVar(&force, "force", false, "replace DEST even if it is the backup of another store, or add to an archive that has later writes")
 	return cmd
 }
 
 func runBackup(t *task, force bool) (_ string, err error) {
 	dest := t.args[0]
+	target := backup.Target{Path: dest, Force: force}
 	if t.streams = dest == "-"; t.streams && isTerminal(t.stdout) || dest == "" {
 		return "", usagef("give a directory, or send the tar to a file or a pipe")
 	}
 	toArchive := backup.IsArchive(dest) || strings.Contains(dest, "://") || t.flags.Changed("archive-recipient")
-	if toArchive && (t.streams || !backup.IsS3(dest) && regexp.MustCompile(`(?i)\.(tar|tar\.gz|tgz)$`).MatchString(dest)) {
+	if toArchive && (t.streams || !backup.IsS3(dest) && target.IsTar()) {
 		return "", usagef("--archive-recipient does not encrypt a tar: give a directory, or pipe the tar through age")
 	}
 	if err := transfer.CheckFinished(t.config.DataDir); err != nil {
@@ -66,16 +66,19 @@ func runBackup(t *task, force bool) (_ string, err error) {
 	case toArchive:
 		var to store.Archive
 		if to, err = t.config.Archive.At(dest); err == nil {
-			r, err = backup.ToArchive(t.ctx, snapshot.Image, to, t.config.Archive.Keep, progress)
+			r, err = backup.ArchiveTarget{Archive: to, Keep: t.config.Archive.Keep, Force: force}.Write(t.ctx, snapshot.Image, progress)
 		}
 	case t.streams:
 		r, err = backup.ToTar(t.ctx, snapshot.Image, t.stdout, progress)
 	default:
-		r, err = backup.Target{Path: dest, Force: force}.Write(t.ctx, snapshot.Image, progress)
+		r, err = target.Write(t.ctx, snapshot.Image, progress)
 	}
-	if errors.Is(err, backup.ErrOtherStore) {
+	switch {
+	case errors.Is(err, backup.ErrOtherStore):
 		return "", fmt.Errorf("%w; make sure that -H names the right directory, or replace it with --force", err)
-	} else if err != nil {
+	case errors.Is(err, backup.ErrStale):
+		return "", fmt.Errorf("%w; make sure that -H names the right directory, or add it with --force", err)
+	case err != nil:
 		return "", err
 	}
 	if 2*r.Items < r.Replaced {

@@ -34,6 +34,7 @@ type Config struct {
 
 	Every, Keep      time.Duration
 	Backlog, MinCost int64
+	PartSize         int // of a base, or 0 for the usual
 
 	// Group names the store's group, or returns "" for a single server. Leads reports whether this
 	// server is the one to archive. LeadersProgress returns what Progress does at the leader.
@@ -58,7 +59,8 @@ type Archiver struct {
 	progress  atomic.Uint64 // the number of the latest stamp that has been sent
 	currentAt atomic.Int64  // the archive can restore all that was committed before this time
 	baseAt    atomic.Int64
-	reading   atomic.Uint64 // the segment that is to be sent next, or 0 if that is not known
+	reading   atomic.Uint64          // the segment that is to be sent next, or 0 if that is not known
+	shared    atomic.Pointer[string] // a timeline that another server adds to
 	complain  rate.Sometimes
 
 	draining chan struct{} // closed by Stop
@@ -125,6 +127,11 @@ func (a *Archiver) stopping() bool {
 	default:
 		return false
 	}
+}
+
+func (a *Archiver) shares(timeline string) bool {
+	shared := a.shared.Load()
+	return shared != nil && *shared == timeline
 }
 
 // Progress returns the number of the latest stamp that the archive is known to have, or 0.

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,7 +10,6 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/cairn-kv/cairn/store/internal/bucket"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
@@ -28,6 +28,8 @@ type baseWriter struct {
 	archive *Archive
 	image   *datadir.Reader
 	base    base
+
+	partSize int // or 0 for partBytes
 
 	// retry runs an upload until it succeeds or is given up. pace follows each frame.
 	retry func(upload func() error) error
@@ -98,7 +100,7 @@ func (w *baseWriter) writePart(ctx context.Context, to io.Writer, from []byte) (
 	}
 	err = w.image.Scan(from, func(name, value []byte, it *record.Item) (_ bool, err error) {
 		switch {
-		case written >= partBytes:
+		case (written > 0 || !b.Empty()) && written+b.Len() >= cmp.Or(w.partSize, partBytes):
 			next = append(next, name...)
 			return false, nil
 		case it != nil:
@@ -117,51 +119,4 @@ func (w *baseWriter) writePart(ctx context.Context, to io.Writer, from []byte) (
 		return nil, err
 	}
 	return next, flush()
-}
-
-// Backup is the outcome of Archive.Backup.
-type Backup struct {
-	Items, Bytes uint64
-	Size         int64
-}
-
-// Backup adds a timeline that has only a base, and reads that back unless it is encrypted. It then removes
-// such timelines that are older than keep. The others are for their server to remove.
-func (a *Archive) Backup(ctx context.Context, image datadir.Image, store datadir.Identity, now int64, keep time.Duration, progress func(phase string, bytes int64)) (_ Backup, err error) {
-	if err := a.Claim(ctx, store); err != nil {
-		return Backup{}, err
-	}
-	all, err := a.timelines(ctx)
-	if err != nil {
-		return Backup{}, err
-	}
-	now = max(now, latest(all)+1)
-	w := &baseWriter{
-		archive: a, base: base{timeline: newTimeline(now), time: now},
-		retry: func(upload func() error) error { return upload() }, pace: func(bytes int64, _ time.Duration) { progress("copying", bytes) },
-	}
-	if w.image, err = datadir.NewReader(vfs.Default, image); err != nil {
-		return Backup{}, err
-	}
-	err = errors.Join(w.write(ctx), w.image.Close())
-	for part := 1; part <= w.base.parts && err == nil && len(a.recipients) == 0; part++ {
-		err = a.read(ctx, w.base.partName(part), func(f frame) error {
-			progress("verifying", int64(len(f.effects)))
-			return nil
-		})
-	}
-	if err != nil {
-		return Backup{}, err
-	}
-	_ = a.bucket.Tidy(ctx) // not every store can list its unfinished uploads
-	all = slices.DeleteFunc(all, func(t *timeline) bool { return len(t.hours) > 0 || len(t.bases) == 0 || t.bases[0].stamp != Stamp{} })
-	return Backup{w.items, w.bytes, w.base.size}, a.remove(ctx, unneeded(all, "", now-keep.Milliseconds()))
-}
-
-// latest returns the time of the latest thing in any timeline.
-func latest(all []*timeline) (end int64) {
-	for _, t := range all {
-		end = max(end, t.end())
-	}
-	return end
 }

@@ -41,8 +41,11 @@ func parseTime(layout, text string) (int64, bool) {
 	return t.UnixMilli(), err == nil
 }
 
-// FormatTime writes a time for a person, in the local zone.
-func FormatTime(t int64) string { return time.UnixMilli(t).Format("2006-01-02T15:04:05.000Z07:00") }
+// TimeLayout is for people.
+const TimeLayout = "2006-01-02T15:04:05.000Z07:00"
+
+// describeTime uses the local zone.
+func describeTime(t int64) string { return time.UnixMilli(t).Format(TimeLayout) }
 
 func newTimeline(now int64) string {
 	return formatTime(timeLayout, now) + "-" + strings.ToLower(rand.Text()[:8])

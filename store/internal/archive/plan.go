@@ -46,7 +46,7 @@ func (a *Archive) contents(ctx context.Context) (c contents, err error) {
 	for _, t := range all {
 		if len(t.wholeBases()) == 0 && t.end() > latest(c.timelines) {
 			c.faults = append(c.faults, damagedf("the latest writes, up to %s, cannot be restored: %s has no base whose file *%s is there, so it is unfinished or damaged",
-				FormatTime(t.end()), a.bucket.Locate(t.name), lastSuffix))
+				describeTime(t.end()), a.bucket.Locate(t.name), lastSuffix))
 		}
 	}
 	switch {
@@ -67,7 +67,7 @@ func choose(all []*timeline, m Moment) (chosen *timeline, err error) {
 		if m.Timeline != "" && t.name != m.Timeline {
 			continue
 		}
-		spans = append(spans, FormatTime(t.start())+" to "+FormatTime(t.end()))
+		spans = append(spans, describeTime(t.start())+" to "+describeTime(t.end()))
 		if m.Time == 0 && (chosen == nil || t.end() >= chosen.end()) || m.Time >= t.start() && m.Time <= t.end() {
 			chosen = t
 		}
@@ -82,7 +82,7 @@ func choose(all []*timeline, m Moment) (chosen *timeline, err error) {
 		spans = slices.Concat(spans[:1], []string{"other spans that cairn history lists"}, spans[len(spans)-1:])
 	}
 	return nil, fmt.Errorf("%s is %w, which has %s; its end is its latest write, which you get without a time",
-		FormatTime(m.Time), ErrOutside, strings.Join(spans, ", and "))
+		describeTime(m.Time), ErrOutside, strings.Join(spans, ", and "))
 }
 
 // plan is what a restore reads.
@@ -124,7 +124,7 @@ func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64
 		}
 		before, ok := byEnd[p.from]
 		if !ok {
-			return plan{}, fmt.Errorf("%w; the times up to %s can still be restored", a.hole(p), FormatTime(max(whole.end, b.time)))
+			return plan{}, fmt.Errorf("%w; the times up to %s can still be restored", a.hole(p), describeTime(max(whole.end, b.time)))
 		}
 		p = before
 	}

@@ -22,8 +22,6 @@ const (
 	// pieceCost is what fetching a piece costs a restore, in bytes that it could replay meanwhile.
 	pieceCost = 16 << 10
 
-	pruneEvery = time.Hour
-
 	// A base holds the store's files, so it is given up if it fails or crowds the disk for long.
 	basePatience = 10 * time.Minute
 	lowPatience  = 5 * time.Second
@@ -38,6 +36,7 @@ var errStartOver = errors.New("the timeline cannot go on from here")
 // sender adds to one timeline, for as long as the server leads and its log is whole.
 type sender struct {
 	*Archiver
+	upkeep
 	tail     tail
 	timeline string
 
@@ -54,8 +53,6 @@ type sender struct {
 	baseSent   chan baseOutcome
 	basePause  time.Duration
 	baseAfter  time.Time
-	prunedAt   int64
-	pruning    chan struct{} // has a token while that runs
 	background sync.WaitGroup
 }
 
@@ -65,7 +62,7 @@ type baseOutcome struct {
 }
 
 func (a *Archiver) lead(ctx context.Context) error {
-	s := &sender{Archiver: a, tail: tail{a.config.Dir, stamps{a.config.Group()}}, pruning: make(chan struct{}, 1)}
+	s := &sender{Archiver: a, tail: tail{a.config.Dir, stamps{a.config.Group()}}, upkeep: upkeep{busy: make(chan struct{}, 1)}}
 	ctx, cancel := context.WithCancel(ctx)
 	defer s.background.Wait()
 	defer cancel()
@@ -104,11 +101,13 @@ func (s *sender) connect(ctx context.Context) error {
 		return err
 	}
 	s.floor = latest(all) + 1
+	s.lookedAt = max(s.floor, s.config.Now())
+	s.othersSince = s.lookedAt + overlapSlack // an earlier leader's last upload may still come
 	heads := slices.DeleteFunc(all, func(t *timeline) bool { return t.head() == Stamp{} })
 	slices.Reverse(heads)
 	for _, t := range heads[:min(len(heads), maxCandidates)] {
 		head := t.head()
-		if s.at, err = s.tail.seek(head); err == nil {
+		if s.at, err = s.tail.seek(head); err == nil && !s.shares(t.name) {
 			return s.resume(ctx, t, head)
 		}
 	}
@@ -118,7 +117,7 @@ func (s *sender) connect(ctx context.Context) error {
 	}
 	if before := s.progress.Swap(s.head.Number); len(heads) > 0 || before != 0 {
 		s.Gaps.Add(1)
-		s.config.Logger.Warn("the store's log does not go on from where the archive ends, so a new timeline begins, with a new base", "timeline", s.timeline)
+		s.config.Logger.Warn("the server cannot go on from where the archive ends, so a new timeline begins, with a new base", "timeline", s.timeline)
 	} else {
 		s.config.Logger.Info("archiving, beginning with a base", "archive", s.config.Archive.String())
 	}
@@ -232,20 +231,10 @@ func (s *sender) tend(ctx context.Context) error {
 			s.endBase(baseOutcome{err: err})
 		}
 	}
-	if whole && now-s.prunedAt > pruneEvery.Milliseconds() && len(s.pruning) == 0 {
-		s.prunedAt = now
-		s.pruning <- struct{}{}
-		s.background.Go(func() {
-			defer func() { <-s.pruning }()
-			_ = s.config.Archive.bucket.Tidy(ctx) // not every store can list its unfinished uploads
-			removed, err := s.config.Archive.prune(ctx, s.timeline, now-s.config.Keep.Milliseconds())
-			if err != nil && ctx.Err() == nil {
-				s.noteFailure(err)
-			} else if len(removed) > 0 {
-				s.config.Logger.Info("removed from the archive what is no longer to be kept", "folders", len(removed), "first", removed[0])
-			}
-		})
+	if s.shares(s.timeline) && len(s.frames) == 0 {
+		return errStartOver
 	}
+	s.keepUp(ctx, now)
 	return ctx.Err()
 }
 
@@ -268,7 +257,7 @@ func (s *sender) beginBase(ctx context.Context) (Stamp, error) {
 	if err != nil {
 		return Stamp{}, err
 	}
-	w := &baseWriter{archive: s.config.Archive, base: base{timeline: s.timeline, time: max(s.floor, s.config.Now())}}
+	w := &baseWriter{archive: s.config.Archive, partSize: s.config.PartSize, base: base{timeline: s.timeline, time: max(s.floor, s.config.Now())}}
 	image, err := datadir.List(d.Guard.FS, path, datadir.FormatVersion)
 	if err == nil {
 		w.image, err = datadir.NewReader(d.Guard.FS, image)

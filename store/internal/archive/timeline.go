@@ -32,6 +32,14 @@ func (t *timeline) end() (end int64) {
 	return end
 }
 
+// latest returns the time of the latest thing in any timeline.
+func latest(all []*timeline) (end int64) {
+	for _, t := range all {
+		end = max(end, t.end())
+	}
+	return end
+}
+
 // head returns the stamp from which a server would go on with it, which is zero if there is none.
 func (t *timeline) head() Stamp {
 	if t.last != nil {

@@ -8,10 +8,14 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"net/http"
+	"os"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/minio/minio-go/v7"
 
 	"github.com/cairn-kv/cairn/store/internal/bucket/s3test"
 )
@@ -72,6 +76,33 @@ func TestObjectsAreWholeOrMissing(t *testing.T) {
 		if _, err := b.Get(t.Context(), "a/large"); !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("a removed object gave %v", err)
 		}
+	}
+}
+
+func TestTidyRemovesOnlyOldLeftovers(t *testing.T) {
+	t.Parallel()
+	b, server := onS3(t, 0)
+	remote, local := b.(*s3), dir(t.TempDir())
+	for name, age := range map[string]time.Duration{"old": 2 * leftoverAge, "new": 0} {
+		server.Clock.Advance(-age)
+		for _, prefix := range []string{remote.prefix, "another/"} {
+			_, err := remote.core.NewMultipartUpload(t.Context(), remote.bucket, prefix+name, minio.PutObjectOptions{})
+			must(t, err)
+		}
+		server.Clock.Advance(age)
+		for _, path := range []string{local.Locate(partialPrefix + name), local.Locate(name)} {
+			must(t, errors.Join(os.WriteFile(path, nil, 0o600), os.Chtimes(path, time.Time{}, time.Now().Add(-age))))
+		}
+	}
+	must(t, errors.Join(remote.Tidy(t.Context()), local.Tidy(t.Context())))
+	var left []string
+	for u := range remote.core.ListIncompleteUploads(t.Context(), remote.bucket, "", true) {
+		left = append(left, u.Key)
+	}
+	files, err := fs.Glob(os.DirFS(string(local)), "*")
+	must(t, err)
+	if slices.Sort(left); !slices.Equal(append(left, files...), []string{"another/new", "another/old", remote.prefix + "new", partialPrefix + "new", "new", "old"}) {
+		t.Errorf("the uploads left are %q, and the files %q", left, files)
 	}
 }
 

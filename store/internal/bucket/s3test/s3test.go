@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/johannesboyne/gofakes3"
 	"github.com/johannesboyne/gofakes3/backend/s3mem"
@@ -25,6 +26,9 @@ type Server struct {
 	// Intercept, if set, sees each request first, and reports whether it has answered.
 	Intercept atomic.Pointer[func(http.ResponseWriter, *http.Request) bool]
 
+	// Clock gives the time at which an upload begins.
+	Clock gofakes3.TimeSourceAdvancer
+
 	s3 http.Handler
 }
 
@@ -34,7 +38,8 @@ func Start(t testing.TB) *Server {
 	if err := objects.CreateBucket(Bucket); err != nil {
 		t.Fatal(err)
 	}
-	s := &Server{s3: gofakes3.New(objects, gofakes3.WithTimeSkewLimit(0)).Server()}
+	s := &Server{Clock: gofakes3.FixedTimeSource(time.Now())}
+	s.s3 = gofakes3.New(objects, gofakes3.WithTimeSkewLimit(0), gofakes3.WithTimeSource(s.Clock)).Server()
 	listener := httptest.NewServer(http.HandlerFunc(s.serve))
 	t.Cleanup(listener.Close)
 	s.URL = listener.URL

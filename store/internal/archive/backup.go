@@ -1,0 +1,108 @@
+package archive
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store/internal/bucket"
+	"github.com/cairn-kv/cairn/store/internal/damage"
+	"github.com/cairn-kv/cairn/store/internal/datadir"
+)
+
+// ErrStale is wrapped by the refusal of an image that would pass for the latest state, and is not.
+var ErrStale = errors.New("has later writes than this directory")
+
+// backupTries is how often a single backup sends a part. The bucket repeats only some failed requests by itself.
+const backupTries = 3
+
+// Backup describes a single one.
+type Backup struct {
+	Image datadir.Image
+	Store datadir.Identity
+	Now   int64
+	Keep  time.Duration
+	Force bool // overrides ErrStale
+
+	Progress func(phase string, bytes int64)
+}
+
+// Sent is the outcome of a Backup.
+type Sent struct {
+	Items, Bytes uint64
+	Size         int64
+}
+
+// Backup adds a timeline that has only a base, and reads that back unless it is encrypted. It then removes
+// such timelines that are older than Keep. The others are for their server to remove.
+func (a *Archive) Backup(ctx context.Context, b Backup) (_ Sent, err error) {
+	if err := a.Claim(ctx, b.Store); err != nil {
+		return Sent{}, err
+	}
+	all, err := a.timelines(ctx)
+	if err != nil {
+		return Sent{}, err
+	}
+	now := max(b.Now, latest(all)+1)
+	w := &baseWriter{
+		archive: a, base: base{timeline: newTimeline(now), time: now},
+		retry: func(upload func() error) (err error) {
+			for try := 1; ; try++ {
+				if err = upload(); err == nil || try == backupTries || ctx.Err() != nil || damage.As(err) != nil || !bucket.IsS3(a.String()) {
+					return err
+				}
+			}
+		},
+		pace: func(bytes int64, _ time.Duration) { b.Progress("copying", bytes) },
+	}
+	if w.image, err = datadir.NewReader(vfs.Default, b.Image); err != nil {
+		return Sent{}, err
+	}
+	if !b.Force {
+		err = a.checkCurrent(ctx, all, w.image.Index, b.Now)
+	}
+	if err == nil {
+		err = w.write(ctx)
+	}
+	err = errors.Join(err, w.image.Close())
+	for part := 1; part <= w.base.parts && err == nil && len(a.recipients) == 0; part++ {
+		err = a.read(ctx, w.base.partName(part), func(f frame) error {
+			b.Progress("verifying", int64(len(f.effects)))
+			return nil
+		})
+	}
+	if err != nil {
+		return Sent{}, err
+	}
+	_ = a.bucket.Tidy(ctx) // not every store can list its unfinished uploads
+	all = slices.DeleteFunc(all, func(t *timeline) bool { return len(t.hours) > 0 || len(t.bases) == 0 || t.bases[0].stamp != Stamp{} })
+	return Sent{w.items, w.bytes, w.base.size}, a.remove(ctx, unneeded(all, "", now-b.Keep.Milliseconds()))
+}
+
+// checkCurrent refuses an image that lacks writes which the latest timeline has. The newest of them do not
+// count, since a running server goes on after its image has been taken.
+func (a *Archive) checkCurrent(ctx context.Context, all []*timeline, image pebble.Reader, now int64) error {
+	if len(all) == 0 {
+		return nil
+	}
+	t := slices.MaxFunc(all, func(x, y *timeline) int { return cmp.Compare(x.end(), y.end()) })
+	single, singleErr := stamps{}.stored(image)
+	site, siteErr := stamps{"any"}.stored(image)
+	if err := cmp.Or(singleErr, siteErr); err != nil || len(t.hours) == 0 {
+		return err
+	}
+	var stale error
+	err := a.eachPiece(ctx, t, t.hours[max(0, len(t.hours)-2)], func(p piece) bool {
+		if p.to.Number > cmp.Or(site.Number, single.Number) && p.end < now-overlapSlack {
+			stale = fmt.Errorf("%s %w, up to %s, and this copy would become its latest state", a, ErrStale, describeTime(t.end()))
+		}
+		return stale == nil
+	})
+	return cmp.Or(err, stale)
+}
