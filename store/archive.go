@@ -2,7 +2,6 @@ package store
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"time"
 
@@ -111,11 +110,6 @@ func (db *DB) startArchiver(m *Member) error {
 	o := db.options.Archive
 	if db.archive == nil {
 		return nil
-	}
-	if !bucket.IsS3(o.To.Path) {
-		if err := disk.CheckOutside(o.To.Path, db.dir.Path); errors.Is(err, disk.ErrInside) {
-			return fmt.Errorf("archive: %w", err)
-		}
 	}
 	c := archive.Config{
 		Archive: db.archive, Dir: db.dir, Logger: db.options.Logger, Now: func() int64 { return int64(db.Now()) },

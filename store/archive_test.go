@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -45,6 +46,21 @@ func newArchivingRig(t *testing.T, o store.ArchiveOptions) *rig {
 	r := newRig(t, store.Options{Archive: o, SegmentSize: 64 << 10})
 	r.awaitArchive()
 	return r
+}
+
+// openArchiving uses a real directory, and a clock that stands still.
+func openArchiving(t *testing.T, dir string, a store.Archive, now time.Time) *store.DB {
+	db, err := store.Open(dir, store.Options{Memory: store.MinMemory, Archive: store.ArchiveOptions{To: a}, Clock: func() time.Time { return now }})
+	must(t, err)
+	await(t, "there is a base", func() bool { return statOf(db, "archive_last_base_time") != 0 })
+	return db
+}
+
+func addBackup(t *testing.T, a store.Archive, dir string, force bool) error {
+	image, lock, err := store.OpenImage(dir)
+	must(t, err)
+	_, err = backup.ArchiveTarget{Archive: a, Keep: time.Hour, Force: force}.Write(t.Context(), image, nil)
+	return errors.Join(err, lock.Close())
 }
 
 func statOf(e store.Engine, name string) int64 {
@@ -194,7 +210,7 @@ func TestArchiveFormat1(t *testing.T) {
 
 func TestArchiveKeepsOnlyWhatItNeeds(t *testing.T) {
 	t.Parallel()
-	a, _ := archiveOnS3(t)
+	a, server := archiveOnS3(t)
 	r := newArchivingRig(t, store.ArchiveOptions{To: a, Keep: 10 * time.Hour})
 	var moments []time.Time
 	for i := range 8 {
@@ -209,6 +225,48 @@ func TestArchiveKeepsOnlyWhatItNeeds(t *testing.T) {
 		return err == nil && all[0].Start.After(moments[1])
 	})
 	expectAt(t, a, backup.Moment{Time: moments[6]}, "6")
+
+	// An archive that is full gets room in the same way.
+	server.Intercept.Store(new(func(w http.ResponseWriter, r *http.Request) bool {
+		if r.Method == http.MethodPut {
+			s3test.Refuse(w, http.StatusForbidden, "QuotaExceeded")
+		}
+		return r.Method == http.MethodPut
+	}))
+	must(t, r.Wait(r.set("k", "unsent")))
+	await(t, "a failure is counted", func() bool {
+		r.advance(time.Millisecond)
+		return statOf(r, "archive_failures") > 0
+	})
+	r.advance(11 * time.Hour)
+	await(t, "only the last base is left", func() bool {
+		all, err := backup.History(t.Context(), a, nil)
+		return err == nil && all[0].Bases == 1
+	})
+	server.Intercept.Store(nil)
+	r.awaitArchive()
+	expectAt(t, a, backup.Moment{}, "unsent")
+}
+
+func TestLatestStateOutlivesAnOlderSingleBackup(t *testing.T) {
+	t.Parallel()
+	a, dir, now := archiveInDir(t), t.TempDir(), time.Now().Add(-time.Hour)
+	serve := func(dir, value string) {
+		db := openArchiving(t, dir, a, now)
+		(&rig{t: t, DB: db}).set("k", value)
+		must(t, db.Close())
+	}
+	serve(dir, "early")
+	must(t, addBackup(t, a, dir, false))
+	early := time.Now().Add(time.Minute)
+	now = early.Add(time.Hour)
+	serve(dir, "late")
+	restored := t.TempDir()
+	_, _, err := backup.Source{Archive: a, At: backup.Moment{Time: early}}.Restore(t.Context(), restored, nil)
+	must(t, err)
+	now = now.Add(2 * store.DefaultArchiveKeep)
+	serve(restored, "other")
+	expectAt(t, a, backup.Moment{Timeline: history(t, a)[0].Name}, "late")
 }
 
 func TestIdleStoreSendsNothing(t *testing.T) {
@@ -240,6 +298,49 @@ func TestArchiveKeepsTheOrderWhenTheClockGoesBack(t *testing.T) {
 	expectAt(t, a, backup.Moment{}, "4")
 }
 
+func TestWritesFollowTheirBaseWhenTheClockGoesBack(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r := newRig(t, store.Options{Archive: store.ArchiveOptions{To: a, Every: store.MinArchiveEvery}})
+	r.awaitArchive()
+	r.advance(-3 * time.Hour)
+	for i := range 3 {
+		sent := statOf(r, "archive_sent_bytes")
+		must(t, r.Wait(r.set("k", fmt.Sprint(i))))
+		await(t, "it is sent", func() bool { return statOf(r, "archive_sent_bytes") > sent })
+	}
+	expectAt(t, a, backup.Moment{}, "2")
+}
+
+func TestNewLeaderArchivesWritesWithTheirOwnTimes(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	leader := newSite(t, nil, false)
+	archiving := func(s *site) { s.archive = store.ArchiveOptions{To: a, Every: time.Hour} }
+	leader.reopen(archiving)
+	leader.await("there is a base", func() bool { return statOf(leader, "archive_last_base_time") != 0 })
+	successor := newSite(t, leader, true)
+	successor.reopen(archiving)
+	leader.set("k", "before")
+	leader.reopen(archiving) // which sends that
+	successor.await("it has that", func() bool { return successor.get("k") == "before" })
+	must(t, successor.Close())
+	leader.millis.Add(1000)
+	leader.set("k", "missed")
+	at := time.UnixMilli(leader.millis.Add(60_000) - 30_000)
+	successor.open()
+	successor.await("it takes over", func() bool {
+		return leader.Promote(t.Context(), successor.options.Address) == nil && leader.Transfer(t.Context(), successor.options.Address) == nil
+	})
+	successor.await("it writes", func() bool {
+		_, err := successor.change(setChange("k", "after"))
+		return err == nil
+	})
+	successor.await("it has found the timeline", func() bool { return statOf(successor, "archive_last_base_time") != 0 })
+	must(t, errors.Join(successor.Close(), leader.Close()))
+	expectAt(t, a, backup.Moment{Time: at}, "missed")
+}
+
 func TestEncryptedArchiveNeedsItsIdentity(t *testing.T) {
 	t.Parallel()
 	key, err := age.GenerateX25519Identity()
@@ -265,6 +366,10 @@ func TestEncryptedArchiveNeedsItsIdentity(t *testing.T) {
 	if expectAt(t, a, backup.Moment{}, "private"); len(history(t, a)) != 1 {
 		t.Error("the server could not go on without the key")
 	}
+	r.options.Archive.To.Recipients = wrong.Recipient().String()
+	r.restart()
+	r.archiveWrite("for another key")
+	expectAt(t, store.Archive{Path: a.Path, Identities: wrong.String()}, backup.Moment{}, "for another key")
 	must(t, r.Close())
 	if r.options.Archive.To.Recipients = ""; !strings.Contains(fmt.Sprint(r.tryOpen()), "is encrypted") {
 		t.Error("a server with no recipient was let in")

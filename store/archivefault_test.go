@@ -9,10 +9,12 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	"filippo.io/age"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/cairn-kv/cairn/store"
@@ -47,6 +49,82 @@ func TestServerMakesUpForWhatItsArchiveLoses(t *testing.T) {
 	r.open()
 	r.archiveWrite("3")
 	expectAt(t, a, backup.Moment{}, "3")
+}
+
+func TestServerMakesUpForAnArchiveThatVanishesDuringABase(t *testing.T) {
+	t.Parallel()
+	a, server := archiveOnS3(t)
+	var emptied atomic.Bool
+	server.Intercept.Store(new(func(_ http.ResponseWriter, r *http.Request) bool {
+		if strings.HasSuffix(r.URL.Path, "/000002") && !emptied.Swap(true) {
+			must(t, server.Empty())
+		}
+		return false
+	}))
+	r := newRig(t, store.Options{})
+	r.set("a", "1")
+	r.set("k", "2")
+	r.options.Archive = store.ArchiveOptions{To: a}.WithSizes(0, 1)
+	r.restart()
+	r.awaitArchive()
+	r.restart()
+	expectItems(t, restoreItems(t, backup.Source{Archive: a}), map[string]archivedItem{"a": {value: "1"}, "k": {value: "2"}})
+	if !emptied.Load() {
+		t.Error("the base had only one part")
+	}
+}
+
+func TestBaseIsWholeOnlyOnceTheLogHasReachedIt(t *testing.T) {
+	t.Parallel()
+	a, server := archiveOnS3(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a}.WithSizes(1, 0))
+	var sending sync.RWMutex
+	var sent atomic.Pointer[string] // the stamp at which the latest piece ends
+	var ahead atomic.Bool
+	server.Intercept.Store(new(func(_ http.ResponseWriter, r *http.Request) bool {
+		stamp := regexp.MustCompile(`([0-9a-f]{16})\.[0-9a-f]{16}(/\d+\.last)?$`).FindStringSubmatch(r.URL.Path)
+		switch {
+		case r.Method != http.MethodPut || stamp == nil:
+		case stamp[2] != "":
+			ahead.CompareAndSwap(false, stamp[1] > *sent.Load())
+		default:
+			sending.RLock()
+			defer sending.RUnlock()
+			time.Sleep(200 * time.Millisecond) // so that a base would come first
+			sent.Store(&stamp[1])
+		}
+		return false
+	}))
+	sending.Lock()
+	for i := range 9 { // a backlog of several pieces
+		must(t, r.Wait(r.set("k", strings.Repeat(fmt.Sprint(i), 1<<20))))
+	}
+	must(t, r.Wait(r.set("k", "small")))
+	first := statOf(r, "archive_last_base_time")
+	r.advance(time.Minute)
+	sending.Unlock()
+	await(t, "there is another base", func() bool { return statOf(r, "archive_last_base_time") > first })
+	if ahead.Load() {
+		t.Error("a base was finished before its log")
+	}
+}
+
+func TestLossOfTheLogBeforeABaseIsNamed(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a, Keep: time.Hour})
+	r.archiveWrite("1")
+	lost := r.archiveWrite("2")
+	r.advance(time.Hour)
+	await(t, "there is another base", func() bool { return statOf(r, "archive_last_base_time") > lost.Unix() })
+	pieces := objectsIn(t, a.Path, "/log/")
+	must(t, errors.Join(r.Close(), os.Remove(pieces[len(pieces)-1])))
+	for _, err := range []error{restoreError(t, a, lost), errors.Join(history(t, a)[0].Faults...)} {
+		if !errors.Is(err, store.ErrDamaged) || !strings.Contains(err.Error(), "the log before") {
+			t.Errorf("got %v", err)
+		}
+	}
+	expectAt(t, a, backup.Moment{}, "2")
 }
 
 func TestArchiveTellsOfALostMarkerOrBase(t *testing.T) {
@@ -132,22 +210,19 @@ func TestOldDirectoryDoesNotBecomeAnArchivesLatestState(t *testing.T) {
 	a, server := archiveOnS3(t)
 	dir, old := t.TempDir(), filepath.Join(t.TempDir(), "old")
 	for i, value := range []string{"old", "new"} {
-		now := time.Now().Add(time.Duration(i-2) * time.Hour)
-		db, err := store.Open(dir, store.Options{Memory: store.MinMemory, Archive: store.ArchiveOptions{To: a}, Clock: func() time.Time { return now }})
-		must(t, err)
-		await(t, "there is a base", func() bool { return statOf(db, "archive_last_base_time") != 0 })
+		db := openArchiving(t, dir, a, time.Now().Add(time.Duration(i-2)*time.Hour))
 		(&rig{t: t, DB: db}).set("k", value)
 		if must(t, db.Close()); i == 0 {
 			must(t, os.CopyFS(old, os.DirFS(dir)))
 		}
 	}
-	add := func(dir string, force bool) error {
-		image, lock, err := store.OpenImage(dir)
-		must(t, err)
-		_, err = backup.ArchiveTarget{Archive: a, Keep: time.Hour, Force: force}.Write(t.Context(), image, nil)
-		return errors.Join(err, lock.Close())
+	key, err := age.GenerateX25519Identity()
+	must(t, err)
+	encrypted := a
+	if encrypted.Recipients = key.Recipient().String(); !strings.Contains(fmt.Sprint(addBackup(t, encrypted, dir, false)), "is not encrypted") {
+		t.Error("an encrypted copy was let into a plain archive")
 	}
-	if err := add(old, false); !errors.Is(err, backup.ErrStale) {
+	if err := addBackup(t, a, old, false); !errors.Is(err, backup.ErrStale) {
 		t.Fatalf("the old directory gave %v", err)
 	}
 	var refused atomic.Bool // with an error that the library does not try again
@@ -158,9 +233,9 @@ func TestOldDirectoryDoesNotBecomeAnArchivesLatestState(t *testing.T) {
 		}
 		return first
 	}))
-	must(t, add(dir, false))
+	must(t, addBackup(t, a, dir, false))
 	expectAt(t, a, backup.Moment{}, "new")
-	must(t, add(old, true))
+	must(t, addBackup(t, a, old, true))
 	expectAt(t, a, backup.Moment{}, "old")
 }
 

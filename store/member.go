@@ -168,7 +168,8 @@ func openReplica(db *DB, g GroupOptions) (*replica.Replica, error) {
 		Tick:   func() { _, _ = db.begin() },
 		Resume: func(e *replica.Epoch) { g.Jobs.Resume(e.Context, &epochEngine{DB: db, epoch: e}) },
 
-		Condition: db.condition, Archived: db.archiveProgress, Snapshot: db.snapshotForHash, Now: func() int64 { return int64(db.Now()) }, VerifyEvery: g.VerifyEvery,
+		Condition: db.condition, Archived: db.archiveProgress, Archives: db.archive != nil,
+		Snapshot: db.snapshotForHash, Now: func() int64 { return int64(db.Now()) }, VerifyEvery: g.VerifyEvery,
 	}, consensus.Config{
 		DataDir: db.dir.Path, Address: g.Address, Listener: g.Listener, Found: g.Found, Join: g.Join, Replica: g.Replica,
 		Settings: g.Settings, LogSize: logSize, ElectionTimeout: g.ElectionTimeout, Logger: db.options.Logger, LogFS: db.options.fs,

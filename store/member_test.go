@@ -30,6 +30,7 @@ type site struct {
 	millis  *atomic.Int64
 	disk    *watchedDisk
 	evicts  bool
+	archive store.ArchiveOptions
 }
 
 // newSite has a loopback host of its own, so its port stays free across restarts.
@@ -51,7 +52,7 @@ func (s *site) open() {
 	s.options.Listener, err = net.Listen("tcp", s.options.Address)
 	must(s.t, err)
 	options := store.Options{Memory: store.MinMemory, SegmentSize: 16 << 10, Clock: func() time.Time { return time.UnixMilli(s.millis.Load()) }}
-	if s.evicts {
+	if options.Archive = s.archive; s.evicts {
 		options.MaxDisk, options.Evict = store.MinDisk, true
 	}
 	s.Member, err = store.OpenMember(s.t.Context(), s.dir, options.WithFS(s.disk), s.options)

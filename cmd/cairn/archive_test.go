@@ -76,6 +76,11 @@ func TestArchiveUndoesADeleteAndReplacesAMachine(t *testing.T) {
 	s.dial().do("incr other 1\r\n", "4")
 	s.stop()
 	awaitArchive(t, dir, "other", "4", source...)
+	plain := command(t, dir, binary, "backup", "-H", "new", "plain")
+	plain.Env = append(plain.Env, "CAIRN_ARCHIVE_RECIPIENT="+key.Recipient().String())
+	if r := runCommand(t, plain); r.status != 0 || !strings.Contains(r.stderr, "this backup is not encrypted") {
+		t.Errorf("a plain backup with a recipient in the settings gave %+v", r)
+	}
 	succeed(t, dir, "backup", "-H", "new", "--archive-recipient", key.Recipient().String(), "archive")
 	if out := succeed(t, dir, append([]string{"check"}, source...)...); !strings.HasPrefix(out, "ok: 3 timelines") {
 		t.Errorf("the check said %q", out)

@@ -101,6 +101,9 @@ func (a Archive) At(address string) (_ store.Archive, err error) {
 	return at, err
 }
 
+// Encrypts reports whether a recipient is set.
+func (a Archive) Encrypts() bool { return a.recipients != "" }
+
 // reachS3 takes all the keys from one place: the first of the settings, their file, the variables and theirs.
 func (a Archive) reachS3() (store.S3Options, error) {
 	env := func(name string) string { return strings.TrimSpace(os.Getenv(name)) }

@@ -108,15 +108,9 @@ func parseMarker(text, location string) (datadir.Identity, error) {
 func (a *Archive) Claim(ctx context.Context, store datadir.Identity) error {
 	names, err := a.owner(ctx)
 	if errors.Is(err, fs.ErrNotExist) {
-		entries, err := a.bucket.List(ctx, "")
-		if err != nil {
-			return err
-		}
-		// Another site of the group may have just made the marker.
-		if i := slices.IndexFunc(entries, func(e bucket.Entry) bool { return e.Name != "lost+found" && e.Name != disk.ArchiveFile }); i >= 0 {
-			return fmt.Errorf("%s is %w: it holds %q, and no file %s", a, ErrOtherStore, entries[i].Name, disk.ArchiveFile)
-		}
-	} else if err != nil {
+		err = a.checkUnused(ctx)
+	}
+	if err != nil {
 		return err
 	}
 	unknown := slices.DeleteFunc(slices.Clone(store), func(name string) bool { return slices.Contains(names, name) })
@@ -135,6 +129,34 @@ func (a *Archive) Claim(ctx context.Context, store datadir.Identity) error {
 		_, err := io.WriteString(w, encodeMarker(append(names, unknown...)))
 		return err
 	})
+}
+
+// checkUnused accepts a timeline from which nothing can be restored, as a server leaves
+// one if its archive vanishes while it writes.
+func (a *Archive) checkUnused(ctx context.Context) error {
+	entries, err := a.bucket.List(ctx, "")
+	for i := 0; i < len(entries) && err == nil; i++ {
+		t := &timeline{name: entries[i].Name}
+		used := t.name != "lost+found" && t.name != disk.ArchiveFile // another site of the group may have just made that
+		if entries[i].Folder && isTimeline(t.name) {
+			err = a.listBases(ctx, t)
+			used = slices.ContainsFunc(t.wholeBases(), func(b base) bool { return !b.lacksParts })
+		}
+		if used {
+			return fmt.Errorf("%s is %w: it holds %q, and no file %s", a, ErrOtherStore, t.name, disk.ArchiveFile)
+		}
+	}
+	return err
+}
+
+// checkPresent fetches a small object.
+func (a *Archive) checkPresent(ctx context.Context, name string) error {
+	r, err := a.bucket.Get(ctx, name)
+	if err != nil {
+		return missing(a.bucket.Locate(name), err)
+	}
+	_, _ = io.Copy(io.Discard, r) // so that its connection serves again
+	return r.Close()
 }
 
 // put returns the bytes that it has stored.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"golang.org/x/time/rate"
 
+	"github.com/cairn-kv/cairn/store/internal/bucket"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
@@ -78,7 +80,7 @@ func Start(c Config) (*Archiver, error) {
 	go func() { claimed <- a.claim(life) }() // a file system may never answer
 	select {
 	case err := <-claimed:
-		if errors.Is(err, ErrOtherStore) || errors.Is(err, errPlaintext) || errors.Is(err, datadir.ErrNewerFormat) {
+		if errors.Is(err, ErrOtherStore) || errors.Is(err, errPlaintext) || errors.Is(err, disk.ErrInside) || errors.Is(err, datadir.ErrNewerFormat) {
 			stop()
 			return nil, err
 		}
@@ -92,6 +94,11 @@ func Start(c Config) (*Archiver, error) {
 
 func (a *Archiver) claim(ctx context.Context) error {
 	d := a.config.Dir
+	if place := a.config.Archive.String(); !bucket.IsS3(place) {
+		if err := disk.CheckOutside(place, d.Path); errors.Is(err, disk.ErrInside) {
+			return fmt.Errorf("archive: %w", err)
+		}
+	}
 	identity, err := datadir.ReadIdentity(d.Guard, d.Guard.PathJoin(d.Path, disk.IdentityFile))
 	if err != nil || len(identity) == 0 {
 		return cmp.Or(err, errors.New("the data directory has no identity"))

@@ -42,6 +42,9 @@ type Sent struct {
 // Backup adds a timeline that has only a base, and reads that back unless it is encrypted. It then removes
 // such timelines that are older than Keep. The others are for their server to remove.
 func (a *Archive) Backup(ctx context.Context, b Backup) (_ Sent, err error) {
+	if names, _ := a.owner(ctx); len(names) > 0 && len(a.recipients) > 0 && !slices.Contains(names, encryptedMark) { // Claim reports an error
+		return Sent{}, fmt.Errorf("%s is not encrypted, and its server could not go on if it were: give encrypted copies a place of their own", a)
+	}
 	if err := a.Claim(ctx, b.Store); err != nil {
 		return Sent{}, err
 	}
@@ -51,8 +54,8 @@ func (a *Archive) Backup(ctx context.Context, b Backup) (_ Sent, err error) {
 	}
 	now := max(b.Now, latest(all)+1)
 	w := &baseWriter{
-		archive: a, base: base{timeline: newTimeline(now), time: now},
-		retry: func(upload func() error) (err error) {
+		archive: a, base: base{timeline: a.newTimeline(now), time: now},
+		retry: func(ctx context.Context, upload func() error) (err error) {
 			for try := 1; ; try++ {
 				if err = upload(); err == nil || try == backupTries || ctx.Err() != nil || damage.As(err) != nil || !bucket.IsS3(a.String()) {
 					return err
@@ -68,9 +71,11 @@ func (a *Archive) Backup(ctx context.Context, b Backup) (_ Sent, err error) {
 		err = a.checkCurrent(ctx, all, w.image.Index, b.Now)
 	}
 	if err == nil {
-		err = w.write(ctx)
+		err = w.writeParts(ctx)
 	}
-	err = errors.Join(err, w.image.Close())
+	if err = errors.Join(err, w.image.Close()); err == nil {
+		err = w.retry(ctx, func() error { return w.finish(ctx) })
+	}
 	for part := 1; part <= w.base.parts && err == nil && len(a.recipients) == 0; part++ {
 		err = a.read(ctx, w.base.partName(part), func(f frame) error {
 			b.Progress("verifying", int64(len(f.effects)))

@@ -12,7 +12,9 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/cairn-kv/cairn/store/internal/bucket"
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
 )
@@ -32,18 +34,18 @@ type baseWriter struct {
 	partSize int // or 0 for partBytes
 
 	// retry runs an upload until it succeeds or is given up. pace follows each frame.
-	retry func(upload func() error) error
+	retry func(ctx context.Context, upload func() error) error
 	pace  func(bytes int64, worked time.Duration)
 
 	items, bytes uint64
 }
 
-func (w *baseWriter) write(ctx context.Context) error {
+func (w *baseWriter) writeParts(ctx context.Context) error {
 	for from := []byte{0}; from != nil; { // which is below every key
 		w.base.parts++
 		var next []byte
 		items, bytes := w.items, w.bytes
-		err := w.retry(func() error {
+		err := w.retry(ctx, func() error {
 			w.items, w.bytes = items, bytes
 			size, err := w.archive.put(ctx, w.base.partName(w.base.parts), func(to io.Writer) (err error) {
 				next, err = w.writePart(ctx, to, from)
@@ -59,11 +61,18 @@ func (w *baseWriter) write(ctx context.Context) error {
 		}
 		from = next
 	}
-	return w.retry(func() error { return w.finish(ctx) })
+	return nil
 }
+
+var errVanished = errors.New("the archive has lost files while a base was being written")
 
 // finish makes the base whole, and checks that a restore would find it.
 func (w *baseWriter) finish(ctx context.Context) error {
+	if err := w.archive.checkPresent(ctx, disk.ArchiveFile); errors.Is(err, damage.ErrDamaged) {
+		return fmt.Errorf("%w: %w", errVanished, err)
+	} else if err != nil {
+		return err
+	}
 	t := &timeline{name: w.base.timeline}
 	for _, name := range []string{t.name + "/" + timelineMarker, w.base.lastName()} {
 		if _, err := w.archive.put(ctx, name, func(io.Writer) error { return nil }); err != nil {
@@ -74,10 +83,15 @@ func (w *baseWriter) finish(ctx context.Context) error {
 	if err == nil && slices.ContainsFunc(top, func(e bucket.Entry) bool { return e.Folder && e.Name == t.name }) {
 		err = w.archive.listBases(ctx, t)
 	}
-	if err == nil && !slices.ContainsFunc(t.wholeBases(), func(b base) bool { return b.folder() == w.base.folder() }) {
-		err = fmt.Errorf("%s has been written, but is not listed", w.archive.bucket.Locate(w.base.lastName()))
+	switch i := slices.IndexFunc(t.bases, func(b base) bool { return b.folder() == w.base.folder() && b.parts > 0 }); {
+	case err != nil:
+		return err
+	case i < 0:
+		return fmt.Errorf("%s has been written, but is not listed", w.archive.bucket.Locate(w.base.lastName()))
+	case t.bases[i].lacksParts:
+		return fmt.Errorf("%w: %s", errVanished, w.archive.bucket.Locate(w.base.folder()))
 	}
-	return err
+	return nil
 }
 
 // writePart returns the key with which the next part begins, or nil.

@@ -68,22 +68,25 @@ func (s *survey) run(t *timeline) (err error) {
 		s.Size += b.size
 	}
 	s.seen = bases[0].stamp.Number
-	reached := s.seen
+	last := bases[0].stamp
 	var forks forks
 	listErr := s.archive.eachPiece(s.ctx, t, "", func(p piece) bool {
 		forks.see(s.archive, p)
-		if s.Size += p.size; p.to.Number <= reached {
+		if s.Size += p.size; p.to.Number <= last.Number {
 			return true
 		}
-		if p.from.Number > reached {
+		if p.from.Number > last.Number {
 			s.Faults = append(s.Faults, s.archive.hole(p))
 		}
-		if s.seen = reached; p.events || s.everything {
+		if s.seen = last.Number; p.events || s.everything {
 			err = s.read(p.name())
 		}
-		reached = p.to.Number
+		last = p.to
 		return err == nil
 	})
+	if ahead := t.baseAfter(last); ahead != nil && err == nil && listErr == nil {
+		s.Faults = append(s.Faults, s.archive.holeBefore(*ahead, last))
+	}
 	if forks.err != nil {
 		s.Faults = append(s.Faults, forks.err)
 	}

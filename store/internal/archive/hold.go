@@ -9,13 +9,15 @@ import (
 	"golang.org/x/time/rate"
 )
 
+const worryingLag = 30 * time.Second
+
 // sample says that no segment before one has a stamp above a number.
 type sample struct{ segment, number uint64 }
 
 // keepLog lets the store's log go as far as the archive has it. It keeps the record of the archive's
 // last stamp, by which the next start, or the next leader, finds where to go on.
 func (a *Archiver) keepLog(ctx context.Context) {
-	c, warn := a.config, rate.Sometimes{Interval: time.Minute}
+	c, warn, warnOfLag := a.config, rate.Sometimes{Interval: time.Minute}, rate.Sometimes{Interval: time.Minute}
 	var samples []sample
 	var from, lost uint64
 	for ticks := time.Tick(2 * tick); ctx.Err() == nil; <-ticks {
@@ -49,5 +51,8 @@ func (a *Archiver) keepLog(ctx context.Context) {
 			})
 		}
 		lost = dropped
+		if lag := a.Lag(); leads && lag > c.Every+worryingLag { // a store that hangs takes minutes to give an error
+			warnOfLag.Do(func() { c.Logger.Warn("the archive is behind", "lag", lag.Round(time.Second).String()) })
+		}
 	}
 }

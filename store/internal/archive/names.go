@@ -2,7 +2,10 @@ package archive
 
 import (
 	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -47,14 +50,37 @@ const TimeLayout = "2006-01-02T15:04:05.000Z07:00"
 // describeTime uses the local zone.
 func describeTime(t int64) string { return time.UnixMilli(t).Format(TimeLayout) }
 
-func newTimeline(now int64) string {
-	return formatTime(timeLayout, now) + "-" + strings.ToLower(rand.Text()[:8])
+// timelineID is the length of the random part of a timeline's name, and of the part that stands for its recipients.
+const timelineID = 8
+
+func (a *Archive) newTimeline(now int64) string {
+	return formatTime(timeLayout, now) + "-" + strings.ToLower(rand.Text()[:timelineID]) + a.recipientsSuffix()
+}
+
+// recipientsSuffix ends the name of an encrypted timeline.
+func (a *Archive) recipientsSuffix() string {
+	if len(a.recipients) == 0 {
+		return ""
+	}
+	var keys []string
+	for _, recipient := range a.recipients {
+		keys = append(keys, fmt.Sprintln(recipient))
+	}
+	slices.Sort(keys)
+	sum := sha256.Sum256([]byte(strings.Join(slices.Compact(keys), "")))
+	return "-" + hex.EncodeToString(sum[:timelineID/2])
+}
+
+// canAddTo reports whether a timeline has the same recipients. Otherwise no one key might open all of it.
+func (a *Archive) canAddTo(timeline string) bool {
+	return timeline[len(timeLayout)+1+timelineID:] == a.recipientsSuffix()
 }
 
 func isTimeline(name string) bool {
-	start, random, _ := strings.Cut(name, "-")
-	_, ok := parseTime(timeLayout, start)
-	return ok && len(random) == 8
+	fields := strings.Split(name, "-")
+	_, ok := parseTime(timeLayout, fields[0])
+	return ok && len(fields[0]) == len(timeLayout) && (len(fields) == 2 || len(fields) == 3) &&
+		!slices.ContainsFunc(fields[1:], func(id string) bool { return len(id) != timelineID })
 }
 
 // piece is the commits after one stamp, up to another.

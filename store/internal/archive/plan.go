@@ -110,8 +110,18 @@ func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64
 		// In a group, two leaders' pieces may overlap, with times that differ a little.
 		return target == nil || target.end < until || p.end < until+overlapSlack
 	})
-	if err != nil || target == nil || until == b.time && !target.holds(b.stamp) {
-		return plan{base: b}, err
+	if err != nil {
+		return plan{}, err
+	}
+	lastWhole := max(whole.end, b.time)
+	holeError := func(hole error) error {
+		return fmt.Errorf("%w; the times up to %s can still be restored", hole, describeTime(lastWhole))
+	}
+	if ahead := t.baseAfter(whole.to); ahead != nil && (target == nil || *target == whole) && until > lastWhole {
+		return plan{}, holeError(a.holeBefore(*ahead, whole.to))
+	}
+	if target == nil {
+		return plan{base: b}, nil
 	}
 	var pieces []piece
 	for p := *target; ; {
@@ -123,8 +133,10 @@ func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64
 			return plan{b, pieces, forks.err}, nil
 		}
 		before, ok := byEnd[p.from]
-		if !ok {
-			return plan{}, fmt.Errorf("%w; the times up to %s can still be restored", a.hole(p), describeTime(max(whole.end, b.time)))
+		if !ok && until == b.time {
+			return plan{base: b}, nil
+		} else if !ok {
+			return plan{}, holeError(a.hole(p))
 		}
 		p = before
 	}
@@ -135,4 +147,19 @@ const overlapSlack = 60_000
 // hole is the error for a piece that has none before it.
 func (a *Archive) hole(p piece) error {
 	return damagedf("the piece before %s is missing: its name ends with %s", a.bucket.Locate(p.name()), p.from)
+}
+
+// baseAfter returns the first whole base that is later than a stamp, or nil.
+func (t *timeline) baseAfter(s Stamp) *base {
+	for _, b := range t.wholeBases() {
+		if b.stamp.Number > s.Number {
+			return &b
+		}
+	}
+	return nil
+}
+
+// holeBefore is the error for a log that ends at a stamp, short of a base.
+func (a *Archive) holeBefore(b base, end Stamp) error {
+	return damagedf("the log before %s is missing: the name of its first piece has %s", a.bucket.Locate(b.folder()), end)
 }

@@ -57,7 +57,7 @@ func (a *Archive) Restore(ctx context.Context, r Restore, path string) (Moment, 
 	if err != nil {
 		return Moment{}, err
 	}
-	until := cmp.Or(r.Time, t.end())
+	until := cmp.Or(r.Time, t.end()+1)
 	bases := slices.DeleteFunc(t.wholeBases(), func(b base) bool { return b.time > until })
 	slices.Reverse(bases)
 	var first error

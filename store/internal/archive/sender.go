@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
-	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
@@ -21,10 +20,6 @@ const (
 
 	// pieceCost is what fetching a piece costs a restore, in bytes that it could replay meanwhile.
 	pieceCost = 16 << 10
-
-	// A base holds the store's files, so it is given up if it fails or crowds the disk for long.
-	basePatience = 10 * time.Minute
-	lowPatience  = 5 * time.Second
 
 	// maxCandidates bounds the timelines that a server tries to go on with.
 	maxCandidates = 8
@@ -37,6 +32,7 @@ var errStartOver = errors.New("the timeline cannot go on from here")
 type sender struct {
 	*Archiver
 	upkeep
+	bases
 	tail     tail
 	timeline string
 
@@ -47,18 +43,7 @@ type sender struct {
 	frames  []byte // of pending
 	readAt  int64  // the log had no more at this time, if it is not 0
 
-	base       base  // the latest whole one, if its parts are not 0
-	cost       int64 // of replaying what has been sent since
-	costBefore int64 // the part of that from before the base that is being sent
-	baseSent   chan baseOutcome
-	basePause  time.Duration
-	baseAfter  time.Time
 	background sync.WaitGroup
-}
-
-type baseOutcome struct {
-	base base
-	err  error
 }
 
 func (a *Archiver) lead(ctx context.Context) error {
@@ -73,7 +58,8 @@ func (a *Archiver) lead(ctx context.Context) error {
 	for sentAt := time.Now(); s.leads(); {
 		stopping := s.stopping()
 		more, err := s.read()
-		if len(s.frames) > 0 && (more || stopping || err != nil || time.Since(sentAt) >= s.config.Every) {
+		awaited := s.Progress() < s.begun.stamp.Number // by a base
+		if len(s.frames) > 0 && (more || stopping || awaited || err != nil || time.Since(sentAt) >= s.config.Every) {
 			sentAt, err = time.Now(), cmp.Or(s.send(ctx), err)
 		}
 		if err == nil {
@@ -107,11 +93,14 @@ func (s *sender) connect(ctx context.Context) error {
 	slices.Reverse(heads)
 	for _, t := range heads[:min(len(heads), maxCandidates)] {
 		head := t.head()
-		if s.at, err = s.tail.seek(head); err == nil && !s.shares(t.name) {
+		if s.shares(t.name) || !s.config.Archive.canAddTo(t.name) {
+			continue
+		}
+		if s.at, err = s.tail.seek(head); err == nil {
 			return s.resume(ctx, t, head)
 		}
 	}
-	s.timeline, s.at = newTimeline(max(s.floor, s.config.Now())), s.config.Dir.Log.End()
+	s.timeline, s.at = s.config.Archive.newTimeline(max(s.floor, s.config.Now())), s.config.Dir.Log.End()
 	if s.head, err = s.beginBase(ctx); err != nil {
 		return err
 	}
@@ -125,7 +114,9 @@ func (s *sender) connect(ctx context.Context) error {
 }
 
 func (s *sender) resume(ctx context.Context, t *timeline, head Stamp) error {
-	s.timeline, s.head = t.name, head
+	if s.timeline, s.head = t.name, head; s.floor <= s.config.Now() {
+		s.floor = t.end() + 1 // a backlog keeps its times, although a single backup may have come since
+	}
 	s.progress.Store(head.Number)
 	s.config.Logger.Info("archiving", "archive", s.config.Archive.String(), "timeline", t.name)
 	whole := t.wholeBases()
@@ -163,7 +154,9 @@ func (s *sender) read() (more bool, err error) {
 }
 
 func (s *sender) add(l logged) {
-	s.floor = max(s.floor, l.Time)
+	if s.floor = max(s.floor, l.Time); l.stamp.Number > s.begun.stamp.Number {
+		s.floor = max(s.floor, s.begun.floor)
+	}
 	if len(s.frames) == 0 {
 		s.pending = piece{timeline: s.timeline, start: s.floor, from: s.head}
 	}
@@ -174,7 +167,11 @@ func (s *sender) add(l logged) {
 func (s *sender) send(ctx context.Context) error {
 	var size int64
 	var gone bool
-	err := s.retry(ctx, func() bool { return s.leads() && !s.stopping() && !gone }, func() (err error) {
+	wanted := func() bool {
+		s.keepUp(ctx, s.config.Now()) // which may make room
+		return s.leads() && !s.stopping() && !gone
+	}
+	err := s.retry(ctx, wanted, func() (err error) {
 		if err := s.checkFoundation(ctx); err != nil {
 			gone = errors.Is(err, damage.ErrDamaged)
 			return err
@@ -202,31 +199,27 @@ func (s *sender) send(ctx context.Context) error {
 
 // checkFoundation finds out if the archive has been removed or unmounted, since a piece is then of no use.
 func (s *sender) checkFoundation(ctx context.Context) error {
-	objects, name := s.config.Archive.bucket, disk.ArchiveFile
 	if s.base.parts > 0 {
-		name = s.base.lastName()
+		return s.config.Archive.checkPresent(ctx, s.base.lastName())
 	}
-	r, err := objects.Get(ctx, name)
-	if err != nil {
-		return missing(objects.Locate(name), err)
-	}
-	_, _ = io.Copy(io.Discard, r) // so that its connection serves again
-	return r.Close()
+	return s.config.Archive.checkPresent(ctx, disk.ArchiveFile)
 }
 
-// tend takes a base, and removes old ones, when that is due.
+// tend does whatever is due besides sending pieces.
 func (s *sender) tend(ctx context.Context) error {
 	select {
 	case outcome := <-s.baseSent:
+		if errors.Is(outcome.err, errVanished) {
+			return outcome.err
+		}
 		s.endBase(outcome)
 	default:
 	}
-	now, whole := s.config.Now(), s.base.parts > 0
-	if whole && len(s.frames) == 0 && s.readAt != 0 {
+	now := s.config.Now()
+	if s.base.parts > 0 && len(s.frames) == 0 && s.readAt != 0 {
 		s.currentAt.Store(s.readAt)
 	}
-	due := !whole || s.cost > max(s.base.size, s.config.MinCost) || s.cost > 0 && now-s.base.time > s.config.Keep.Milliseconds()
-	if due && s.baseSent == nil && !s.stopping() && time.Now().After(s.baseAfter) {
+	if s.baseDue(now) {
 		if _, err := s.beginBase(ctx); err != nil {
 			s.endBase(baseOutcome{err: err})
 		}
@@ -236,70 +229,4 @@ func (s *sender) tend(ctx context.Context) error {
 	}
 	s.keepUp(ctx, now)
 	return ctx.Err()
-}
-
-func (s *sender) endBase(outcome baseOutcome) {
-	if s.baseSent = nil; outcome.err != nil {
-		s.noteFailure(outcome.err)
-		s.basePause = min(max(time.Second, 2*s.basePause), basePatience)
-		s.baseAfter = time.Now().Add(s.basePause)
-		return
-	}
-	s.base, s.cost, s.basePause = outcome.base, s.cost-s.costBefore, 0
-	s.Sent.Add(uint64(s.base.size))
-	s.baseAt.Store(s.base.time)
-}
-
-// beginBase takes a checkpoint, and returns its stamp. The checkpoint is sent in the background.
-func (s *sender) beginBase(ctx context.Context) (Stamp, error) {
-	d := s.config.Dir
-	path, remove, err := d.Checkpoint(ctx)
-	if err != nil {
-		return Stamp{}, err
-	}
-	w := &baseWriter{archive: s.config.Archive, partSize: s.config.PartSize, base: base{timeline: s.timeline, time: max(s.floor, s.config.Now())}}
-	image, err := datadir.List(d.Guard.FS, path, datadir.FormatVersion)
-	if err == nil {
-		w.image, err = datadir.NewReader(d.Guard.FS, image)
-	}
-	if err != nil {
-		return Stamp{}, errors.Join(err, remove())
-	}
-	if w.base.stamp, err = s.tail.stored(w.image.Index); err != nil {
-		return Stamp{}, errors.Join(err, w.image.Close(), remove())
-	}
-	sent := make(chan baseOutcome, 1)
-	s.baseSent, s.costBefore = sent, s.cost
-	s.background.Go(func() {
-		err := s.sendBase(ctx, w)
-		sent <- baseOutcome{w.base, errors.Join(err, w.image.Close(), remove())}
-	})
-	return w.base.stamp, nil
-}
-
-var errDiskLow = errors.New("gave up a base, because it holds disk space that writes may need")
-
-func (a *Archiver) sendBase(ctx context.Context, w *baseWriter) error {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	go func() {
-		for start := time.Now(); ctx.Err() == nil; time.Sleep(2 * tick) {
-			if time.Since(start) > lowPatience && a.config.DiskLow() {
-				cancel(errDiskLow)
-			}
-		}
-	}()
-	w.pace = func(_ int64, worked time.Duration) { a.config.Rest(worked) }
-	w.retry = func(upload func() error) error {
-		var err error
-		start := time.Now()
-		return a.retry(ctx, func() bool { return time.Since(start) < basePatience && damage.As(err) == nil && !a.stopping() }, func() error {
-			err = upload()
-			return err
-		})
-	}
-	if err := w.write(ctx); err != nil {
-		return cmp.Or(context.Cause(ctx), err)
-	}
-	return nil
 }

@@ -93,6 +93,9 @@ func (s stamps) inspect(r wal.Record) (logged, error) {
 		case !more:
 			return l, err
 		case kind == pebble.InternalKeyKindLogData:
+			if made, ok := record.ParseTimeNote(name); ok {
+				l.Time = made
+			}
 			_, isEvent := record.ParseEvent(name)
 			l.events, l.unlogged = l.events || isEvent, l.unlogged || vlog.IsUnlogged(name)
 		case kind == pebble.InternalKeyKindSet && string(name) == key:

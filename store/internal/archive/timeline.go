@@ -140,8 +140,8 @@ func (a *Archive) eachPiece(ctx context.Context, t *timeline, firstHour string, 
 	return nil
 }
 
-// prune removes what no moment since cutoff needs, and returns those folders. The timeline called own, which
-// has a whole base, keeps its latest state however old that is.
+// prune removes what no moment since cutoff needs, and returns those folders. The timeline called own
+// keeps its latest state however old that is.
 func (a *Archive) prune(ctx context.Context, own string, cutoff int64) ([]string, error) {
 	all, err := a.timelines(ctx)
 	if err != nil {
@@ -162,8 +162,10 @@ func (a *Archive) remove(ctx context.Context, folders []string) (err error) {
 // A timeline's last state was the store's until another could be restored, so its age counts from then.
 func unneeded(all []*timeline, own string, cutoff int64) (folders []string) {
 	for i, t := range all {
-		replaced := slices.ContainsFunc(all[i+1:], func(next *timeline) bool { return len(next.wholeBases()) > 0 && next.start() <= cutoff })
-		if t.name != own && replaced && t.end() < cutoff {
+		replaced := slices.ContainsFunc(all[i+1:], func(next *timeline) bool {
+			return len(next.wholeBases()) > 0 && t.end() <= next.start() && next.start() <= cutoff
+		})
+		if t.name != own && replaced {
 			folders = append(folders, t.name+"/"+baseFolder, t.name)
 		} else {
 			folders = append(folders, t.outdated(cutoff)...)

@@ -26,7 +26,7 @@ func (s *sender) keepUp(ctx context.Context, now int64) {
 	}
 	var work func() error
 	switch run := s.head.Run; {
-	case s.base.parts > 0 && now-s.prunedAt > pruneEvery.Milliseconds():
+	case now-s.prunedAt > pruneEvery.Milliseconds():
 		s.prunedAt, work = now, func() error { return s.prune(ctx, now) }
 	case s.pending.end > s.lookedAt && now-s.lookedAt > lookEvery.Milliseconds():
 		s.lookedAt, work = now, func() error { return s.lookForOthers(ctx, run) }

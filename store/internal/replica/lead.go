@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/store/internal/consensus"
+	"github.com/cairn-kv/cairn/store/internal/record"
 )
 
 // Epoch is one stretch of this site's being the leader.
@@ -191,7 +192,10 @@ func (r *Replica) seal() (entry []byte, effects int, err error) {
 	if batch == nil {
 		return nil, 0, err
 	}
+	if r.store.Archives {
+		err = batch.LogData(record.TimeNote(r.store.Now()), nil)
+	}
 	entry = binary.BigEndian.AppendUint64(append(make([]byte, 0, 9+batch.Len()), batchEntry), number)
 	entry, effects = append(entry, batch.Repr()...), int(batch.Count())
-	return entry, effects, batch.Close()
+	return entry, effects, errors.Join(err, batch.Close())
 }

@@ -73,8 +73,9 @@ type Store struct {
 	// Condition gives those fields of a consensus.Condition. It must not block.
 	Condition func() (trouble string, atCap bool)
 
-	// Archived gives that field too.
+	// Archived gives that field too. With Archives set, a leader notes its time in each batch.
 	Archived func() uint64
+	Archives bool
 
 	// Snapshot takes one of what Pebble has, without the items that have expired by now.
 	Snapshot func(now int64) Hash

@@ -2,6 +2,7 @@
 package s3test
 
 import (
+	"errors"
 	"io"
 	"maps"
 	"math/rand/v2"
@@ -29,7 +30,8 @@ type Server struct {
 	// Clock gives the time at which an upload begins.
 	Clock gofakes3.TimeSourceAdvancer
 
-	s3 http.Handler
+	objects *s3mem.Backend
+	s3      http.Handler
 }
 
 // Start serves until the test ends.
@@ -38,7 +40,7 @@ func Start(t testing.TB) *Server {
 	if err := objects.CreateBucket(Bucket); err != nil {
 		t.Fatal(err)
 	}
-	s := &Server{Clock: gofakes3.FixedTimeSource(time.Now())}
+	s := &Server{objects: objects, Clock: gofakes3.FixedTimeSource(time.Now())}
 	s.s3 = gofakes3.New(objects, gofakes3.WithTimeSkewLimit(0), gofakes3.WithTimeSource(s.Clock)).Server()
 	listener := httptest.NewServer(http.HandlerFunc(s.serve))
 	t.Cleanup(listener.Close)
@@ -54,6 +56,11 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 	if intercept := s.Intercept.Load(); intercept == nil || !(*intercept)(w, r) {
 		s.s3.ServeHTTP(w, r)
 	}
+}
+
+// Empty removes every object.
+func (s *Server) Empty() error {
+	return errors.Join(s.objects.ForceDeleteBucket(Bucket), s.objects.CreateBucket(Bucket))
 }
 
 // Refuse answers with an error of S3's.
