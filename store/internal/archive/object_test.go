@@ -2,12 +2,16 @@ package archive
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"path"
+	"strings"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/batchrepr"
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/index"
@@ -84,21 +88,53 @@ func FuzzEffects(f *testing.F) {
 		if wellFormed(effects) {
 			(&survey{jobs: map[uint64]int{}}).noteEvents(frame{effects: effects})
 		}
-		r := &replayer{batch: new(pebble.Batch), batches: make(chan *pebble.Batch, len(effects)+1)}
-		if err := r.add(effects); err != nil && !errors.Is(err, errBadEffects) {
-			t.Errorf("refused with %v", err)
-		}
-		r.flush()
-		for close(r.batches); len(r.batches) > 0; {
-			for rest := (<-r.batches).Reader(); len(rest) > 0; {
+		r := newReplayer(func(batch []byte) error {
+			for rest := batchrepr.Read(batch); len(rest) > 0; {
 				kind, name, _, _, err := rest.Next()
-				_, isItem := record.ItemKey(name)
-				if err != nil || !isItem && !isShared(name) && kind != pebble.InternalKeyKindRangeDelete && kind != pebble.InternalKeyKindLogData {
-					t.Fatalf("passed on %v of %q (%v)", kind, name, err)
+				if _, isItem := record.ItemKey(name); err != nil || !isItem && !isShared(name) && kind != pebble.InternalKeyKindRangeDelete {
+					return fmt.Errorf("passed on %v of %q (%v)", kind, name, err)
 				}
 			}
+			return nil
+		}, nil)
+		if err := cmp.Or(r.add(effects), r.finish()); err != nil && !errors.Is(err, errBadEffects) {
+			t.Error(err)
 		}
 	})
+}
+
+func TestWriteBufferKeepsWhatEachKeyEndsWith(t *testing.T) {
+	var in pebble.Batch
+	long := strings.Repeat("k", 20)
+	for _, w := range []string{"set " + long + "b 1", "merge a 2", "set a 3", "merge a 4", "merge a 5", "set " + long + "a 6", "merge c 7", "delete c", "merge d 8", "set a\x00 9"} {
+		switch words := strings.Fields(w); words[0] {
+		case "set":
+			_ = in.Set([]byte(words[1]), []byte(words[2]), nil) // a batch with no store cannot fail
+		case "merge":
+			_ = in.Merge([]byte(words[1]), []byte(words[2]), nil)
+		default:
+			_ = in.Delete([]byte(words[1]), nil)
+		}
+	}
+	var b writeBuffer
+	for rest := in.Reader(); len(rest) > 0; {
+		encoded := rest
+		_, _, _, _, _ = rest.Next() //nolint:dogsled // only its length matters
+		b.add(encoded[:len(encoded)-len(rest)])
+	}
+	b.sort()
+	var got string
+	err := b.drain(func(batch []byte) error {
+		for rest := batchrepr.Read(batch); len(rest) > 0; {
+			_, name, value, _, _ := rest.Next() // an error would show in the text
+			got += fmt.Sprintf("%s=%s ", name, value)
+		}
+		got += "| "
+		return nil
+	})
+	if want := "a=3 a\x00=9 c= " + long + "a=6 " + long + "b=1 | a=5 d=8 | "; got != want || err != nil {
+		t.Errorf("got %q (%v), want %q", got, err, want)
+	}
 }
 
 func FuzzNames(f *testing.F) {

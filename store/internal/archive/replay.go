@@ -2,22 +2,15 @@ package archive
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/binary"
 	"errors"
-	"slices"
 	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/batchrepr"
 
-	"github.com/cairn-kv/cairn/store/internal/datadir"
-	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
 )
-
-// replayBytes is how much of the commits goes into one batch.
-const replayBytes = 2 << 20
 
 // errBadEffects is the failure of a frame that no server wrote.
 var errBadEffects = errors.New("a commit is malformed")
@@ -55,21 +48,22 @@ func isShared(name []byte) bool {
 
 // replayer gives commits to a store, while the next ones are being read.
 type replayer struct {
-	prefix  []byte
-	batch   *pebble.Batch
-	batches chan *pebble.Batch
-	failure atomic.Pointer[error]
-	done    chan struct{}
+	prefix       []byte
+	pending      *writeBuffer
+	filled, free chan *writeBuffer
+	failure      atomic.Pointer[error]
 }
 
-func newReplayer(d *datadir.Dir, prefix []byte) *replayer {
-	r := &replayer{prefix: prefix, batch: new(pebble.Batch), batches: make(chan *pebble.Batch, 2), done: make(chan struct{})}
+func newReplayer(commit func(batch []byte) error, prefix []byte) *replayer {
+	r := &replayer{prefix: prefix, pending: new(writeBuffer), filled: make(chan *writeBuffer), free: make(chan *writeBuffer, 2)}
+	r.free <- new(writeBuffer)
 	go func() {
-		defer close(r.done)
-		for b := range r.batches {
-			if err := d.Log.Commit(b.Repr()); err != nil {
+		defer close(r.free)
+		for b := range r.filled {
+			if err := b.drain(commit); err != nil {
 				r.failure.CompareAndSwap(nil, &err)
 			}
+			r.free <- b
 		}
 	}()
 	return r
@@ -81,76 +75,33 @@ func (r *replayer) add(effects []byte) error {
 		return errBadEffects
 	}
 	var it record.Item
-	for rest := batchrepr.Read(effects); ; {
-		kind, name, value, more, err := rest.Next()
-		if err != nil {
-			return errBadEffects
-		} else if !more {
-			break
-		}
+	for rest := batchrepr.Read(effects); len(rest) > 0; {
+		encoded := rest
+		kind, name, value, _, err := rest.Next()
 		key, isItem := record.ItemKey(name)
 		switch {
+		case err != nil:
+			return errBadEffects
 		case kind == pebble.InternalKeyKindRangeDelete:
-			err = index.DeleteAll(r.batch)
+			r.flush()
+			r.pending.deletesAll = true
 		case kind == pebble.InternalKeyKindLogData, !isItem && !isShared(name), isItem && !bytes.HasPrefix(key, r.prefix):
-		case kind == pebble.InternalKeyKindDelete:
-			err = r.batch.Delete(name, nil)
-		case isItem && (it.Decode(key, value) != nil || it.InLog()):
-			err = errBadEffects
-		case kind == pebble.InternalKeyKindSet:
-			err = r.batch.Set(name, value, nil)
-		case kind == pebble.InternalKeyKindMerge && isItem:
-			r.flush() // as index.Amend requires
-			err = index.Amend(r.batch, key, value)
+		case kind == pebble.InternalKeyKindMerge && !isItem,
+			kind != pebble.InternalKeyKindDelete && isItem && (it.Decode(key, value) != nil || it.InLog()):
+			return errBadEffects
 		default:
-			err = errBadEffects
+			if r.pending.add(encoded[:len(encoded)-len(rest)]); r.pending.full() {
+				r.flush()
+			}
 		}
-		if err != nil {
-			return err
-		}
-	}
-	if r.batch.Len() >= replayBytes {
-		r.flush()
 	}
 	return r.err()
 }
 
 func (r *replayer) flush() {
-	if !r.batch.Empty() {
-		r.batches <- inKeyOrder(r.batch)
-		r.batch = new(pebble.Batch)
-	}
-}
-
-// inKeyOrder keeps only the last write of each key, and sorts those, which Pebble inserts much faster.
-// It returns b itself if that has anything but sets and deletes.
-func inKeyOrder(b *pebble.Batch) *pebble.Batch {
-	type write struct {
-		name    []byte
-		encoded []byte // from its kind to the end of the batch, so a later one is shorter
-		size    int
-	}
-	writes := make([]write, 0, b.Count())
-	for rest := b.Reader(); len(rest) > 0; {
-		encoded := rest
-		kind, name, _, _, err := rest.Next()
-		if err != nil || kind != pebble.InternalKeyKindSet && kind != pebble.InternalKeyKindDelete {
-			return b
-		}
-		writes = append(writes, write{name, encoded, len(encoded) - len(rest)})
-	}
-	slices.SortFunc(writes, func(x, y write) int { return cmp.Or(bytes.Compare(x.name, y.name), len(x.encoded)-len(y.encoded)) })
-	writes = slices.CompactFunc(writes, func(x, y write) bool { return bytes.Equal(x.name, y.name) })
-	repr := make([]byte, batchrepr.HeaderLen, b.Len())
-	for _, w := range writes {
-		repr = append(repr, w.encoded[:w.size]...)
-	}
-	batchrepr.SetCount(repr, uint32(len(writes)))
-	sorted := new(pebble.Batch)
-	if sorted.SetRepr(repr) != nil {
-		return b
-	}
-	return sorted
+	r.pending.sort()
+	r.filled <- r.pending
+	r.pending = <-r.free
 }
 
 func (r *replayer) err() error {
@@ -163,7 +114,8 @@ func (r *replayer) err() error {
 // finish must follow, even after a failure.
 func (r *replayer) finish() error {
 	r.flush()
-	close(r.batches)
-	<-r.done
+	close(r.filled)
+	for range r.free { //nolint:revive // it is closed after the last
+	}
 	return r.err()
 }

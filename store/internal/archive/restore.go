@@ -14,6 +14,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/cairn-kv/cairn/store/internal/clock"
 	"github.com/cairn-kv/cairn/store/internal/damage"
@@ -98,7 +99,12 @@ func (a *Archive) restoreFrom(ctx context.Context, r Restore, t *timeline, b bas
 	if err != nil {
 		return 0, false, err
 	}
-	replay := newReplayer(d, r.Prefix)
+	var syncing errgroup.Group
+	syncing.SetLimit(1)
+	replay := newReplayer(func(batch []byte) error {
+		defer syncing.TryGo(d.Log.Sync) // so that the disk works meanwhile, and not only at the end of each segment
+		return d.Log.Commit(batch)
+	}, r.Prefix)
 	for part := 1; part <= b.parts && err == nil; part++ {
 		err = a.read(ctx, b.partName(part), func(f frame) error {
 			r.Progress("reading the base", int64(len(f.effects)))
@@ -112,7 +118,7 @@ func (a *Archive) restoreFrom(ctx context.Context, r Restore, t *timeline, b bas
 		})
 	}
 	var partial bool
-	if err = cmp.Or(err, replay.finish()); err == nil {
+	if err = cmp.Or(err, replay.finish(), syncing.Wait()); err == nil {
 		partial, err = settle(d, r)
 	}
 	if err = cmp.Or(err, d.Close()); err == nil && partial {
