@@ -29,8 +29,9 @@ run: build
 	exec bin/cairn $(ARGS)
 
 # Go's cache of results cannot see into the binary that cmd/cairn's tests build.
+# The race detector would otherwise wait a second at the end of each package.
 test:
-	$(GO) test -race -count=1 ./...
+	GORACE=atexit_sleep_ms=50 $(GO) test -race -count=1 ./...
 
 lint: api $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on:" $$unformatted; exit 1; }

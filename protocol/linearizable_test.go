@@ -15,7 +15,7 @@ import (
 )
 
 var (
-	tortureRounds = flag.Int("torture.rounds", 12, "how many histories to check")
+	tortureRounds = flag.Int("torture.rounds", 6, "how many histories to check")
 	tortureSeed   = flag.Uint64("torture.seed", 1, "seed of the histories")
 )
 

@@ -37,8 +37,8 @@ type write struct {
 
 // add takes a write that is wellFormed.
 func (b *writeBuffer) add(encoded []byte) {
-	if len(b.content) == 0 {
-		b.content = slices.Grow(b.content, bufferBytes+batchBytes) // it takes memory only as it is used
+	if len(b.content) > batchBytes && cap(b.content) < bufferBytes { // in one step, which leaves little garbage
+		b.content = slices.Grow(b.content, bufferBytes)
 	}
 	size, n := binary.Uvarint(encoded[1:])
 	w := write{start: uint32(len(b.content))}

@@ -27,7 +27,7 @@ func TestStartSyncsWhatAKillLeft(t *testing.T) {
 	r.kill()
 	var atReplay *vfs.MemFS
 	r.watch(func(op errorfs.Op) {
-		if atReplay == nil && op.Kind == errorfs.OpFileReadAt && op.Path == "/data/log/000001" {
+		if op.Kind == errorfs.OpFileReadAt && op.Path == "/data/log/000001" && atReplay == nil { // Pebble does other operations meanwhile
 			atReplay = r.disk.CrashClone(vfs.CrashCloneCfg{})
 		}
 	})
