@@ -92,7 +92,7 @@ func FuzzEffects(f *testing.F) {
 			for rest := batchrepr.Read(batch); len(rest) > 0; {
 				kind, name, _, _, err := rest.Next()
 				if _, isItem := record.ItemKey(name); err != nil || !isItem && !isShared(name) && kind != pebble.InternalKeyKindRangeDelete {
-					return fmt.Errorf("passed on %v of %q (%v)", kind, name, err)
+					return errors.Join(fmt.Errorf("passed on %v of %q", kind, name), err)
 				}
 			}
 			return nil

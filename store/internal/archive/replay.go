@@ -115,7 +115,7 @@ func (r *replayer) err() error {
 func (r *replayer) finish() error {
 	r.flush()
 	close(r.filled)
-	for range r.free { //nolint:revive // it is closed after the last
+	for range r.free { // which is closed after the last
 	}
 	return r.err()
 }
