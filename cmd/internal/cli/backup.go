@@ -45,7 +45,7 @@ func runBackup(t *task, force bool) (_ string, err error) {
 	if t.streams = dest == "-"; t.streams && isTerminal(t.stdout) || dest == "" {
 		return "", usagef("give a directory, or send the tar to a file or a pipe")
 	}
-	toArchive := backup.IsArchive(dest) || strings.Contains(dest, "://") || t.config.Archive.Encrypts() && t.flags.Changed("archive-recipient")
+	toArchive := backup.IsArchive(dest) || strings.Contains(dest, "://") || t.flags.Changed("archive-recipient")
 	if toArchive && (t.streams || !backup.IsS3(dest) && target.IsTar()) {
 		return "", usagef("--archive-recipient does not encrypt a tar: give a directory, or pipe the tar through age")
 	}
@@ -82,7 +82,7 @@ func runBackup(t *task, force bool) (_ string, err error) {
 		return "", err
 	}
 	if !toArchive && t.config.Archive.Encrypts() {
-		t.warn(`this backup is not encrypted, although archive-recipient is set: give --archive-recipient on the command line, or "" for none`)
+		t.warn("this backup is not encrypted, although archive-recipient is set: for an encrypted one, give --archive-recipient on the command line")
 	}
 	if 2*r.Items < r.Replaced {
 		t.warn(fmt.Sprintf("this backup has %s, under half of the %d in the one that it replaced", plural(r.Items, "item"), r.Replaced))

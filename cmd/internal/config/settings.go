@@ -209,7 +209,6 @@ func serverSettings() []setting {
 	}
 }
 
-// An empty path is refused, since an unset shell variable would leave the server open.
 // parseNames refuses an empty name, which is most likely an unset variable.
 func parseNames(text string) (string, error) {
 	names := strings.Split(text, ",")
@@ -221,6 +220,7 @@ func parseNames(text string) (string, error) {
 	return strings.Join(names, ","), nil
 }
 
+// An empty path is refused, since an unset shell variable would leave the server open.
 func accessSettings() []setting {
 	return []setting{
 		{

@@ -81,7 +81,7 @@ func (t *Target) Close() {
 	}
 }
 
-// connect prefers a group's leader, because a follower forwards one write at a time.
+// connect prefers a group's leader, which takes writes faster than a follower does.
 func (t *Target) connect(ctx context.Context) (chosen traits, err error) {
 	var failures error
 	start, storeID := time.Now(), t.traits.storeID
