@@ -134,17 +134,24 @@ func TestDeletingFreesADiskWithNoBlockLeft(t *testing.T) {
 // Every segment keeps a quarter of its values, so room comes only by moving them.
 func TestValuesAreMovedOnADiskWithNoBlockLeft(t *testing.T) {
 	t.Parallel()
-	disk, dir := smallDisk(t), t.TempDir()
-	s := start(t, dir, "-H", disk+"/data")
-	c := s.dial()
-	c.pour(0, 4000, 5000, 0)
-	fillDisk(t, disk+"/hog")
-	c.awaitWrites(false)
-	succeed(t, dir, "range", "delete", "--to", "kc", "--server", s.address())
-	c.awaitWrites(true)
-	for i := range 4000 {
-		if c.has(i) != (scatteredKey(i) >= "kc") {
-			t.Fatalf("item %d is wrong", i)
+	for _, restart := range []bool{false, true} {
+		disk, dir := smallDisk(t), t.TempDir()
+		s := start(t, dir, "-H", disk+"/data")
+		c := s.dial()
+		c.pour(0, 4000, 5000, 0)
+		fillDisk(t, disk+"/hog")
+		if c.awaitWrites(false); restart {
+			s.stop()
+			s = start(t, dir, "-H", disk+"/data")
+			c = s.dial()
+			fillDisk(t, disk+"/hog")
+		}
+		succeed(t, dir, "range", "delete", "--to", "kc", "--server", s.address())
+		c.awaitWrites(true)
+		for i := range 4000 {
+			if c.has(i) != (scatteredKey(i) >= "kc") {
+				t.Fatalf("item %d is wrong", i)
+			}
 		}
 	}
 }

@@ -15,5 +15,7 @@
 //     source. So an interruption, or a deposed leader's late upload, leaves the archive good.
 //   - A restore follows pieces backwards from its moment to a base, stamp by stamp. So it never
 //     passes over a missing piece, and never mixes two histories.
+//   - A base counts as whole only once the log has reached its stamp, so that a timeline has
+//     every moment of its span.
 //   - Clients wait for nothing here. The log is held for the archive only within a bound.
 package archive

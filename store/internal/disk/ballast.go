@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -25,7 +26,7 @@ type ballast struct {
 	dir string
 
 	mu   sync.Mutex
-	size int64 // known to be reserved
+	size int64 // that KeepBallast has reserved, or 0 if any of that may be gone
 }
 
 // release frees a piece, which an earlier process may have reserved. It reports
@@ -76,9 +77,19 @@ func (g *Guard) KeepBallast(size int64) bool {
 	return true
 }
 
-// Ballast returns the bytes that are known to be reserved.
+// Ballast returns the bytes that are reserved, also once some pieces have been spent, and by an earlier process.
 func (g *Guard) Ballast() int64 {
-	g.ballast.mu.Lock()
-	defer g.ballast.mu.Unlock()
-	return g.ballast.size
+	b := &g.ballast
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	var found int64
+	names, _ := b.fs.List(b.dir) // what cannot be seen does not count
+	for _, name := range names {
+		if info, err := b.fs.Stat(b.fs.PathJoin(b.dir, name)); err == nil {
+			if system, ok := info.Sys().(*syscall.Stat_t); ok {
+				found += system.Blocks * 512
+			}
+		}
+	}
+	return max(found, b.size)
 }

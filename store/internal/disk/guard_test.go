@@ -34,6 +34,24 @@ func TestOnlyAVitalWriteSpendsBallast(t *testing.T) {
 	}
 }
 
+func TestWhatIsLeftOfTheBallastCounts(t *testing.T) {
+	dir := t.TempDir()
+	open := func() *Guard { return NewGuard(vfs.Default, dir, dir+"/ballast", func() {}) }
+	g := open()
+	if !g.KeepBallast(7 * firstPiece) {
+		t.Fatal("there is no room")
+	}
+	if first := new(syscall.Stat_t); syscall.Stat(dir+"/ballast/000", first) == nil && first.Blocks == 0 {
+		t.Skip("this file system reserves no blocks")
+	}
+	g.SpendBallast()
+	for _, left := range []int64{g.Ballast(), open().Ballast()} {
+		if left < 6*firstPiece || left >= 7*firstPiece {
+			t.Errorf("%d bytes are left", left)
+		}
+	}
+}
+
 func TestFirstFailureIsKept(t *testing.T) {
 	g := NewGuard(vfs.NewMem(), ".", "ballast", func() {})
 	for _, cause := range []error{syscall.EIO, syscall.EFBIG} {
