@@ -56,10 +56,11 @@ func openArchiving(t *testing.T, dir string, a store.Archive, now time.Time) *st
 	return db
 }
 
-func addBackup(t *testing.T, a store.Archive, dir string, force bool) error {
+func addBackup(t *testing.T, to backup.ArchiveTarget, dir string) error {
 	image, lock, err := store.OpenImage(dir)
 	must(t, err)
-	_, err = backup.ArchiveTarget{Archive: a, Keep: time.Hour, Force: force}.Write(t.Context(), image, nil)
+	to.Keep = time.Hour
+	_, err = to.Write(t.Context(), image, nil)
 	return errors.Join(err, lock.Close())
 }
 
@@ -257,7 +258,7 @@ func TestLatestStateOutlivesAnOlderSingleBackup(t *testing.T) {
 		must(t, db.Close())
 	}
 	serve(dir, "early")
-	must(t, addBackup(t, a, dir, false))
+	must(t, addBackup(t, backup.ArchiveTarget{Archive: a}, dir))
 	early := time.Now().Add(time.Minute)
 	now = early.Add(time.Hour)
 	serve(dir, "late")
@@ -339,6 +340,24 @@ func TestNewLeaderArchivesWritesWithTheirOwnTimes(t *testing.T) {
 	successor.await("it has found the timeline", func() bool { return statOf(successor, "archive_last_base_time") != 0 })
 	must(t, errors.Join(successor.Close(), leader.Close()))
 	expectAt(t, a, backup.Moment{Time: at}, "missed")
+}
+
+func TestFollowersLagShowsALeaderThatDoesNotArchive(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	archiving := func(s *site) { s.archive = store.ArchiveOptions{To: a, Every: store.MinArchiveEvery} }
+	leader := newSite(t, nil, false)
+	follower := newSite(t, leader, true)
+	follower.reopen(archiving)
+	leader.set("k", "v")
+	leader.millis.Add(60_000)
+	time.Sleep(300 * time.Millisecond) // in which the lag must not clear
+	if lag := statOf(follower, "archive_lag_us"); lag != 60e6 {
+		t.Errorf("the lag is %d µs", lag)
+	}
+	leader.reopen(archiving)
+	follower.await("the lag clears", func() bool { return statOf(follower, "archive_lag_us") == 0 })
+	expectAt(t, a, backup.Moment{}, "v")
 }
 
 func TestEncryptedArchiveNeedsItsIdentity(t *testing.T) {

@@ -208,23 +208,36 @@ func TestTwoWritersNoticeEachOtherAndPart(t *testing.T) {
 func TestOldDirectoryDoesNotBecomeAnArchivesLatestState(t *testing.T) {
 	t.Parallel()
 	a, server := archiveOnS3(t)
-	dir, old := t.TempDir(), filepath.Join(t.TempDir(), "old")
-	for i, value := range []string{"old", "new"} {
-		db := openArchiving(t, dir, a, time.Now().Add(time.Duration(i-2)*time.Hour))
-		(&rig{t: t, DB: db}).set("k", value)
-		if must(t, db.Close()); i == 0 {
-			must(t, os.CopyFS(old, os.DirFS(dir)))
+	dir, earlierRun, restored := t.TempDir(), t.TempDir(), t.TempDir()
+	db := openArchiving(t, dir, a, time.Now().Add(-time.Hour))
+	for range 20 { // so that its stamp has a higher number than any later one
+		must(t, db.Wait((&rig{t: t, DB: db}).set("k", "earlier run")))
+	}
+	must(t, errors.Join(db.Close(), os.CopyFS(earlierRun, os.DirFS(dir))))
+	for _, dir = range []string{restored, t.TempDir()} {
+		_, _, err := backup.Source{Archive: a}.Restore(t.Context(), dir, nil)
+		must(t, err)
+	}
+	db = openArchiving(t, dir, a, time.Now())
+	checkpoint, remove, err := db.Checkpoint(t.Context())
+	must(t, err)
+	behind := t.TempDir()
+	must(t, errors.Join(os.CopyFS(behind, os.DirFS(checkpoint)), remove()))
+	(&rig{t: t, DB: db}).set("k", "new")
+	must(t, db.Close())
+
+	to := backup.ArchiveTarget{Archive: a}
+	expectRefusals := func(reasons map[string]string) {
+		t.Helper()
+		for stale, want := range reasons {
+			if err := addBackup(t, to, stale); !errors.Is(err, backup.ErrStale) || !strings.Contains(err.Error(), want) {
+				t.Fatalf("got %v, want %q", err, want)
+			}
 		}
 	}
-	key, err := age.GenerateX25519Identity()
-	must(t, err)
-	encrypted := a
-	if encrypted.Recipients = key.Recipient().String(); !strings.Contains(fmt.Sprint(addBackup(t, encrypted, dir, false)), "is not encrypted") {
-		t.Error("an encrypted copy was let into a plain archive")
-	}
-	if err := addBackup(t, a, old, false); !errors.Is(err, backup.ErrStale) {
-		t.Fatalf("the old directory gave %v", err)
-	}
+	expectRefusals(map[string]string{earlierRun: "cannot tell", restored: "cannot tell", behind: "has later writes"})
+	must(t, addBackup(t, backup.ArchiveTarget{Archive: a, Live: true}, behind))
+
 	var refused atomic.Bool // with an error that the library does not try again
 	server.Intercept.Store(new(func(w http.ResponseWriter, r *http.Request) bool {
 		first := r.Method == http.MethodPut && !refused.Swap(true)
@@ -233,10 +246,38 @@ func TestOldDirectoryDoesNotBecomeAnArchivesLatestState(t *testing.T) {
 		}
 		return first
 	}))
-	must(t, addBackup(t, a, dir, false))
+	must(t, addBackup(t, to, dir))
+	expectRefusals(map[string]string{earlierRun: "cannot tell", behind: "has later writes"})
 	expectAt(t, a, backup.Moment{}, "new")
-	must(t, addBackup(t, a, old, true))
-	expectAt(t, a, backup.Moment{}, "old")
+	must(t, addBackup(t, backup.ArchiveTarget{Archive: a, Force: true}, earlierRun))
+	expectAt(t, a, backup.Moment{}, "earlier run")
+
+	key, err := age.GenerateX25519Identity()
+	must(t, err)
+	if to.Archive.Recipients = key.Recipient().String(); !strings.Contains(fmt.Sprint(addBackup(t, to, dir)), "is not encrypted") {
+		t.Error("an encrypted copy was let into a plain archive")
+	}
+}
+
+func TestStopTriesAFailingArchiveOnceMore(t *testing.T) {
+	t.Parallel()
+	a, server := archiveOnS3(t)
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	r.archiveWrite("1")
+	server.Intercept.Store(new(func(w http.ResponseWriter, _ *http.Request) bool {
+		s3test.Refuse(w, http.StatusForbidden, "AccessDenied")
+		return true
+	}))
+	for restart := range 2 { // first as it sends, and then as it connects
+		if restart == 1 {
+			r.restart()
+		}
+		must(t, r.Wait(r.set("k", "2")))
+		await(t, "it has failed twice", func() bool { return statOf(r, "archive_failures") >= 2 })
+	}
+	server.Intercept.Store(nil)
+	must(t, r.Close())
+	expectAt(t, a, backup.Moment{}, "2")
 }
 
 func TestArchiveThatHangsHoldsNothingUp(t *testing.T) {

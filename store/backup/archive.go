@@ -21,7 +21,7 @@ var ErrOutside = archive.ErrOutside
 // ErrNoIdentity is wrapped by the failure to read an encrypted archive without its key.
 var ErrNoIdentity = archive.ErrNoIdentity
 
-// ErrStale is wrapped by the refusal to add an image to an archive that has later writes.
+// ErrStale is wrapped by the refusal to add an image to an archive that may have later writes.
 var ErrStale = archive.ErrStale
 
 // IsS3 reports whether an address is that of an S3-compatible store.
@@ -45,7 +45,10 @@ type ArchiveTarget struct {
 	// Keep is how long earlier single backups stay.
 	Keep time.Duration
 
-	// Force adds an image even if the archive has later writes.
+	// Live says that the image is of a running server, which may have sent more writes since.
+	Live bool
+
+	// Force adds an image even if the archive may have later writes.
 	Force bool
 }
 
@@ -65,7 +68,7 @@ func (t ArchiveTarget) Write(ctx context.Context, image store.Image, progress Pr
 		return Result{}, errors.New("the data directory is of format 1: serve it once with this release first")
 	}
 	b, err := a.Backup(ctx, archive.Backup{
-		Image: datadir.Image(image), Store: identity, Now: time.Now().UnixMilli(), Keep: t.Keep, Force: t.Force, Progress: progress.add,
+		Image: datadir.Image(image), Store: identity, Now: time.Now().UnixMilli(), Keep: t.Keep, Live: t.Live, Force: t.Force, Progress: progress.add,
 	})
 	return Result{Contents: store.Contents{Items: b.Items, Bytes: b.Bytes}, Size: b.Size, Copied: b.Size}, err
 }

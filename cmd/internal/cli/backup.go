@@ -35,7 +35,7 @@ To back up continuously, give the server --archive.`,
   cairn backup -H /var/lib/cairn /backup/cairn.tar.gz
   cairn backup -H /var/lib/cairn - | ssh vault 'cat > cairn.tar'`,
 	}, func(t *task) (string, error) { return runBackup(t, force) }, append(config.S3Settings(), "archive-recipient", "archive-keep")...)
-	cmd.Flags().BoolVar(&force, "force", false, "replace DEST even if it is the backup of another store, or add to an archive that has later writes")
+	cmd.Flags().BoolVar(&force, "force", false, "replace DEST even if it is the backup of another store, or add to an archive that may have later writes")
 	return cmd
 }
 
@@ -66,7 +66,8 @@ func runBackup(t *task, force bool) (_ string, err error) {
 	case toArchive:
 		var to store.Archive
 		if to, err = t.config.Archive.At(dest); err == nil {
-			r, err = backup.ArchiveTarget{Archive: to, Keep: t.config.Archive.Keep, Force: force}.Write(t.ctx, snapshot.Image, progress)
+			archive := backup.ArchiveTarget{Archive: to, Keep: t.config.Archive.Keep, Live: snapshot.Live(), Force: force}
+			r, err = archive.Write(t.ctx, snapshot.Image, progress)
 		}
 	case t.streams:
 		r, err = backup.ToTar(t.ctx, snapshot.Image, t.stdout, progress)

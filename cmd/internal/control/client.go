@@ -84,6 +84,9 @@ func Take(ctx context.Context, dataDir string) (*Snapshot, error) {
 	}
 }
 
+// Live reports whether it is of a running server.
+func (s *Snapshot) Live() bool { return s.server != nil }
+
 func (s *Snapshot) open(body io.ReadCloser) error {
 	lines := bufio.NewReader(body)
 	path, err := lines.ReadString('\n')

@@ -155,10 +155,9 @@ func (a *Archiver) BaseTime() int64 { return a.baseAt.Load() }
 func (a *Archiver) run(ctx context.Context) {
 	for pause := tick; ctx.Err() == nil; {
 		var err error
+		last := a.stopping()
 		if a.config.Leads() {
 			err = a.lead(ctx)
-		} else {
-			a.currentAt.Store(a.config.Now())
 		}
 		if err != nil && !errors.Is(err, errStartOver) && ctx.Err() == nil {
 			a.noteFailure(err)
@@ -168,7 +167,9 @@ func (a *Archiver) run(ctx context.Context) {
 		}
 		select {
 		case <-a.draining:
-			return
+			if err == nil || last { // or else the archive may be back
+				return
+			}
 		case <-time.After(pause):
 		}
 	}
@@ -192,6 +193,7 @@ func (a *Archiver) retry(ctx context.Context, wanted func() bool, upload func() 
 		select {
 		case <-ctx.Done():
 			return err
+		case <-a.draining: // for a last try, after which it is not wanted
 		case <-time.After(pause):
 		}
 	}

@@ -16,8 +16,8 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 )
 
-// ErrStale is wrapped by the refusal of an image that would pass for the latest state, and is not.
-var ErrStale = errors.New("has later writes than this directory")
+// ErrStale is wrapped by the refusal of an image that would pass for the latest state, and may not be.
+var ErrStale = errors.New("this copy would become the archive's latest state")
 
 // backupTries is how often a single backup sends a part. The bucket repeats only some failed requests by itself.
 const backupTries = 3
@@ -28,6 +28,7 @@ type Backup struct {
 	Store datadir.Identity
 	Now   int64
 	Keep  time.Duration
+	Live  bool // the image is of a running server
 	Force bool // overrides ErrStale
 
 	Progress func(phase string, bytes int64)
@@ -68,7 +69,7 @@ func (a *Archive) Backup(ctx context.Context, b Backup) (_ Sent, err error) {
 		return Sent{}, err
 	}
 	if !b.Force {
-		err = a.checkCurrent(ctx, all, w.image.Index, b.Now)
+		err = a.checkCurrent(ctx, all, w.image.Index, b)
 	}
 	if err == nil {
 		err = w.writeParts(ctx)
@@ -86,28 +87,40 @@ func (a *Archive) Backup(ctx context.Context, b Backup) (_ Sent, err error) {
 		return Sent{}, err
 	}
 	_ = a.bucket.Tidy(ctx) // not every store can list its unfinished uploads
-	all = slices.DeleteFunc(all, func(t *timeline) bool { return len(t.hours) > 0 || len(t.bases) == 0 || t.bases[0].stamp != Stamp{} })
+	all = slices.DeleteFunc(all, func(t *timeline) bool { return len(t.bases) == 0 || t.head() != Stamp{} })
 	return Sent{w.items, w.bytes, w.base.size}, a.remove(ctx, unneeded(all, "", now-b.Keep.Milliseconds()))
 }
 
-// checkCurrent refuses an image that lacks writes which the latest timeline has. The newest of them do not
-// count, since a running server goes on after its image has been taken.
-func (a *Archive) checkCurrent(ctx context.Context, all []*timeline, image pebble.Reader, now int64) error {
-	if len(all) == 0 {
+// checkCurrent refuses an image unless it has the last write that a server has sent.
+func (a *Archive) checkCurrent(ctx context.Context, all []*timeline, image pebble.Reader, b Backup) error {
+	served := slices.DeleteFunc(slices.Clone(all), func(t *timeline) bool { return t.head() == Stamp{} })
+	if len(served) == 0 {
 		return nil
 	}
-	t := slices.MaxFunc(all, func(x, y *timeline) int { return cmp.Compare(x.end(), y.end()) })
+	t := slices.MaxFunc(served, func(x, y *timeline) int { return cmp.Compare(x.end(), y.end()) })
 	single, singleErr := stamps{}.stored(image)
-	site, siteErr := stamps{"any"}.stored(image)
-	if err := cmp.Or(singleErr, siteErr); err != nil || len(t.hours) == 0 {
+	site, siteErr := stamps{b.Store[len(b.Store)-1]}.stored(image)
+	own, head := cmp.Or(single, site), t.head()
+	switch err := cmp.Or(singleErr, siteErr); {
+	case err != nil:
 		return err
+	case own.Run != head.Run && latest(all) > t.end() && own == Stamp{}: // single backups have taken the server's place
+		return nil
+	case own.Run != head.Run:
+		return fmt.Errorf("cannot tell whether this directory has the writes that %s has, up to %s, and %w", a, describeTime(t.end()), ErrStale)
+	case own.Number >= head.Number:
+		return nil
 	}
-	var stale error
-	err := a.eachPiece(ctx, t, t.hours[max(0, len(t.hours)-2)], func(p piece) bool {
-		if p.to.Number > cmp.Or(site.Number, single.Number) && p.end < now-overlapSlack {
-			stale = fmt.Errorf("%s %w, up to %s, and this copy would become its latest state", a, ErrStale, describeTime(t.end()))
-		}
-		return stale == nil
-	})
-	return cmp.Or(err, stale)
+	// A running server goes on after its image has been taken.
+	stale, err := !b.Live, error(nil)
+	if b.Live && len(t.hours) > 0 {
+		err = a.eachPiece(ctx, t, t.hours[max(0, len(t.hours)-2)], func(p piece) bool {
+			stale = p.to.Number > own.Number && p.end < b.Now-overlapSlack
+			return !stale
+		})
+	}
+	if stale {
+		return fmt.Errorf("%s has later writes than this directory, up to %s, and %w", a, describeTime(t.end()), ErrStale)
+	}
+	return err
 }

@@ -112,9 +112,12 @@ func (a *Archiver) sendParts(ctx context.Context, w *baseWriter) error {
 // finishBase waits until the log has been sent up to the base. The timeline would otherwise seem to have the
 // moments in between, and a crash would lose their writes or give them later times.
 func (a *Archiver) finishBase(ctx context.Context, w *baseWriter) error {
-	for a.Progress() < w.base.stamp.Number {
-		if time.Sleep(tick / 10); ctx.Err() != nil {
+	for start := time.Now(); a.Progress() < w.base.stamp.Number; time.Sleep(tick / 10) {
+		if ctx.Err() != nil {
 			return ctx.Err()
+		}
+		if time.Since(start) > basePatience { // it may have taken the room that the log needs
+			return errors.New("gave up a base, because the log before it could not be sent")
 		}
 	}
 	return w.retry(ctx, func() error { return w.finish(ctx) })

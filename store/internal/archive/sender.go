@@ -168,7 +168,7 @@ func (s *sender) send(ctx context.Context) error {
 	var size int64
 	var gone bool
 	wanted := func() bool {
-		s.keepUp(ctx, s.config.Now()) // which may make room
+		s.keepUp(ctx, s.config.Now(), pruneEveryFailing)
 		return s.leads() && !s.stopping() && !gone
 	}
 	err := s.retry(ctx, wanted, func() (err error) {
@@ -227,6 +227,6 @@ func (s *sender) tend(ctx context.Context) error {
 	if s.shares(s.timeline) && len(s.frames) == 0 {
 		return errStartOver
 	}
-	s.keepUp(ctx, now)
+	s.keepUp(ctx, now, pruneEvery)
 	return ctx.Err()
 }

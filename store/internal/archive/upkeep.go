@@ -6,7 +6,8 @@ import (
 )
 
 const (
-	pruneEvery = time.Hour
+	pruneEvery        = time.Hour
+	pruneEveryFailing = time.Minute // since the archive may be full
 
 	// lookEvery is how often a server that has writes to send looks for another writer.
 	lookEvery = 5 * time.Minute
@@ -20,13 +21,13 @@ type upkeep struct {
 }
 
 // keepUp begins whatever is due.
-func (s *sender) keepUp(ctx context.Context, now int64) {
+func (s *sender) keepUp(ctx context.Context, now int64, betweenPrunes time.Duration) {
 	if len(s.busy) > 0 {
 		return
 	}
 	var work func() error
 	switch run := s.head.Run; {
-	case now-s.prunedAt > pruneEvery.Milliseconds():
+	case now-s.prunedAt > betweenPrunes.Milliseconds():
 		s.prunedAt, work = now, func() error { return s.prune(ctx, now) }
 	case s.pending.end > s.lookedAt && now-s.lookedAt > lookEvery.Milliseconds():
 		s.lookedAt, work = now, func() error { return s.lookForOthers(ctx, run) }
