@@ -70,7 +70,7 @@ torture:
 	$(TORTURE) ./cmd/cairn -run 'Kill|Damaged|Manifest|Mistakes|Disk|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
 	$(TORTURE) ./rangeops -run Forecast -torture.destinations
 	$(TORTURE) ./compaction -run 'Small.*Items' -torture.eviction
-	$(TORTURE) ./cmd/cairn -run CapEvicts -torture.eviction -patience 10m
+	$(TORTURE) ./cmd/cairn -run 'CapEvicts|CacheGoesOn' -torture.eviction -patience 10m
 	$(TORTURE) ./cmd/cairn -run 'GroupLosesNothing|LinearizableOnEverySite|FollowersRead|DrainLoses|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m
 	set -e; for package in ./protocol ./store/backup ./store/internal/archive ./store/internal/wal ./cmd/internal/transfer; do \
 		for target in $$($(GO) test -list '^Fuzz' $$package | grep '^Fuzz'); do \

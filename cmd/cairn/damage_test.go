@@ -90,6 +90,9 @@ func TestBackupCommandsGuardAgainstMistakes(t *testing.T) {
 }
 
 func TestCacheGoesOnAroundADamagedFile(t *testing.T) {
+	if !*tortureEviction {
+		t.Skip("make torture runs it")
+	}
 	t.Parallel()
 	const size, fit = 10_000, 3000
 	for _, pattern := range []string{"log/*", "pebble/*.sst"} {

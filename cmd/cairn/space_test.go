@@ -13,7 +13,7 @@ import (
 
 const mib = 1 << 20
 
-var tortureEviction = flag.Bool("torture.eviction", false, "fill the cache with small items, which is slow")
+var tortureEviction = flag.Bool("torture.eviction", false, "fill the cache with small items, and around damage, which is slow")
 
 // scatteredKey spreads consecutive numbers over the key space, which is the
 // hard case for compactions.
@@ -130,9 +130,9 @@ func TestCapRefusesWritesUntilThereIsRoom(t *testing.T) {
 }
 
 func TestCapEvictsTheOldestAndSparesTheHot(t *testing.T) {
-	sizes := []int{1000, mib}
+	sizes := []int{mib}
 	if *tortureEviction {
-		sizes = []int{400} // which Pebble holds
+		sizes = []int{400, 1000} // Pebble holds the first, and the log the second
 	}
 	for _, size := range sizes {
 		t.Run(fmt.Sprint(size), func(t *testing.T) {
