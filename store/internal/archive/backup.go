@@ -43,8 +43,10 @@ type Sent struct {
 // Backup adds a timeline that has only a base, and reads that back unless it is encrypted. It then removes
 // such timelines that are older than Keep. The others are for their server to remove.
 func (a *Archive) Backup(ctx context.Context, b Backup) (_ Sent, err error) {
-	if names, _ := a.owner(ctx); len(names) > 0 && len(a.recipients) > 0 && !slices.Contains(names, encryptedMark) { // Claim reports an error
-		return Sent{}, fmt.Errorf("%s is not encrypted, and its server could not go on if it were: give encrypted copies a place of their own", a)
+	if len(a.recipients) > 0 {
+		if names, _ := a.owner(ctx); len(names) > 0 && !slices.Contains(names, encryptedMark) { // Claim reports an error
+			return Sent{}, fmt.Errorf("%s is not encrypted, and its server could not go on if it were: give encrypted copies a place of their own", a)
+		}
 	}
 	if err := a.Claim(ctx, b.Store); err != nil {
 		return Sent{}, err

@@ -114,11 +114,8 @@ func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64
 		return plan{}, err
 	}
 	lastWhole := max(whole.end, b.time)
-	holeError := func(hole error) error {
-		return fmt.Errorf("%w; the times up to %s can still be restored", hole, describeTime(lastWhole))
-	}
 	if ahead := t.baseAfter(whole.to); ahead != nil && (target == nil || *target == whole) && until > lastWhole {
-		return plan{}, holeError(a.holeBefore(*ahead, whole.to))
+		return plan{}, restorableUpTo(lastWhole, a.holeBefore(*ahead, whole.to))
 	}
 	if target == nil {
 		return plan{base: b}, nil
@@ -136,13 +133,18 @@ func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64
 		if !ok && until == b.time {
 			return plan{base: b}, nil
 		} else if !ok {
-			return plan{}, holeError(a.hole(p))
+			return plan{}, restorableUpTo(lastWhole, a.hole(p))
 		}
 		p = before
 	}
 }
 
 const overlapSlack = 60_000
+
+// restorableUpTo adds to a fault of the log the latest time that it leaves whole.
+func restorableUpTo(t int64, fault error) error {
+	return fmt.Errorf("%w; the times up to %s can still be restored", fault, describeTime(t))
+}
 
 // hole is the error for a piece that has none before it.
 func (a *Archive) hole(p piece) error {

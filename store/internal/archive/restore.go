@@ -160,7 +160,7 @@ func (a *Archive) replayLog(ctx context.Context, p plan, until int64, visit func
 			err = damagedf("%s does not go on from %s", a.bucket.Locate(next.name()), before)
 		}
 		if errors.Is(err, damage.ErrDamaged) {
-			return 0, fmt.Errorf("%w; the times up to %s can still be restored", err, describeTime(next.start-1))
+			return 0, restorableUpTo(next.start-1, err)
 		} else if err != nil {
 			return 0, err
 		}
