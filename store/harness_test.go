@@ -4,6 +4,8 @@ import (
 	"errors"
 	"maps"
 	"path/filepath"
+	"runtime/debug"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -113,6 +115,9 @@ func (r *rig) restartOn(disk *vfs.MemFS) {
 func (r *rig) advance(d time.Duration) { r.millis.Add(d.Milliseconds()) }
 
 func (r *rig) setHook(hook func(errorfs.Op) error) { r.hook.Store(&hook) }
+
+// calledBy tells a hook whose operation it is.
+func calledBy(function string) bool { return strings.Contains(string(debug.Stack()), function) }
 
 func isSegment(path string) bool {
 	_, ok := wal.ParseName(filepath.Base(path))

@@ -1,10 +1,8 @@
 package store_test
 
 import (
-	"bytes"
-	"errors"
+	"context"
 	"fmt"
-	"runtime/debug"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -42,9 +40,7 @@ func TestStepAmongDeadItemsIsAtomicAndLetsWritersGoOn(t *testing.T) {
 		r := newRig(t, store.Options{Memory: 128 << 20})
 		r.set("a", "1")
 		r.set("z", "1")
-		snapshot, _, err := r.Snapshot() // or a compaction would drop the tombstones
-		must(t, err)
-		_, err = r.Step(func(s store.Step) (err error) {
+		_, err := r.Step(func(s store.Step) (err error) {
 			for i := 0; i < dead && err == nil; i++ {
 				if how == "deleted" {
 					err = s.Delete(key(i))
@@ -54,14 +50,17 @@ func TestStepAmongDeadItemsIsAtomicAndLetsWritersGoOn(t *testing.T) {
 			}
 			return err
 		})
-		must(t, errors.Join(err, r.FlushMemtable()))
-		r.advance(time.Second)
+		must(t, err)
 
 		w := &stepWatcher{DB: r.DB}
 		var readsInside, readsOutside atomic.Int32
+		applied, done := context.WithCancel(t.Context())
 		r.setHook(func(op errorfs.Op) error {
 			switch {
-			case !disk.IsTable(op.Path) || op.Kind != errorfs.OpFileReadAt || !bytes.Contains(debug.Stack(), []byte("rangeops.Apply")):
+			case !disk.IsTable(op.Path) || op.Kind != errorfs.OpFileReadAt:
+			case calledBy("runCompaction"): // which would drop the tombstones
+				<-applied.Done()
+			case !calledBy("rangeops.Apply"):
 			case w.inside.Load():
 				readsInside.Add(1)
 			case w.runs.Load() == 1 && readsOutside.Add(1) == 10: // in the survey, which has passed this key
@@ -69,8 +68,11 @@ func TestStepAmongDeadItemsIsAtomicAndLetsWritersGoOn(t *testing.T) {
 			}
 			return nil
 		})
+		must(t, r.FlushMemtable())
+		r.advance(time.Second)
 		result, err := rangeops.Apply(w, rangeops.Request{Limit: 3, Change: store.Change{Op: store.OpIncr, Delta: 1}}, nil)
-		must(t, errors.Join(err, snapshot.Close()))
+		done()
+		must(t, err)
 		r.hook.Store(nil)
 		if result.Changed != 3 || w.steps.Load() != 1 || readsInside.Load() > readsOutside.Load() {
 			t.Errorf("%s: %d items changed in %d steps, with %d reads inside and %d outside", how, result.Changed, w.steps.Load(), readsInside.Load(), readsOutside.Load())

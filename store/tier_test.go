@@ -3,7 +3,6 @@ package store_test
 import (
 	"errors"
 	"fmt"
-	"runtime/debug"
 	"strconv"
 	"strings"
 	"sync"
@@ -42,7 +41,7 @@ func TestSlowMissDoesNotFillAReplacedValue(t *testing.T) {
 			reading, release := make(chan struct{}), make(chan struct{})
 			r.setHook(func(op errorfs.Op) error {
 				// Pebble's own goroutines read the table too.
-				if op.Kind == errorfs.OpFileReadAt && strings.Contains(string(debug.Stack()), "(*DB).Get") {
+				if op.Kind == errorfs.OpFileReadAt && calledBy("(*DB).Get") {
 					once.Do(func() { close(reading) })
 					<-release
 				}
