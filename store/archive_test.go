@@ -270,6 +270,29 @@ func TestLatestStateOutlivesAnOlderSingleBackup(t *testing.T) {
 	expectAt(t, a, backup.Moment{Timeline: history(t, a)[0].Name}, "late")
 }
 
+func TestRestoresProgressReachesItsTotals(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	r := newRig(t, store.Options{})
+	for i := range 50 {
+		r.set(fmt.Sprint(i), largeValue("k", 20_000))
+	}
+	r.options.Archive = store.ArchiveOptions{To: a, Every: store.MinArchiveEvery}.WithSizes(0, 256<<10)
+	r.restart()
+	r.awaitArchive()
+	r.archiveWrite("1")
+	r.archiveWrite("2")
+	totals, done := map[string]int64{}, map[string]int64{}
+	source := backup.Source{Archive: a, Begin: func(phase string, bytes int64) { totals[phase] = bytes }}
+	_, _, err := source.Restore(t.Context(), t.TempDir(), func(phase string, bytes int64) { done[phase] += bytes })
+	must(t, err)
+	for _, phase := range []string{"reading the base", "replaying the log"} {
+		if done[phase] == 0 || done[phase] > totals[phase] || done[phase] < totals[phase]-512 { // a base's last object is not read
+			t.Errorf("%s: %d bytes of %d", phase, done[phase], totals[phase])
+		}
+	}
+}
+
 func TestIdleStoreSendsNothing(t *testing.T) {
 	t.Parallel()
 	r := newArchivingRig(t, store.ArchiveOptions{To: archiveInDir(t)})

@@ -145,6 +145,29 @@ func TestArchiveTellsOfALostMarkerOrBase(t *testing.T) {
 	expectFault(t, a, "cannot be restored", "old")
 }
 
+func TestServerMakesItsArchivesMarkerAgain(t *testing.T) {
+	t.Parallel()
+	a := archiveInDir(t)
+	marker := filepath.Join(a.Path, "ARCHIVE")
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	whole, err := os.ReadFile(marker)
+	must(t, err)
+	r.archiveWrite("before")
+	must(t, errors.Join(r.Close(), os.Remove(marker)))
+	if err := newClosedRig(t, r.options).tryOpen(); !strings.Contains(fmt.Sprint(err), "not an archive of this store") {
+		t.Fatalf("another store's start gave %v", err)
+	}
+	for _, fault := range []string{"missing", "damaged"} {
+		r.open()
+		r.archiveWrite(fault)
+		if made, err := os.ReadFile(marker); err != nil || string(made) != string(whole) || len(history(t, a)) != 1 {
+			t.Errorf("a marker that was %s became %q (%v), with %d timelines", fault, made, err, len(history(t, a)))
+		}
+		expectAt(t, a, backup.Moment{}, fault)
+		must(t, errors.Join(r.Close(), os.WriteFile(marker, whole[:len(whole)/2], 0o600)))
+	}
+}
+
 // twins returns two running copies of a store, which go on from the same piece of its archive.
 func twins(t *testing.T, a store.Archive, every time.Duration) (r, twin *rig) {
 	r = newArchivingRig(t, store.ArchiveOptions{To: a})

@@ -90,6 +90,9 @@ type Source struct {
 
 	// Warn, if set, is told of damage that did not matter.
 	Warn func(error)
+
+	// Begin, if set, is told how many bytes a phase of the progress will have. A phase may begin again.
+	Begin Progress
 }
 
 // Restore makes a data directory at dir, which must be missing or empty. It returns the Moment of the
@@ -135,7 +138,7 @@ func (s Source) replay(ctx context.Context, dir string, prefix []byte, progress 
 	if err != nil {
 		return Moment{}, err
 	}
-	r := archive.Restore{Moment: archive.Moment{Timeline: s.At.Timeline}, Prefix: prefix, Progress: progress.add, Warn: s.Warn}
+	r := archive.Restore{Moment: archive.Moment{Timeline: s.At.Timeline}, Prefix: prefix, Begin: s.Begin.add, Progress: progress.add, Warn: s.Warn}
 	if !s.At.Time.IsZero() {
 		r.Time = max(1, s.At.Time.UnixMilli())
 	}

@@ -41,7 +41,7 @@ func isArchive(t *task, source string) (bool, error) {
 }
 
 func (f *archiveFlags) source(t *task, address string) (s backup.Source, err error) {
-	s = backup.Source{At: backup.Moment{Timeline: f.timeline}, Warn: func(err error) { t.warn(err.Error()) }}
+	s = backup.Source{At: backup.Moment{Timeline: f.timeline}, Warn: func(err error) { t.warn(err.Error()) }, Begin: t.progress.begin}
 	if t.flags.Changed("at") {
 		if s.At.Time, err = config.ParseMoment(f.at, time.Now()); err != nil {
 			return s, usagef("--at: %q %v", f.at, err)

@@ -15,15 +15,22 @@ type progress struct {
 
 	mu      sync.Mutex
 	bytes   map[string]int64
+	totals  map[string]int64 // of the phases for which that is known
 	shownAt time.Time
 }
 
 func newProgress(w io.Writer) *progress {
-	p := &progress{bytes: map[string]int64{}}
+	p := &progress{bytes: map[string]int64{}, totals: map[string]int64{}}
 	if isTerminal(w) {
 		p.terminal = w
 	}
 	return p
+}
+
+func (p *progress) begin(phase string, total int64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.bytes[phase], p.totals[phase] = 0, total
 }
 
 func (p *progress) add(phase string, bytes int64) {
@@ -34,7 +41,11 @@ func (p *progress) add(phase string, bytes int64) {
 	defer p.mu.Unlock()
 	if p.bytes[phase] += bytes; time.Since(p.shownAt) >= progressEvery {
 		p.shownAt = time.Now()
-		p.show(phase + ": " + formatBytes(p.bytes[phase]))
+		line := phase + ": " + formatBytes(p.bytes[phase])
+		if total := p.totals[phase]; total > 0 {
+			line += " of " + formatBytes(total)
+		}
+		p.show(line)
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/cairn-kv/cairn/store/internal/bucket"
+	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
@@ -89,6 +90,7 @@ func Start(c Config) (*Archiver, error) {
 	a.stop = stop
 	a.workers.Go(func() { a.run(life) })
 	go a.keepLog(life)
+	go a.watchLag(life)
 	return a, nil
 }
 
@@ -103,7 +105,30 @@ func (a *Archiver) claim(ctx context.Context) error {
 	if err != nil || len(identity) == 0 {
 		return cmp.Or(err, errors.New("the data directory has no identity"))
 	}
-	return a.config.Archive.Claim(ctx, identity)
+	owner, err := a.config.Archive.ownerIfUsed(ctx)
+	if (errors.Is(err, ErrOtherStore) || errors.Is(err, damage.ErrDamaged)) && a.wroteLatest(ctx) {
+		a.config.Logger.Warn("the archive's file " + disk.ArchiveFile + " is missing or damaged, and is made again, since this store wrote what is there")
+	} else if err != nil {
+		return err
+	}
+	return a.config.Archive.claim(ctx, owner, identity)
+}
+
+func (a *Archiver) log() tail { return tail{a.config.Dir, stamps{a.config.Group()}} }
+
+// wroteLatest reports whether the last write that any server has sent is known to be this store's.
+func (a *Archiver) wroteLatest(ctx context.Context) bool {
+	all, err := a.config.Archive.timelines(ctx)
+	t := latestServed(all)
+	if err != nil || t == nil || !a.config.Archive.canAddTo(t.name) {
+		return false
+	}
+	log := a.log()
+	if own, err := log.latest(); err == nil && own.Run == t.head().Run {
+		return true
+	}
+	_, err = log.seek(t.head())
+	return err == nil
 }
 
 // Stop sends what is left, if it can do so in the given time. It may be called once.
@@ -143,11 +168,6 @@ func (a *Archiver) shares(timeline string) bool {
 
 // Progress returns the number of the latest stamp that the archive is known to have, or 0.
 func (a *Archiver) Progress() uint64 { return a.progress.Load() }
-
-// Lag returns for how long there have been writes that the archive could not restore.
-func (a *Archiver) Lag() time.Duration {
-	return time.Duration(max(0, a.config.Now()-a.currentAt.Load())) * time.Millisecond
-}
 
 // BaseTime returns that of the latest base that this server knows of, or 0.
 func (a *Archiver) BaseTime() int64 { return a.baseAt.Load() }

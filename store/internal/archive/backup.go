@@ -43,12 +43,7 @@ type Sent struct {
 // Backup adds a timeline that has only a base, and reads that back unless it is encrypted. It then removes
 // such timelines that are older than Keep. The others are for their server to remove.
 func (a *Archive) Backup(ctx context.Context, b Backup) (_ Sent, err error) {
-	if len(a.recipients) > 0 {
-		if names, _ := a.owner(ctx); len(names) > 0 && !slices.Contains(names, encryptedMark) { // Claim reports an error
-			return Sent{}, fmt.Errorf("%s is not encrypted, and its server could not go on if it were: give encrypted copies a place of their own", a)
-		}
-	}
-	if err := a.Claim(ctx, b.Store); err != nil {
+	if err := a.claimForBackup(ctx, b.Store); err != nil {
 		return Sent{}, err
 	}
 	all, err := a.timelines(ctx)
@@ -93,36 +88,56 @@ func (a *Archive) Backup(ctx context.Context, b Backup) (_ Sent, err error) {
 	return Sent{w.items, w.bytes, w.base.size}, a.remove(ctx, unneeded(all, "", now-b.Keep.Milliseconds()))
 }
 
+func (a *Archive) claimForBackup(ctx context.Context, store datadir.Identity) error {
+	owner, err := a.ownerIfUsed(ctx)
+	if err != nil {
+		return err
+	}
+	if len(a.recipients) > 0 && len(owner) > 0 && !slices.Contains(owner, encryptedMark) {
+		return fmt.Errorf("%s is not encrypted, and its server could not go on if it were: give encrypted copies a place of their own", a)
+	}
+	return a.claim(ctx, owner, store)
+}
+
 // checkCurrent refuses an image unless it has the last write that a server has sent.
 func (a *Archive) checkCurrent(ctx context.Context, all []*timeline, image pebble.Reader, b Backup) error {
-	served := slices.DeleteFunc(slices.Clone(all), func(t *timeline) bool { return t.head() == Stamp{} })
-	if len(served) == 0 {
+	t := latestServed(all)
+	if t == nil {
 		return nil
 	}
-	t := slices.MaxFunc(served, func(x, y *timeline) int { return cmp.Compare(x.end(), y.end()) })
-	single, singleErr := stamps{}.stored(image)
-	site, siteErr := stamps{b.Store[len(b.Store)-1]}.stored(image)
-	own, head := cmp.Or(single, site), t.head()
-	switch err := cmp.Or(singleErr, siteErr); {
+	own, err := stampOf(image, b.Store)
+	switch head := t.head(); {
 	case err != nil:
 		return err
-	case own.Run != head.Run && latest(all) > t.end() && own == Stamp{}: // single backups have taken the server's place
+	case own == Stamp{} && latest(all) > t.end(): // single backups have taken the server's place
 		return nil
 	case own.Run != head.Run:
 		return fmt.Errorf("cannot tell whether this directory has the writes that %s has, up to %s, and %w", a, describeTime(t.end()), ErrStale)
 	case own.Number >= head.Number:
 		return nil
 	}
-	// A running server goes on after its image has been taken.
-	stale, err := !b.Live, error(nil)
-	if b.Live && len(t.hours) > 0 {
+	if b.Live { // its server goes on after the image has been taken
+		if stale, err := a.sentBefore(ctx, t, own, b.Now-overlapSlack); !stale {
+			return err
+		}
+	}
+	return fmt.Errorf("%s has later writes than this directory, up to %s, and %w", a, describeTime(t.end()), ErrStale)
+}
+
+// stampOf returns that of an image, of a single server or of a site.
+func stampOf(image pebble.Reader, store datadir.Identity) (Stamp, error) {
+	single, singleErr := stamps{}.stored(image)
+	site, siteErr := stamps{store[len(store)-1]}.stored(image)
+	return cmp.Or(single, site), cmp.Or(singleErr, siteErr)
+}
+
+// sentBefore reports whether the last two hours of a timeline have a commit that is later than a stamp, and was sent before a time.
+func (a *Archive) sentBefore(ctx context.Context, t *timeline, s Stamp, before int64) (found bool, err error) {
+	if len(t.hours) > 0 {
 		err = a.eachPiece(ctx, t, t.hours[max(0, len(t.hours)-2)], func(p piece) bool {
-			stale = p.to.Number > own.Number && p.end < b.Now-overlapSlack
-			return !stale
+			found = p.to.Number > s.Number && p.end < before
+			return !found
 		})
 	}
-	if stale {
-		return fmt.Errorf("%s has later writes than this directory, up to %s, and %w", a, describeTime(t.end()), ErrStale)
-	}
-	return err
+	return found, err
 }

@@ -2,7 +2,6 @@ package archive
 
 import (
 	"context"
-	"math"
 	"slices"
 	"time"
 
@@ -10,45 +9,27 @@ import (
 	"golang.org/x/time/rate"
 )
 
-const worryingLag = 30 * time.Second
-
 // sample says that no segment before one has a stamp above a number.
 type sample struct{ segment, number uint64 }
-
-// sighting says that the store had no stamp above a number at a time.
-type sighting struct {
-	number uint64
-	time   int64
-}
 
 // keepLog lets the store's log go as far as the archive has it. It keeps the record of the archive's
 // last stamp, by which the next start, or the next leader, finds where to go on.
 func (a *Archiver) keepLog(ctx context.Context) {
-	c, warn, warnOfLag := a.config, rate.Sometimes{Interval: time.Minute}, rate.Sometimes{Interval: time.Minute}
+	c, warn := a.config, rate.Sometimes{Interval: time.Minute}
 	var samples []sample
 	var from, lost uint64
-	var awaited sighting
 	for ticks := time.Tick(2 * tick); ctx.Err() == nil; <-ticks {
-		seen := sighting{math.MaxUint64, c.Now()}
 		_ = c.Dir.Use(func(db *pebble.DB) error { // a failure leaves the log held, within its bound
 			segment := c.Dir.Log.SealedBefore()
 			stamp, err := stamps{c.Group()}.stored(db)
-			if err != nil {
-				return err
-			}
-			if seen.number = stamp.Number; len(samples) == 0 || samples[len(samples)-1].segment < segment {
+			if err == nil && (len(samples) == 0 || samples[len(samples)-1].segment < segment) {
 				samples = append(samples, sample{segment, stamp.Number})
 			}
-			return nil
+			return err
 		})
 		leads, sent, limit := c.Leads(), a.Progress(), c.Backlog
 		if !leads {
-			// So a follower's lag grows too, as it must if its leader archives nothing.
-			if sent = c.LeadersProgress(); awaited.number <= sent {
-				a.currentAt.Store(max(a.currentAt.Load(), awaited.time))
-				awaited = seen
-			}
-			awaited.number = min(awaited.number, seen.number)
+			sent = c.LeadersProgress()
 		}
 		dropped := c.Dir.Log.GivenUp()
 		samples = slices.DeleteFunc(samples, func(s sample) bool {
@@ -68,8 +49,5 @@ func (a *Archiver) keepLog(ctx context.Context) {
 			})
 		}
 		lost = dropped
-		if lag := a.Lag(); lag > 2*c.Every+worryingLag { // a store that hangs takes minutes to give an error
-			warnOfLag.Do(func() { c.Logger.Warn("the archive is behind", "lag", lag.Round(time.Second).String()) })
-		}
 	}
 }

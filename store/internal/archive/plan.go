@@ -92,6 +92,13 @@ type plan struct {
 	forked error // or nil
 }
 
+func (p plan) logSize() (size int64) {
+	for _, each := range p.pieces {
+		size += each.size
+	}
+	return size
+}
+
 // planFrom follows the pieces backwards from a time to a base.
 func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64) (plan, error) {
 	byEnd := map[Stamp]piece{}

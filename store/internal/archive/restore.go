@@ -41,8 +41,16 @@ type Restore struct {
 	// Prefix, if set, lets it leave out the items that do not have it.
 	Prefix []byte
 
-	Progress func(phase string, bytes int64)
-	Warn     func(error) // of damage that it has got round
+	// Begin is told how many stored bytes a phase will read, and Progress of each few that it has read.
+	Begin, Progress func(phase string, bytes int64)
+
+	Warn func(error) // of damage that it has got round
+}
+
+// begin returns what counts a phase's progress.
+func (r Restore) begin(phase string, total int64) func(bytes int64) {
+	r.Begin(phase, total)
+	return func(bytes int64) { r.Progress(phase, bytes) }
 }
 
 // Restore makes a data directory at path, which must not exist. It returns the time of the latest write in it, and the timeline.
@@ -105,17 +113,10 @@ func (a *Archive) restoreFrom(ctx context.Context, r Restore, t *timeline, b bas
 		defer syncing.TryGo(d.Log.Sync) // so that the disk works meanwhile, and not only at the end of each segment
 		return d.Log.Commit(batch)
 	}, r.Prefix)
-	for part := 1; part <= b.parts && err == nil; part++ {
-		err = a.read(ctx, b.partName(part), func(f frame) error {
-			r.Progress("reading the base", int64(len(f.effects)))
-			return cmp.Or(replay.add(f.effects), ctx.Err())
-		})
-	}
+	add := func(f frame) error { return cmp.Or(replay.add(f.effects), ctx.Err()) }
+	err = a.replayBase(ctx, b, r.begin("reading the base", b.size), add)
 	if inBase = err != nil; !inBase {
-		reached, err = a.replayLog(ctx, p, until, func(f frame) error {
-			r.Progress("replaying the log", int64(len(f.effects)))
-			return cmp.Or(replay.add(f.effects), ctx.Err())
-		})
+		reached, err = a.replayLog(ctx, p, until, r.begin("replaying the log", p.logSize()), add)
 	}
 	var partial bool
 	if err = cmp.Or(err, replay.finish(), syncing.Wait()); err == nil {
@@ -138,8 +139,20 @@ func settle(d *datadir.Dir, r Restore) (partial bool, err error) {
 	return partial, cmp.Or(err, index.ReadJobs(d.DB, func(uint64, []byte) { partial = len(r.Prefix) > 0 }))
 }
 
+func (a *Archive) replayBase(ctx context.Context, b base, progress func(bytes int64), visit func(frame) error) (err error) {
+	var unshown int64
+	for part := 1; part <= b.parts && err == nil; part++ {
+		err = a.readCounting(ctx, b.partName(part), &unshown, func(f frame) error {
+			progress(unshown)
+			unshown = 0
+			return visit(f)
+		})
+	}
+	return err
+}
+
 // replayLog visits the commits after the base, up to a time. It returns the time of the last.
-func (a *Archive) replayLog(ctx context.Context, p plan, until int64, visit func(frame) error) (reached int64, err error) {
+func (a *Archive) replayLog(ctx context.Context, p plan, until int64, progress func(bytes int64), visit func(frame) error) (reached int64, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	reached, at := p.base.time, p.base.stamp
@@ -164,6 +177,7 @@ func (a *Archive) replayLog(ctx context.Context, p plan, until int64, visit func
 		} else if err != nil {
 			return 0, err
 		}
+		progress(next.size)
 	}
 	return reached, ctx.Err()
 }

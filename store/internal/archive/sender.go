@@ -47,7 +47,7 @@ type sender struct {
 }
 
 func (a *Archiver) lead(ctx context.Context) error {
-	s := &sender{Archiver: a, tail: tail{a.config.Dir, stamps{a.config.Group()}}, upkeep: upkeep{busy: make(chan struct{}, 1)}}
+	s := &sender{Archiver: a, tail: a.log(), upkeep: upkeep{busy: make(chan struct{}, 1)}}
 	ctx, cancel := context.WithCancel(ctx)
 	defer s.background.Wait()
 	defer cancel()

@@ -110,6 +110,15 @@ type tail struct {
 	stamps
 }
 
+// latest returns the stamp of the store as it is.
+func (t tail) latest() (s Stamp, err error) {
+	err = t.dir.Use(func(db *pebble.DB) (err error) {
+		s, err = t.stored(db)
+		return err
+	})
+	return s, err
+}
+
 // follow visits the records from a position on, up to the log's present end or until visit returns
 // false. They are durable. It returns the position after the last that it visited.
 func (t tail) follow(from wal.Position, visit func(logged) bool) (wal.Position, error) {

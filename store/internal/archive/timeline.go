@@ -40,6 +40,16 @@ func latest(all []*timeline) (end int64) {
 	return end
 }
 
+// latestServed returns the timeline to which a server last added, or nil. Those of single backups have no stamps.
+func latestServed(all []*timeline) (found *timeline) {
+	for _, t := range all {
+		if t.head() != (Stamp{}) && (found == nil || t.end() > found.end()) {
+			found = t
+		}
+	}
+	return found
+}
+
 // head returns the stamp from which a server would go on with it, which is zero if there is none.
 func (t *timeline) head() Stamp {
 	if t.last != nil {
