@@ -16,6 +16,7 @@ import (
 
 	"filippo.io/age"
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/backup"
@@ -168,6 +169,18 @@ func TestServerMakesItsArchivesMarkerAgain(t *testing.T) {
 	}
 }
 
+func TestArchiveThatHasLostItsMarkerStaysEncrypted(t *testing.T) {
+	t.Parallel()
+	key, err := age.GenerateX25519Identity()
+	must(t, err)
+	a := store.Archive{Path: t.TempDir(), Recipients: key.Recipient().String()}
+	r := newArchivingRig(t, store.ArchiveOptions{To: a})
+	must(t, errors.Join(r.Close(), os.Remove(filepath.Join(a.Path, "ARCHIVE"))))
+	if r.options.Archive.To.Recipients = ""; !strings.Contains(fmt.Sprint(r.tryOpen()), "is encrypted") {
+		t.Error("a server with no recipient was let in")
+	}
+}
+
 // twins returns two running copies of a store, which go on from the same piece of its archive.
 func twins(t *testing.T, a store.Archive, every time.Duration) (r, twin *rig) {
 	r = newArchivingRig(t, store.ArchiveOptions{To: a})
@@ -176,6 +189,15 @@ func twins(t *testing.T, a store.Archive, every time.Duration) (r, twin *rig) {
 	r.options.Archive.Every = every
 	twin = newClosedRig(t, r.options)
 	twin.disk = r.disk.CrashClone(vfs.CrashCloneCfg{})
+	found := make(chan struct{})
+	defer close(found)
+	r.setHook(func(errorfs.Op) error {
+		if calledBy("(*sender).read") { // or it might send a piece before its twin has looked
+			<-found
+		}
+		return nil
+	})
+	defer r.hook.Store(nil)
 	for _, each := range []*rig{r, twin} {
 		each.millis.Store(r.moment().UnixMilli())
 		each.open()
@@ -260,6 +282,7 @@ func TestOldDirectoryDoesNotBecomeAnArchivesLatestState(t *testing.T) {
 	}
 	expectRefusals(map[string]string{earlierRun: "cannot tell", restored: "cannot tell", behind: "has later writes"})
 	must(t, addBackup(t, backup.ArchiveTarget{Archive: a, Live: true}, behind))
+	expectAt(t, a, backup.Moment{}, "new")
 
 	var refused atomic.Bool // with an error that the library does not try again
 	server.Intercept.Store(new(func(w http.ResponseWriter, r *http.Request) bool {
@@ -270,9 +293,12 @@ func TestOldDirectoryDoesNotBecomeAnArchivesLatestState(t *testing.T) {
 		return first
 	}))
 	must(t, addBackup(t, to, dir))
-	expectRefusals(map[string]string{earlierRun: "cannot tell", behind: "has later writes"})
+	expectRefusals(map[string]string{earlierRun: "cannot tell", restored: "cannot tell", behind: "has later writes"})
 	expectAt(t, a, backup.Moment{}, "new")
 	must(t, addBackup(t, backup.ArchiveTarget{Archive: a, Force: true}, earlierRun))
+	expectAt(t, a, backup.Moment{}, "earlier run")
+	must(t, addBackup(t, to, restored)) // since single backups have now taken the server's place
+	must(t, addBackup(t, backup.ArchiveTarget{Archive: a, Force: true}, behind))
 	expectAt(t, a, backup.Moment{}, "earlier run")
 
 	key, err := age.GenerateX25519Identity()

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -106,30 +107,29 @@ func (a *Archiver) claim(ctx context.Context) error {
 		return cmp.Or(err, errors.New("the data directory has no identity"))
 	}
 	owner, err := a.config.Archive.ownerIfUsed(ctx)
-	if (errors.Is(err, ErrOtherStore) || errors.Is(err, damage.ErrDamaged)) && a.wroteLatest(ctx) {
-		a.config.Logger.Warn("the archive's file " + disk.ArchiveFile + " is missing or damaged, and is made again, since this store wrote what is there")
-	} else if err != nil {
+	if errors.Is(err, ErrOtherStore) || errors.Is(err, damage.ErrDamaged) {
+		owner, err = a.markAgain(ctx, identity, err)
+	}
+	if err != nil {
 		return err
 	}
 	return a.config.Archive.claim(ctx, owner, identity)
 }
 
-func (a *Archiver) log() tail { return tail{a.config.Dir, stamps{a.config.Group()}} }
-
-// wroteLatest reports whether the last write that any server has sent is known to be this store's.
-func (a *Archiver) wroteLatest(ctx context.Context) bool {
+// markAgain replaces a marker that is lost, if the last write that any server has sent is this store's. Otherwise it returns the fault.
+func (a *Archiver) markAgain(ctx context.Context, names datadir.Identity, fault error) (datadir.Identity, error) {
 	all, err := a.config.Archive.timelines(ctx)
-	t := latestServed(all)
-	if err != nil || t == nil || !a.config.Archive.canAddTo(t.name) {
-		return false
+	if t := latestServed(all); err != nil || t == nil || !a.log().hasHad(t.head()) {
+		return nil, fault
 	}
-	log := a.log()
-	if own, err := log.latest(); err == nil && own.Run == t.head().Run {
-		return true
+	if slices.ContainsFunc(all, (*timeline).encrypted) {
+		names = append(names, encryptedMark)
 	}
-	_, err = log.seek(t.head())
-	return err == nil
+	a.config.Logger.Warn("the archive's file " + disk.ArchiveFile + " is missing or damaged, and is made again, since this store wrote what is there")
+	return names, a.config.Archive.mark(ctx, names)
 }
+
+func (a *Archiver) log() tail { return tail{a.config.Dir, stamps{a.config.Group()}} }
 
 // Stop sends what is left, if it can do so in the given time. It may be called once.
 func (a *Archiver) Stop(patience time.Duration) {

@@ -65,8 +65,11 @@ func (a *Archive) Backup(ctx context.Context, b Backup) (_ Sent, err error) {
 	if w.image, err = datadir.NewReader(vfs.Default, b.Image); err != nil {
 		return Sent{}, err
 	}
-	if !b.Force {
-		err = a.checkCurrent(ctx, all, w.image.Index, b)
+	if w.base.copyOf, err = stampOf(w.image.Index, b.Store); err == nil {
+		err = a.checkCurrent(ctx, all, w.base.copyOf, b)
+	}
+	if b.Force && errors.Is(err, ErrStale) {
+		w.base.copyOf, err = Stamp{}, nil
 	}
 	if err == nil {
 		err = w.writeParts(ctx)
@@ -100,16 +103,16 @@ func (a *Archive) claimForBackup(ctx context.Context, store datadir.Identity) er
 }
 
 // checkCurrent refuses an image unless it has the last write that a server has sent.
-func (a *Archive) checkCurrent(ctx context.Context, all []*timeline, image pebble.Reader, b Backup) error {
+func (a *Archive) checkCurrent(ctx context.Context, all []*timeline, own Stamp, b Backup) error {
 	t := latestServed(all)
 	if t == nil {
 		return nil
 	}
-	own, err := stampOf(image, b.Store)
+	replaced := slices.ContainsFunc(all, func(single *timeline) bool { // by a backup that was forced, or one after it
+		return single.end() > t.end() && len(single.wholeBases()) > 0 && single.copyOf() == Stamp{}
+	})
 	switch head := t.head(); {
-	case err != nil:
-		return err
-	case own == Stamp{} && latest(all) > t.end(): // single backups have taken the server's place
+	case own == Stamp{} && replaced:
 		return nil
 	case own.Run != head.Run:
 		return fmt.Errorf("cannot tell whether this directory has the writes that %s has, up to %s, and %w", a, describeTime(t.end()), ErrStale)

@@ -50,13 +50,24 @@ func encodeMarker(names []string) string {
 func parseMarker(text, location string) (datadir.Identity, error) {
 	text = strings.ReplaceAll(strings.TrimPrefix(text, "\ufeff"), "\r\n", "\n")
 	lines := strings.Split(strings.TrimSuffix(text, "\n"), "\n")
-	if version, err := strconv.Atoi(strings.TrimPrefix(lines[0], disk.ArchivePrefix)); err == nil && version > formatVersion {
+	var whole string // as this format would have it
+	if len(lines) >= 3 && lines[1] != encryptedMark {
+		if whole = encodeMarker(lines[1 : len(lines)-1]); text == whole {
+			return lines[1 : len(lines)-1], nil
+		}
+	}
+	// A newer version above this format's checksum is damage.
+	if version, err := strconv.Atoi(strings.TrimPrefix(lines[0], disk.ArchivePrefix)); err == nil && version > formatVersion &&
+		!strings.HasSuffix(whole, "\n"+lines[len(lines)-1]+"\n") {
 		return nil, fmt.Errorf("%s was %w (archive format %d)", location, datadir.ErrNewerFormat, version)
 	}
-	if len(lines) < 3 || encodeMarker(lines[1:len(lines)-1]) != text {
-		return nil, damagedf("%s is damaged: its checksum does not match", location)
-	}
-	return lines[1 : len(lines)-1], nil
+	return nil, damagedf("%s is damaged: its checksum does not match", location)
+}
+
+// identityFrom returns what a store that is restored from an archive is called, given the marker's names.
+func identityFrom(names datadir.Identity) datadir.Identity {
+	names = slices.DeleteFunc(slices.Clone(names), func(name string) bool { return name == encryptedMark })
+	return slices.Compact(datadir.Identity{names[0], names[len(names)-1]})
 }
 
 // ownerIfUsed returns no names for a place that any store may take, and ErrOtherStore for one that is used and has no marker.
@@ -70,20 +81,30 @@ func (a *Archive) ownerIfUsed(ctx context.Context) (datadir.Identity, error) {
 
 // claim makes an unused place the archive of a store, or checks that it is that store's. It takes the marker's names.
 func (a *Archive) claim(ctx context.Context, names, store datadir.Identity) error {
-	unknown := slices.DeleteFunc(slices.Clone(store), func(name string) bool { return slices.Contains(names, name) })
+	known, encrypted := func(name string) bool { return slices.Contains(names, name) }, slices.Contains(names, encryptedMark)
+	wanted := slices.Clone(names)
 	switch {
-	case len(names) > 0 && len(unknown) == len(store):
+	case len(names) == 0:
+		wanted = slices.Clone(store)
+	case !slices.ContainsFunc(store, known):
 		return fmt.Errorf("%s is %w: give each store a place of its own, or restore this one from there", a, ErrOtherStore)
-	case slices.Contains(names, encryptedMark) && len(a.recipients) == 0:
+	case encrypted && len(a.recipients) == 0:
 		return fmt.Errorf("%s %w", a, errPlaintext)
-	case !slices.Contains(names, encryptedMark) && len(a.recipients) > 0:
-		unknown = append(unknown, encryptedMark)
-	case slices.Contains(names, store[len(store)-1]):
+	case !known(store[len(store)-1]): // the name of a group that the store has become, which is all that the other sites share
+		wanted = append(wanted, store[len(store)-1])
+	}
+	if !encrypted && len(a.recipients) > 0 {
+		wanted = append(wanted, encryptedMark)
+	}
+	if len(wanted) == len(names) {
 		return nil
 	}
-	// A store that has become a group adds the group's name, which is all that the other sites share.
+	return a.mark(ctx, wanted)
+}
+
+func (a *Archive) mark(ctx context.Context, names []string) error {
 	return a.bucket.Put(ctx, disk.ArchiveFile, func(w io.Writer) error {
-		_, err := io.WriteString(w, encodeMarker(append(names, unknown...)))
+		_, err := io.WriteString(w, encodeMarker(names))
 		return err
 	})
 }
@@ -100,7 +121,8 @@ func (a *Archive) checkUnused(ctx context.Context) error {
 			used = slices.ContainsFunc(t.wholeBases(), func(b base) bool { return !b.lacksParts })
 		}
 		if used {
-			return fmt.Errorf("%s is %w: it holds %q, and no file %s", a, ErrOtherStore, t.name, disk.ArchiveFile)
+			return fmt.Errorf("%s is %w, as far as can be told: it holds %q, and no file %s to say whose that is; use a new or empty place",
+				a, ErrOtherStore, t.name, disk.ArchiveFile)
 		}
 	}
 	return err

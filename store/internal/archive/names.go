@@ -53,6 +53,8 @@ func describeTime(t int64) string { return time.UnixMilli(t).Format(TimeLayout) 
 // timelineID is the length of the random part of a timeline's name, and of the part that stands for its recipients.
 const timelineID = 8
 
+const plainNameLength = len(timeLayout) + 1 + timelineID
+
 func (a *Archive) newTimeline(now int64) string {
 	return formatTime(timeLayout, now) + "-" + strings.ToLower(rand.Text()[:timelineID]) + a.recipientsSuffix()
 }
@@ -73,8 +75,10 @@ func (a *Archive) recipientsSuffix() string {
 
 // canAddTo reports whether a timeline has the same recipients. Otherwise no one key might open all of it.
 func (a *Archive) canAddTo(timeline string) bool {
-	return timeline[len(timeLayout)+1+timelineID:] == a.recipientsSuffix()
+	return timeline[plainNameLength:] == a.recipientsSuffix()
 }
+
+func (t *timeline) encrypted() bool { return len(t.name) > plainNameLength }
 
 func isTimeline(name string) bool {
 	fields := strings.Split(name, "-")
@@ -125,7 +129,10 @@ func (p piece) holds(s Stamp) bool {
 type base struct {
 	timeline string
 	time     int64
-	stamp    Stamp
+	stamp    Stamp // zero for a single backup
+
+	// copyOf is the stamp of a single backup's image, unless it has none or was forced to be the latest state.
+	copyOf Stamp
 
 	parts int // 0 unless its last is there
 	size  int64
@@ -134,7 +141,11 @@ type base struct {
 }
 
 func (b base) folder() string {
-	return fmt.Sprintf("%s/%s/%s-%s", b.timeline, baseFolder, formatTime(timeLayout, b.time), b.stamp)
+	name := fmt.Sprintf("%s/%s/%s-%s", b.timeline, baseFolder, formatTime(timeLayout, b.time), b.stamp)
+	if b.copyOf != (Stamp{}) {
+		name += "-" + b.copyOf.String()
+	}
+	return name
 }
 
 func (b base) partName(number int) string { return fmt.Sprintf("%s/%06d", b.folder(), number) }
@@ -144,9 +155,11 @@ func (b base) lastName() string { return b.partName(b.parts) + lastSuffix }
 
 func parseBase(timeline, name string) (b base, ok bool) {
 	when, stamp, _ := strings.Cut(name, "-")
-	var timeOK bool
+	stamp, copyOf, isCopy := strings.Cut(stamp, "-")
+	var timeOK, copyOK bool
 	b.timeline = timeline
 	b.time, timeOK = parseTime(timeLayout, when)
 	b.stamp, ok = parseStamp(stamp)
-	return b, ok && timeOK
+	b.copyOf, copyOK = parseStamp(copyOf)
+	return b, ok && timeOK && copyOK == isCopy
 }

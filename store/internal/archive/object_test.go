@@ -14,6 +14,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/batchrepr"
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
+	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
 )
@@ -137,12 +138,32 @@ func TestWriteBufferKeepsWhatEachKeyEndsWith(t *testing.T) {
 	}
 }
 
+func TestMarkerOfANewerFormatIsToldFromADamagedOne(t *testing.T) {
+	flipped := strings.Replace(encodeMarker([]string{"A"}), " 1", " 3", 1)
+	for text, want := range map[string]error{
+		flipped: damage.ErrDamaged, "cairn archive 3\nA\n00000000\n": datadir.ErrNewerFormat, "cairn archive 3\n": datadir.ErrNewerFormat,
+	} {
+		if _, err := parseMarker(text, "place"); !errors.Is(err, want) {
+			t.Errorf("%q gave %v", text, err)
+		}
+	}
+}
+
+func TestRestoredStoreKeepsItsGroupsName(t *testing.T) {
+	for names, want := range map[string]string{"A": "A", "A encrypted": "A", "A G encrypted": "A G", "A G encrypted H": "A H"} {
+		if got := strings.Join(identityFrom(strings.Fields(names)), " "); got != want {
+			t.Errorf("%q gave %q", names, got)
+		}
+	}
+}
+
 func FuzzNames(f *testing.F) {
 	f.Add(encodeMarker([]string{"A", "B"}))
 	f.Add("20261221T140500.000Z-20261221T140459.000Z-" + Stamp{1, 2}.String() + "-" + Stamp{3, 2}.String() + eventsSuffix)
 	f.Add("20261221T140500.000Z-" + Stamp{1, 2}.String())
+	f.Add("20261221T140500.000Z-" + Stamp{}.String() + "-" + Stamp{1, 2}.String())
 	f.Fuzz(func(t *testing.T, text string) {
-		if names, err := parseMarker(text, "place"); err == nil && len(names) == 0 {
+		if names, err := parseMarker(text, "place"); err == nil && len(identityFrom(names)) == 0 {
 			t.Error("a marker has no owner")
 		}
 		if p, ok := parsePiece("t", text); ok {

@@ -64,7 +64,8 @@ func (t *timeline) start() int64 { return t.wholeBases()[0].time }
 func choose(all []*timeline, m Moment) (chosen *timeline, err error) {
 	var spans []string
 	for _, t := range all {
-		if m.Timeline != "" && t.name != m.Timeline {
+		overtaken := m == Moment{} && slices.ContainsFunc(all, func(other *timeline) bool { return other.overtakes(t) })
+		if overtaken || m.Timeline != "" && t.name != m.Timeline {
 			continue
 		}
 		spans = append(spans, describeTime(t.start())+" to "+describeTime(t.end()))

@@ -77,7 +77,7 @@ func (a *Archive) Restore(ctx context.Context, r Restore, path string) (Moment, 
 				r.Warn(fmt.Errorf("%w, so an earlier base was used", first))
 			}
 			if c.owner != nil {
-				err = datadir.WriteIdentity(vfs.Default, path, c.owner[:1])
+				err = datadir.WriteIdentity(vfs.Default, path, identityFrom(c.owner))
 			}
 			return Moment{reached, t.name}, err
 		}

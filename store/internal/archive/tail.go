@@ -134,6 +134,15 @@ func (t tail) follow(from wal.Position, visit func(logged) bool) (wal.Position, 
 	return from, cmp.Or(err, failure)
 }
 
+// hasHad reports whether a stamp is known to be this store's.
+func (t tail) hasHad(s Stamp) bool {
+	if own, err := t.latest(); err == nil && own.Run == s.Run {
+		return true
+	}
+	_, err := t.seek(s)
+	return err == nil
+}
+
 var errNotLogged = errors.New("the log does not reach back so far")
 
 // seek returns the position after the record that has a stamp, if the next commit follows from it.

@@ -50,6 +50,21 @@ func latestServed(all []*timeline) (found *timeline) {
 	return found
 }
 
+// copyOf returns that of its base, if it is a single backup.
+func (t *timeline) copyOf() Stamp {
+	if len(t.bases) == 0 {
+		return Stamp{}
+	}
+	return t.bases[0].copyOf
+}
+
+// overtakes reports whether it has writes that a single backup of the same store lacks. The times cannot tell,
+// since a server goes on while its image is being sent.
+func (t *timeline) overtakes(single *timeline) bool {
+	head, copied := t.head(), single.copyOf()
+	return copied != Stamp{} && head.Run == copied.Run && head.Number > copied.Number
+}
+
 // head returns the stamp from which a server would go on with it, which is zero if there is none.
 func (t *timeline) head() Stamp {
 	if t.last != nil {
