@@ -289,6 +289,16 @@ func (c *client) stats(group string) map[string]string {
 	return stats
 }
 
+// awaitCount repeats stats, which waits only briefly for the items to be counted.
+func (c *client) awaitCount() {
+	c.t.Helper()
+	for start := time.Now(); c.stats("")["count_exact"] != "1"; {
+		if time.Since(start) > time.Minute {
+			c.t.Fatalf("the items are never counted")
+		}
+	}
+}
+
 // expectStats takes "name=value" words.
 func (c *client) expectStats(group, want string) {
 	c.t.Helper()

@@ -112,6 +112,7 @@ func TestLogin(t *testing.T) {
 		t.Errorf("got %v", p)
 	}
 	stranger.expectClosed()
+	text.awaitCount()
 	text.expectStats("", "auth_cmds=6 auth_errors=4 curr_items=1")
 
 	pc, err := net.ListenPacket("udp", "127.0.0.1:0")

@@ -44,6 +44,7 @@ func TestModel(t *testing.T) {
 			"rget": m.rangeGet, "range change": m.rangeChange, "rcount": m.rangeCount, "rdrain": m.drain, "disturb": m.disturb,
 		})
 		m.compare(t, m.client.items("rget 1 1 0 \x01\r\n"), m.keys())
+		m.client.awaitCount()
 		stats := m.client.stats("")
 		if want := strconv.Itoa(len(m.keys())); stats["curr_items"] != want {
 			t.Fatalf("curr_items is %s, want %s", stats["curr_items"], want)

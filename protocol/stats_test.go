@@ -32,6 +32,7 @@ func TestEveryStandardStatisticIsPresent(t *testing.T) {
 			decr_hits cas_hits cas_badval touch_hits used_chunks free_chunks free_chunks_end`},
 		{"slabs", "", "active_slabs total_malloced"},
 	} {
+		c.awaitCount()
 		stats := c.stats(test.group)
 		for name := range strings.FieldsSeq(test.names) {
 			if stats[test.prefix+name] == "" {
@@ -60,6 +61,7 @@ func TestStatisticsCountWhatHappened(t *testing.T) {
 	c.items("rincr 1 1 0 1 a\r\n")
 	c.items("rget 1 1 0 a\r\n")
 	r.advance(42 * time.Second)
+	c.awaitCount()
 	c.expectStats("", fmt.Sprintf("pid=%d time=%d ", os.Getpid(), epoch+42)+`uptime=42 version=1.6.18 cairn_version=9.9
 		engine=pebble cmd_set=6 total_items=3 store_too_large=1 cas_hits=1 cas_badval=1 cas_misses=1
 		incr_hits=1 incr_misses=1 decr_hits=0 decr_misses=1 cmd_touch=2 touch_hits=1 touch_misses=1

@@ -221,7 +221,6 @@ func TestArchiveKeepsOnlyWhatItNeeds(t *testing.T) {
 	}
 	r.archiveWrite("last")
 	await(t, "the first base is gone", func() bool {
-		r.advance(time.Minute)
 		all, err := backup.History(t.Context(), a, nil)
 		return err == nil && all[0].Start.After(moments[1])
 	})
@@ -353,8 +352,8 @@ func TestNewLeaderArchivesWritesWithTheirOwnTimes(t *testing.T) {
 	leader.set("k", "missed")
 	at := time.UnixMilli(leader.millis.Add(60_000) - 30_000)
 	successor.open()
-	successor.await("it takes over", func() bool {
-		return leader.Promote(t.Context(), successor.options.Address) == nil && leader.Transfer(t.Context(), successor.options.Address) == nil
+	successor.await("it takes over, as the only voter", func() bool {
+		return leader.Promote(t.Context(), successor.options.Address) == nil && leader.Demote(t.Context(), leader.options.Address) == nil
 	})
 	successor.await("it writes", func() bool {
 		_, err := successor.change(setChange("k", "after"))
@@ -380,6 +379,7 @@ func TestFollowersLagShowsALeaderThatDoesNotArchive(t *testing.T) {
 	}
 	leader.reopen(archiving)
 	follower.await("the lag clears", func() bool { return statOf(follower, "archive_lag_us") == 0 })
+	leader.await("there is a base", func() bool { return statOf(leader, "archive_last_base_time") != 0 })
 	expectAt(t, a, backup.Moment{}, "v")
 }
 

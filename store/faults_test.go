@@ -138,6 +138,7 @@ func TestClockJumps(t *testing.T) {
 		expect("mg lasting t", "HD t-1")
 		r.sweep(nil)
 		expect("mg brief", "EN") // the first sweep has removed it
+		r.awaitCount()
 		expect("stats items", "STAT items:1:number 1")
 	}
 }

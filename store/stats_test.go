@@ -9,10 +9,17 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
+// awaitCount is for a small store. The statistics wait only briefly for its count.
+func (r *rig) awaitCount() {
+	r.t.Helper()
+	await(r.t, "the items are counted", func() bool { return statOf(r, "count_exact") == 1 })
+}
+
 func TestSmallStoreIsCountedExactly(t *testing.T) {
 	r := newRig(t, store.Options{})
 	counted := func(items, bytes string) {
 		t.Helper()
+		r.awaitCount()
 		r.expectStats(store.StatsGeneral, map[string]string{"curr_items": items, "bytes": bytes, "count_exact": "1", "count_age": "0"})
 	}
 	counted("0", "0")

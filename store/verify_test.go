@@ -23,8 +23,12 @@ func TestVerifyNamesASiteThatDiffers(t *testing.T) {
 	odd, even := newSite(t, leader, true), newSite(t, leader, true)
 	expect := func(through *site, differing ...string) {
 		t.Helper()
-		v, err := through.Verify(t.Context())
-		must(t, err)
+		var v store.Verification
+		through.await("no site is skipped, as after a stall", func() bool {
+			v, err = through.Verify(t.Context())
+			must(t, err)
+			return !slices.ContainsFunc(v.Sites, func(s store.SiteHash) bool { return s.Skipped != "" })
+		})
 		var got []string
 		for _, s := range v.Sites {
 			if s.Differs {

@@ -37,7 +37,7 @@ func TestCompatPrometheusExporter(t *testing.T) {
 	}
 	s := start(t, dir)
 	s.dial().do("set a 0 0 3\r\none\r\nset b 0 0 3\r\ntwo\r\nmg a\r\nmg c\r\n", "STORED", "STORED", "HD", "EN")
-	startPeer(t, address, filepath.Join(dir, "memcached_exporter"), "--memcached.address", s.address(), "--web.listen-address", address)
+	startPeer(t, address, filepath.Join(dir, "memcached_exporter"), "--memcached.address", s.address(), "--memcached.timeout", "1m", "--web.listen-address", address)
 	response, err := http.Get("http://" + address + "/metrics")
 	must(t, err)
 	page, err := io.ReadAll(response.Body)

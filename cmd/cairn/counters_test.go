@@ -135,9 +135,11 @@ func TestDrainLosesNoCountInAFailover(t *testing.T) {
 		}
 	})
 	c := follower.dial()
+	g.isolateAt(leader, "total.005") // so that it cannot finish first
 	c.send("rdrain hits. total.\r\n")
 	eventually(t, "the drain has begun", func() bool { return follower.ask("mg total.0000000\r\n") == "HD" })
 	leader.kill()
+	g.isolate(nil)
 	if reply := c.line(); !strings.Contains(reply, "begun, and will finish") {
 		t.Errorf("the drain was answered with %q", reply)
 	}

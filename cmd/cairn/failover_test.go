@@ -71,8 +71,9 @@ func (s *site) keepFull(what string, done func() bool) {
 
 // outlastLog writes until a log of 16k has been trimmed past a site that is away.
 func outlastLog(leader *site) {
-	for start := time.Now(); time.Since(start) < 2500*time.Millisecond; time.Sleep(20 * time.Millisecond) {
+	for range 100 { // and not for a time, which one slow fsync could use up
 		leader.set("ballast", strings.Repeat("v", 32<<10))
+		time.Sleep(20 * time.Millisecond)
 	}
 }
 

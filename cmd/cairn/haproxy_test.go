@@ -4,6 +4,7 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -39,9 +40,16 @@ func TestCompatHAProxy(t *testing.T) {
 			eventually(t, key+" is stored", func() bool { return c.Set(&memcache.Item{Key: key, Value: []byte(key)}) == nil })
 		}
 	}
+	reachesLeader := func() bool {
+		probe := dial(t, "tcp", front)
+		defer func() { _ = probe.Close() }()
+		probe.send("stats rep\r\nquit\r\n")
+		reply, _ := io.ReadAll(probe.Conn) // the proxy may end the connection
+		return strings.Contains(string(reply), "rep_role leader\r\n")
+	}
 	write(100)
 	old := g.leader()
-	eventually(t, "new connections go to the leader", func() bool { return dial(t, "tcp", front).stats("rep")["rep_role"] == "leader" })
+	eventually(t, "new connections go to the leader", reachesLeader)
 	old.kill()
 	write(100)
 	for i := range written {
@@ -54,5 +62,5 @@ func TestCompatHAProxy(t *testing.T) {
 			t.Fatalf("item %d is %+v (%v)", i, it, err)
 		}
 	}
-	eventually(t, "new connections go to the new leader", func() bool { return dial(t, "tcp", front).stats("rep")["rep_role"] == "leader" })
+	eventually(t, "new connections go to the new leader", reachesLeader)
 }

@@ -5,6 +5,7 @@ import (
 	"io"
 	"maps"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -90,22 +91,27 @@ func TestImportGoesOnThroughAFailover(t *testing.T) {
 	dir, g := t.TempDir(), newGroup(t)
 	source := start(t, dir)
 	source.dial().fill("k", items, "v")
-	dump, leader := succeed(t, dir, "dump"), g.leader()
+	dump, killed := succeed(t, dir, "dump"), make(chan *site, 1)
 	cmd := command(t, dir, binary, "import", "--to", g.all[0].address()+","+g.all[1].address()+","+g.all[2].address(), "-")
 	in, feed := io.Pipe()
 	cmd.Stdin = in
-	watch := leader.dial()
+	watches := []*client{g.all[0].dial(), g.all[1].dial(), g.all[2].dial()}
 	go func() {
 		_, _ = io.WriteString(feed, dump[:len(dump)/2]) // the import's result shows a failure
-		eventually(t, "the import has begun", func() bool { return watch.stat("cmd_set") > 0 })
-		leader.kill()
+		var leader int
+		eventually(t, "the import has begun", func() bool {
+			leader = slices.IndexFunc(watches, func(c *client) bool { return c.stat("cmd_set") > 0 })
+			return leader >= 0
+		})
+		g.all[leader].kill()
+		killed <- g.all[leader]
 		_, err := io.WriteString(feed, dump[len(dump)/2:])
 		feed.CloseWithError(err)
 	}()
 	if r := runCommand(t, cmd); r != (result{stdout: "imported 6000 items, 54000 bytes\n"}) {
 		t.Fatalf("import gave %+v", r)
 	}
-	if got := g.leader(leader).dial().items(); !maps.Equal(got, source.dial().items()) {
+	if got := g.leader(<-killed).dial().items(); !maps.Equal(got, source.dial().items()) {
 		t.Errorf("the group has %d items", len(got))
 	}
 }

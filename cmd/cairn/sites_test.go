@@ -41,6 +41,7 @@ type sites struct {
 
 	mu       sync.Mutex
 	isolated string
+	cut      struct{ site, text string } // isolates the site once its Raft sends the text
 	healed   sync.Cond
 }
 
@@ -140,6 +141,9 @@ func (g *sites) relay(from net.Conn, to *site) {
 				doomed.Store(g.fatalText.CompareAndSwap(text, nil))
 			}
 			g.mu.Lock()
+			if g.cut.text != "" && hello.From == g.cut.site && hello.Purpose == "raft" && strings.Contains(string(buffer[:n]), g.cut.text) {
+				g.isolated = g.cut.site
+			}
 			for g.isolated != "" && (g.isolated == to.public || g.isolated == hello.From) {
 				g.healed.Wait()
 			}
@@ -157,10 +161,17 @@ func (g *sites) relay(from net.Conn, to *site) {
 func (g *sites) isolate(s *site) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.isolated = ""; s != nil {
+	if g.isolated, g.cut.text = "", ""; s != nil {
 		g.isolated = s.public
 	}
 	g.healed.Broadcast()
+}
+
+// isolateAt cuts a site off just before its Raft has sent a text.
+func (g *sites) isolateAt(s *site, text string) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.cut.site, g.cut.text = s.public, text
 }
 
 func (s *site) replication() map[string]string {

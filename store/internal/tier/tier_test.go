@@ -72,11 +72,19 @@ func TestLargeWritesThatNobodyReadsLeaveAFullTierAlone(t *testing.T) {
 	for i := range 1000 {
 		put(i)
 	}
-	value[0] = 1
-	put(0)
 	var it record.Item
-	if l, _ := tier.Get(tier.Locate([]byte("0")), []byte("0"), &it, 0, true); !l.Hit || it.Value[0] != 1 || tier.Stats().Evictions > 10 {
-		t.Errorf("the first item gives %+v, after %d evictions", l, tier.Stats().Evictions)
+	kept := 0
+	value[0] = 1
+	for i := range 20 {
+		key := fmt.Append(nil, i)
+		put(i)
+		if l, _ := tier.Get(tier.Locate(key), key, &it, 0, true); l.Hit && it.Value[0] == 1 {
+			kept++
+		}
+	}
+	// Hashes are random, so a few keys pass for ones that have been read.
+	if evicted := int(tier.Stats().Evictions); evicted > 10 || kept < 20-evicted {
+		t.Errorf("%d of the first 20 items are kept, after %d evictions", kept, evicted)
 	}
 	if l, _ := tier.Get(tier.Locate([]byte("999")), []byte("999"), &it, 0, true); l.Commit != 1000 {
 		t.Errorf("the last item rests on commit %d", l.Commit)
