@@ -22,7 +22,9 @@ func must(t *testing.T, err error) {
 // newIndex holds the items a, b and c, and some metadata.
 func newIndex(t *testing.T) *pebble.DB {
 	budget := Budget{Memory: 8 << 20, Cache: 2 << 20, Room: 1 << 30}
-	db, err := pebble.Open("", budget.Options(vfs.NewMem(), hclog.NewNullLogger(), func(err error) { t.Error(err) }))
+	options := budget.Options(vfs.NewMem(), hclog.NewNullLogger(), func(err error) { t.Error(err) })
+	options.DisableAutomaticCompactions = true // so that each flush stays a table of its own
+	db, err := pebble.Open("", options)
 	must(t, err)
 	t.Cleanup(func() { must(t, db.Close()) })
 	b := db.NewBatch()
