@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"os"
 	"path"
 	"regexp"
 	"slices"
@@ -117,9 +118,10 @@ func files(t testing.TB, fs vfs.FS, dir string) map[string]string {
 		if info, err := fs.Stat(name); err == nil && info.IsDir() && path.Base(name) != disk.BallastDir {
 			maps.Copy(all, files(t, fs, name))
 		} else if err == nil && !info.IsDir() && path.Base(name) != "LOCK" {
-			content, err := disk.ReadFile(fs, name, 1<<30)
-			must(t, err)
-			all[name] = string(content)
+			if content, err := disk.ReadFile(fs, name, 1<<30); !errors.Is(err, os.ErrNotExist) { // an open store removes files
+				must(t, err)
+				all[name] = string(content)
+			}
 		}
 	}
 	return all

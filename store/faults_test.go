@@ -76,7 +76,9 @@ func TestReadErrorIsNeverAMiss(t *testing.T) {
 	var table atomic.Value
 	r.setHook(func(op errorfs.Op) error {
 		if op.Kind == errorfs.OpFileReadAt {
-			table.Store(op.Path)
+			if calledBy("protocol.") { // and not by Pebble's own work
+				table.Store(op.Path)
+			}
 			return &fs.PathError{Op: "read", Path: op.Path, Err: syscall.EIO}
 		}
 		return nil
