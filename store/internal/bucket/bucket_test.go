@@ -129,6 +129,22 @@ func TestRequestsOutlastBrokenAndSilentConnections(t *testing.T) {
 	}
 }
 
+func TestAWrongRegionIsExplained(t *testing.T) {
+	t.Parallel()
+	b, server := onS3(t, 0)
+	server.Intercept.Store(new(func(w http.ResponseWriter, _ *http.Request) bool {
+		http.Error(w, "<Error><Code>AuthorizationHeaderMalformed</Code><Region>north</Region></Error>", http.StatusBadRequest)
+		return true
+	}))
+	_, getErr := b.Get(t.Context(), "a/x")
+	_, listErr := b.List(t.Context(), "a")
+	for _, err := range []error{getErr, listErr, b.Put(t.Context(), "a/x", writing(nil, nil))} {
+		if err == nil || !strings.Contains(err.Error(), `region is "north", so set s3-region`) {
+			t.Errorf("got %v", err)
+		}
+	}
+}
+
 func TestRefusedAddressesShowNoSecret(t *testing.T) {
 	keys := S3Options{Endpoint: "http://127.0.0.1:1", AccessKey: "id", SecretKey: "hunter2"}
 	for address, o := range map[string]S3Options{

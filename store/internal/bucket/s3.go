@@ -108,11 +108,13 @@ func (s *s3) Locate(name string) string {
 }
 
 func (s *s3) explain(name string, err error) error {
-	switch {
+	switch answer := minio.ToErrorResponse(err); {
 	case err == nil:
 		return nil
-	case minio.ToErrorResponse(err).Code == minio.NoSuchKey:
+	case answer.Code == minio.NoSuchKey:
 		err = fs.ErrNotExist
+	case answer.Region != "" && (answer.Code == minio.AuthorizationHeaderMalformed || answer.Code == minio.InvalidRegion):
+		err = fmt.Errorf("the store's region is %q, so set s3-region to that: %w", answer.Region, err)
 	}
 	return fmt.Errorf("%s: %w", s.Locate(name), err)
 }
