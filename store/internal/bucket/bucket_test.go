@@ -79,6 +79,16 @@ func TestObjectsAreWholeOrMissing(t *testing.T) {
 	}
 }
 
+func unfinishedUploads(t *testing.T, remote *s3) (keys []string) {
+	t.Helper()
+	for u := range remote.core.ListIncompleteUploads(t.Context(), remote.bucket, "", true) {
+		must(t, u.Err)
+		keys = append(keys, u.Key)
+	}
+	slices.Sort(keys)
+	return keys
+}
+
 func TestTidyRemovesOnlyOldLeftovers(t *testing.T) {
 	t.Parallel()
 	b, server := onS3(t, 0)
@@ -95,14 +105,38 @@ func TestTidyRemovesOnlyOldLeftovers(t *testing.T) {
 		}
 	}
 	must(t, errors.Join(remote.Tidy(t.Context()), local.Tidy(t.Context())))
-	var left []string
-	for u := range remote.core.ListIncompleteUploads(t.Context(), remote.bucket, "", true) {
-		left = append(left, u.Key)
-	}
+	left := unfinishedUploads(t, remote)
 	files, err := fs.Glob(os.DirFS(string(local)), "*")
 	must(t, err)
-	if slices.Sort(left); !slices.Equal(append(left, files...), []string{"another/new", "another/old", remote.prefix + "new", partialPrefix + "new", "new", "old"}) {
+	if !slices.Equal(append(left, files...), []string{"another/new", "another/old", remote.prefix + "new", partialPrefix + "new", "new", "old"}) {
 		t.Errorf("the uploads left are %q, and the files %q", left, files)
+	}
+}
+
+func TestTidySparesUploadsThatAreUnderWay(t *testing.T) {
+	t.Parallel()
+	for _, omitTimes := range []bool{false, true} {
+		b, server := onS3(t, 0)
+		remote := b.(*s3)
+		if omitTimes {
+			server.OmitUploadTimes()
+		}
+		begin := func(name string) *upload {
+			u := &upload{s3: remote, ctx: t.Context(), key: remote.prefix + name, pending: []byte("a")}
+			must(t, u.sendPart())
+			return u
+		}
+		server.Clock.Advance(-2 * leftoverAge)
+		begin("idle")
+		slow := begin("slow")
+		server.Clock.Advance(2 * leftoverAge)
+		slow.pending = []byte("b")
+		must(t, slow.sendPart())
+		_, err := remote.core.NewMultipartUpload(t.Context(), remote.bucket, remote.prefix+"empty", minio.PutObjectOptions{})
+		must(t, errors.Join(err, remote.Tidy(t.Context())))
+		if left := unfinishedUploads(t, remote); !slices.Equal(left, []string{remote.prefix + "empty", slow.key}) {
+			t.Errorf("with times omitted %t, the uploads left are %q", omitTimes, left)
+		}
 	}
 }
 

@@ -272,9 +272,24 @@ func (s *s3) Tidy(ctx context.Context) error {
 	defer cancel()
 	var err error
 	for u := range s.core.ListIncompleteUploads(ctx, s.bucket, s.prefix, true) { // which must be read to its end
-		if err = cmp.Or(err, u.Err); err == nil && time.Since(u.Initiated) > leftoverAge {
-			err = s.core.AbortMultipartUpload(ctx, s.bucket, u.Key, u.UploadID)
+		if err = cmp.Or(err, u.Err); err == nil {
+			err = s.abortIfIdle(ctx, u)
 		}
 	}
 	return s.explain("", err)
+}
+
+// abortIfIdle goes by the latest part too, since an upload may be slow and some stores do not say when it began.
+func (s *s3) abortIfIdle(ctx context.Context, u minio.ObjectMultipartInfo) error {
+	list, err := s.core.ListObjectParts(ctx, s.bucket, u.Key, u.UploadID, 0, 1000) // no object has more
+	active := u.Initiated
+	for _, part := range list.ObjectParts {
+		if part.LastModified.After(active) {
+			active = part.LastModified
+		}
+	}
+	if err != nil || active.IsZero() || time.Since(active) <= leftoverAge {
+		return err
+	}
+	return s.core.AbortMultipartUpload(ctx, s.bucket, u.Key, u.UploadID)
 }

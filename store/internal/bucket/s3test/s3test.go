@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
+	"regexp"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -27,7 +28,7 @@ type Server struct {
 	// Intercept, if set, sees each request first, and reports whether it has answered.
 	Intercept atomic.Pointer[func(http.ResponseWriter, *http.Request) bool]
 
-	// Clock gives the time at which an upload begins.
+	// Clock gives the time at which an upload begins, and that of each part.
 	Clock gofakes3.TimeSourceAdvancer
 
 	objects *s3mem.Backend
@@ -86,6 +87,21 @@ func (s *Server) Falter(seed uint64, oneIn int) {
 			s.BreakOff(w, r)
 		}
 		return fault <= 2
+	}))
+}
+
+// OmitUploadTimes lists unfinished uploads without the time at which each began, as SeaweedFS does.
+func (s *Server) OmitUploadTimes() {
+	initiated := regexp.MustCompile(`<Initiated>[^<]*</Initiated>`)
+	s.Intercept.Store(new(func(w http.ResponseWriter, r *http.Request) bool {
+		if r.Method != http.MethodGet || !r.URL.Query().Has("uploads") {
+			return false
+		}
+		answer := httptest.NewRecorder()
+		s.s3.ServeHTTP(answer, r)
+		w.WriteHeader(answer.Code)
+		_, _ = w.Write(initiated.ReplaceAll(answer.Body.Bytes(), nil)) // the client may have left
+		return true
 	}))
 }
 
