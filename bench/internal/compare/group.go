@@ -32,6 +32,28 @@ func (g *groupOfThree) leader() (int, error) {
 	return 0, errors.New("no site leads")
 }
 
+// fillAll stores the items through one site, and waits until every site serves them, since local reads may be out of date.
+// Sites apply writes in order, so one that has a later key has them all.
+func (g *groupOfThree) fillAll(through int) error {
+	address, last := g.sites[through].address, fmt.Sprint("filled:", time.Now().UnixNano())
+	if err := load.Fill(g.ctx, address, smallItems(g.scaled(100_000))); err != nil {
+		return err
+	}
+	if reply, err := load.Command(address, "set "+last+" 0 0 0\r\n"); !slices.Equal(reply, []string{"STORED"}) {
+		return errors.Join(fmt.Errorf("%s: a set got %q", address, reply), err)
+	}
+	lacks := func(p *process) bool {
+		reply, _ := load.Command(p.address, "get "+last) // it is asked again
+		return !slices.Equal(reply, []string{"VALUE " + last + " 0 0"})
+	}
+	for start := time.Now(); time.Since(start) < time.Minute && g.ctx.Err() == nil; time.Sleep(10 * time.Millisecond) {
+		if !slices.ContainsFunc(g.sites[:], lacks) {
+			return nil
+		}
+	}
+	return errors.New("a site did not catch up")
+}
+
 // group sets a replicated group beside a single server, and times its failover.
 func (s *session) group() (err error) {
 	g := &groupOfThree{session: s}
@@ -63,7 +85,7 @@ func (s *session) group() (err error) {
 
 func (g *groupOfThree) throughput(single *process) error {
 	keys := data(g.scaled(100_000), 100)
-	if err := load.Fill(g.ctx, g.sites[0].address, smallItems(g.scaled(100_000))); err != nil {
+	if err := g.fillAll(0); err != nil {
 		return err
 	}
 	g.printf("\n| Work | Single, k items/s | At the leader | Ratio | At a follower | Ratio |\n|---|--:|--:|--:|--:|--:|\n")
@@ -98,7 +120,7 @@ func (g *groupOfThree) consistentReads() error {
 		return err
 	}
 	keys := data(g.scaled(100_000), 100)
-	if err := load.Fill(g.ctx, g.sites[leader].address, smallItems(g.scaled(100_000))); err != nil {
+	if err := g.fillAll(leader); err != nil {
 		return err
 	}
 	g.printf("\n| Work at a follower | Local reads, k items/s | Consistent reads | Ratio |\n|---|--:|--:|--:|\n")
