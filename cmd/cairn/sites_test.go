@@ -233,8 +233,8 @@ func (s *site) set(key, value string) {
 	})
 }
 
-// expectSameItems asks the group, and does not take its word for it.
-func (g *sites) expectSameItems() {
+// verify asks the group to compare its sites, each of which has then caught up.
+func (g *sites) verify() {
 	g.t.Helper()
 	eventually(g.t, "all sites are compared", func() bool {
 		r := g.cluster(g.all[1], "verify")
@@ -243,10 +243,24 @@ func (g *sites) expectSameItems() {
 		}
 		return r.status == 0 && strings.Count(r.stdout+"\n", " ok\n") == len(g.all)
 	})
-	want := succeed(g.t, g.dir, "dump", "-H", g.all[0].name)
-	for _, s := range g.all[1:] {
-		if got := succeed(g.t, g.dir, "dump", "-H", s.name); got != want {
-			g.t.Errorf("%s dumps %d bytes, which differ from the %d of %s", s.name, len(got), len(want), g.all[0].name)
+}
+
+// expectSameItems asks the group, and does not take its word for it. A cache goes on
+// evicting after the last write, so it begins again if the first site's own items change.
+func (g *sites) expectSameItems() {
+	g.t.Helper()
+	dump := func(s *site) string { return succeed(g.t, g.dir, "dump", "-H", s.name) }
+	g.verify()
+	eventually(g.t, "the items stop changing", func() bool {
+		want := dump(g.all[0])
+		for _, s := range g.all[1:] {
+			if got := dump(s); got != want {
+				if g.verify(); dump(g.all[0]) != want {
+					return false
+				}
+				g.t.Errorf("%s dumps %d bytes, which differ from the %d of %s", s.name, len(got), len(want), g.all[0].name)
+			}
 		}
-	}
+		return true
+	})
 }
