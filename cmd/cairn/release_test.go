@@ -49,6 +49,9 @@ type manifest struct {
 	Flags []string `json:",omitempty"`
 	Site  string   `json:",omitempty"`
 
+	// Archive is how commands name the fixture's archive, if it has one. The server goes on adding to it.
+	Archive []string `json:",omitempty"`
+
 	// Interrupted is set if the first start has a range change to finish.
 	Interrupted bool `json:",omitempty"`
 }
@@ -117,6 +120,10 @@ func testFixture(t *testing.T, archive string) {
 	m.set(c, "restarted", "1", 0, 0)
 	s.stop()
 	expectStopped(t, dir, "data", m.Items)
+	if m.Archive != nil {
+		succeed(t, dir, append([]string{"check"}, m.Archive...)...)
+		expectDumped(t, succeed(t, dir, append([]string{"dump"}, m.Archive...)...), m.Items)
+	}
 }
 
 // expectStopped runs check and dump on a directory that no server has open.

@@ -14,6 +14,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"filippo.io/age"
 )
 
 var releaseBinary = flag.String("release.binary", "", "the absolute path of a released cairn, whose fixtures are to be added")
@@ -32,13 +34,16 @@ func TestWriteReleaseFixtures(t *testing.T) {
 	folder := filepath.Join(releasesDir, release)
 	must(t, os.Mkdir(folder, 0o755)) // it fails rather than rewrite a release's fixtures
 	for name, write := range map[string]func(*fixtureWriter){
-		"killed":       (*fixtureWriter).killed,
-		"log-dir":      (*fixtureWriter).logDir,
-		"range-change": (*fixtureWriter).rangeChange,
-		"site":         (*fixtureWriter).site,
-		"backup":       (*fixtureWriter).backup,
-		"backup-tar":   (*fixtureWriter).backupTar,
-		"dump":         (*fixtureWriter).dump,
+		"killed":            (*fixtureWriter).killed,
+		"log-dir":           (*fixtureWriter).logDir,
+		"range-change":      (*fixtureWriter).rangeChange,
+		"site":              (*fixtureWriter).site,
+		"backup":            (*fixtureWriter).backup,
+		"backup-tar":        (*fixtureWriter).backupTar,
+		"dump":              (*fixtureWriter).dump,
+		"cache":             (*fixtureWriter).cache,
+		"archive":           (*fixtureWriter).archive,
+		"encrypted-archive": (*fixtureWriter).encryptedArchive,
 	} {
 		t.Run(name, func(t *testing.T) {
 			must(t, os.Mkdir(fixtureRoot, 0o700))
@@ -170,6 +175,64 @@ func (w *fixtureWriter) rangeChange() {
 	if done == 0 || left == 0 || !strings.Contains(s.logs(), resumedLine) {
 		w.t.Fatalf("the change was not interrupted: %s", s.logs())
 	}
+}
+
+// cache fills a cache until it has evicted some items and moved others.
+func (w *fixtureWriter) cache() {
+	const fillers, fillerSize = 900, 40_000
+	w.Directory, w.Flags = "data", []string{"--cache", "32m"}
+	s := w.start()
+	c := s.dial()
+	for i := range fillers {
+		key := fmt.Sprint("filler:", i)
+		w.set(c, key, key+strings.Repeat("f", fillerSize), 0, 0)
+		if i%10 == 0 {
+			c.do("mg "+key+"\r\n", "HD") // a read gives it a second chance
+		}
+	}
+	w.populate(s)
+	if c.stat("evictions") == 0 || c.stat("log_moved_bytes") == 0 {
+		w.t.Fatal("the cache has not both evicted and moved items")
+	}
+	s.kill()
+
+	// Only the release can say which fillers it has evicted.
+	left := parseDump(w.t, w.run(w.copy(), "dump", "-H", "data"))
+	maps.DeleteFunc(w.Items, func(key string, _ itemSummary) bool {
+		_, kept := left[key]
+		return !kept && strings.HasPrefix(key, "filler")
+	})
+	w.Flags = []string{"--cache", "1g"} // so that a test's own writes evict nothing
+}
+
+func (w *fixtureWriter) archive() {
+	w.Flags, w.Archive = []string{"--archive", "archive"}, []string{"archive"}
+	w.writeArchive()
+}
+
+func (w *fixtureWriter) encryptedArchive() {
+	key, err := age.GenerateX25519Identity()
+	must(w.t, err)
+	must(w.t, os.WriteFile(fixtureRoot+"/archive.key", []byte(key.String()+"\n"), 0o600))
+	w.Flags = []string{"--archive", "archive", "--archive-recipient", key.Recipient().String()}
+	w.Archive = []string{"--identity", "archive.key", "archive"}
+	w.writeArchive()
+}
+
+// writeArchive leaves some items in a base, and the others and a range change in the log after it.
+func (w *fixtureWriter) writeArchive() {
+	s := launch(w.t, command(w.t, fixtureRoot, *releaseBinary, "-p", "-1", "-H", "data"))
+	c := s.dial()
+	w.setEverySize(c, "based", 70000)
+	w.setEverySize(c, "ranged", 4000)
+	s.stop()
+
+	s = w.populate(w.start())
+	w.run(fixtureRoot, "range", "delete", "--server", s.address(), "--prefix", "ranged:")
+	maps.DeleteFunc(w.Items, func(key string, _ itemSummary) bool { return strings.HasPrefix(key, "ranged") })
+	s.stop()
+	must(w.t, os.RemoveAll(fixtureRoot+"/data"))
+	w.Load = append([]string{"restore", "-H", "data"}, w.Archive...)
 }
 
 // export runs a command beside a running server, and then removes the server's directory.
