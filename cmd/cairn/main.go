@@ -9,7 +9,7 @@ import (
 )
 
 // version is a variable so that a build can set it with -ldflags -X.
-var version = "0.2.0"
+var version = "0.3.0"
 
 func main() {
 	os.Exit(cli.Main(version, os.Args, os.Stdin, os.Stdout, os.Stderr))
