@@ -13,7 +13,9 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
+	"time"
 
 	"filippo.io/age"
 )
@@ -126,15 +128,23 @@ func (w *fixtureWriter) logDir() {
 func (w *fixtureWriter) site() {
 	w.Directory, w.Site, w.Flags = "data", fixtureSite, []string{"-M"}
 	s := w.populate(w.start())
-	// A site buffers what it applies, so the kill leaves these in its Raft log alone.
+	time.Sleep(time.Second) // for the snapshot that follows a start, which must not be ahead of the data
+	s.signal(syscall.SIGSTOP)
+	earlier := w.copy()
+	s.signal(syscall.SIGCONT)
+
 	c := s.dial()
 	w.setEverySize(c, "latest", 4000)
 	w.delete(c, "old:511")
 	s.kill()
-	w.Applied = parseDump(w.t, w.run(w.copy(), "dump", "-H", "data"))
-	if maps.Equal(w.Applied, withoutCAS(w.Items)) {
-		w.t.Fatal("no write is only in the Raft log: remove the new folder, and try again")
+
+	// A site syncs only its Raft log before it replies, so a power cut can leave the rest as it was.
+	for _, name := range []string{"/data/pebble", "/data/log"} {
+		must(w.t, os.RemoveAll(fixtureRoot+name))
+		must(w.t, os.CopyFS(fixtureRoot+name, os.DirFS(earlier+name)))
 	}
+	w.Applied = parseDump(w.t, w.run(w.copy(), "dump", "-H", "data"))
+	w.expectServed(w.serve(w.t, *releaseBinary, w.copy()).dial())
 }
 
 // rangeChange kills an rappend, which shows if it is made twice or not at all. Its
