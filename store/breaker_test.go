@@ -15,6 +15,7 @@ import (
 
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/disk/disktest"
 )
 
 // activity is something that a power cut can interrupt.
@@ -46,12 +47,19 @@ const (
 	upgrading        activity = "datadir.(*Dir).upgrade"
 )
 
+// At these the power stays on. The sync fails, the server stops, and the next one finds the system's
+// cache as that has left it. The next cut shows whether it has trusted the cache.
+const (
+	failingLogSync      activity = "a failing sync of the log"
+	failingManifestSync activity = "a failing sync of the manifest"
+)
+
 // operations is about how many writing file operations one instance takes.
 func (a activity) operations() int {
 	switch a {
 	case anything, recovering, checkpointing, closing, collecting, evictingSegment:
 		return 50
-	case flushingAll, evictingInSweep:
+	case flushingAll, evictingInSweep, failingManifestSync:
 		return 3
 	default:
 		return 16
@@ -82,8 +90,14 @@ type breaker struct {
 
 	mu   sync.Mutex
 	aim  activity
-	left int        // operations until the cut
-	cut  *vfs.MemFS // what it left
+	left int // operations until the cut
+	cut  *remains
+}
+
+// remains is what a cut leaves.
+type remains struct {
+	disk  *vfs.MemFS
+	cache *disktest.PageCache // only after a failed sync
 }
 
 const simLogDir = "/fast"
@@ -112,20 +126,38 @@ func (b *breaker) arm(aim activity, atCut func()) {
 		if b.left == 0 || op.Kind.ReadOrWrite() != errorfs.OpIsWrite {
 			return nil
 		}
-		if now := b.activities(); b.aim == anything || slices.Contains(now, b.aim) {
-			if b.left--; b.left == 0 {
-				atCut()
-				b.cut = disk.CrashClone(config)
-				b.met.add(now)
-			}
+		now := b.activities(op)
+		if b.aim != anything && !slices.Contains(now, b.aim) {
+			return nil
 		}
+		b.left--
+		if b.left > 0 {
+			return nil
+		}
+		atCut()
+		if b.aim != failingLogSync && b.aim != failingManifestSync {
+			b.cut = &remains{disk: disk.CrashClone(config)}
+			b.met.add(slices.DeleteFunc(now, func(a activity) bool { return a == failingLogSync || a == failingManifestSync }))
+			return nil
+		}
+		left, cache, err := disktest.FailSync(disk, op.Path, config.RNG)
+		if err != nil {
+			b.t.Error(err)
+		}
+		b.cut = &remains{left, cache}
+		b.met.add([]activity{b.aim})
 		return nil
 	})
 }
 
 // activities returns those that the caller's file operation is part of.
-func (b *breaker) activities() []activity {
+func (b *breaker) activities(op errorfs.Op) []activity {
 	found := []activity{b.doing.Load().(activity)}
+	if isLogSync(op) {
+		found = append(found, failingLogSync)
+	} else if isSync(op) && strings.Contains(op.Path, "MANIFEST") {
+		found = append(found, failingManifestSync)
+	}
 	var callers [32]uintptr
 	frames := runtime.CallersFrames(callers[:runtime.Callers(2, callers[:])])
 	for more := true; more; {
@@ -155,7 +187,7 @@ func (b *breaker) disarm() {
 }
 
 // takeCut returns the disk as the cut left it, or nil if the power is still on.
-func (b *breaker) takeCut() *vfs.MemFS {
+func (b *breaker) takeCut() *remains {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	cut := b.cut
@@ -164,10 +196,10 @@ func (b *breaker) takeCut() *vfs.MemFS {
 }
 
 // abandonFor closes the store, which is next opened on the given disk.
-func (b *breaker) abandonFor(disk *vfs.MemFS) {
+func (b *breaker) abandonFor(left *remains) {
 	b.disarm()
 	must(b.t, b.Close())
-	b.disk = disk
+	b.disk, b.cache = left.disk, left.cache
 }
 
 // hastyFS mends two things in a MemFS that can crash.

@@ -14,6 +14,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/disk/disktest"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
@@ -26,6 +27,7 @@ type rig struct {
 	t       testing.TB
 	options store.Options
 	disk    *vfs.MemFS
+	cache   *disktest.PageCache // nil unless a sync has failed since the power was last cut
 	millis  atomic.Int64
 
 	// hook, if set, sees each file operation first, and may block or fail it.
@@ -77,7 +79,11 @@ func (r *rig) tryOpen() error {
 		}
 		return nil
 	}))
-	db, err := store.Open(rigDir, r.options.WithFS(fs))
+	options := r.options.WithFS(fs)
+	if r.cache != nil {
+		options = r.options.WithFS(r.cache.Over(fs))
+	}
+	db, err := store.Open(rigDir, options)
 	if err == nil {
 		r.DB = db
 	}
@@ -91,7 +97,7 @@ func (r *rig) abandon(disk *vfs.MemFS) {
 	if r.hook.Store(nil); r.DB != nil {
 		_ = r.Close() // what it writes now goes to the abandoned disk
 	}
-	r.disk = disk
+	r.disk, r.cache = disk, nil
 }
 
 func (r *rig) restart() {
@@ -124,9 +130,11 @@ func isSegment(path string) bool {
 	return ok && filepath.Base(filepath.Dir(path)) != "ballast"
 }
 
-func isLogSync(op errorfs.Op) bool {
-	return isSegment(op.Path) && (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData)
+func isSync(op errorfs.Op) bool {
+	return op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData
 }
+
+func isLogSync(op errorfs.Op) bool { return isSegment(op.Path) && isSync(op) }
 
 // write applies a change that must succeed, without waiting for it.
 func (r *rig) write(c store.Change) (store.Item, store.Commit) {

@@ -8,8 +8,6 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/cockroachdb/pebble/v2/vfs"
-
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
 )
@@ -53,8 +51,8 @@ func TestPowerCuts(t *testing.T) {
 
 // aims has an odd length, so that each meets every kind of store.
 var aims = []activity{
-	anything, changingSegment, collecting, reusingSegment, flushingMemtable, closing, evictingSegment, movingHome,
-	writing, removingSegment, checkpointing, evictingInSweep, changingRange, flushingAll, crawling, anything, anything, lengthening, anything,
+	failingLogSync, writing, failingManifestSync, anything, changingSegment, collecting, reusingSegment, flushingMemtable, closing, evictingSegment, movingHome,
+	writing, removingSegment, checkpointing, evictingInSweep, changingRange, flushingAll, crawling, anything, anything, lengthening, anything, failingLogSync,
 }
 
 // A range change over this many counters takes three steps.
@@ -121,7 +119,7 @@ func (s *simulation) cycle(aim activity) {
 		s.work(anything)
 	}
 	s.arm(aim, s.noteCut)
-	var disk *vfs.MemFS
+	var disk *remains
 	for steps := 0; disk == nil; steps, disk = steps+1, s.takeCut() {
 		if steps == 200 { // large segments, for one, are seldom reused
 			s.giveUpAim()

@@ -23,7 +23,7 @@ func cutUpgrade(t *testing.T, random *rand.Rand, met *cutTally) {
 		b.disarm()
 		left := b.takeCut()
 		if left == nil {
-			left = b.disk.CrashClone(vfs.CrashCloneCfg{})
+			left = &remains{disk: b.disk.CrashClone(vfs.CrashCloneCfg{})}
 		}
 		b.abandonFor(left)
 		b.chooseLogDir()

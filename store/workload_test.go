@@ -39,7 +39,7 @@ func (s *simulation) work(aim activity) {
 		leadsTo []activity
 		do      func()
 	}{
-		{54, []activity{writing, changingSegment, movingHome}, s.writeOne},
+		{54, []activity{writing, changingSegment, movingHome, failingLogSync}, s.writeOne},
 		{1, nil, s.touchAll},
 		{20, nil, s.readOne},
 		{3, []activity{changingRange}, s.changeRange},
@@ -49,7 +49,7 @@ func (s *simulation) work(aim activity) {
 		{4, []activity{collecting, removingSegment}, s.collect},
 		{2, []activity{evictingSegment}, s.evictSegment},
 		{2, []activity{evictingInSweep}, s.evictInSweep},
-		{3, []activity{flushingMemtable, reusingSegment}, s.flushMemtable},
+		{3, []activity{flushingMemtable, reusingSegment, failingManifestSync}, s.flushMemtable},
 		{1, []activity{checkpointing, lengthening}, s.checkpoint},
 		{1, []activity{closing}, s.closeAndOpen},
 	}

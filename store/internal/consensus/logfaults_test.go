@@ -19,6 +19,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/disk/disktest"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
@@ -101,10 +102,10 @@ func (c *content) change(random *rand.Rand, l *logStore) error {
 }
 
 // beforeWrites calls hook before each operation that changes a disk, and fails that if it does.
-func beforeWrites(fs vfs.FS, hook func() error) vfs.FS {
+func beforeWrites(fs vfs.FS, hook func(errorfs.Op) error) vfs.FS {
 	return errorfs.Wrap(fs, errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if op.Kind.ReadOrWrite() == errorfs.OpIsWrite && op.Kind != errorfs.OpFileClose {
-			return hook()
+			return hook(op)
 		}
 		return nil
 	}))
@@ -114,10 +115,11 @@ func cutPower(fs *vfs.MemFS, random *rand.Rand) *vfs.MemFS {
 	return fs.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 50 * random.IntN(3), RNG: random})
 }
 
+// One time in four the process ends at a failed sync instead, and the power stays on.
 func TestPowerCutLeavesEachChangeWholeOrUnmade(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 0))
 	config, fs := Config{DataDir: t.TempDir(), LogSize: 32 << 10}, vfs.NewCrashableMem()
-	open := createLogs
+	open, cache := createLogs, new(disktest.PageCache)
 	var before, after content
 	for cut := range 500 {
 		var survivor *vfs.MemFS
@@ -125,12 +127,20 @@ func TestPowerCutLeavesEachChangeWholeOrUnmade(t *testing.T) {
 		if cut == 0 {
 			writesLeft = 100
 		}
-		config.LogFS = beforeWrites(fs, func() error {
-			if writesLeft--; writesLeft == 0 {
+		failsSync := cut%4 == 1
+		nextCache := new(disktest.PageCache)
+		config.LogFS = cache.Over(beforeWrites(fs, func(op errorfs.Op) (err error) {
+			writesLeft--
+			_, isSegment := wal.ParseName(filepath.Base(op.Path))
+			switch {
+			case writesLeft > 0 || survivor != nil:
+			case !failsSync:
 				survivor = cutPower(fs, random)
+			case isSegment && op.Kind == errorfs.OpFileSyncData:
+				survivor, nextCache, err = disktest.FailSync(fs, op.Path, random)
 			}
-			return nil
-		})
+			return err
+		}))
 		l, err := open(groupWith(t, config, memberVersion))
 		must(t, err)
 		if got := readContent(t, l); got.equal(before) {
@@ -146,7 +156,7 @@ func TestPowerCutLeavesEachChangeWholeOrUnmade(t *testing.T) {
 			}
 		}
 		must(t, l.close())
-		open, fs = openLogs, survivor
+		open, fs, cache = openLogs, survivor, nextCache
 	}
 }
 

@@ -142,8 +142,8 @@ func (l *logStore) load() error {
 	if l.log, err = wal.Load(l.walConfig()); err != nil {
 		return err
 	}
-	// This site may now acknowledge what a killed process wrote and never synced.
-	if err := cmp.Or(disk.SyncDir(l.guard, l.dir), l.log.SyncFrom(state.FirstSegment)); err != nil {
+	// This site may now acknowledge what an earlier process wrote and never synced.
+	if err := l.log.Reload(); err != nil {
 		return err
 	}
 	end, err := l.log.Replay(wal.Start(state.FirstSegment), func(r wal.Record) error {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/cairn-kv/cairn/store/internal/disk"
@@ -54,7 +55,7 @@ func TestMigrationSurvivesAPowerCutAtAnyPoint(t *testing.T) {
 	}
 	var cuts []cut
 	var first *Group
-	config.LogFS = beforeWrites(fs, func() error {
+	config.LogFS = beforeWrites(fs, func(errorfs.Op) error {
 		cuts = append(cuts, cut{cutPower(fs, random), first.identity.Load().Version})
 		return nil
 	})

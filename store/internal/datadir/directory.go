@@ -22,6 +22,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -163,6 +164,9 @@ func (d *Dir) prepare(c Config, format int) (err error) {
 	if err := CheckKind(c.FS, d.Path); err != nil { // a repair may have held the lock
 		return err
 	}
+	if err := reloadIndex(c.FS, d.Path); err != nil {
+		return err
+	}
 	if err := CheckBeforeWriting(c.FS, d.Path, format); err != nil {
 		return err
 	}
@@ -178,6 +182,26 @@ func (d *Dir) prepare(c Config, format int) (err error) {
 		err, d.logs = d.logs.bringHome(d.Guard.Vital(), d.Path), outsideLogs{}
 	}
 	return err
+}
+
+// reloadIndex is disk.Reload for the files that Pebble appends to: its manifests, and in format 1
+// its own logs. A table is synced before a manifest lists it.
+func reloadIndex(fsys vfs.FS, dir string) error {
+	folder := fsys.PathJoin(dir, disk.PebbleDir)
+	names, err := fsys.List(folder)
+	if err != nil {
+		return err
+	}
+	for _, name := range names {
+		if !strings.HasPrefix(name, "MANIFEST-") && !strings.HasSuffix(name, ".log") {
+			continue
+		}
+		if err := disk.Reload(fsys, fsys.PathJoin(folder, name)); err != nil {
+			return err
+		}
+	}
+	// A killed process may have renamed a file in either, and not synced that.
+	return errors.Join(disk.SyncDir(fsys, folder), disk.SyncDir(fsys, dir))
 }
 
 func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {

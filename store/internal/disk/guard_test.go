@@ -65,3 +65,10 @@ func TestFirstFailureIsKept(t *testing.T) {
 		t.Error("the failure was not announced")
 	}
 }
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

@@ -174,7 +174,9 @@ func (j *job) examine() (found []*damage.Error, err error) {
 	}
 	image, listErr := datadir.List(j.FS, j.Dir, datadir.FormatVersion)
 	note(listErr)
-	if j.image = image; len(found) == 0 && err == nil {
+	j.image = image
+	note(j.reload())
+	if len(found) == 0 && err == nil {
 		if cause := datadir.CheckBeforeWriting(j.FS, j.Dir, format); cause != nil {
 			note(cause)
 		} else {
@@ -185,6 +187,20 @@ func (j *job) examine() (found []*damage.Error, err error) {
 		j.old, err = disk.NewMapped(j.FS, j.image)
 	}
 	return found, err
+}
+
+// reload has the repair judge the files as the device has them, since it keeps the segments that it
+// finds sound. A dry run keeps nothing, and may be on a disk that can no longer sync.
+func (j *job) reload() error {
+	if j.DryRun {
+		return nil
+	}
+	for _, path := range j.image {
+		if err := disk.Reload(j.FS, path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return nil
 }
 
 func (j *job) verify() (err error) {

@@ -76,7 +76,7 @@ func (s *Store) recover() (end wal.Position, err error) {
 	if s.indexed, err = flushedPosition(db); err != nil {
 		return end, err
 	}
-	if err := s.log.SyncFrom(s.indexed.Segment); err != nil {
+	if err := s.log.Reload(); err != nil {
 		return end, err
 	}
 	s.segments = segments{}
@@ -93,7 +93,7 @@ func (s *Store) recover() (end wal.Position, err error) {
 	if err != nil {
 		return end, err
 	}
-	clear(s.dropped) // SyncFrom has made that durable, and nobody is reading
+	clear(s.dropped) // Reload has made that durable, and nobody is reading
 	for _, file := range s.log.Segments() {
 		if listed := s.segments[file.Number]; listed != nil {
 			listed.live = file.Size // until it is counted

@@ -134,18 +134,18 @@ func CreateAt(c Config, segment uint64) error {
 	return first.file.Close()
 }
 
-// SyncFrom makes durable what an earlier process wrote to a segment and those after it.
+// Reload makes the log read as the device has it, whatever became of the process that wrote it.
 // It comes before a Replay whose records will be shown or stored.
-func (l *Log) SyncFrom(segment uint64) error {
-	for _, s := range l.Segments() {
-		if s.Number < segment {
-			continue
-		}
-		file, err := l.config.FS.OpenReadWrite(l.pathIn(l.segments[s.Number].dir, s.Number), disk.LogCategory)
-		if err != nil {
+func (l *Log) Reload() error {
+	// A segment is sealed and synced before its successor is written to. So only the one that was
+	// being written can be in doubt, and at most one unused segment follows it.
+	all := l.Segments()
+	for _, s := range all[max(0, len(all)-2):] {
+		dir := l.segments[s.Number].dir
+		if err := disk.SyncDir(l.config.FS, dir); err != nil {
 			return err
 		}
-		if err := errors.Join(file.SyncData(), file.Close()); err != nil {
+		if err := disk.Reload(l.config.FS, l.pathIn(dir, s.Number)); err != nil {
 			return err
 		}
 	}
