@@ -54,6 +54,7 @@ compat:
 # Runs the fault tests at length. The defaults are the short form.
 SEED     ?= 1
 CUTS     ?= 200
+GROUPCUTS ?= 6
 KILLS    ?= 10
 DAMAGE   ?= 6
 ROUNDS   ?= 50
@@ -63,7 +64,7 @@ ITEMS    ?= 500000
 MOMENTS  ?= 60
 TORTURE  := $(GO) test -count=1 -timeout 0
 torture:
-	$(TORTURE) ./store -run 'PowerCuts|Error|Fail|Descriptors|Clock' -torture.cuts $(CUTS) -torture.seed $(SEED)
+	$(TORTURE) ./store -run 'PowerCuts|Faults|Error|Fail|Descriptors|Clock' -torture.cuts $(CUTS) -torture.groupcuts $(GROUPCUTS) -torture.seed $(SEED)
 	$(TORTURE) ./store -run 'Damage|Repair|Scrub|SnapshotIsEnded|Dead|FailsTheStore' -torture.damage $(DAMAGE) -torture.seed $(SEED)
 	$(TORTURE) ./store -run ArchiveMatchesAModel -torture.moments $(MOMENTS) -torture.seed $(SEED)
 	$(TORTURE) ./protocol -run 'Linearizable|Stall|Silent|Stops|Limit|Login|Descriptors' -torture.rounds $(ROUNDS) -torture.seed $(SEED)

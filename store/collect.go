@@ -109,7 +109,7 @@ func (db *DB) evacuate(entries []vlog.Entry, seen uint64, evict func(Candidate) 
 			kept = append(kept, vlog.Entry{Key: d.key, Item: d.item})
 		}
 	}
-	err = db.dir.Log.Move(kept, func(key []byte) bool { return db.tier.Stamp(db.tier.Locate(key)) <= seen })
+	err = db.dir.Log.Move(kept)
 	for i := 0; i < len(kept) && err == nil; i++ {
 		if kept[i].Damage != nil {
 			err = db.dropDamaged(kept[i])

@@ -51,11 +51,11 @@ func (s *site) open() {
 	var err error
 	s.options.Listener, err = net.Listen("tcp", s.options.Address)
 	must(s.t, err)
-	options := store.Options{Memory: store.MinMemory, SegmentSize: 16 << 10, Clock: func() time.Time { return time.UnixMilli(s.millis.Load()) }}
+	options := store.Options{Memory: store.MinMemory, SegmentSize: 8 << 10, Clock: func() time.Time { return time.UnixMilli(s.millis.Load()) }}
 	if options.Archive = s.archive; s.evicts {
 		options.MaxDisk, options.Evict = store.MinDisk, true
 	}
-	s.Member, err = store.OpenMember(s.t.Context(), s.dir, options.WithFS(s.disk), s.options)
+	s.Member, err = store.OpenMember(s.t.Context(), s.dir, options.WithFS(s.disk.cache.Over(s.disk)), s.options)
 	must(s.t, err)
 }
 

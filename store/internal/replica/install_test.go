@@ -85,7 +85,7 @@ func collect(ctx context.Context, m machine) (err error) {
 	for segments := log.Segments(); len(segments) > 0 && err == nil && ctx.Err() == nil; segments = segments[:len(segments)-1] {
 		err = log.Collect(context.Background(), segments[len(segments)-1].Number, func(all []vlog.Entry) error {
 			current, err := log.Current(all)
-			return cmp.Or(err, log.Move(current, func([]byte) bool { return false }))
+			return cmp.Or(err, log.Move(current))
 		})
 	}
 	return err

@@ -80,7 +80,9 @@ func (m machine) applyBatch(p position, effects []byte) error {
 		return err
 	}
 	flushed := false
-	if m.following.Load() { // a leader's hot tier has its effects already
+	// Only a site that takes writes has put these in its hot tier. One that has restarted or
+	// resigned may be applying its own batches too.
+	if m.store.Pipeline.Suspended() {
 		var err error
 		if flushed, err = m.invalidate(source.Reader(), p.commit); err != nil {
 			return err

@@ -93,3 +93,13 @@ func TestUnknownEntryStopsTheSite(t *testing.T) {
 		t.Errorf("the site went on to index %d", m.Index())
 	}
 }
+
+// A restarted leader does so, and its hot tier is not the one that took the writes.
+func TestSiteThatAppliesItsOwnEarlierBatchStampsItsHotTier(t *testing.T) {
+	m := newMachine(t)
+	m.Apply(1, append([]byte{beginEntry}, m.Group.ID()...))
+	made := m.Apply(2, setEntry(t, epochSize+1, "v"))
+	if stamp := m.store.Tier.Stamp(m.store.Tier.Locate([]byte("k"))); stamp != made {
+		t.Errorf("the key's stamp is %d, want %d", stamp, made)
+	}
+}

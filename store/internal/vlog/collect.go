@@ -23,6 +23,10 @@ const (
 
 	// It holds up commits while it moves this much.
 	moveBytes = 256 << 10
+
+	// The filter of the keys that are written meanwhile has this size. Once it is crowded, more
+	// keys are looked up twice.
+	writtenFilterWords = 4096
 )
 
 // notDurable stands for the pinClock of a drop that may not be on the disk yet.
@@ -43,7 +47,7 @@ func (e *Entry) isValueOf(it *record.Item) bool {
 }
 
 // Collect empties a segment and removes it. It passes the values to evacuate, some thousands
-// at a time, which must Move each one unless Pebble shows that it is no item's value. Calls
+// at a time, which must Move each one unless Current shows that it is no item's value. Calls
 // must not overlap.
 func (s *Store) Collect(ctx context.Context, number uint64, evacuate func([]Entry) error) error {
 	s.commitMu.Lock()
@@ -60,11 +64,23 @@ func (s *Store) Collect(ctx context.Context, number uint64, evacuate func([]Entr
 		return err
 	}
 	if live {
-		if err := s.empty(number, evacuate); err != nil {
+		err := s.empty(number, func(entries []Entry) error {
+			s.noteWritesIn(newKeyFilter(writtenFilterWords))
+			defer s.noteWritesIn(nil)
+			return evacuate(entries)
+		})
+		if err != nil {
 			return err
 		}
 	}
 	return s.drop(ctx, number, imports)
+}
+
+// noteWritesIn has the indexer add to a filter each key that a commit changes from now on.
+func (s *Store) noteWritesIn(written *keyFilter) {
+	s.commitMu.Lock()
+	defer s.commitMu.Unlock()
+	s.indexer.written = written
 }
 
 func (s *Store) empty(number uint64, evacuate func([]Entry) error) error {
@@ -113,11 +129,10 @@ func (s *Store) Current(entries []Entry) ([]Entry, error) {
 	return current, nil
 }
 
-// Move appends values that Current returned again, each with the header that its item has
-// now. One whose item has been written meanwhile is left. unchanged reports whether a key is
-// sure not to have been written since before Current, which saves looking again. An entry
-// that has Damage afterwards has not been moved.
-func (s *Store) Move(entries []Entry, unchanged func(key []byte) bool) error {
+// Move appends values again, each with the header that its item has now. One whose item has been
+// given another value meanwhile is left. The entries must come from a Current within the same call
+// of evacuate. One that has Damage afterwards has not been moved.
+func (s *Store) Move(entries []Entry) error {
 	var buffer []byte
 	for len(entries) > 0 {
 		n, size := 0, 0
@@ -137,7 +152,7 @@ func (s *Store) Move(entries []Entry, unchanged func(key []byte) bool) error {
 				return err
 			}
 		}
-		if err := s.move(entries[:n], unchanged); err != nil {
+		if err := s.move(entries[:n]); err != nil {
 			return err
 		}
 		entries = entries[n:]
@@ -145,7 +160,7 @@ func (s *Store) Move(entries []Entry, unchanged func(key []byte) bool) error {
 	return nil
 }
 
-func (s *Store) move(entries []Entry, unchanged func(key []byte) bool) (err error) {
+func (s *Store) move(entries []Entry) (err error) {
 	b := s.config.DB.NewBatch()
 	defer func() { err = errors.Join(err, b.Close()) }()
 	s.commitMu.Lock()
@@ -155,7 +170,7 @@ func (s *Store) move(entries []Entry, unchanged func(key []byte) bool) (err erro
 		if e.Damage != nil {
 			continue
 		}
-		if !unchanged(e.Key) {
+		if s.indexer.written.mayHave(e.Key) {
 			it.Value = nil
 			if found, err := index.Get(s.config.DB, e.Key, &it, false); err != nil {
 				return err

@@ -133,7 +133,7 @@ func (r *rig) collect(segment uint64) {
 	r.t.Helper()
 	must(r.t, r.Collect(r.t.Context(), segment, func(all []Entry) error {
 		current, err := r.Current(all)
-		return cmp.Or(err, r.Move(current, func([]byte) bool { return false }))
+		return cmp.Or(err, r.Move(current))
 	}))
 }
 

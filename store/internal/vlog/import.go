@@ -74,6 +74,7 @@ func (i Import) Ingest(ctx context.Context, tables []string) error {
 	if err := s.flushLocked(ctx); err != nil {
 		return err
 	}
+	s.indexer.written = nil // ingested keys bypass the filter
 	if err := s.config.DB.Ingest(ctx, tables); err != nil {
 		return damage.OfPebble(err)
 	}

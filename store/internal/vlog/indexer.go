@@ -68,6 +68,10 @@ type indexer struct {
 	keys     atomic.Pointer[keyFilter]
 	nextKeys *keyFilter
 
+	// written gets every key that is written, amended or deleted while a collection moves values.
+	// It is nil at other times, and after a change that may have reached any key.
+	written *keyFilter
+
 	// placed is Pebble's record for the latest large value.
 	placed []byte
 
@@ -85,6 +89,9 @@ func (x *indexer) index(r wal.Record, before pebble.Reader, b *pebble.Batch) err
 		return cmp.Or(whole.SetRepr(r.Body), b.Apply(&whole, nil))
 	}
 	return eachEffect(r, func(e effect) error {
+		if key, isItem := record.ItemKey(e.name); isItem {
+			x.written.add(key)
+		}
 		if e.item != nil {
 			x.noteKey(e.name[1:])
 			if x.newestCAS = max(x.newestCAS, e.item.CAS); e.item.InLog() {
@@ -104,7 +111,7 @@ func (x *indexer) index(r wal.Record, before pebble.Reader, b *pebble.Batch) err
 		case pebble.InternalKeyKindLogData:
 			return nil
 		case pebble.InternalKeyKindRangeDelete:
-			x.added, x.emptied = 0, true
+			x.added, x.emptied, x.written = 0, true, nil
 			return b.DeleteRange(e.name, e.value, nil)
 		default:
 			return fmt.Errorf("the log holds an effect of the unknown kind %d", e.kind)
@@ -125,7 +132,10 @@ func (x *indexer) notePlain(body []byte) bool {
 			return false
 		case isItem && kind == pebble.InternalKeyKindSet:
 			x.noteKey(itemKey)
+			x.written.add(itemKey)
 			key, latest = itemKey, value
+		case isItem:
+			x.written.add(itemKey)
 		}
 	}
 	var it record.Item

@@ -9,12 +9,7 @@ import (
 // With more than maxKeysPerWord, over a tenth of the absent keys would pass.
 const maxKeysPerWord = 12
 
-// keyFilter is a Bloom filter of the keys in the index. It answers for most absent keys with
-// one read of memory, where Pebble would search a memtable and each level. That is half of
-// the reads of a cache.
-//
-// It cannot forget a key. So each Count builds the next one, from the keys that it meets and
-// those that are written meanwhile.
+// keyFilter is a Bloom filter of keys, which answers with one read of memory.
 type keyFilter struct {
 	seed  maphash.Seed
 	words []atomic.Uint64
@@ -42,13 +37,25 @@ func (f *keyFilter) add(key []byte) {
 	}
 }
 
+// mayHave never denies a key that has been added. A nil filter knows nothing, and so denies none.
+func (f *keyFilter) mayHave(key []byte) bool {
+	if f == nil {
+		return true
+	}
+	word, mask := f.locate(key)
+	return word.Load()&mask == mask
+}
+
 // MayHave reports whether Pebble may have an item under key, and whether that is more than
 // a guess. It never denies one that a finished Commit has written.
+//
+// It spares most absent keys a search of a memtable and of each level, and those are half of the
+// reads of a cache. Its filter cannot forget a key. So each Count builds the next one, from the keys
+// that it meets and those that are written meanwhile.
 func (s *Store) MayHave(key []byte) (may, informed bool) {
 	f := s.indexer.keys.Load()
 	if f == nil || f.keys.Load() > maxKeysPerWord*int64(len(f.words)) {
 		return true, false
 	}
-	word, mask := f.locate(key)
-	return word.Load()&mask == mask, true
+	return f.mayHave(key), true
 }
