@@ -159,31 +159,40 @@ func spoil(t *testing.T, fs vfs.FS, random *rand.Rand, name, content, how string
 	return fmt.Sprintf("%s %s at %d of %d", how, name, at, used)
 }
 
-// expectNamed allows for damage that shows only in another file: a manifest that has lost its end
-// asks for files that have rightly gone, and a lost LOGS hides those that it led to.
-func expectNamed(t *testing.T, err error, name string) {
+func expectNamed(t *testing.T, err error, spoiled ...string) {
 	t.Helper()
+	if !slices.ContainsFunc(spoiled, func(name string) bool { return isAbout(err, name) }) {
+		t.Fatalf("the error is %q", err)
+	}
+}
+
+// isAbout allows for damage that shows only in another file: a manifest that has lost its end
+// asks for files that have rightly gone, and a lost LOGS hides those that it led to.
+func isAbout(err error, name string) bool {
 	text, base := err.Error(), path.Base(name)
 	indirect := (strings.HasPrefix(base, "MANIFEST") || base == disk.LogsFile) && strings.Contains(text, "missing file")
 	if kind, _, _ := strings.Cut(strings.TrimPrefix(base, "marker."), "."); strings.HasPrefix(base, "marker.") {
 		base = "marker." + kind
 	}
-	if errors.Is(err, store.ErrNewerFormat) && strings.Contains(text, base) {
-		return
+	if errors.Is(err, store.ErrNewerFormat) {
+		return strings.Contains(text, base)
 	}
-	if !strings.Contains(text, base) && !indirect || !errors.Is(err, store.ErrDamaged) || !strings.Contains(text, "cairn repair") || strings.Contains(text, "carrier") {
-		t.Fatalf("the error is %q", text)
-	}
+	return (strings.Contains(text, base) || indirect) && errors.Is(err, store.ErrDamaged) &&
+		strings.Contains(text, "cairn repair") && !strings.Contains(text, "carrier")
 }
 
+// holdsLog reports whether damage to a file can hide records of the log.
+func holdsLog(name string) bool { return isSegment(name) || path.Base(name) == disk.LogsFile }
+
 // expectNoSilentLoss starts on a copy of a damaged disk.
-func (s *specimen) expectNoSilentLoss(t *testing.T, damaged *vfs.MemFS, name string) (refusal error) {
+func (s *specimen) expectNoSilentLoss(t *testing.T, damaged *vfs.MemFS, spoiled ...string) (refusal error) {
 	r := newClosedRig(t, s.options)
 	r.disk = damaged.CrashClone(vfs.CrashCloneCfg{})
 	before := files(t, r.disk, "/")
 	if err := r.tryOpen(); err != nil {
 		// Only the replay of a touch reads a block of items, and by then the start has begun to write.
-		if expectNamed(t, err, name); !maps.Equal(before, files(t, r.disk, "/")) && !disk.IsTable(name) {
+		expectNamed(t, err, spoiled...)
+		if !maps.Equal(before, files(t, r.disk, "/")) && !slices.ContainsFunc(spoiled, disk.IsTable) {
 			t.Fatalf("the refused start has changed the directory: %v", err)
 		}
 		return err
@@ -194,14 +203,14 @@ func (s *specimen) expectNoSilentLoss(t *testing.T, damaged *vfs.MemFS, name str
 		key := specimenKey(i)
 		want, has := s.items[key]
 		if _, err := r.Get([]byte(key), &it); err != nil && !errors.Is(err, store.ErrNotFound) {
-			expectNamed(t, err, name)
+			expectNamed(t, err, spoiled...)
 			failures++
 		} else if has != (err == nil) || has && string(it.Value) != want {
 			t.Fatalf("%s holds %.30q (%v), want %.30q", key, it.Value, err, want)
 		}
 	}
 	if got, err := r.scanAll(); err != nil {
-		expectNamed(t, err, name)
+		expectNamed(t, err, spoiled...)
 	} else if !maps.Equal(got, s.items) {
 		t.Fatalf("a scan shows %d items of %d, or wrong ones", len(got), len(s.items))
 	}
@@ -245,7 +254,7 @@ func reportsLost(report, key string) bool {
 }
 
 // expectHonestRepair returns how many items a repair has lost or taken back.
-func (s *specimen) expectHonestRepair(t *testing.T, r *rig, name string) (wrong int) {
+func (s *specimen) expectHonestRepair(t *testing.T, r *rig, spoiled ...string) (wrong int) {
 	before := files(t, r.disk, "/")
 	foreseen, forecast := repairOn(t, r.disk, true)
 	if !maps.Equal(before, files(t, r.disk, "/")) {
@@ -264,8 +273,11 @@ func (s *specimen) expectHonestRepair(t *testing.T, r *rig, name string) (wrong 
 	r.powerCut()
 	got, err := r.scanAll()
 	must(t, err)
-	mayBeBack := strings.Contains(report, "lost: writes") || strings.Contains(report, "warning:")
-	if strings.Contains(report, "lost: writes") && !isSegment(name) && path.Base(name) != disk.LogsFile {
+	logSpoiled := slices.ContainsFunc(spoiled, holdsLog)
+	mayBeBack := strings.Contains(report, "lost: writes") || strings.Contains(report, "warning: the list of") ||
+		strings.Contains(report, "warning: the keys in") || logSpoiled && strings.Contains(report, "warning: the index's position")
+	tablesUnknown := len(spoiled) > 1 && strings.Contains(report, "warning: the list of") // then so is the position
+	if strings.Contains(report, "lost: writes") && !logSpoiled && !tablesUnknown {
 		t.Fatalf("the log is sound, and the report is:\n%s", report)
 	}
 	for i := range specimenKeys {
@@ -287,26 +299,59 @@ func (s *specimen) expectHonestRepair(t *testing.T, r *rig, name string) (wrong 
 	return wrong
 }
 
+// expectHonesty spoils files of a copy, each in its own way, and then starts and repairs that.
+func (s *specimen) expectHonesty(t *testing.T, random *rand.Rand, spoiled, ways []string) {
+	r := s.rig(t)
+	all := files(t, r.disk, "/")
+	for i, name := range spoiled {
+		t.Log(spoil(t, r.disk, random, name, all[name], ways[i]))
+	}
+	if errors.Is(s.expectNoSilentLoss(t, r.disk, spoiled...), store.ErrNewerFormat) {
+		return
+	}
+	// A manifest holds no items, and tables that are all there say the same as it did.
+	wrong := s.expectHonestRepair(t, r, spoiled...)
+	if wrong > 0 && !slices.ContainsFunc(spoiled, disk.IsTable) && !slices.ContainsFunc(spoiled, holdsLog) {
+		t.Errorf("the repair has lost %d items", wrong)
+	}
+}
+
+// positionTable returns the newest of the small tables that hold the index's position in the log.
+func positionTable(all map[string]string) (name string) {
+	for _, candidate := range slices.Sorted(maps.Keys(all)) {
+		if disk.IsTable(candidate) && strings.Contains(all[candidate], "log") && len(all[candidate]) < 2<<10 {
+			name = candidate
+		}
+	}
+	return name
+}
+
 func TestDamageIsNeverSilentAndCanBeRepaired(t *testing.T) {
 	skipUnlessTorture(t)
+	ways := []string{"flip", "truncate", "remove"}
 	for round := range *damageRounds {
 		random := rand.New(rand.NewPCG(*tortureSeed, uint64(round)))
 		s := newSpecimen(t, random, round%2 == 0, []string{"", "", "/fast"}[round%3])
 		all := files(t, s.disk, "/")
-		for _, name := range slices.Sorted(maps.Keys(all)) {
-			for _, how := range []string{"flip", "truncate", "remove"} {
+		names := slices.Sorted(maps.Keys(all))
+		for _, name := range names {
+			for _, how := range ways {
 				t.Run(fmt.Sprint(round, " ", how, " ", path.Base(name)), func(t *testing.T) {
-					r := s.rig(t)
-					t.Log(spoil(t, r.disk, random, name, all[name], how))
-					if errors.Is(s.expectNoSilentLoss(t, r.disk, name), store.ErrNewerFormat) {
-						return
-					}
-					// A manifest holds no items, and tables that are all there say the same as it did.
-					if wrong := s.expectHonestRepair(t, r, name); wrong > 0 && !disk.IsTable(name) && !isSegment(name) && path.Base(name) != disk.LogsFile {
-						t.Errorf("the repair has lost %d items", wrong)
-					}
+					s.expectHonesty(t, random, []string{name}, []string{how})
 				})
 			}
+		}
+		// Each file is then spoiled together with one or two others. Half of the time the position is among
+		// them, since a repair must then judge the log without it.
+		for i, name := range slices.Concat(names, names) {
+			spoiled := []string{name, names[random.IntN(len(names))], names[random.IntN(len(names))]}[:2+random.IntN(2)]
+			if i < len(names) {
+				spoiled[1] = positionTable(all)
+			}
+			slices.Sort(spoiled)
+			spoiled = slices.Compact(spoiled)
+			chosen := []string{ways[random.IntN(3)], ways[random.IntN(3)], ways[random.IntN(3)]}
+			t.Run(fmt.Sprint(round, " several ", i), func(t *testing.T) { s.expectHonesty(t, random, spoiled, chosen) })
 		}
 	}
 }

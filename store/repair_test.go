@@ -176,3 +176,46 @@ func TestRepairDoesNotGiveAnOldValueTheHeaderOfALostOne(t *testing.T) {
 		t.Errorf("got %.10q with flags %d and CAS value %d: %v", it.Value, it.Flags, it.CAS, err)
 	}
 }
+
+// newRigWithoutPosition is killed, with four segments to replay and a damaged position. The first of those
+// segments overwrites one key and deletes another. It returns their paths.
+func newRigWithoutPosition(t *testing.T) (r *rig, segments []string) {
+	r = newRig(t, store.Options{SegmentSize: 4 << 10})
+	r.set("overwritten", "old")
+	r.set("deleted", "old")
+	must(t, r.TrimLogs(t.Context()))
+	r.set("overwritten", "new")
+	r.write(store.Change{Op: store.OpDelete, Key: []byte("deleted")})
+	for i := range 4 {
+		must(t, r.Wait(r.set(fmt.Sprint("added", i), largeValue("v", 5000))))
+	}
+	r.kill()
+	all := files(t, r.disk, rigDir)
+	flipBit(t, r.disk, positionTable(all), 10, 0)
+	return r, slices.DeleteFunc(slices.Sorted(maps.Keys(all)), func(name string) bool { return !isSegment(name) })
+}
+
+func TestRepairWithoutThePositionNamesAGapBeforeTheLog(t *testing.T) {
+	r, segments := newRigWithoutPosition(t)
+	must(t, r.disk.Remove(segments[0]))
+	_, report := repairOn(t, r.disk, false)
+	if !strings.Contains(report, segments[0]+" are missing") || !strings.Contains(report, "back as it was before") {
+		t.Errorf("the report is:\n%s", report)
+	}
+	r.open()
+	r.expect("added1", largeValue("v", 5000))
+}
+
+func TestRepairWithoutThePositionReplaysWhatTheIndexIsSureToLack(t *testing.T) {
+	r, segments := newRigWithoutPosition(t)
+	must(t, r.disk.Remove(segments[1]))
+	_, report := repairOn(t, r.disk, false)
+	if !strings.Contains(report, "missing file "+segments[1]) || !strings.Contains(report, "lost: writes") {
+		t.Errorf("the report is:\n%s", report)
+	}
+	r.open()
+	r.expect("overwritten", "new")
+	r.expect("deleted", missing)
+	r.expect("added1", missing)
+	r.expect("added3", largeValue("v", 5000))
+}

@@ -34,7 +34,11 @@ type builder struct {
 	db    *pebble.DB
 
 	unsealed uint64 // the segment in which the log ends, whose damage the replay has reported
-	newest   int64  // the latest time at which an item in the tables was written
+
+	// The merge finds these in the tables.
+	newest       int64  // the latest time at which an item was written
+	newestPlace  uint64 // the latest segment in which an item's value lies
+	positionLost bool   // the index has only an earlier position in the log, or none
 }
 
 // build makes a data directory, with the report in it.
@@ -105,7 +109,10 @@ func (b *builder) run(dbPath string, found []*damage.Error) (err error) {
 
 // replay adds the writes that are not in tables. They are in Cairn's log, or in format 1 in Pebble's.
 func (b *builder) replay(old vlog.Salvager, tables *tableSet) error {
-	from, err := old.Start(b.db, tables.lostKey([]byte(record.LogKey)))
+	from, err := old.Position(b.db)
+	if err == nil && b.positionLost {
+		from, err = b.findStart(old, max(from.Segment, b.newestPlace))
+	}
 	if err != nil {
 		return err
 	}
@@ -121,6 +128,15 @@ func (b *builder) replay(old vlog.Salvager, tables *tableSet) error {
 		b.report.lostWrites(g)
 	}, b.report.found)
 	return err
+}
+
+// findStart is vlog.Salvager.FindStart, and reports the segments that it leaves in doubt.
+func (b *builder) findStart(old vlog.Salvager, atLeast uint64) (wal.Position, error) {
+	from, inDoubt, err := old.FindStart(b.db, atLeast)
+	if inDoubt != nil {
+		b.report.doubtSegments(*inDoubt, b.newest)
+	}
+	return from, err
 }
 
 // keepValues gives the new directory a log with every value that can be read, and removes the

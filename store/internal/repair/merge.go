@@ -44,13 +44,19 @@ func (b *builder) merge(set *tableSet) (err error) {
 	}()
 	batch := b.db.NewBatch()
 	defer func() { err = errors.Join(err, batch.Close()) }()
+	positionVouched := false
 	for key := []byte(nil); ; {
 		latest, err := m.next()
 		if latest == nil || err != nil {
+			b.positionLost = !positionVouched && set.lostKey([]byte(record.LogKey))
 			return cmp.Or(err, batch.Commit(pebble.NoSync))
 		}
 		key, set.newest = append(key[:0], latest.key...), max(set.newest, latest.seq)
-		if m.vouches(latest) {
+		vouched, isPosition := m.vouches(latest), string(key) == record.LogKey
+		if isPosition {
+			positionVouched = vouched
+		}
+		if vouched || isPosition && !latest.deleted { // an earlier position still bounds the lost one
 			err = m.keep(batch, key, latest.value)
 		}
 		for i := 0; i < len(m.open) && err == nil; i++ {
@@ -71,7 +77,7 @@ func (m *merger) keep(batch *pebble.Batch, name, value []byte) error {
 			m.report.lostItem(key)
 			return nil //nolint:nilerr // it has been reported
 		}
-		m.newest = max(m.newest, it.Written)
+		m.newest, m.newestPlace = max(m.newest, it.Written), max(m.newestPlace, it.Place.Segment)
 	}
 	if err := batch.Set(name, value, nil); err != nil || batch.Len() < batchSize {
 		return err

@@ -183,6 +183,10 @@ func (j *job) examine() (found []*damage.Error, err error) {
 			note(j.verify())
 		}
 	}
+	if len(found) > 0 { // the checks stop at the first damage, and only this file is not read again
+		_, identityErr := datadir.ReadIdentity(j.FS, j.path(disk.IdentityFile))
+		note(identityErr)
+	}
 	if err = cmp.Or(j.ctx.Err(), err); err == nil {
 		j.old, err = disk.NewMapped(j.FS, j.image)
 	}

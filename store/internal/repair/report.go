@@ -12,7 +12,9 @@ import (
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
+	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/vlog"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
@@ -24,12 +26,13 @@ type report struct {
 	out   *bufio.Writer
 	image datadir.Image
 
-	damaged map[string]bool // by real path
+	// These are by real path. Every damaged file is set aside.
+	damaged, setAside map[string]bool
 }
 
 func newReport(fsys vfs.FS, path string, image datadir.Image) (*report, error) {
 	f, err := fsys.Create(path, vfs.WriteCategoryUnspecified)
-	return &report{f, bufio.NewWriter(f), image, map[string]bool{}}, err
+	return &report{f, bufio.NewWriter(f), image, map[string]bool{}, map[string]bool{}}, err
 }
 
 func (r *report) close() error { return errors.Join(r.out.Flush(), r.file.Sync(), r.file.Close()) }
@@ -43,7 +46,7 @@ func (r *report) found(e *damage.Error) { r.foundAt(r.image.Path(e.Path), e) }
 
 func (r *report) foundAt(path string, e *damage.Error) {
 	if !r.damaged[path] {
-		r.damaged[path] = true
+		r.damaged[path], r.setAside[path] = true, true
 		r.printf("%s", (&damage.Error{Path: path, Reason: e.Reason}).Describe())
 	}
 }
@@ -71,16 +74,38 @@ func (r *report) lostSpan(s span) {
 	}
 }
 
+// describeTime returns unknown for the time 0.
+func describeTime(ms int64, unknown string) string {
+	if ms <= 0 {
+		return unknown
+	}
+	return time.UnixMilli(ms).UTC().Format("2006-01-02T15:04:05.000Z")
+}
+
 func (r *report) lostWrites(g wal.Gap) {
-	stamp := func(ms int64) string { return time.UnixMilli(ms).UTC().Format("2006-01-02T15:04:05.000Z") }
-	from, to := "the beginning", "the end"
-	if g.After > 0 {
-		from = stamp(g.After)
+	r.printf("lost: writes from %s to %s; an item that they changed or deleted is back as it was before",
+		describeTime(g.After, "the beginning"), describeTime(g.Before, "the end"))
+}
+
+// doubtSegments tells of segments that are not replayed, although the index may lack their writes.
+// Those that exist are set aside.
+func (r *report) doubtSegments(s vlog.Stretch, indexedUntil int64) {
+	path := func(number uint64) string { return r.image.Path(disk.LogDir + "/" + wal.Name(number)) }
+	var missing []uint64
+	for number := s.First; number <= s.Last; number++ {
+		if _, exists := r.image[disk.LogDir+"/"+wal.Name(number)]; exists {
+			r.setAside[path(number)] = true
+		} else {
+			missing = append(missing, number)
+		}
 	}
-	if g.Before > 0 {
-		to = stamp(g.Before)
+	gap := path(missing[0]) + " is missing"
+	if len(missing) > 1 {
+		gap = fmt.Sprintf("%d segments from %s to %s are missing", len(missing), path(missing[0]), path(missing[len(missing)-1]))
 	}
-	r.printf("lost: writes from %s to %s; an item that they changed or deleted is back as it was before", from, to)
+	r.warn(fmt.Sprintf("the index's position in the log is lost, and %s. Nothing is lost if the server removed that part of the log itself. "+
+		"Otherwise writes from %s up to the end of %s are lost, and an item that they changed or deleted is back as it was before",
+		gap, describeTime(indexedUntil, "the beginning"), path(s.Last)))
 }
 
 func (r *report) warn(text string) { r.printf("warning: %s", text) }

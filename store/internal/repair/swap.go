@@ -31,7 +31,7 @@ func (j *job) commit(staging string) error {
 		return err
 	}
 	for _, name := range slices.Sorted(maps.Keys(j.image)) {
-		if j.report.damaged[j.image[name]] {
+		if j.report.setAside[j.image[name]] {
 			if err := vfs.LinkOrCopy(fs, j.image[name], fs.PathJoin(aside, strings.ReplaceAll(name, "/", "-"))); err != nil {
 				return err
 			}
