@@ -98,6 +98,9 @@ func (db *DB) Health() error {
 	if err := cmp.Or(db.Err(), db.dir.Blocked()); err != nil || !db.dir.Guard.Slow() {
 		return err
 	}
+	if db.dir.Guard.OutOfFiles() {
+		return errors.New("no file descriptor is free")
+	}
 	return errors.New("the disk is full or does not answer")
 }
 

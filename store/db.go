@@ -136,7 +136,7 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 	changed := make(chan struct{}, 1)
 	db.dir, err = datadir.Open(path, datadir.Config{
 		FS: options.fs, Budget: options.budget(), LogDir: options.LogDir, Member: options.member, Logger: options.Logger,
-		SegmentSize: options.SegmentSize, FilterSize: options.filterMemory(), Hold: options.Archive.Backlog, Now: func() int64 { return int64(db.Now()) },
+		OpenFiles: options.MaxOpenFiles, SegmentSize: options.SegmentSize, FilterSize: options.filterMemory(), Hold: options.Archive.Backlog, Now: func() int64 { return int64(db.Now()) },
 		OnChange: func() {
 			select {
 			case changed <- struct{}{}:

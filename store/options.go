@@ -59,7 +59,8 @@ type Options struct {
 	// Writes are slowed if that falls behind.
 	Evict bool
 
-	// MaxOpenFiles bounds the tables and segments kept open. The default is 1,000.
+	// MaxOpenFiles bounds the tables and segments kept open, including those of the copies that go to
+	// an archive or another site. The default is 1,000, or a quarter of the process's limit if that is less.
 	MaxOpenFiles int
 
 	// Archive, if it has a path, backs the DB up continuously.
@@ -133,6 +134,6 @@ func (o Options) evictionMemory() int64 { return o.readsMemory() + 2*o.filterMem
 func (o Options) budget() index.Budget {
 	return index.Budget{
 		Memory: o.Memory, Cache: max(0, o.Memory-o.HotMemory-o.buffers()-o.evictionMemory()),
-		MaxDisk: o.MaxDisk, Evict: o.Evict, Room: cmp.Or(o.MaxDisk, math.MaxInt64), OpenFiles: o.MaxOpenFiles,
+		MaxDisk: o.MaxDisk, Evict: o.Evict, Room: cmp.Or(o.MaxDisk, math.MaxInt64),
 	}
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -72,5 +73,38 @@ func TestClientsCannotUseUpTheFileDescriptors(t *testing.T) {
 	}
 	if logs := s.logs(); !strings.Contains(logs, fmt.Sprintf("taking %d connections, not 4096", limit)) || strings.Contains(logs, "ERROR") {
 		t.Errorf("the log is %s", logs)
+	}
+}
+
+// A base reads every segment, and so does each command that is given the directory.
+func TestImagesShareTheFileDescriptors(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	s := start(t, dir, "-H", "data", "--max-disk", "32m", "-m", "8")
+	if n, refusal := s.dial().pour(0, 20_000, 1000, 0); refusal != "" {
+		t.Fatalf("after %d writes: %q", n, refusal)
+	}
+	s.stop()
+	must(t, os.WriteFile(dir+"/gate", nil, 0o600)) // keeps the base back until the clients are there
+	s = startUnder(t, dir, "-n 256", "-H", "data", "--max-disk", "64m", "-m", "8", "--archive", "gate/archive")
+	c := s.dial()
+	for range c.stat("max_connections") - 1 {
+		s.dial().do("mn\r\n", "MN")
+	}
+	must(t, os.Remove(dir+"/gate"))
+	eventually(t, "the base is sent", func() bool {
+		if strings.Contains(s.logs(), "too many open files") {
+			t.Fatalf("the log is %s", s.logs())
+		}
+		return c.stat("archive_last_base_time") > 0
+	})
+	s.stop()
+
+	for _, args := range []string{
+		"backup -H data backup", "check backup", "dump -H data >dump", "import -H imported dump", "restore -H restored gate/archive", "repair -H data",
+	} {
+		if r := runCommand(t, command(t, dir, "sh", "-c", "ulimit -n 64 && exec "+binary+" "+args)); r.status != 0 {
+			t.Errorf("%s gave %+v", args, r)
+		}
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
-	"github.com/cairn-kv/cairn/store/internal/datadir"
 )
 
 // A base holds the store's files, so it is given up if it fails or crowds the disk for long.
@@ -51,10 +50,7 @@ func (s *sender) beginBase(ctx context.Context) (Stamp, error) {
 		return Stamp{}, err
 	}
 	w := &baseWriter{archive: s.config.Archive, partSize: s.config.PartSize, base: base{timeline: s.timeline, time: max(before, s.config.Now())}}
-	image, err := datadir.List(d.Guard.FS, path, datadir.FormatVersion)
-	if err == nil {
-		w.image, err = datadir.NewReader(d.Guard.FS, image)
-	}
+	w.image, err = d.OpenReader(ctx, path)
 	if err != nil {
 		return Stamp{}, errors.Join(err, remove())
 	}

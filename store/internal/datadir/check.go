@@ -80,7 +80,7 @@ func wrongFormat(file string) error {
 
 // checkImage fails if a start would find a file of the image missing or damaged.
 func checkImage(fsys vfs.FS, image Image) (err error) {
-	r, err := openIndex(fsys, image)
+	r, err := openIndex(fsys, image, ImageFiles(DefaultOpenFiles()))
 	if err != nil {
 		return err
 	}

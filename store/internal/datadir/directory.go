@@ -30,6 +30,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/disk"
@@ -48,8 +49,6 @@ const (
 
 	// maxReplay bounds the log that a start must read.
 	maxReplay = 128 << 20
-
-	defaultOpenFiles = 1000
 )
 
 // ErrClosed means that the Dir has been closed.
@@ -65,6 +64,10 @@ type Config struct {
 
 	// SegmentSize is that of the log's segments. The default suits the Budget.
 	SegmentSize int64
+
+	// OpenFiles bounds the tables and segments that stay open, those of OpenReader included. The
+	// default is DefaultOpenFiles.
+	OpenFiles int
 
 	// FilterSize and Hold are those of vlog.Config.
 	FilterSize, Hold int64
@@ -99,6 +102,8 @@ type Dir struct {
 	checkpoints atomic.Uint64
 	damaged     damagedTables
 	stopTicks   func()
+	imageFiles  OpenFiles // each share
+	imageShares *semaphore.Weighted
 
 	life   sync.RWMutex // exclusive for Close
 	closed bool
@@ -134,20 +139,19 @@ func Open(path string, c Config) (d *Dir, err error) {
 	if err := d.prepare(c, format); err != nil {
 		return nil, errors.Join(err, d.lock.Close())
 	}
-	// The log has a quarter of the file descriptors.
-	logFiles := cmp.Or(c.Budget.OpenFiles, defaultOpenFiles) / 4
-	c.Budget.OpenFiles = cmp.Or(c.Budget.OpenFiles, defaultOpenFiles) - logFiles
+	files, imageFiles := shareFiles(cmp.Or(c.OpenFiles, DefaultOpenFiles()))
+	d.imageFiles, d.imageShares = imageFiles, semaphore.NewWeighted(imageReaders)
 	options := c.Budget.Options(d.Guard, c.Logger, func(err error) { _ = d.Guard.Fail(err) }) // Err reports it
 	options.Lock, options.ErrorIfNotExists = d.lock, format > 0
 	d.listen(options.EventListener, c.OnChange)
 	options.EnsureDefaults()
 	d.options = options
-	if d.DB, err = d.openPebble(dbPath, options); err != nil {
+	if d.DB, err = d.openPebble(dbPath, options, files.Tables); err != nil {
 		return nil, err
 	}
 	d.SegmentSize = cmp.Or(c.SegmentSize, max(minSegmentSize, min(c.Budget.Room/128, maxSegmentSize)))
 	err = d.openLog(c, format, wal.Config{
-		FS: d.Guard, Dir: c.FS.PathJoin(path, disk.LogDir), SegmentSize: d.SegmentSize, OpenFiles: logFiles, Now: c.Now, OnDamage: d.logDamage,
+		FS: d.Guard, Dir: c.FS.PathJoin(path, disk.LogDir), SegmentSize: d.SegmentSize, OpenFiles: files.Segments, Now: c.Now, OnDamage: d.logDamage,
 	})
 	if err != nil && d.Guard.Err() != nil {
 		return nil, err // Pebble cannot be shut down safely
@@ -260,12 +264,12 @@ func (d *Dir) startTicks() {
 }
 
 // openPebble opens on another goroutine, which a fatal error stops for good.
-func (d *Dir) openPebble(path string, options *pebble.Options) (*pebble.DB, error) {
+func (d *Dir) openPebble(path string, options *pebble.Options, tables int) (*pebble.DB, error) {
 	var db *pebble.DB
 	done := make(chan error, 1)
 	go func() {
 		var err error
-		db, err = pebble.Open(path, options)
+		db, err = OpenPebble(path, options, tables)
 		done <- err
 	}()
 	select {

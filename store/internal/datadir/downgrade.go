@@ -25,20 +25,15 @@ func (d *Dir) CheckpointInFormat1(ctx context.Context) (path string, remove func
 	}
 	path = source + "-format1"
 	remove = func() error { return os.RemoveAll(path) }
-	if err := errors.Join(downgrade(ctx, source, path), removeSource()); err != nil {
+	if err := errors.Join(d.downgrade(ctx, source, path), removeSource()); err != nil {
 		return "", nil, errors.Join(fmt.Errorf("make a checkpoint in format 1: %w", err), remove())
 	}
 	return path, remove, nil
 }
 
 // downgrade makes a directory of format 1 with the content of another.
-func downgrade(ctx context.Context, from, to string) (err error) {
-	image, lock, err := OpenImage(vfs.Default, from)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, lock.Close()) }()
-	r, err := NewReader(vfs.Default, image)
+func (d *Dir) downgrade(ctx context.Context, from, to string) (err error) {
+	r, err := d.OpenReader(ctx, from)
 	if err != nil {
 		return err
 	}
@@ -71,10 +66,11 @@ func assemble(ctx context.Context, path string, tables []string) error {
 		}
 	}
 	go func() {
-		db, err := pebble.Open(path, &pebble.Options{
+		db, err := OpenPebble(path, &pebble.Options{
+			FS:                 disk.Uninterrupted(vfs.Default),
 			FormatMajorVersion: index.Format, DisableWAL: true, DisableAutomaticCompactions: true, DisableTableStats: true,
-			CacheSize: 1 << 20, MemTableSize: 256 << 10, MaxOpenFiles: 32, Logger: disk.Logger{Log: hclog.NewNullLogger(), Fatal: report},
-		})
+			CacheSize: 1 << 20, MemTableSize: 256 << 10, Logger: disk.Logger{Log: hclog.NewNullLogger(), Fatal: report},
+		}, 0)
 		if err == nil {
 			err = errors.Join(db.Ingest(ctx, tables), db.Close())
 		}

@@ -112,6 +112,8 @@ type Reader struct {
 
 	image    Image
 	fs       *disk.Mapped
+	files    OpenFiles
+	onClose  func()
 	format   int
 	manifest Manifest
 	db       *pebble.DB
@@ -119,9 +121,14 @@ type Reader struct {
 	log      *vlog.Image // nil in format 1
 }
 
-// NewReader opens an image of files in fsys, without changing it.
+// NewReader opens an image of files in fsys, without changing it. Beside an open Dir, use its
+// OpenReader instead.
 func NewReader(fsys vfs.FS, image Image) (*Reader, error) {
-	r, err := openIndex(fsys, image)
+	return newReader(fsys, image, ImageFiles(DefaultOpenFiles()))
+}
+
+func newReader(fsys vfs.FS, image Image, files OpenFiles) (*Reader, error) {
+	r, err := openIndex(fsys, image, files)
 	if err != nil || r.format == 1 {
 		return r, err
 	}
@@ -132,7 +139,9 @@ func NewReader(fsys vfs.FS, image Image) (*Reader, error) {
 	return r, nil
 }
 
-func (r *Reader) logConfig() wal.Config { return wal.Config{FS: r.fs, Dir: disk.LogDir, OpenFiles: 64} }
+func (r *Reader) logConfig() wal.Config {
+	return wal.Config{FS: r.fs, Dir: disk.LogDir, OpenFiles: r.files.Segments}
+}
 
 // ReadOnlyOptions are for the Pebble of an image.
 func ReadOnlyOptions(fsys vfs.FS) *pebble.Options {
@@ -146,8 +155,8 @@ func ReadOnlyOptions(fsys vfs.FS) *pebble.Options {
 }
 
 // openIndex returns a Reader of Pebble alone, which has all the tables that it should.
-func openIndex(fsys vfs.FS, image Image) (r *Reader, err error) {
-	r = &Reader{image: image}
+func openIndex(fsys vfs.FS, image Image, files OpenFiles) (r *Reader, err error) {
+	r = &Reader{image: image, files: files, onClose: func() {}}
 	if r.fs, err = disk.NewMapped(fsys, image); err != nil {
 		return nil, err
 	}
@@ -159,7 +168,7 @@ func openIndex(fsys vfs.FS, image Image) (r *Reader, err error) {
 	}
 	_, identityErr := ReadIdentity(r.fs, disk.IdentityFile)
 	if err = cmp.Or(err, identityErr, r.checkMarkers()); err == nil {
-		r.db, err = pebble.Open(disk.PebbleDir, r.options)
+		r.db, err = OpenPebble(disk.PebbleDir, r.options, files.Tables)
 		err = r.blame(err)
 	}
 	if err != nil {
@@ -173,6 +182,7 @@ func openIndex(fsys vfs.FS, image Image) (r *Reader, err error) {
 
 // Close releases the Reader.
 func (r *Reader) Close() (err error) {
+	defer r.onClose()
 	if r.log != nil {
 		err = r.log.Close()
 	}
@@ -201,7 +211,7 @@ func (r *Reader) Scan(from []byte, visit func(name, value []byte, it *record.Ite
 
 // NewTable begins a table that a store's Pebble can ingest.
 func (r *Reader) NewTable(path string) (*sstable.Writer, error) {
-	f, err := vfs.Default.Create(path, vfs.WriteCategoryUnspecified)
+	f, err := disk.Uninterrupted(vfs.Default).Create(path, vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return nil, err
 	}

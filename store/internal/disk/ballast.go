@@ -26,7 +26,7 @@ type ballast struct {
 	dir string
 
 	mu   sync.Mutex
-	size int64 // that KeepBallast has reserved, or 0 if any of that may be gone
+	size int64 // that KeepBallast has asked for, or 0 if any of that may be gone
 }
 
 // release frees a piece, which an earlier process may have reserved. It reports
@@ -77,7 +77,8 @@ func (g *Guard) KeepBallast(size int64) bool {
 	return true
 }
 
-// Ballast returns the bytes that are reserved, also once some pieces have been spent, and by an earlier process.
+// Ballast returns the bytes that the file system has really reserved, for this process or an earlier
+// one. ZFS, for one, accepts the request and reserves nothing.
 func (g *Guard) Ballast() int64 {
 	b := &g.ballast
 	b.mu.Lock()
@@ -91,5 +92,5 @@ func (g *Guard) Ballast() int64 {
 			}
 		}
 	}
-	return max(found, b.size)
+	return found
 }

@@ -43,7 +43,7 @@ func Unguarded(f vfs.File) vfs.File {
 
 // Truncate shortens a file, and reports whether it could.
 func Truncate(f vfs.File, size int64) bool {
-	return f.Fd() != vfs.InvalidFd && syscall.Ftruncate(int(f.Fd()), size) == nil
+	return f.Fd() != vfs.InvalidFd && repeatIfInterrupted(func() error { return syscall.Ftruncate(int(f.Fd()), size) }) == nil
 }
 
 // tableFile gathers Pebble's writes of one block each, whose system calls would

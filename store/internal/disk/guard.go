@@ -30,6 +30,10 @@ const (
 // LogCategory marks a file of a log, whose writes wait for room wherever it lies.
 const LogCategory vfs.DiskWriteCategory = "cairn-log"
 
+// compactionCategory is Pebble's mark on the tables that a compaction writes. Any other table is taken
+// for a flush's, so a change of Pebble's marks cannot let a flush overtake the log.
+const compactionCategory vfs.DiskWriteCategory = "pebble-compaction"
+
 // Guard is the file system of one Pebble directory, and of its log.
 type Guard struct {
 	vfs.FS
@@ -40,10 +44,11 @@ type Guard struct {
 	dir    string
 	onFull func()
 
-	fault    atomic.Pointer[error]
-	failed   chan struct{}
-	fullAt   atomic.Pointer[time.Time] // when a write last found the disk full
-	patience atomic.Pointer[time.Time] // when writes stop waiting for room; nil for never
+	fault        atomic.Pointer[error]
+	failed       chan struct{}
+	fullAt       atomic.Pointer[time.Time] // when a write last found the disk full
+	outOfFilesAt atomic.Pointer[time.Time] // when an open last found no file descriptor
+	patience     atomic.Pointer[time.Time] // when writes stop waiting for room; nil for never
 
 	rest       atomic.Pointer[func(time.Duration)]
 	pauseUntil atomic.Pointer[time.Time] // of compactions
@@ -60,7 +65,7 @@ type Guard struct {
 func NewGuard(fs vfs.FS, dir, ballastPath string, onFull func()) *Guard {
 	return &Guard{
 		FS: fs, dir: filepath.Clean(dir), onFull: onFull, failed: make(chan struct{}),
-		ballast: ballast{fs: fs, dir: ballastPath},
+		ballast: ballast{fs: Uninterrupted(fs), dir: ballastPath},
 	}
 }
 
@@ -109,10 +114,12 @@ func (g *Guard) Reclaiming(work func() error) error {
 }
 
 // RecentlyFull reports whether a write has found the disk full in the last second.
-func (g *Guard) RecentlyFull() bool {
-	at := g.fullAt.Load()
-	return at != nil && time.Since(*at) < compactionPause
-}
+func (g *Guard) RecentlyFull() bool { return isRecent(g.fullAt.Load()) }
+
+// OutOfFiles reports whether a file could not be opened in the last second, for lack of a descriptor.
+func (g *Guard) OutOfFiles() bool { return isRecent(g.outOfFilesAt.Load()) }
+
+func isRecent(at *time.Time) bool { return at != nil && time.Since(*at) < compactionPause }
 
 // IsFull reports whether err says that the disk, or the user's share of it, is full.
 func IsFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
@@ -149,6 +156,7 @@ func (g *Guard) persist(vital bool, op func() error) error {
 				continue
 			}
 		case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):
+			g.outOfFilesAt.Store(new(time.Now()))
 			vital = true // Pebble would retry a compaction without a pause
 		default:
 			return err
@@ -165,11 +173,11 @@ func (g *Guard) owns(name string) bool { return filepath.Dir(name) == g.dir }
 // Create implements vfs.FS.
 func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	if !g.owns(name) && category != LogCategory {
-		return g.FS.Create(name, category)
+		return Uninterrupted(g.FS).Create(name, category)
 	}
 	if IsTable(name) {
 		err := g.Err()
-		if ready := g.beforeFlush.Load(); err == nil && ready != nil && category == "pebble-memtable-flush" {
+		if ready := g.beforeFlush.Load(); err == nil && ready != nil && category != compactionCategory {
 			err = (*ready)()
 		}
 		if err != nil {
@@ -184,7 +192,7 @@ func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, e
 			return nil, err
 		}
 	}
-	vital := category != "pebble-compaction"
+	vital := category != compactionCategory
 	if !vital {
 		g.pauseCompaction()
 	}
@@ -224,7 +232,7 @@ func (g *Guard) OpenDir(name string) (dir vfs.File, err error) {
 func (g *Guard) open(name string, vital bool, open func() (vfs.File, error)) (vfs.File, error) {
 	var f vfs.File
 	err := g.persist(vital, func() (err error) {
-		f, err = open()
+		f, err = uninterrupted(open())
 		return err
 	})
 	if err != nil {

@@ -39,6 +39,8 @@ func (g *Guard) Tick() {
 	case age < StuckTicks:
 	case g.RecentlyFull():
 		_ = g.Fail(fmt.Errorf("the disk has been full for %d s, and the ballast is used up: free some room", StuckTicks)) // Err reports it
+	case g.OutOfFiles():
+		_ = g.Fail(fmt.Errorf("no file descriptor has been free for %d s: raise the limit with ulimit -n", StuckTicks))
 	default:
 		_ = g.Fail(fmt.Errorf("the disk has not answered for %d s", StuckTicks))
 	}

@@ -28,8 +28,6 @@ type Budget struct {
 	MaxDisk int64 // or 0
 	Evict   bool  // whether small items are evicted there
 	Room    int64 // the lesser of MaxDisk and the size of the file system
-
-	OpenFiles int
 }
 
 // Memtable is the size of one. Memory that the block cache gives up to memtables stays
@@ -51,7 +49,6 @@ func (b Budget) Options(fs vfs.FS, log hclog.Logger, fatal func(error)) *pebble.
 		FS:                          fs,
 		DisableWAL:                  true, // package vlog has the log
 		CompactionConcurrencyRange:  func() (int, int) { return 1, b.compactions() },
-		MaxOpenFiles:                b.OpenFiles,
 		FormatMajorVersion:          Format,
 		CacheSize:                   b.Cache,
 		MemTableSize:                uint64(b.Memtable()),

@@ -66,10 +66,11 @@ func (j *job) build(dir string, found []*damage.Error) (err error) {
 }
 
 func (b *builder) run(dbPath string, found []*damage.Error) (err error) {
+	files := datadir.ImageFiles(datadir.DefaultOpenFiles())
 	fail := func(err error) { _ = b.guard.Fail(err) } // build reports it
-	options := index.Budget{Memory: 96 << 20, Cache: 32 << 20, Room: math.MaxInt64, OpenFiles: 200}.Options(b.guard, hclog.NewNullLogger(), fail)
+	options := index.Budget{Memory: 96 << 20, Cache: 32 << 20, Room: math.MaxInt64}.Options(b.guard, hclog.NewNullLogger(), fail)
 	options.EventListener.BackgroundError, options.L0StopWritesThreshold = fail, 24
-	if b.db, err = pebble.Open(dbPath, options); err != nil {
+	if b.db, err = datadir.OpenPebble(dbPath, options, files.Tables); err != nil {
 		return err
 	}
 	defer func() {
@@ -77,7 +78,7 @@ func (b *builder) run(dbPath string, found []*damage.Error) (err error) {
 			err = errors.Join(err, b.db.Close())
 		}
 	}()
-	old, err := vlog.NewSalvager(wal.Config{FS: b.old, Dir: disk.LogDir, OpenFiles: 64})
+	old, err := vlog.NewSalvager(wal.Config{FS: b.old, Dir: disk.LogDir, OpenFiles: files.Segments})
 	if err != nil {
 		return err
 	}

@@ -153,7 +153,7 @@ func (j *job) readManifest() (*tableSet, datadir.Manifest, error) {
 func readLevels(image indexFS, manifest datadir.Manifest) ([][]pebble.SSTableInfo, error) {
 	for {
 		*image.logs = nil
-		db, err := pebble.Open(disk.PebbleDir, datadir.ReadOnlyOptions(image))
+		db, err := datadir.OpenPebble(disk.PebbleDir, datadir.ReadOnlyOptions(image), 0)
 		if errors.As(err, new(*fs.PathError)) {
 			return nil, err
 		} else if err != nil {

@@ -7,10 +7,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/cockroachdb/pebble/v2/vfs"
-
 	"github.com/cairn-kv/cairn/store/internal/damage"
-	"github.com/cairn-kv/cairn/store/internal/datadir"
 )
 
 // Install replaces the data with that of the checkpoint in dir, of any format. It logs the
@@ -22,12 +19,7 @@ func (m machine) Install(dir string) (err error) {
 			err = fmt.Errorf("the data that the leader sent is damaged: %s", e.Describe())
 		}
 	}()
-	image, lock, err := datadir.OpenImage(vfs.Default, dir)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, lock.Close()) }()
-	source, err := datadir.NewReader(vfs.Default, image)
+	source, err := m.store.Dir.OpenReader(context.Background(), dir)
 	if err != nil {
 		return err
 	}
