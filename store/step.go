@@ -16,6 +16,13 @@ import (
 // A step holds off writers, so it cannot rest. It yields after this many items.
 const itemsPerYield = 64
 
+const (
+	smallStepBytes = 2 << 20
+
+	// A step of a range change has up to 4 MiB of values, their keys, and its job with a value of 1 MiB.
+	largeStepBytes = 5<<20 + 512<<10
+)
+
 // Step implements Ordered. Reads go on while fn runs.
 func (db *DB) Step(fn func(Step) error) (Commit, error) {
 	noRoom := db.admit(0) // which matters only if fn puts
@@ -57,10 +64,11 @@ func (s *step) run(fn func(Step) error) (_ Commit, err error) {
 	}
 	defer db.dir.Log.Pin().Release()
 	s.view, s.effects = view{index: db.dir.DB, values: db.dir.Log.Values, now: now, db: db, step: s}, db.dir.DB.NewBatch()
-	if err = fn(s); s.wanted != nil {
+	err = fn(s)
+	if s.wanted != nil {
 		db.surveys = append(db.surveys, s.wanted)
 	} else if err == nil && !s.effects.Empty() {
-		seen, err = s.publish()
+		return s.publish()
 	}
 	if closeErr := s.effects.Close(); closeErr != nil {
 		err = errors.Join(err, closeErr)
@@ -93,6 +101,7 @@ type step struct {
 	keys    tier.Keys // of the items written
 	header  [record.MaxHeaderSize]byte
 
+	enlarged   bool // whether reserve has moved the effects
 	unfinished bool // whether it saved a job
 
 	repeatItems, surveysLeft int
@@ -108,6 +117,9 @@ func (s *step) Put(key []byte, it *Item) error {
 		return s.db.refuse(s.noRoom)
 	}
 	if err := s.db.newVersion(it, s.now); err != nil {
+		return err
+	}
+	if err := s.reserve(len(it.Value)); err != nil {
 		return err
 	}
 	return s.store(key, it, func(header []byte) error { return index.Put(s.effects, key, header, it.Value) })
@@ -181,12 +193,25 @@ func (s *step) SaveJob(j *Job) (err error) {
 
 func (s *step) EndJob(id uint64) error { return s.effects.Delete(record.JobKey(id), nil) }
 
-// publish puts all the effects into one batch, and drops the hot copies that
+// publish gives all the effects to one batch, and drops the hot copies that
 // they outdate before any reader can look.
-func (s *step) publish() (uint64, error) {
-	return s.db.tier.InvalidateKeys(&s.keys, func() (uint64, error) {
-		return s.db.commits.Add(func(b *pebble.Batch) error { return b.Apply(s.effects, nil) })
-	})
+func (s *step) publish() (Commit, error) {
+	c, err := s.db.tier.InvalidateKeys(&s.keys, func() (uint64, error) { return s.db.commits.AddBatch(s.effects) })
+	return Commit(c), err
+}
+
+// reserve makes room for a value in the step's batch. Once that is large it grows in one move, since
+// Pebble would double it, and so hold twice what a step of a range change needs.
+func (s *step) reserve(size int) error {
+	if s.enlarged || s.effects.Len()+size < smallStepBytes {
+		return nil
+	}
+	small := s.effects
+	s.effects, s.enlarged = s.db.dir.DB.NewBatchWithSize(largeStepBytes), true
+	if err := s.effects.Apply(small, nil); err != nil {
+		return err
+	}
+	return small.Close()
 }
 
 func readJobs(r pebble.Reader) (jobs []Job, err error) {

@@ -3,6 +3,7 @@ package main
 import (
 	"flag"
 	"fmt"
+	"math/rand/v2"
 	"regexp"
 	"strconv"
 	"strings"
@@ -33,10 +34,11 @@ func BenchmarkMemory(b *testing.B) {
 		group.Wait()
 	}
 	loads := []struct {
-		name string
-		run  func(*server)
+		name  string
+		flags []string
+		run   func(*server)
 	}{
-		{"small items and ranges of them all", func(s *server) {
+		{"small items and ranges of them all", nil, func(s *server) {
 			const clients = 4
 			n := *memoryItems / clients
 			together(s, clients, func(c *client, i int) {
@@ -50,7 +52,7 @@ func BenchmarkMemory(b *testing.B) {
 				must(b, cmd.Run())
 			}
 		}},
-		{"1 MiB values from 50 clients", func(s *server) {
+		{"1 MiB values from 50 clients", nil, func(s *server) {
 			n := max(4, *memoryItems/250_000)
 			together(s, 50, func(c *client, i int) {
 				c.pour(i*n, (i+1)*n, mib, 0)
@@ -61,13 +63,25 @@ func BenchmarkMemory(b *testing.B) {
 				}
 			})
 		}},
+		{"rsets of a 1 MiB value, and a base", []string{"--archive", "archive"}, func(s *server) {
+			c := s.dial()
+			c.fill("k", 200, "v")
+			first := c.stat("archive_sent_bytes")
+			value := noise(rand.New(rand.NewPCG(1, 1)), mib)
+			for range 2 {
+				c.send(fmt.Sprintf("rset 1 1 0 0 0 %d k l\r\n%s\r\n", mib, value))
+				for c.line() != "END" {
+				}
+			}
+			eventually(b, "the log and a base are sent", func() bool { return c.stat("archive_sent_bytes")-first > 550*mib })
+		}},
 	}
-	for _, budget := range []int64{64, 256} {
+	for _, budget := range []int64{16, 64, 256} {
 		for _, load := range loads {
 			b.Run(fmt.Sprintf("-m %d, %s", budget, load.name), func(b *testing.B) {
 				var peak int64
 				for b.Loop() {
-					s := start(b, b.TempDir(), "-m", fmt.Sprint(budget))
+					s := start(b, b.TempDir(), append(load.flags, "-m", fmt.Sprint(budget))...)
 					load.run(s)
 					peak = max(peak, s.memory("VmHWM"))
 					s.kill()

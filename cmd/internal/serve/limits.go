@@ -49,24 +49,27 @@ func shareFiles(c *config.Config) error {
 	return nil
 }
 
-// paceCollector allows the heap a fixed amount of garbage. By default Go allows
-// as much as is live, which is too little for speed while the heap is small, and
-// too much for the memory budget once many clients have made it large.
+// paceCollector allows the heap a fixed amount of garbage, and less once that would take the process
+// past its memory bound. By default Go allows as much as is live, which is too little for speed
+// while the heap is small, and too much for the bound once clients have made it large.
 func paceCollector(budget int64) {
 	if os.Getenv("GOGC") != "" || os.Getenv("GOMEMLIMIT") != "" {
 		return
 	}
-	allowance := 12<<20 + min(budget/16, 256<<20)
+	usual := 12<<20 + min(budget/16, 256<<20)
+	// The program's code takes over half of the 64 MiB by which the bound exceeds 1.25 budgets.
+	ceiling := 24<<20 + budget/4 + min(budget/4, 32<<20)
 	var adjust func(struct{})
 	adjust = func(struct{}) {
 		// Go never aims below 4 MiB times the ratio.
 		live := max(4<<20, runtimeBytes("/gc/heap/live", "/gc/scan/stack"))
-		debug.SetGCPercent(int(max(20, 100*allowance/live)))
-		// Large values leave holes in the heap, which only a limit makes Go hand back in time.
 		overhead := runtimeBytes("/memory/classes/heap/unused", "/memory/classes/heap/stacks", "/memory/classes/other",
 			"/memory/classes/metadata/other", "/memory/classes/metadata/mspan/inuse", "/memory/classes/metadata/mspan/free",
 			"/memory/classes/profiling/buckets")
-		debug.SetMemoryLimit(overhead + live + max(allowance, live/5) + 4<<20)
+		allowance := max(min(usual, ceiling-overhead-live), live/5, 2<<20)
+		debug.SetGCPercent(int(100 * allowance / live))
+		// Large values leave holes in the heap, which only a limit makes Go hand back in time.
+		debug.SetMemoryLimit(overhead + live + allowance + 4<<20)
 		runtime.AddCleanup(new([32]byte), adjust, struct{}{}) // again after the next collection
 	}
 	adjust(struct{}{})

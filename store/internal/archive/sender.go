@@ -36,12 +36,13 @@ type sender struct {
 	tail     tail
 	timeline string
 
-	at      wal.Position // where to read on
-	head    Stamp        // the latest that has been read
-	floor   int64        // no later commit gets an earlier time, even if the clock goes back
-	pending piece
-	frames  []byte // of pending
-	readAt  int64  // the log had no more at this time, if it is not 0
+	at       wal.Position // where to read on
+	head     Stamp        // the latest that has been read
+	floor    int64        // no later commit gets an earlier time, even if the clock goes back
+	pending  piece
+	frames   []byte // of pending
+	lastBody []byte // follows frames if it has filled the piece, which spares a large commit its copy
+	readAt   int64  // the log had no more at this time, if it is not 0
 
 	background sync.WaitGroup
 }
@@ -138,9 +139,8 @@ func (s *sender) read() (more bool, err error) {
 	now, whole := s.config.Now(), true
 	s.at, err = s.tail.follow(s.at, func(l logged) bool {
 		if whole = !l.unlogged; whole && l.stamp.Number > s.head.Number {
-			s.add(l)
+			more = s.add(l)
 		}
-		more = len(s.frames) >= pieceBytes
 		return whole && !more
 	})
 	s.reading.Store(s.at.Segment)
@@ -153,7 +153,8 @@ func (s *sender) read() (more bool, err error) {
 	return more, err
 }
 
-func (s *sender) add(l logged) {
+// add reports whether the commit has filled the piece. It then keeps the commit's body.
+func (s *sender) add(l logged) (full bool) {
 	if s.floor = max(s.floor, l.Time); l.stamp.Number > s.begun.stamp.Number {
 		s.floor = max(s.floor, s.begun.floor)
 	}
@@ -161,7 +162,16 @@ func (s *sender) add(l logged) {
 		s.pending = piece{timeline: s.timeline, start: s.floor, from: s.head}
 	}
 	s.head, s.pending.to, s.pending.end, s.pending.events = l.stamp, l.stamp, s.floor, s.pending.events || l.events
-	s.frames = append(frame{s.floor, l.stamp, l.Body}.appendHeader(s.frames), l.Body...)
+	s.frames = frame{s.floor, l.stamp, l.Body}.appendHeader(s.frames)
+	if len(s.frames)+len(l.Body) >= pieceBytes {
+		s.lastBody = l.Body
+		return true
+	}
+	if len(s.frames)+len(l.Body) > max(cap(s.frames), pieceBytes/8) { // in one step, which leaves little garbage
+		s.frames = append(make([]byte, 0, pieceBytes+frameHeaderSize), s.frames...)
+	}
+	s.frames = append(s.frames, l.Body...)
+	return false
 }
 
 func (s *sender) send(ctx context.Context) error {
@@ -177,7 +187,10 @@ func (s *sender) send(ctx context.Context) error {
 			return err
 		}
 		size, err = s.config.Archive.put(ctx, s.pending.name(), func(w io.Writer) error {
-			_, err := w.Write(s.frames)
+			if _, err := w.Write(s.frames); err != nil {
+				return err
+			}
+			_, err := w.Write(s.lastBody)
 			return err
 		})
 		return err
@@ -185,9 +198,7 @@ func (s *sender) send(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if s.frames = s.frames[:0]; cap(s.frames) > 2*pieceBytes {
-		s.frames = nil
-	}
+	s.frames, s.lastBody = s.frames[:0], nil
 	s.floor, s.cost = s.floor+1, s.cost+size+pieceCost // so that no two pieces share a time
 	s.Sent.Add(uint64(size))
 	s.progress.Store(s.head.Number)

@@ -25,8 +25,8 @@ const (
 	s3Scheme    = "s3://"
 	awsEndpoint = "https://s3.amazonaws.com"
 
-	// An object above partSize is uploaded in parts, so that only one is in memory.
-	partSize = 8 << 20
+	// An object above partSize is uploaded in parts, so that only one is in memory. S3 takes no smaller ones.
+	partSize = 5 << 20
 
 	// The library makes a request this often, with pauses, if it is throttled or gets no answer.
 	tries = 5
@@ -149,6 +149,9 @@ func (u *upload) Write(p []byte) (int, error) {
 			u.err = u.sendPart()
 		}
 		n := min(len(rest), partSize-len(u.pending))
+		if len(u.pending)+n > max(cap(u.pending), partSize/16) { // in one step, which leaves little garbage
+			u.pending = append(make([]byte, 0, partSize), u.pending...)
+		}
 		u.pending, rest = append(u.pending, rest[:n]...), rest[n:]
 	}
 	return len(p), u.err

@@ -96,6 +96,19 @@ func (p *Pipeline) Add(write func(*pebble.Batch) error) (uint64, error) {
 	return p.addLocked(write)
 }
 
+// AddBatch is Add for effects that have a batch of their own, which it closes. They are not copied if
+// the open batch is empty.
+func (p *Pipeline) AddBatch(effects *pebble.Batch) (uint64, error) {
+	c, err := p.Add(func(open *pebble.Batch) error {
+		if !open.Empty() {
+			return open.Apply(effects, nil)
+		}
+		p.open, effects = effects, open
+		return nil
+	})
+	return c, errors.Join(err, effects.Close())
+}
+
 // ErrFull asks a writer to call MakeRoom and try again.
 var ErrFull = errors.New("the open batch is full")
 

@@ -145,7 +145,7 @@ func (r *Reader) logConfig() wal.Config {
 
 // ReadOnlyOptions are for the Pebble of an image.
 func ReadOnlyOptions(fsys vfs.FS) *pebble.Options {
-	budget := index.Budget{Memory: 32 << 20, Cache: 10 << 20, Room: math.MaxInt64}
+	budget := index.Budget{Memory: 32 << 20, Cache: 2 << 20, Room: math.MaxInt64} // a scan reads each block once
 	// Pebble has no fatal errors but those of writing.
 	options := budget.Options(fsys, hclog.NewNullLogger(), func(err error) { panic(err) })
 	options.ReadOnly, options.DisableConsistencyCheck = true, true // its own check does not name the file

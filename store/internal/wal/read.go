@@ -205,7 +205,8 @@ func (l *Log) Replay(from Position, visit func(Record) error) (end Position, err
 }
 
 // Follow visits the records from one Position up to another, until visit returns false, and returns the
-// Position after the last. It may run beside any other call. A segment that is removed meanwhile gives an
+// Position after the last. visit may keep the body of the record at which it stops. Follow may run
+// beside any other call. A segment that is removed meanwhile gives an
 // error about damage, which is not noted as that.
 func (l *Log) Follow(from, end Position, visit func(Record) bool) (_ Position, err error) {
 	for more := true; more && err == nil && (from.Segment < end.Segment || from.Offset < end.Offset); {
