@@ -4,6 +4,7 @@ package protocol_test
 
 import (
 	"bufio"
+	"encoding/base64"
 	"flag"
 	"fmt"
 	"math"
@@ -13,6 +14,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -20,8 +22,9 @@ import (
 )
 
 var (
-	differentialSeed     = flag.Uint64("differential.seed", 1, "seed of the comparison with memcached")
-	differentialRequests = flag.Int("differential.requests", 30_000, "length of the comparison with memcached")
+	differentialSeed      = flag.Uint64("differential.seed", 1, "seed of the comparison with memcached")
+	differentialRequests  = flag.Int("differential.requests", 30_000, "length of the comparison with memcached")
+	differentialMemcached = flag.String("differential.memcached", "memcached", "the memcached program to compare with")
 )
 
 // peer is a server under comparison, with a connection in each dialect.
@@ -35,7 +38,7 @@ func startMemcached(t *testing.T, dir string) peer {
 	if os.Geteuid() == 0 {
 		args = append(args, "-u", "root")
 	}
-	cmd := exec.CommandContext(t.Context(), "memcached", args...)
+	cmd := exec.CommandContext(t.Context(), *differentialMemcached, args...)
 	must(t, cmd.Start())
 	t.Cleanup(func() { _ = cmd.Wait() }) // the context has killed it
 	dial := func() *client {
@@ -53,28 +56,37 @@ func startMemcached(t *testing.T, dir string) peer {
 	return peer{dial(), dial()}
 }
 
-// TestCompatDifferential sends the same random requests to memcached and to
-// Cairn. The generator steers clear of the differences in docs/protocol.md.
+// isOld reports whether a memcached is older than 1.6.45, the release that Cairn follows.
+func (p peer) isOld(t *testing.T) bool {
+	p.text.send("version\r\n")
+	reply := p.text.line()
+	t.Log(reply)
+	version := make([]int, 3)
+	_, err := fmt.Sscanf(reply, "VERSION %d.%d.%d", &version[0], &version[1], &version[2])
+	must(t, err)
+	return slices.Compare(version, []int{1, 6, 45}) < 0
+}
+
+// TestCompatDifferential sends the same random requests to memcached and to Cairn, and
+// compares the replies and the items that they leave. It steers clear of the differences
+// in docs/protocol.md.
 func TestCompatDifferential(t *testing.T) {
 	r := newRig(t, func(r *rig) { r.options.NoSync, r.options.Clock = true, nil })
-	memcached, cairn := startMemcached(t, r.dir), peer{r.dial(), r.dial()}
-	g := &generator{Rand: rand.New(rand.NewPCG(*differentialSeed, 0))}
+	c := &comparison{t: t, memcached: startMemcached(t, r.dir), cairn: peer{r.dial(), r.dial()}}
+	c.old = c.memcached.isOld(t)
+	g := &generator{Rand: rand.New(rand.NewPCG(*differentialSeed, 0)), old: c.old}
+	// After these, every CAS value has an older one that is not 0.
+	for range 2 {
+		c.run(request{key: "first", text: "set first 0 0 0\r\n"}, false)
+	}
+	kind := regexp.MustCompile(`^(\[\{op \w+ status \w+|[A-Z_]*)`)
 	kinds := map[string]bool{}
-	var recent []request
-	defer func() {
-		if t.Failed() {
-			t.Logf("the latest requests: %+v", recent[max(0, len(recent)-8):])
-		}
-	}()
-	for i := range *differentialRequests {
-		g.chooseKey()
-		request := []func() request{g.text, g.meta, g.meta, g.binary}[g.IntN(4)]()
-		recent = append(recent, request)
-		want, got := memcached.send(request, g.key), cairn.send(request, g.key)
-		if got != want {
-			t.Fatalf("request %d, %+v:\nmemcached: %q\n    Cairn: %q", i, request, want, got)
-		}
-		kinds[regexp.MustCompile(`^(\[\{op \w+ status \w+|[A-Z_]*)`).FindString(got)] = true
+	for range *differentialRequests {
+		request := g.request()
+		// A read wins a stale item, so some are left for the next request to find.
+		readBack := g.IntN(4) > 0
+		reply := c.run(request, readBack)
+		kinds[kind.FindString(reply)] = true
 	}
 	t.Logf("%d kinds of reply", len(kinds))
 	if len(kinds) < 50 {
@@ -84,6 +96,7 @@ func TestCompatDifferential(t *testing.T) {
 
 // request is text, or else a packet. Its CAS value is relative to the item's.
 type request struct {
+	key       string
 	text      string
 	packet    pkt
 	withCAS   bool
@@ -97,20 +110,143 @@ func (r request) String() string {
 	return fmt.Sprintf("%q %d", r.text, r.casOffset)
 }
 
+func (r request) is(commands ...string) bool {
+	command, _, _ := strings.Cut(r.text, " ")
+	return slices.Contains(commands, command)
+}
+
+// has reports whether a meta command has a flag that takes no token.
+func (r request) has(flag string) bool {
+	line, _, _ := strings.Cut(r.text, "\r\n")
+	words := strings.Fields(line)
+	return len(words) > 2 && slices.Contains(words[2:], flag)
+}
+
+func (r request) isArithmetic() bool {
+	return r.is("incr", "decr", "ma") || slices.Contains([]byte{0x05, 0x06, 0x15, 0x16}, r.packet.op)
+}
+
+// comparison keeps the two servers' items alike.
+type comparison struct {
+	t                *testing.T
+	memcached, cairn peer
+	old              bool
+
+	// The item of the request at hand, as each server had it before that request.
+	memcachedHad, cairnHad itemState
+
+	sent []request
+}
+
+// run compares the replies to a request, and the item that it leaves. It returns the reply.
+func (c *comparison) run(r request, readBack bool) string {
+	c.memcachedHad, c.cairnHad = c.memcached.state(r.key), c.cairn.state(r.key)
+	reply := c.compare(r, nil)
+	followUp := func(text string, ignore *regexp.Regexp) { c.compare(request{key: r.key, text: text}, ignore) }
+	read := "mg " + r.key + " u c f h t v"
+	// An append of nothing gives the item a new CAS value and no marks, in both servers.
+	renew := "append " + r.key + " 0 0 0\r\n"
+	switch {
+	case r.isArithmetic() && c.resized(r.key):
+		// memcached pads a counter that shrinks, and loses the T and E of one that grows.
+		followUp("delete "+r.key+" noreply", nil)
+	case r.isArithmetic():
+		// memcached changes a counter in place, which keeps marks that Cairn clears.
+		followUp(read, marks)
+		followUp(renew, nil)
+	case r.is("md") && r.has("x") && !r.has("I") && !strings.Contains(r.text, " E"):
+		// memcached keeps the CAS value of the item that it empties.
+		followUp(read, anyCAS)
+		followUp(renew, nil)
+	case readBack:
+		followUp(read, nil)
+	default:
+		followUp("me "+r.key, nil)
+	}
+	return reply
+}
+
+// resized reports whether either server still has the item, with another size.
+func (c *comparison) resized(key string) bool {
+	differ := func(before, after itemState) bool {
+		return before.size != 0 && after.size != 0 && before.size != after.size
+	}
+	memcachedHas, cairnHas := c.memcached.state(key), c.cairn.state(key)
+	return differ(c.memcachedHad, memcachedHas) || differ(c.cairnHad, cairnHas)
+}
+
+// Parts of a reply, once describe has been over it.
 var (
-	casAndTimes = regexp.MustCompile(`(?m)(^VALUE \S+ \d+ \d+ )\d+|( [cl]| cas=| la=| size=| cls=)\d+|( exp=)-?\d+`)
-	lifetime    = regexp.MustCompile(` t\d+`)
+	marks     = regexp.MustCompile(` (h[01]|[WXZ])\b`)
+	anyCAS    = regexp.MustCompile(` c\w+`)
+	debugLife = regexp.MustCompile(` exp=\S+`)
 )
 
-func (p peer) send(r request, key string) string {
-	cas := uint64(0)
-	if r.withCAS {
-		p.text.send("me " + key + "\r\n")
-		_, rest, _ := strings.Cut(p.text.line(), " cas=")
-		current, _ := strconv.ParseInt(strings.Split(rest, " ")[0], 10, 64) // 0 on a miss
-		if cas = uint64(current + r.casOffset); current+r.casOffset <= 0 {
-			cas = math.MaxInt64
+// compare ends the test if the replies differ other than in what ignore matches, which may be nil.
+func (c *comparison) compare(r request, ignore *regexp.Regexp) string {
+	c.sent = append(c.sent, r)
+	want := c.memcached.send(r, c.memcachedHad.cas)
+	got := c.cairn.send(r, c.cairnHad.cas)
+	want = withKeyAsSent(want, r)
+	if c.old && r.is("me") {
+		ignore = debugLife
+	}
+	if ignore != nil {
+		want, got = ignore.ReplaceAllString(want, ""), ignore.ReplaceAllString(got, "")
+	}
+	// Cairn names the cause.
+	alike := want == "CLIENT_ERROR invalid or duplicate flag\n" && strings.HasPrefix(got, "CLIENT_ERROR ")
+	if got != want && !alike {
+		for _, earlier := range c.sent[max(0, len(c.sent)-12):] {
+			c.t.Log(earlier)
 		}
+		c.t.Fatalf("request %d, %v:\nmemcached: %q\n    Cairn: %q", len(c.sent), r, want, got)
+	}
+	return got
+}
+
+// withKeyAsSent rewrites the key in memcached's reply to a read, which is in base64 if the item was stored so.
+func withKeyAsSent(reply string, r request) string {
+	encoded := base64.StdEncoding.EncodeToString([]byte(r.key))
+	switch {
+	case r.is("me"):
+		return strings.Replace(reply, "ME "+encoded+" ", "ME "+r.key+" ", 1)
+	case r.is("mg") && r.has("b") && !strings.Contains(reply, " k"+encoded+" b"):
+		return strings.Replace(reply, " k"+r.key, " k"+encoded+" b", 1)
+	case r.is("mg") && !r.has("b"):
+		return strings.Replace(reply, " k"+encoded+" b", " k"+r.key, 1)
+	}
+	return reply
+}
+
+// itemState is zero for a missing item.
+type itemState struct{ cas, size int64 }
+
+var debugState = regexp.MustCompile(` cas=(\d+) .* size=(\d+)$`)
+
+func (p peer) state(key string) itemState {
+	p.text.send("me " + key + "\r\n")
+	match := debugState.FindStringSubmatch(p.text.line())
+	if match == nil {
+		return itemState{}
+	}
+	return itemState{cas: number(match[1]), size: number(match[2])}
+}
+
+// number parses digits that a pattern has matched.
+func number(digits string) int64 {
+	n, _ := strconv.ParseInt(digits, 10, 64)
+	return n
+}
+
+// send returns the reply to a request whose item has the given CAS value, or 0 if it is missing.
+func (p peer) send(r request, itemCAS int64) string {
+	var cas uint64
+	switch {
+	case r.withCAS && itemCAS == 0:
+		cas = math.MaxInt64
+	case r.withCAS:
+		cas = uint64(itemCAS + r.casOffset)
 	}
 	if r.text == "" {
 		r.packet.cas = cas
@@ -120,22 +256,62 @@ func (p peer) send(r request, key string) string {
 		}
 		return fmt.Sprint(responses)
 	}
-	p.text.send(strings.ReplaceAll(r.text, "$CAS", fmt.Sprint(cas)) + "\r\nmn\r\n")
+	// The request may be mn itself, so the end of the reply is marked by a miss.
+	p.text.send(strings.ReplaceAll(r.text, "$CAS", fmt.Sprint(cas)) + "\r\nmg end k\r\n")
 	var reply string
-	for line := p.text.line(); line != "MN"; line = p.text.line() {
+	for line := p.text.line(); line != "EN kend"; line = p.text.line() {
 		reply += line + "\n"
 	}
-	return lifetime.ReplaceAllStringFunc(casAndTimes.ReplaceAllString(reply, "$1$2$3"), func(t string) string {
-		seconds, _ := strconv.Atoi(t[2:])
-		return fmt.Sprintf(" t%dk", (seconds+2500)/10_000*10)
+	return describe(reply, itemCAS)
+}
+
+// firstChosenCAS is above every CAS value that a server issues during the test.
+const firstChosenCAS = 1 << 40
+
+var (
+	casValue   = regexp.MustCompile(`(?m)(^VALUE \S+ \d+ \d+ | c| cas=)(\d+)`)
+	lifetime   = regexp.MustCompile(`( t| exp=)(\d+)`)
+	incidental = regexp.MustCompile(`( l| la=| size=| cls=)\d+`)
+)
+
+// describe replaces the numbers in which two servers must differ with what they have to agree on.
+func describe(reply string, formerCAS int64) string {
+	reply = incidental.ReplaceAllString(reply, "$1")
+	reply = casValue.ReplaceAllStringFunc(reply, func(text string) string {
+		match := casValue.FindStringSubmatch(text)
+		cas := number(match[2])
+		switch {
+		case cas == 0, cas >= firstChosenCAS:
+			return text
+		case cas == formerCAS:
+			return match[1] + "same"
+		}
+		return match[1] + "new"
+	})
+	return lifetime.ReplaceAllStringFunc(reply, func(text string) string {
+		match := lifetime.FindStringSubmatch(text)
+		seconds := number(match[2])
+		if seconds > math.MaxInt32 { // memcached wraps a time that has passed
+			seconds = 0
+		}
+		return fmt.Sprintf("%s%dk", match[1], (seconds+2500)/10_000*10)
 	})
 }
 
-// generator keeps counters six digits long, since memcached pads one that shrinks.
+// generator draws requests. It keeps most counters six digits long, so that their items stay comparable.
 type generator struct {
 	*rand.Rand
+	old     bool // the peer is older than 1.6.45
 	key     string
 	counter bool
+}
+
+func (g *generator) request() request {
+	g.chooseKey()
+	draw := []func() request{g.text, g.meta, g.meta, g.meta, g.binary}[g.IntN(5)]
+	r := draw()
+	r.key = g.key
+	return r
 }
 
 func (g *generator) pick(choices ...string) string { return choices[g.IntN(len(choices))] }
@@ -175,64 +351,20 @@ func (g *generator) text() request {
 	case 3:
 		return request{text: g.pick("get", "gets", "gat "+g.exptime(), "gats "+g.exptime()) + " " + g.key + g.pick("", " a  missing n1 ")}
 	case 4:
-		return request{text: g.pick("incr ", "decr ") + g.key + " " + g.pick("0", "7", "+9", "-1", "x") + noreply}
+		return request{text: g.pick("incr ", "decr ") + g.key + " " + g.pick("0", "7", "-1", "x") + noreply}
 	case 5:
 		return request{text: "touch " + g.key + " " + g.pick(g.exptime(), "-1", "x") + noreply}
 	case 6:
-		return request{text: "delete " + g.key + g.pick("", " 0", " 1") + noreply}
+		return request{text: "delete " + g.key + g.pick("", " 0") + noreply}
 	case 7:
-		return request{text: g.pick(" ", "nonsense", "get", "GET a", "gat x a", "incr a", "delete", "touch a", "set a", "verbosity 0",
-			"stats nonsense", "slabs reassign 1 1", "flush_all x", "get k"+strings.Repeat("k", 250), "flush_all"+noreply)}
+		return request{text: g.pick("nonsense", "GET a", "gat x a", "verbosity 0",
+			"stats nonsense", "slabs reassign 1 1", "flush_all x", "flush_all"+noreply)}
 	}
-	return request{text: "me " + g.pick("missing", "a", "b")}
-}
-
-// some returns a few of the flags, in any order.
-func (g *generator) some(flags ...string) (line string) {
-	for _, i := range g.Perm(len(flags))[:g.IntN(min(len(flags), 6)+1)] {
-		line += " " + flags[i]
+	if !g.old {
+		return request{text: "me " + g.key}
 	}
-	return line
-}
-
-func (g *generator) meta() (r request) {
-	ttl, life := "T"+g.exptime(), "N"+g.exptime()
-	// memcached updates a counter in place, which keeps marks that Cairn clears.
-	marks := func(flags ...string) string {
-		if g.counter {
-			return ""
-		}
-		return g.some(flags...)
-	}
-	switch g.IntN(6) {
-	case 0, 1:
-		r.text = "mg " + g.key + marks("h", "R30000") + g.some("c", "f", "k", "l", "Oxyz", "q", "s", "t", "u", "v", ttl)
-		if !g.counter && g.IntN(3) == 0 {
-			r.text = "mg " + g.key + g.some(life, ttl, "t", "h", "R30000", "v")
-		}
-	case 2:
-		value, mode := g.value(), g.pick("MS", "ME", "MR")
-		if !g.counter {
-			mode = g.pick(mode, mode, "MA", "MP")
-		}
-		r.text = fmt.Sprintf("ms %s %d%s%s\r\n%s", g.key, len(value), marks("I"),
-			g.some("c", "C$CAS", fmt.Sprint("F", g.flags()), "k", "Oxyz", "q", ttl, mode), value)
-	case 3:
-		r.text = "md " + g.key + marks("I") + g.some("C$CAS", "k", "Oxyz", "q", ttl)
-	case 4:
-		r.text = "ma " + g.key + g.some("C$CAS", "D5", "k", "Oxyz", "q", "t", "c", "v", ttl, g.pick("MI", "M+", "MD", "M-", "MX"))
-		if g.counter && g.IntN(2) == 0 {
-			r.text = "ma " + g.key + " J500000" + g.some(life, ttl, "t", "v", "q")
-		}
-	case 5:
-		r.text = g.pick("ms YSBi 1 b k\r\nv", "mg YSBi b k v", "md YSBi b k", "mg", "mg a Z", "mg a Tx", "mg ? b", "ms a 1 MX\r\nv")
-	}
-	if strings.Contains(r.text, "$CAS") {
-		if r = g.withCAS(r); g.IntN(4) == 0 {
-			r.casOffset = -1
-		}
-	}
-	return r
+	// Cairn answers these as the older releases do.
+	return request{text: g.pick(" ", "incr "+g.key+" +9", "get", "incr a", "delete", "touch a", "set a", "delete "+g.key+" 1"+noreply, "get k"+strings.Repeat("k", 250))}
 }
 
 func (g *generator) binary() request {

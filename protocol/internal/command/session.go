@@ -96,6 +96,27 @@ func (s *Session) Write(c store.Change) (*store.Item, error) {
 	return it, err
 }
 
+// Blank is Write for an OpBlank with Retime, and gives the empty item flags. OpBlank cannot do that,
+// so the item is replaced instead. A replacement cannot be stale, so a stale item gets no flags.
+func (s *Session) Blank(c store.Change, flags uint32) error {
+	if flags == 0 || c.Stale || s.isWildcard(c.Key) {
+		_, err := s.Write(c)
+		return err
+	}
+	s.sample(opName(c.Op))
+	replacement := c
+	replacement.Op, replacement.Flags, replacement.SkipValue = store.OpReplace, flags, true
+	if c.CAS != 0 {
+		replacement.Op = store.OpCAS
+	}
+	it, err := s.write(replacement)
+	if errors.Is(err, store.ErrNotStored) {
+		err = store.ErrNotFound
+	}
+	s.countWrite(&c, it, err)
+	return err
+}
+
 func (s *Session) read(key []byte, use bool) (it *store.Item, err error) {
 	s.Stream.Settle()
 	it = s.Stream.Item()

@@ -35,7 +35,7 @@ func (d *Dialect) Run(letter byte, args [][]byte) error {
 	case letter == 'e':
 		d.debug(args)
 	case len(args) == 0:
-		d.stream.WriteString(line.Unknown)
+		d.stream.WriteString(line.BadFormat)
 	case letter == 's':
 		return d.set(args)
 	default:
@@ -127,29 +127,37 @@ func (d *Dialect) set(args [][]byte) error {
 }
 
 func (d *Dialect) stored(c *store.Change, it *store.Item, err error) {
-	if err != nil {
+	// A refusal answers c with 0, and s with the length of the request's data.
+	shown := store.Item{Value: c.Value}
+	switch {
+	case err != nil:
 		d.session.SetFailed(c.Key, err)
-		*it = store.Item{Value: it.Value[:0]} // c and s are answered with 0
+	case c.Op == store.OpAppend, c.Op == store.OpPrepend:
+		shown.CAS, shown.Value = it.CAS, it.Value
+	default:
+		shown.CAS = it.CAS
 	}
-	stored := *it
-	if err == nil && c.Op == store.OpSet {
-		stored.Value = c.Value
-	}
-	d.outcome(err, "cs", &stored)
+	d.outcome(err, "cs", &shown)
 }
 
 func (d *Dialect) delete() {
 	r := &d.request
 	c := store.Change{Op: store.OpDelete, Key: r.key(), CAS: r.cas, Stale: r.has('I'), Retime: r.has('T'), Expiry: r.expiry}
-	if r.has('x') {
-		c.Op, c.NewCAS = store.OpBlank, r.newCAS
-	} else if r.has('I') {
-		c.Op, c.NewCAS = store.OpInvalidate, r.newCAS
-	}
 	if r.has('C') && r.cas == 0 {
 		c.CAS, c.Version = command.NoSuchCAS, command.NoSuchCAS
 	}
-	_, err := d.session.Write(c)
+	var err error
+	switch {
+	case r.has('x'):
+		// The empty item is a new one: without T it never expires, and without F it has no flags.
+		c.Op, c.NewCAS, c.Retime = store.OpBlank, r.newCAS, true
+		err = d.session.Blank(c, r.flags)
+	case r.has('I'):
+		c.Op, c.NewCAS = store.OpInvalidate, r.newCAS
+		_, err = d.session.Write(c)
+	default:
+		_, err = d.session.Write(c)
+	}
 	d.outcome(err, "", nil)
 }
 
@@ -174,7 +182,7 @@ func (d *Dialect) count() {
 		d.outcome(err, "", nil)
 		return
 	}
-	if r.has('q') && !it.Created {
+	if r.has('q') {
 		return
 	}
 	if it.Created || r.has('T') {
