@@ -119,10 +119,10 @@ func TestSignalsFinishRequestsAndCloseCleanly(t *testing.T) {
 func TestLogsKeepAClientsTextAsText(t *testing.T) {
 	for _, format := range []string{"text", "json"} {
 		s := start(t, t.TempDir(), "-vv", "--log-format", format)
-		s.dial().do("get \x1b[2J\rforged\"\xff\r\n", "END")
+		s.dial().do("get \x1b[2J\rforged\"\xff\x7f\u009b\u202e\r\n", "END")
 		s.signal(syscall.SIGTERM)
 		s.wait()
-		if logs := s.logs(); !strings.Contains(logs, "forged") || strings.ContainsAny(logs, "\x1b\r") {
+		if logs := s.logs(); !strings.Contains(logs, "forged") || !isPrintable(logs) {
 			t.Errorf("the log is %q", logs)
 		}
 		for line := range strings.Lines(s.logs()) {

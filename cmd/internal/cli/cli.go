@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/cairn-kv/cairn/cmd/internal/config"
+	"github.com/cairn-kv/cairn/cmd/internal/printable"
 	"github.com/cairn-kv/cairn/cmd/internal/serve"
 )
 
@@ -66,7 +67,7 @@ func Main(version string, args []string, stdin io.Reader, stdout, stderr io.Writ
 	if status := serve.Reported(0); errors.As(err, &status) {
 		return int(status)
 	}
-	_, _ = fmt.Fprintln(stderr, "cairn:", oneLine(err.Error())) // there is nowhere else to say it
+	_, _ = fmt.Fprintln(stderr, "cairn:", printable.Line(oneLine(err.Error()))) // there is nowhere else to say it
 	switch {
 	case errors.As(err, new(usageError)):
 		return exitUsage
@@ -152,7 +153,7 @@ func describe(flag *pflag.Flag) string {
 	return "whole number from 0 to 4294967295"
 }
 
-// oneLine joins a message's lines and blanks its control characters.
+// oneLine joins a message's lines and blanks its ASCII control characters.
 func oneLine(message string) string {
 	lines := strings.FieldsFunc(message, func(r rune) bool { return r == '\n' })
 	for i, line := range lines {

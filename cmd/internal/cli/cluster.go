@@ -13,6 +13,7 @@ import (
 
 	"github.com/cairn-kv/cairn/cmd/internal/config"
 	"github.com/cairn-kv/cairn/cmd/internal/control"
+	"github.com/cairn-kv/cairn/cmd/internal/printable"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -66,10 +67,10 @@ func newOrder(order control.Order, argument, short string) *cobra.Command {
 		text := describeGroup(status)
 		if *asJSON {
 			encoded, _ := json.Marshal(status) // it is plain data
-			text = string(encoded)
+			text = string(printable.JSON(encoded))
 		}
 		if trouble := troubleIn(status.GroupStatus); order == control.Status && trouble != nil {
-			_, err := fmt.Fprintln(t.stdout, text)
+			_, err := fmt.Fprintln(t.stdout, printable.Lines(text))
 			return "", errors.Join(trouble, err)
 		}
 		return text, nil
@@ -107,7 +108,7 @@ func describeGroup(s control.GroupStatus) string {
 			connected = "-"
 		}
 		if site.Trouble != "" {
-			_, _ = fmt.Fprintf(&notes, "%s cannot write: %s\n", site.Address, site.Trouble)
+			_, _ = fmt.Fprintf(&notes, "%s cannot write: %s\n", site.Address, printable.Line(site.Trouble))
 		}
 		if site.Behind && s.Leader != "" {
 			_, _ = fmt.Fprintf(&notes, "%s serves nothing until it has caught up\n", site.Address)

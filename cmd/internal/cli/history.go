@@ -4,10 +4,10 @@ import (
 	"fmt"
 	"strings"
 	"time"
-	"unicode"
 
 	"github.com/spf13/cobra"
 
+	"github.com/cairn-kv/cairn/cmd/internal/printable"
 	"github.com/cairn-kv/cairn/store/backup"
 )
 
@@ -44,19 +44,11 @@ func describeHistory(timelines []backup.Timeline) string {
 		lines = append(lines, fmt.Sprintf("timeline %s from %s to %s, %s, %s",
 			line.Name, formatMoment(line.Start), formatMoment(line.End), plural(uint64(line.Bases), "base"), formatBytes(line.Size)))
 		for _, e := range line.Events {
-			lines = append(lines, fmt.Sprintf("  %s  %s  %s", formatMoment(e.Time), plural(e.Items, "item"), strings.Map(printable, e.Text)))
+			lines = append(lines, fmt.Sprintf("  %s  %s  %s", formatMoment(e.Time), plural(e.Items, "item"), printable.Line(e.Text)))
 		}
 		for _, fault := range line.Faults {
-			lines = append(lines, "  fault: "+fault.Error())
+			lines = append(lines, "  fault: "+printable.Line(fault.Error()))
 		}
 	}
 	return strings.Join(lines, "\n")
-}
-
-// printable keeps what an archive says from driving a terminal.
-func printable(r rune) rune {
-	if unicode.IsControl(r) {
-		return unicode.ReplacementChar
-	}
-	return r
 }

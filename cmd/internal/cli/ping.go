@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cairn-kv/cairn/cmd/internal/config"
+	"github.com/cairn-kv/cairn/cmd/internal/printable"
 	"github.com/cairn-kv/cairn/protocol/client"
 )
 
@@ -50,7 +51,7 @@ That needs no password, and no flag for TLS unless the server wants a client cer
 				if err := ping(cmd.Context(), withPort(address), options); err != nil {
 					return err
 				}
-				cmd.Println(withPort(address), "answers")
+				cmd.Println(printable.Line(withPort(address)), "answers")
 			}
 			return nil
 		},

@@ -8,11 +8,11 @@ import (
 	"io"
 	"iter"
 	"os"
-	"strconv"
 	"strings"
 
 	"golang.org/x/term"
 
+	"github.com/cairn-kv/cairn/cmd/internal/printable"
 	"github.com/cairn-kv/cairn/protocol/client"
 )
 
@@ -102,7 +102,8 @@ func (p *printer) prefixCount(c prefixCount) {
 
 func (p *printer) stats(names []string, values map[string]string) {
 	if p.json {
-		_ = json.NewEncoder(p).Encode(values) // it is plain data
+		encoded, _ := json.Marshal(values) // it is plain data
+		p.printf("%s\n", printable.JSON(encoded))
 		return
 	}
 	for _, name := range names {
@@ -123,6 +124,5 @@ func (p *printer) text(s string) string {
 	if !p.terminal {
 		return s
 	}
-	quoted := strconv.QuoteToGraphic(s)
-	return strings.NewReplacer(`\\`, `\\`, `\"`, `"`).Replace(quoted[1 : len(quoted)-1])
+	return printable.Line(strings.ReplaceAll(s, `\`, `\\`))
 }

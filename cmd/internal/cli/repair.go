@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/cairn-kv/cairn/cmd/internal/printable"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -33,7 +34,8 @@ group loses nothing if you move its directory aside and let it join again.`,
 }
 
 func runRepair(t *task, options store.RepairOptions) (string, error) {
-	options.Report, options.Progress = clearing{t.progress, t.stdout}, t.progress.add
+	options.Report = printable.NewWriter(clearing{t.progress, t.stdout})
+	options.Progress = t.progress.add
 	var r store.RepairResult
 	repair := func() (err error) {
 		r, err = store.Repair(t.ctx, t.config.DataDir, options)

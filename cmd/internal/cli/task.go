@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/cairn-kv/cairn/cmd/internal/config"
+	"github.com/cairn-kv/cairn/cmd/internal/printable"
 )
 
 // ifInterrupted is the annotation of a command for what to add to the word "interrupted".
@@ -34,7 +35,7 @@ type task struct {
 
 func (t *task) warn(text string) {
 	t.progress.clear()
-	_, _ = fmt.Fprintln(t.stderr, "cairn: warning:", text) // there is nowhere else to say it
+	_, _ = fmt.Fprintln(t.stderr, "cairn: warning:", printable.Line(text)) // there is nowhere else to say it
 }
 
 // withTask completes cmd. run returns the line that says what it did.
@@ -62,9 +63,9 @@ func withTask(cmd *cobra.Command, run func(*task) (string, error), settings ...s
 		case err != nil:
 			return err
 		case !t.streams:
-			_, err = fmt.Fprintln(t.stdout, result)
+			_, err = fmt.Fprintln(t.stdout, printable.Lines(result))
 		case t.progress.terminal != nil:
-			_, err = fmt.Fprintln(t.progress.terminal, result)
+			_, err = fmt.Fprintln(t.progress.terminal, printable.Lines(result))
 		}
 		return err
 	}

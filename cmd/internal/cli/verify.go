@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cairn-kv/cairn/cmd/internal/control"
+	"github.com/cairn-kv/cairn/cmd/internal/printable"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -31,9 +32,9 @@ again with -O. Keep that directory: cairn dump shows what it held.`
 		text := describeVerification(v)
 		if *asJSON {
 			encoded, _ := json.Marshal(v) // it is plain data
-			text = string(encoded)
+			text = string(printable.JSON(encoded))
 		}
-		_, err = fmt.Fprintln(t.stdout, text)
+		_, err = fmt.Fprintln(t.stdout, printable.Lines(text))
 		return "", errors.Join(verdictOn(v), err)
 	})
 }
@@ -64,7 +65,7 @@ func describeVerification(v store.Verification) string {
 	for _, site := range v.Sites {
 		switch {
 		case site.Skipped != "":
-			_, _ = fmt.Fprintf(table, "%s\t-\t-\tnot compared: %s\n", site.Address, site.Skipped)
+			_, _ = fmt.Fprintf(table, "%s\t-\t-\tnot compared: %s\n", site.Address, printable.Line(site.Skipped))
 		case site.Differs:
 			_, _ = fmt.Fprintf(table, "%s\t%d\t%s\tDIFFERS\n", site.Address, site.Items, site.Hash)
 		default:

@@ -43,13 +43,7 @@ func Run(c config.Config, version string, logTo io.Writer) error {
 	if c.Daemon && os.Getenv(daemonVariable) == "" {
 		return startDaemon(c.Verbosity > 0, logTo)
 	}
-	levels := [...]hclog.Level{hclog.Info, hclog.Debug, hclog.Trace}
-	log := hclog.New(&hclog.LoggerOptions{
-		Name:       "cairn",
-		Output:     logTo,
-		Level:      levels[min(c.Verbosity, len(levels)-1)],
-		JSONFormat: c.JSONLogs,
-	})
+	log := newLogger(c, logTo)
 	c.Store.Logger, c.Server.Logger, c.Server.Version = log, log, version
 	if c.Threads > 0 {
 		runtime.GOMAXPROCS(c.Threads)

@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
-	"unicode"
-	"unicode/utf8"
+
+	"github.com/cairn-kv/cairn/cmd/internal/printable"
 )
 
 const defaultDBFile = "data.db"
@@ -43,7 +43,7 @@ func quote(word string) string {
 	if regexp.MustCompile(`^[\w@%+=:,./-]+$`).MatchString(word) {
 		return word
 	}
-	if utf8.ValidString(word) && !strings.ContainsFunc(word, unicode.IsControl) && !strings.ContainsAny(word, "`;") {
+	if printable.Line(word) == word && !strings.ContainsAny(word, "`;") {
 		return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 	}
 	var format []byte

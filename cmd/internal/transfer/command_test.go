@@ -4,14 +4,14 @@ import (
 	"os/exec"
 	"strings"
 	"testing"
-	"unicode"
-	"unicode/utf8"
+
+	"github.com/cairn-kv/cairn/cmd/internal/printable"
 )
 
 func TestQuotedWordsSurviveAMessageAndAShell(t *testing.T) {
-	for _, word := range []string{"plain", "", "it's $HOME", "~/*", "é", "caf\xe9", "a\tb\nc", "-`%s\\n`!", "a:; b"} {
+	for _, word := range []string{"plain", "", "it's $HOME", "~/*", "é", "caf\xe9", "a\tb\nc", "-`%s\\n`!", "a:; b", "a\u202eb"} {
 		quoted := quote(word)
-		if !utf8.ValidString(quoted) || strings.ContainsFunc(quoted, unicode.IsControl) || strings.ContainsAny(quoted, "`;") {
+		if printable.Line(quoted) != quoted || strings.ContainsAny(quoted, "`;") {
 			t.Errorf("a message would alter %q", quoted)
 		}
 		if got, err := exec.Command("sh", "-c", "printf '[%s]' "+quoted).Output(); err != nil || string(got) != "["+word+"]" {
