@@ -12,7 +12,7 @@ NFPM                  := bin/tools/nfpm-$(NFPM_VERSION)
 
 PROFILE := cmd/packaging/cairn.pgo
 
-.PHONY: profile bench torture dist check-dist static build run test lint api record-api compat microbench install uninstall clean
+.PHONY: profile bench torture dist check-dist static build run test test-binary-race lint api record-api compat microbench install uninstall clean
 
 # Builds bin/cairn.
 build:
@@ -32,6 +32,10 @@ run: build
 # The race detector would otherwise wait a second at the end of each package.
 test:
 	GORACE=atexit_sleep_ms=50 $(GO) test -race -count=1 ./...
+
+# make test builds the binary that cmd/cairn's tests start without the race detector. This builds it with.
+test-binary-race:
+	$(GO) test -count=1 -timeout 20m ./cmd/cairn -binary.race
 
 lint: api $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on:" $$unformatted; exit 1; }

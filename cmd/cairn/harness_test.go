@@ -34,16 +34,24 @@ var binary string
 func TestMain(m *testing.M) {
 	holdSmallDisk()
 	flag.DurationVar(&patience, "patience", patience, "how long a process may run")
+	flag.Parse()
 	dir, err := os.MkdirTemp("", "cairn")
 	if err != nil {
 		panic(err)
 	}
 	binary = filepath.Join(dir, "cairn")
-	if output, err := exec.Command("go", "build", "-o", binary, ".").CombinedOutput(); err != nil {
+	build := exec.Command("go", "build", fmt.Sprint("-race=", *raceBinary), "-o", binary, ".")
+	output, err := build.CombinedOutput()
+	if err != nil {
 		panic(fmt.Sprintf("%v: %s", err, output))
 	}
-	status := m.Run()
-	if err := os.RemoveAll(dir); err != nil {
+	var status int
+	if *raceBinary {
+		status, err = runWatchingRaces(m)
+	} else {
+		status = m.Run()
+	}
+	if err := errors.Join(err, os.RemoveAll(dir)); err != nil {
 		panic(err)
 	}
 	os.Exit(status)
