@@ -58,7 +58,10 @@ func (g *generator) meta() request {
 func (g *generator) badKey() request {
 	command := g.pick("mg", "md", "ma")
 	if !g.old && g.IntN(2) == 0 {
-		return request{text: g.pick(command, "ms", "ms a", "me")}
+		return request{text: g.pick("ms a", "me")}
+	}
+	if g.old && g.IntN(4) == 0 {
+		return request{text: g.pick(command, "ms")}
 	}
 	return request{text: command + " " + g.pick("? b", strings.Repeat("k", 251))}
 }

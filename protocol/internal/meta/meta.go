@@ -35,7 +35,7 @@ func (d *Dialect) Run(letter byte, args [][]byte) error {
 	case letter == 'e':
 		d.debug(args)
 	case len(args) == 0:
-		d.stream.WriteString(line.BadFormat)
+		d.stream.WriteString(line.Unknown)
 	case letter == 's':
 		return d.set(args)
 	default:

@@ -66,7 +66,7 @@ func (r *request) lifeOfNew() store.Time {
 func (r *request) parse(s *command.Service, key []byte, flags [][]byte) (refusal string) {
 	r.flagSet = flagSet{delta: 1}
 	if len(flags) > maxFlags {
-		return "CLIENT_ERROR options flags are too long\r\n"
+		return "CLIENT_ERROR options flags too long\r\n"
 	}
 	for _, word := range flags {
 		flag := word[0]
