@@ -80,15 +80,18 @@ func newSpecimen(t *testing.T, random *rand.Rand, killed bool, logDir string) *s
 			_, err := r.Flush(0)
 			must(t, err)
 			clear(s.items)
-		case 2:
-			for i := range 300 { // so that segments with no values come between the others, and are removed
+		case 2, 5:
+			// Segments with no values so come between the others. The first ones are removed, and the last replayed.
+			for i := range 300 {
 				key := specimenKey(random.IntN(specimenKeys))
 				s.items[key] = strings.Repeat(fmt.Sprint(i%10), 400)
 				s.earlier[key] = append(s.earlier[key], s.items[key])
 				must(t, r.Wait(r.set(key, s.items[key])))
 			}
-			must(t, r.TrimLogs(t.Context()))
-			must(t, r.Compact(t.Context(), store.Span{To: []byte(specimenKey(specimenKeys / 2))}))
+			if round == 2 {
+				must(t, r.TrimLogs(t.Context()))
+				must(t, r.Compact(t.Context(), store.Span{To: []byte(specimenKey(specimenKeys / 2))}))
+			}
 		case 1, 3, 4:
 			must(t, r.FlushMemtable())
 		}

@@ -2,6 +2,7 @@ package store_test
 
 import (
 	"math/rand/v2"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -13,8 +14,8 @@ import (
 )
 
 // failSyncIn leaves the rig closed, as a server leaves its disk if it stops at the first failing sync
-// of a wanted file during work.
-func (r *rig) failSyncIn(work func(), wanted func(path string) bool, seed uint64) {
+// of a wanted file during work. It returns that file.
+func (r *rig) failSyncIn(work func(), wanted func(path string) bool, seed uint64) (path string) {
 	failed := make(chan remains, 1)
 	r.setHook(func(op errorfs.Op) error {
 		if !isSync(op) || !wanted(op.Path) {
@@ -22,6 +23,7 @@ func (r *rig) failSyncIn(work func(), wanted func(path string) bool, seed uint64
 		}
 		r.hook.Store(nil)
 		left, cache, err := disktest.FailSync(r.disk, op.Path, rand.New(rand.NewPCG(seed, 0)))
+		path = op.Path
 		failed <- remains{left, cache}
 		return err
 	})
@@ -29,6 +31,7 @@ func (r *rig) failSyncIn(work func(), wanted func(path string) bool, seed uint64
 	left := <-failed
 	r.abandon(left.disk)
 	r.cache = left.cache
+	return path
 }
 
 func TestStartAfterAFailedSyncTrustsOnlyTheDevice(t *testing.T) {
@@ -41,12 +44,15 @@ func TestStartAfterAFailedSyncTrustsOnlyTheDevice(t *testing.T) {
 				must(t, r.Wait(r.set("early", "v")))
 				must(t, r.FlushMemtable())
 				must(t, r.Wait(r.set("k", "old")))
-				r.failSyncIn(func() {
+				failed := r.failSyncIn(func() {
 					must(t, r.Wait(r.set("k", largeValue("new", 20_000))))
 					must(t, r.TrimLogs(t.Context()))
 				}, wanted, seed)
 
 				r.open()
+				if dir := filepath.Dir(failed); files(t, r.cache.Over(r.disk), dir)[failed] != files(t, r.disk, dir)[failed] {
+					t.Fatalf("the store reads %s from the cache", failed)
+				}
 				shown, _ := r.get("k")
 				if shown != "old" && shown != largeValue("new", 20_000) {
 					t.Fatalf("after the restart the item is %.40q", shown)

@@ -26,16 +26,19 @@ func cutPower(t *testing.T, sites []*site, failedSync bool, atCut func()) {
 	}
 }
 
-// All three sites lose power at one instant, and only two come back at first. One time in three they
+// All three sites lose power at one instant, and only two come back at first. One time in four they
 // stop at a failed sync instead, and the next cut shows whether they have trusted the system's cache.
 func TestGroupSurvivesPowerCuts(t *testing.T) {
 	t.Parallel()
 	l := newGroupLoad(t)
 	for cut := range *tortureGroupCuts {
-		l.startAll()
-		l.awaitWork()
+		failsSync, followsFailedSync := cut%4 == 1, cut%4 == 2
+		if !followsFailedSync { // or the files in doubt might be gone by the cut
+			l.startAll()
+			l.awaitWork()
+		}
 		var owed map[string]int64
-		cutPower(t, l.sites, cut%3 == 0, func() { owed = l.owed() })
+		cutPower(t, l.sites, failsSync, func() { owed = l.owed() })
 		l.stopAll()
 		for _, s := range l.sites {
 			must(t, s.Close())
@@ -51,7 +54,9 @@ func TestGroupSurvivesPowerCuts(t *testing.T) {
 		l.random.Shuffle(len(l.sites), func(i, j int) { l.sites[i], l.sites[j] = l.sites[j], l.sites[i] })
 		for _, s := range l.sites[:2] {
 			s.open()
-			l.start(s, false) // as a server starts its crawler, whether or not there is a leader
+			if !failsSync {
+				l.start(s, false) // as a server starts its crawler, whether or not there is a leader
+			}
 		}
 		l.expectKept(l.sites[0], owed)
 		l.expectKept(l.sites[1], owed)

@@ -115,8 +115,10 @@ func (s *simulation) cycle(aim activity) {
 		s.options.LogDir = simLogDir
 		s.restart()
 	}
-	for range s.random.IntN(20) {
-		s.work(anything)
+	if s.cache == nil { // or a flush might make up for a start that has trusted the cache
+		for range s.random.IntN(20) {
+			s.work(anything)
+		}
 	}
 	s.arm(aim, s.noteCut)
 	var disk *remains
