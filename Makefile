@@ -28,14 +28,14 @@ static:
 run: build
 	exec bin/cairn $(ARGS)
 
-# Go's cache of results cannot see into the binary that cmd/cairn's tests build.
+# Go's cache of results cannot see into the binary that cmd/endtoend's tests build.
 # The race detector would otherwise wait a second at the end of each package.
 test:
 	GORACE=atexit_sleep_ms=50 $(GO) test -race -count=1 ./...
 
-# make test builds the binary that cmd/cairn's tests start without the race detector. This builds it with.
+# make test builds the binary that cmd/endtoend's tests start without the race detector. This builds it with.
 test-binary-race:
-	$(GO) test -count=1 -timeout 20m ./cmd/cairn -binary.race
+	$(GO) test -count=1 -timeout 20m ./cmd/endtoend -binary.race
 
 lint: api $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on:" $$unformatted; exit 1; }
@@ -53,7 +53,7 @@ record-api: api
 # Runs other people's clients against Cairn, and compares it with memcached.
 # .ci/run lists their packages.
 compat:
-	$(GO) test -count=1 -tags compat -run Compat ./cmd/cairn ./protocol
+	$(GO) test -count=1 -tags compat -run Compat ./cmd/endtoend ./protocol
 
 # Runs the fault tests at length. The defaults are the short form.
 SEED     ?= 1
@@ -72,17 +72,17 @@ torture:
 	$(TORTURE) ./store -run 'Damage|Repair|Scrub|SnapshotIsEnded|Dead|FailsTheStore' -torture.damage $(DAMAGE) -torture.seed $(SEED)
 	$(TORTURE) ./store -run ArchiveMatchesAModel -torture.moments $(MOMENTS) -torture.seed $(SEED)
 	$(TORTURE) ./protocol -run 'Linearizable|Stall|Silent|Stops|Limit|Login|Descriptors' -torture.rounds $(ROUNDS) -torture.seed $(SEED)
-	$(TORTURE) ./cmd/cairn -run 'Kill|Damaged|Manifest|Mistakes|Disk|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
+	$(TORTURE) ./cmd/endtoend -run 'Kill|Damaged|Manifest|Mistakes|Disk|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
 	$(TORTURE) ./rangeops -run Forecast -torture.destinations
 	$(TORTURE) ./compaction -run 'Small.*Items' -torture.eviction
-	$(TORTURE) ./cmd/cairn -run 'CapEvicts|CacheGoesOn' -torture.eviction -patience 10m
-	$(TORTURE) ./cmd/cairn -run 'GroupLosesNothing|LinearizableOnEverySite|FollowersRead|DrainLoses|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m
+	$(TORTURE) ./cmd/endtoend -run 'CapEvicts|CacheGoesOn' -torture.eviction -patience 10m
+	$(TORTURE) ./cmd/endtoend -run 'GroupLosesNothing|LinearizableOnEverySite|FollowersRead|DrainLoses|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m
 	set -e; for package in ./protocol ./store/backup ./store/internal/archive ./store/internal/wal ./cmd/internal/transfer; do \
 		for target in $$($(GO) test -list '^Fuzz' $$package | grep '^Fuzz'); do \
 			$(GO) test $$package -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s; \
 		done; \
 	done
-	$(TORTURE) ./cmd/cairn -run '^$$' -bench 'Memory|Connections' -benchtime 1x -memory.items $(ITEMS) -patience 1h
+	$(TORTURE) ./cmd/endtoend -run '^$$' -bench 'Memory|Connections' -benchtime 1x -memory.items $(ITEMS) -patience 1h
 
 # Runs Cairn beside memcached. Give other peers as PEERS="NAME=HOST:PORT ...", and
 # flags as BENCH="-only get".
@@ -98,7 +98,7 @@ profile:
 
 # Runs the Go benchmarks.
 microbench:
-	$(GO) test -run '^$$' -bench . -benchmem $(BENCHFLAGS) $$($(GO) list ./... | grep -v /cmd/cairn)
+	$(GO) test -run '^$$' -bench . -benchmem $(BENCHFLAGS) $$($(GO) list ./... | grep -v /cmd/endtoend)
 
 # BUILD is the target whose binary is installed: build or static.
 BUILD := build
@@ -135,7 +135,7 @@ dist: $(NFPM)
 
 # Serves from the unpacked image, measures that binary's memory, and runs the package's scripts.
 check-dist: dist
-	$(GO) test -count=1 -timeout 0 ./cmd/cairn -run TestDist -bench DistMemory -benchtime 1x -memory.items $(ITEMS) -patience 1h -dist "$(CURDIR)/bin/dist"
+	$(GO) test -count=1 -timeout 0 ./cmd/endtoend -run TestDist -bench DistMemory -benchtime 1x -memory.items $(ITEMS) -patience 1h -dist "$(CURDIR)/bin/dist"
 
 # Leaves ./cairn-data alone.
 clean:

@@ -1,0 +1,144 @@
+package endtoend
+
+import (
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func sample(t testing.TB, name string) string {
+	path, err := filepath.Abs("testdata/memcachedb/" + name)
+	must(t, err)
+	return path
+}
+
+func readFile(t testing.TB, path string) string {
+	t.Helper()
+	content, err := os.ReadFile(path)
+	must(t, err)
+	return string(content)
+}
+
+// startAsMemcachedb runs the binary under that name, on loopback.
+func startAsMemcachedb(t *testing.T, dir string, args ...string) *server {
+	link := filepath.Join(t.TempDir(), "memcachedb")
+	must(t, os.Symlink(binary, link))
+	return launch(t, command(t, dir, link, append([]string{"-l127.0.0.1", "-p-1", "-H", dir}, args...)...))
+}
+
+func (c *client) expectExactly(request, reply string) {
+	c.t.Helper()
+	c.send(request + "mn\r\n")
+	got := make([]byte, len(reply)+len("MN\r\n"))
+	if _, err := io.ReadFull(c.Reader, got); err != nil || string(got) != reply+"MN\r\n" {
+		c.t.Fatalf("%q was answered with %.300q (%v), want %.300q", request, got, err, reply)
+	}
+}
+
+func TestMemcachedbTranscript(t *testing.T) {
+	dir := t.TempDir()
+	s := startAsMemcachedb(t, dir, "-Nm64", "-A4096", "-E")
+	c := s.dial()
+	for line := range strings.Lines(readFile(t, sample(t, "transcript.jsonl"))) {
+		var step struct{ Send, Reply string }
+		must(t, json.Unmarshal([]byte(line), &step))
+		if step.Send == "" {
+			// Where memcachedb was given time, ask whether the item would ever expire.
+			c.do("mg ttl t\r\n", "HD t-1")
+			continue
+		}
+		c.expectExactly(step.Send, step.Reply)
+	}
+	c.do("rget 1 1 0 c\r\n", "VALUE c 0 1", "C")
+
+	got := fmt.Sprint(s.dial().stats("bdb"))
+	for _, want := range []string{"env_home:" + dir + " ", "log_home:" + dir + " ", "cache_size:0/67108864/1", "txn_nosync:1", "db_type:pebble"} {
+		if !strings.Contains(got, want) {
+			t.Errorf("stats bdb lacks %s: %s", want, got)
+		}
+	}
+	eventually(t, "the tuning flags are mentioned", func() bool { return strings.Contains(s.logs(), "have no effect: -A -E") })
+}
+
+// expectSampleItems checks a data directory against items.jsonl.
+func expectSampleItems(t *testing.T, dir string) {
+	t.Helper()
+	var all, page string
+	pageSize := 0
+	for line := range strings.Lines(readFile(t, sample(t, "items.jsonl"))) {
+		var it struct {
+			Key   string `json:"key_hex"`
+			Value string `json:"value_hex"`
+			Flags uint32
+		}
+		must(t, json.Unmarshal([]byte(line), &it))
+		key, _ := hex.DecodeString(it.Key)
+		value, _ := hex.DecodeString(it.Value)
+		reply := fmt.Sprintf("VALUE %s %d %d\r\n%s\r\n", key, it.Flags, len(value), value)
+		if all += reply; pageSize < 100 {
+			page, pageSize = page+reply, pageSize+1
+		}
+	}
+	s := startAsMemcachedb(t, dir, "-I", "1k") // less than the largest value
+	s.dial().expectExactly("rget ! ~ 0 0 100\r\n", page+"END\r\n")
+	s.dial().expectExactly("rget 1 1 0 \x00\r\n", all+"END\r\n")
+	s.stop()
+}
+
+func TestImportOfBerkeleyDumps(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"btree.dump", "btree-print.dump", "hash.dump"} {
+		fromFile, fromPipe := t.TempDir(), t.TempDir()
+		succeed(t, "", "import", "-H", fromFile, sample(t, name))
+		expectSampleItems(t, fromFile)
+
+		// A dump that is cut short leaves a directory that will not be served until it is whole.
+		text := strings.ReplaceAll(readFile(t, sample(t, name)), "\n", "\r\n")
+		runWithInput(t, "", text[:len(text)-200], "import", "-H", fromPipe, "-").expectFailure(t, 1, "record ")
+		run(t, "", "-p", "-1", "-H", fromPipe).expectFailure(t, 1, "has not finished; run it again: "+binary+" import -H "+fromPipe+" -")
+		if r := runWithInput(t, "", text, "import", "-H", fromPipe, "-"); r.status != 0 {
+			t.Fatalf("%+v", r)
+		}
+		expectSampleItems(t, fromPipe)
+	}
+}
+
+// sampleHome returns a memcachedb home directory with an awkward name.
+func sampleHome(t *testing.T) string {
+	home := filepath.Join(t.TempDir(), "it's home")
+	must(t, os.Mkdir(home, 0o700))
+	must(t, os.WriteFile(home+"/data.db", []byte(readFile(t, sample(t, "data.db"))), 0o600))
+	return home
+}
+
+func TestMissingToolsAreNamed(t *testing.T) {
+	home := sampleHome(t)
+	cmd := command(t, "", binary, "import", "-H", home, home)
+	cmd.Env = append(cmd.Env, "PATH="+t.TempDir())
+	runCommand(t, cmd).expectFailure(t, 1, "db5.3-util")
+	run(t, "", "-p", "-1", "-H", home).expectFailure(t, 1, "holds a memcachedb database that has not been imported")
+	if left, err := os.ReadDir(home); err != nil || len(left) != 1 {
+		t.Errorf("the home holds %v: %v", left, err)
+	}
+	// Importing something else is not the migration.
+	runWithInput(t, "", "cairn dump 1\nend 0\n", "import", "-H", home, "-")
+	run(t, "", "-p", "-1", "-H", home, "-G", "logs").expectFailure(t, 1, " -G logs ")
+}
+
+func TestImportFromALiveCairn(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	s := start(t, dir)
+	c := s.dial()
+	c.fill("k", 250, "v")
+	c.do("ms AP8KICUl 2 b F4294967295 T4102444800\r\n\r\n\r\n", "HD")
+	succeed(t, dir, "import", "-H", "copy", "--from", s.address())
+	if want, got := succeed(t, dir, "dump"), succeed(t, dir, "dump", "-H", "copy"); got != want {
+		t.Errorf("the copy is %.200q, want %.200q", got, want)
+	}
+}
