@@ -9,6 +9,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/bucket"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/testhook"
 )
 
 // The defaults and the limits of ArchiveOptions.
@@ -66,17 +67,14 @@ type ArchiveOptions struct {
 	// Backlog bounds the bytes of log that are kept only because the archive lacks them. Beyond it the
 	// archive has a gap. It is in addition to Options.MaxDisk, and by default at most a quarter of that.
 	Backlog int64
-
-	// Tests lower these.
-	minReplay int64
-	partSize  int
 }
 
 func (o ArchiveOptions) withDefaults(maxDisk int64) (ArchiveOptions, error) {
 	if o.To.Path == "" {
 		return ArchiveOptions{}, nil
 	}
-	o.Every, o.Keep, o.minReplay = cmp.Or(o.Every, DefaultArchiveEvery), cmp.Or(o.Keep, DefaultArchiveKeep), cmp.Or(o.minReplay, minReplay)
+	o.Every = cmp.Or(o.Every, DefaultArchiveEvery)
+	o.Keep = cmp.Or(o.Keep, DefaultArchiveKeep)
 	o.Backlog = cmp.Or(o.Backlog, min(DefaultArchiveBacklog, cmp.Or(maxDisk/4, DefaultArchiveBacklog)))
 	if o.Every < MinArchiveEvery || o.Keep < MinArchiveKeep || o.Backlog < 0 {
 		return o, fmt.Errorf("an archive is sent at most every %v, is kept for at least %v, and has no negative backlog", MinArchiveEvery, MinArchiveKeep)
@@ -111,9 +109,10 @@ func (db *DB) startArchiver(m *Member) error {
 	if db.archive == nil {
 		return nil
 	}
+	hooks := testhook.Of(&db.options)
 	c := archive.Config{
 		Archive: db.archive, Dir: db.dir, Logger: db.options.Logger, Now: func() int64 { return int64(db.Now()) },
-		Every: o.Every, Keep: o.Keep, Backlog: o.Backlog, MinCost: o.minReplay, PartSize: o.partSize,
+		Every: o.Every, Keep: o.Keep, Backlog: o.Backlog, MinCost: cmp.Or(hooks.MinReplay, minReplay), PartSize: hooks.PartSize,
 		Group: func() string { return "" }, Leads: func() bool { return true },
 		DiskLow: db.space.DiskLow, Rest: db.throttle.Rest,
 	}

@@ -41,9 +41,12 @@ func archiveOnS3(t *testing.T) (store.Archive, *s3test.Server) {
 }
 
 // newArchivingRig returns once the archive has its first base.
-func newArchivingRig(t *testing.T, o store.ArchiveOptions) *rig {
+func newArchivingRig(t *testing.T, o store.ArchiveOptions) *rig { return newSizedRig(t, o, 0, 0) }
+
+// newSizedRig has a new base due after minReplay bytes of log, and sends it in parts of the given size.
+func newSizedRig(t *testing.T, o store.ArchiveOptions, minReplay int64, partSize int) *rig {
 	o.Every = store.MinArchiveEvery
-	r := newRig(t, store.Options{Archive: o, SegmentSize: 64 << 10})
+	r := newRig(t, store.Options{Archive: o, SegmentSize: 64 << 10}.WithSizes(minReplay, partSize))
 	r.awaitArchive()
 	return r
 }
@@ -276,7 +279,8 @@ func TestRestoresProgressReachesItsTotals(t *testing.T) {
 	for i := range 50 {
 		r.set(fmt.Sprint(i), largeValue("k", 20_000))
 	}
-	r.options.Archive = store.ArchiveOptions{To: a, Every: store.MinArchiveEvery}.WithSizes(0, 256<<10)
+	r.options.Archive = store.ArchiveOptions{To: a, Every: store.MinArchiveEvery}
+	r.options = r.options.WithSizes(0, 256<<10)
 	r.restart()
 	r.awaitArchive()
 	r.archiveWrite("1")

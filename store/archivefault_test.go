@@ -65,7 +65,8 @@ func TestServerMakesUpForAnArchiveThatVanishesDuringABase(t *testing.T) {
 	r := newRig(t, store.Options{})
 	r.set("a", "1")
 	r.set("k", "2")
-	r.options.Archive = store.ArchiveOptions{To: a}.WithSizes(0, 1)
+	r.options.Archive = store.ArchiveOptions{To: a}
+	r.options = r.options.WithSizes(0, 1)
 	r.restart()
 	r.awaitArchive()
 	r.restart()
@@ -78,7 +79,7 @@ func TestServerMakesUpForAnArchiveThatVanishesDuringABase(t *testing.T) {
 func TestBaseIsWholeOnlyOnceTheLogHasReachedIt(t *testing.T) {
 	t.Parallel()
 	a, server := archiveOnS3(t)
-	r := newArchivingRig(t, store.ArchiveOptions{To: a}.WithSizes(1, 0))
+	r := newSizedRig(t, store.ArchiveOptions{To: a}, 1, 0)
 	var sending sync.RWMutex
 	var sent atomic.Pointer[string] // the stamp at which the latest piece ends
 	var ahead atomic.Bool

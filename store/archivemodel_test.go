@@ -126,7 +126,7 @@ func TestArchiveMatchesAModel(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			to := place(t)
-			r := newArchivingRig(t, store.ArchiveOptions{To: to}.WithSizes(300<<10, 16<<10))
+			r := newSizedRig(t, store.ArchiveOptions{To: to}, 300<<10, 16<<10)
 			m := &archiveModel{rig: r, random: rand.New(rand.NewPCG(*tortureSeed, uint64(len(name)))), items: map[string]archivedItem{}}
 			for len(m.moments) < *tortureMoments {
 				for range 1 + m.random.IntN(12) {

@@ -20,6 +20,7 @@ import (
 
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/repair"
 )
 
 var damageRounds = flag.Int("torture.damage", 0, "how many directories to damage in every way")
@@ -237,10 +238,10 @@ func (r *rig) scanAll() (map[string]string, error) {
 	return all, err
 }
 
-func repairOn(t *testing.T, fs vfs.FS, dryRun bool) (store.RepairResult, string) {
+func repairOn(t *testing.T, fs vfs.FS, dryRun bool) (repair.Result, string) {
 	t.Helper()
 	var report strings.Builder
-	result, err := store.Repair(t.Context(), rigDir, store.RepairOptions{Report: &report, DryRun: dryRun}.WithFS(fs))
+	result, err := repair.Run(t.Context(), repair.Config{FS: fs, Dir: rigDir, DryRun: dryRun, Report: &report, Progress: func(string, int64) {}, Now: time.Now()})
 	must(t, err)
 	return result, report.String()
 }
@@ -264,14 +265,14 @@ func (s *specimen) expectHonestRepair(t *testing.T, r *rig, spoiled ...string) (
 		t.Fatal("a dry run has changed the directory")
 	}
 	result, report := repairOn(t, r.disk, false)
-	if foreseen.Contents != result.Contents || forecast != report {
-		t.Fatalf("a dry run kept %v and said:\n%s\nThe repair kept %v and said:\n%s", foreseen.Contents, forecast, result.Contents, report)
+	if foreseen.Items != result.Items || foreseen.Bytes != result.Bytes || forecast != report {
+		t.Fatalf("a dry run kept %v and said:\n%s\nThe repair kept %v and said:\n%s", foreseen, forecast, result, report)
 	}
 	if !result.Damaged && !maps.Equal(before, files(t, r.disk, "/")) {
 		t.Fatal("a repair that found nothing has changed the directory")
 	}
-	if again, report := repairOn(t, r.disk, false); again.Damaged || again.Contents != result.Contents {
-		t.Fatalf("a second repair kept %v of %v, and said:\n%s", again.Contents, result.Contents, report)
+	if again, report := repairOn(t, r.disk, false); again.Damaged || again.Items != result.Items || again.Bytes != result.Bytes {
+		t.Fatalf("a second repair kept %v of %v, and said:\n%s", again, result, report)
 	}
 	r.powerCut()
 	got, err := r.scanAll()

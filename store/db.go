@@ -22,6 +22,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/space"
 	"github.com/cairn-kv/cairn/store/internal/tally"
+	"github.com/cairn-kv/cairn/store/internal/testhook"
 	"github.com/cairn-kv/cairn/store/internal/throttle"
 	"github.com/cairn-kv/cairn/store/internal/tier"
 )
@@ -135,7 +136,7 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 	}
 	changed := make(chan struct{}, 1)
 	db.dir, err = datadir.Open(path, datadir.Config{
-		FS: options.fs, Budget: options.budget(), LogDir: options.LogDir, Member: options.member, Logger: options.Logger,
+		FS: testhook.Of(&options).FS, Budget: options.budget(), LogDir: options.LogDir, Member: options.member, Logger: options.Logger,
 		OpenFiles: options.MaxOpenFiles, SegmentSize: options.SegmentSize, FilterSize: options.filterMemory(), Hold: options.Archive.Backlog, Now: func() int64 { return int64(db.Now()) },
 		OnChange: func() {
 			select {
@@ -168,6 +169,9 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), db.dir.Close(), db.tier.Close())
+	}
+	if parts := testhook.Of(&options).Parts; parts != nil {
+		*parts = testhook.Parts{Dir: db.dir, Commits: db.commits, Archiver: &db.archiver}
 	}
 	db.space.Start()
 	return db, nil

@@ -9,11 +9,12 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/commit"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/testhook"
 )
 
 // WithFS returns o with its file system replaced.
 func (o Options) WithFS(fs vfs.FS) Options {
-	o.fs = fs
+	testhook.Of(&o).FS = fs
 	return o
 }
 
@@ -41,12 +42,6 @@ func (db *DB) FiltersFit() bool {
 func (m *Member) SyncAfterFailure(cause error) error {
 	m.group.Fail(cause)
 	return m.replica.Machine().Sync(1 << 40)
-}
-
-// WithFS returns o with its file system replaced.
-func (o RepairOptions) WithFS(fs vfs.FS) RepairOptions {
-	o.fs = fs
-	return o
 }
 
 // Tick makes it seem to the watchdog that so many seconds have passed.
@@ -79,8 +74,9 @@ func (db *DB) ChangeFlagsHere(key string) error {
 }
 
 // WithSizes returns o with a new base due after so many bytes of log, and sent in parts of the given size.
-func (o ArchiveOptions) WithSizes(minReplay int64, partSize int) ArchiveOptions {
-	o.minReplay, o.partSize = minReplay, partSize
+func (o Options) WithSizes(minReplay int64, partSize int) Options {
+	hooks := testhook.Of(&o)
+	hooks.MinReplay, hooks.PartSize = minReplay, partSize
 	return o
 }
 

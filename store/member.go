@@ -16,6 +16,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/forward"
 	"github.com/cairn-kv/cairn/store/internal/reads"
 	"github.com/cairn-kv/cairn/store/internal/replica"
+	"github.com/cairn-kv/cairn/store/internal/testhook"
 )
 
 // DefaultLogSize is the default of GroupOptions.LogSize, unless an eighth of Options.MaxDisk is less.
@@ -172,7 +173,7 @@ func openReplica(db *DB, g GroupOptions) (*replica.Replica, error) {
 		Snapshot: db.snapshotForHash, Now: func() int64 { return int64(db.Now()) }, VerifyEvery: g.VerifyEvery,
 	}, consensus.Config{
 		DataDir: db.dir.Path, Address: g.Address, Listener: g.Listener, Found: g.Found, Join: g.Join, Replica: g.Replica,
-		Settings: g.Settings, LogSize: logSize, ElectionTimeout: g.ElectionTimeout, Logger: db.options.Logger, LogFS: db.options.fs,
+		Settings: g.Settings, LogSize: logSize, ElectionTimeout: g.ElectionTimeout, Logger: db.options.Logger, LogFS: testhook.Of(&db.options).FS,
 	})
 }
 

@@ -6,6 +6,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/cairn-kv/cairn/store/internal/testhook"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -76,10 +77,12 @@ type Options struct {
 	// Clock decides when items expire. The default is time.Now.
 	Clock func() time.Time
 
-	fs vfs.FS // tests replace it to cut the power
+	testHooks
 
 	member bool // of a group
 }
+
+type testHooks = testhook.Hidden
 
 func (o Options) withDefaults() (Options, error) {
 	if o.Memory == 0 {
@@ -103,8 +106,8 @@ func (o Options) withDefaults() (Options, error) {
 	if o.Logger == nil {
 		o.Logger = hclog.NewNullLogger()
 	}
-	if o.fs == nil {
-		o.fs = vfs.Default
+	if hooks := testhook.Of(&o); hooks.FS == nil {
+		hooks.FS = vfs.Default
 	}
 	var err error
 	o.Archive, err = o.Archive.withDefaults(o.MaxDisk)

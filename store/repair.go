@@ -26,8 +26,6 @@ type RepairOptions struct {
 
 	// Progress, if set, is told of work as it is done: what kind, and how many more bytes.
 	Progress func(phase string, bytes int64)
-
-	fs vfs.FS // tests replace it to cut the power
 }
 
 // RepairResult describes a repair.
@@ -53,9 +51,6 @@ func Repair(ctx context.Context, dir string, options RepairOptions) (RepairResul
 	c := repair.Config{
 		FS: vfs.Default, Dir: dir, DryRun: options.DryRun, LeaveGroup: options.LeaveGroup,
 		Report: options.Report, Progress: options.Progress, Now: time.Now(),
-	}
-	if options.fs != nil {
-		c.FS = options.fs
 	}
 	if c.Report == nil {
 		c.Report = io.Discard

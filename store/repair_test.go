@@ -3,6 +3,7 @@ package store_test
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"maps"
 	"math/rand/v2"
@@ -19,6 +20,7 @@ import (
 
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/repair"
 )
 
 // newest returns the file with the highest number among those that pass, and its size.
@@ -111,7 +113,7 @@ func TestRepairGivesNothingUpForAnErrorThatIsNotDamage(t *testing.T) {
 			}
 			return nil
 		}))
-		if _, err := store.Repair(t.Context(), rigDir, store.RepairOptions{}.WithFS(faulty)); !errors.Is(err, cause) || !maps.Equal(before, files(t, r.disk, rigDir)) {
+		if _, err := repair.Run(t.Context(), repair.Config{FS: faulty, Dir: rigDir, Report: io.Discard, Progress: func(string, int64) {}, Now: time.Now()}); !errors.Is(err, cause) || !maps.Equal(before, files(t, r.disk, rigDir)) {
 			t.Errorf("after %v, got %v", cause, err)
 		}
 	}
