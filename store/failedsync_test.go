@@ -80,5 +80,5 @@ func TestRepairAfterAFailedSyncTrustsOnlyTheDevice(t *testing.T) {
 	must(t, r.disk.Remove(rigDir+"/FORMAT"))
 	repairOn(t, r.cache.Over(r.disk), false)
 	r.powerCut()
-	r.expect("k", "old")
+	r.expect("k", largeValue("new", 20_000))
 }

@@ -143,7 +143,7 @@ func (l *logStore) load() error {
 		return err
 	}
 	// This site may now acknowledge what an earlier process wrote and never synced.
-	if err := l.log.Reload(); err != nil {
+	if err := l.log.Reload(state.FirstSegment); err != nil {
 		return err
 	}
 	end, err := l.log.Replay(wal.Start(state.FirstSegment), func(r wal.Record) error {

@@ -1,31 +1,68 @@
 package disk
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
+	"io"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// Reload makes reads of a file show just what the device holds. It must come before anything is
-// built on a file that an earlier process was writing.
+// Reload makes sure that the device holds what reads of a file show. It must come before anything
+// is built on a file that an earlier process was writing.
 //
 // That process may have been killed before its fsync, so Reload syncs the file. Or its fsync may
 // have failed. Linux then keeps the unwritten pages in its cache and marks them clean, so that no
-// later fsync writes them. So Reload also drops the file from the cache.
+// later fsync writes them. So Reload compares the cache with the device, and replaces a file that
+// differs with a copy. To drop the pages instead would leave ext4 unable to read that part of the
+// file until it is mounted again.
 func Reload(fsys vfs.FS, path string) error {
-	f, err := fsys.Open(path)
+	cached, err := fsys.Open(path)
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(f.Sync(), f.Close()); err != nil {
+	defer func() { _ = cached.Close() }() // nothing was written
+	if err := cached.Sync(); err != nil {
 		return err
 	}
-	f, err = fsys.Open(path, DropCache{})
+	device, err := fsys.Open(path, BypassCache{})
 	if err != nil {
 		return err
 	}
-	return f.Close()
+	defer func() { _ = device.Close() }()
+	if !differ(cached, device) {
+		return nil
+	}
+	if err := Copy(fsys, path, path); err != nil {
+		return fmt.Errorf("a write to %s has not reached the disk, and cannot be made again: %w", path, err)
+	}
+	return nil
 }
 
-// DropCache is the vfs.OpenOption that drops a file's clean pages from the system's cache.
-type DropCache struct{}
+// differ reports whether the device lacks something that the cache shows. What not even the cache
+// can show is damage, which is left for the file's reader to report.
+func differ(cached, device vfs.File) bool {
+	const chunk = 256 << 10 // Go aligns so large a buffer to a page, as a direct read needs
+	want, got := make([]byte, chunk), make([]byte, chunk)
+	for offset := int64(0); ; offset += chunk {
+		wanted, err := cached.ReadAt(want, offset)
+		if err != nil && !errors.Is(err, io.EOF) {
+			return false
+		}
+		found, err := device.ReadAt(got, offset) // a failure shows as a short read
+		if found < wanted && errors.Is(err, syscall.EINVAL) {
+			return false // the file system takes no such read, so there is no telling
+		}
+		if !bytes.Equal(want[:wanted], got[:found]) {
+			return true
+		}
+		if wanted < chunk {
+			return false
+		}
+	}
+}
+
+// BypassCache is the vfs.OpenOption that has reads go to the device.
+type BypassCache struct{}

@@ -5,9 +5,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Apply implements vfs.OpenOption.
-func (DropCache) Apply(f vfs.File) {
-	if fd := f.Fd(); fd != vfs.InvalidFd {
+// Apply implements vfs.OpenOption. Where the file system has no direct reads, it drops the file's
+// pages from the cache instead.
+func (BypassCache) Apply(f vfs.File) {
+	fd := f.Fd()
+	if fd == vfs.InvalidFd {
+		return
+	}
+	if _, err := unix.FcntlInt(fd, unix.F_SETFL, unix.O_DIRECT); err != nil {
 		_ = unix.Fadvise(int(fd), 0, 0, unix.FADV_DONTNEED) // it fails only for what is not a file
 	}
 }

@@ -1,43 +1,40 @@
 package disk
 
 import (
-	"bytes"
-	"errors"
 	"os"
 	"testing"
-	"unsafe"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sys/unix"
 )
 
-// cachedPages counts the pages of a file that are in the system's cache.
-func cachedPages(t *testing.T, path string, pages int) int {
-	f, err := os.Open(path)
-	must(t, err)
-	mapped, err := unix.Mmap(int(f.Fd()), 0, pages*os.Getpagesize(), unix.PROT_READ, unix.MAP_SHARED)
-	must(t, err)
-	resident := make([]byte, pages)
-	_, _, errno := unix.Syscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&mapped[0])), uintptr(len(mapped)), uintptr(unsafe.Pointer(&resident[0])))
-	must(t, errors.Join(unix.Munmap(mapped), f.Close()))
-	if errno != 0 {
-		t.Fatal(errno)
-	}
-	return pages - bytes.Count(resident, []byte{0})
-}
-
-func TestReloadEmptiesTheSystemsCache(t *testing.T) {
-	const pages = 64
+func TestBypassCacheReadsTheDevice(t *testing.T) {
 	dir := t.TempDir()
 	var system unix.Statfs_t
 	must(t, unix.Statfs(dir, &system))
 	if system.Type != unix.EXT4_SUPER_MAGIC && system.Type != unix.XFS_SUPER_MAGIC {
-		t.Skip("this file system may have no device beneath its cache")
+		t.Skip("this file system may have no direct reads")
 	}
-	path := dir + "/file"
-	must(t, os.WriteFile(path, make([]byte, pages*os.Getpagesize()), 0o600))
-	must(t, Reload(NewGuard(vfs.Default, dir, dir+"/ballast", func() {}), path))
-	if n := cachedPages(t, path, pages); n > 0 {
-		t.Errorf("%d pages are still cached", n)
+	must(t, os.WriteFile(dir+"/file", nil, 0o600))
+	f, err := vfs.Default.Open(dir+"/file", BypassCache{})
+	must(t, err)
+	flags, err := unix.FcntlInt(f.Fd(), unix.F_GETFL, 0)
+	if err != nil || flags&unix.O_DIRECT == 0 {
+		t.Errorf("the file's flags are %#x (%v)", flags, err)
+	}
+	must(t, f.Close())
+}
+
+func TestReloadLeavesASoundFileInPlace(t *testing.T) {
+	path := t.TempDir() + "/file"
+	for _, size := range []int{0, 32, 256 << 10, 300_001} {
+		must(t, os.WriteFile(path, make([]byte, size), 0o600))
+		before, err := os.Stat(path)
+		must(t, err)
+		must(t, Reload(vfs.Default, path))
+		after, err := os.Stat(path)
+		if err != nil || !os.SameFile(before, after) {
+			t.Errorf("a file of %d bytes was replaced (%v)", size, err)
+		}
 	}
 }

@@ -5,4 +5,4 @@ package disk
 import "github.com/cockroachdb/pebble/v2/vfs"
 
 // Apply implements vfs.OpenOption. It does nothing, since only Linux's cache is known to need it.
-func (DropCache) Apply(vfs.File) {}
+func (BypassCache) Apply(vfs.File) {}

@@ -20,6 +20,8 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -28,6 +30,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/record"
+	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
 // Config is store.RepairOptions, with nothing left out.
@@ -193,14 +196,18 @@ func (j *job) examine() (found []*damage.Error, err error) {
 	return found, err
 }
 
-// reload has the repair judge the files as the device has them, since it keeps the segments that it
-// finds sound. A dry run keeps nothing, and may be on a disk that can no longer sync.
+// reload is disk.Reload for the newest segments, since a repair keeps those that it finds sound. A dry
+// run keeps nothing.
 func (j *job) reload() error {
-	if j.DryRun {
-		return nil
+	var numbers []uint64
+	for name := range j.image {
+		if number, ok := wal.ParseName(strings.TrimPrefix(name, disk.LogDir+"/")); ok && !j.DryRun {
+			numbers = append(numbers, number)
+		}
 	}
-	for _, path := range j.image {
-		if err := disk.Reload(j.FS, path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	slices.Sort(numbers)
+	for _, number := range numbers[max(0, len(numbers)-wal.Unsealed):] {
+		if err := disk.Reload(j.FS, j.image[disk.LogDir+"/"+wal.Name(number)]); err != nil {
 			return err
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -32,7 +33,7 @@ func (j *job) commit(staging string) error {
 	}
 	for _, name := range slices.Sorted(maps.Keys(j.image)) {
 		if j.report.setAside[j.image[name]] {
-			if err := vfs.LinkOrCopy(fs, j.image[name], fs.PathJoin(aside, strings.ReplaceAll(name, "/", "-"))); err != nil {
+			if err := vfs.LinkOrCopy(fs, j.image[name], fs.PathJoin(aside, strings.ReplaceAll(name, "/", "-"))); err != nil && !errors.Is(err, syscall.EIO) { // a file under -G is copied, and stays there too
 				return err
 			}
 		}

@@ -76,7 +76,7 @@ func (s *Store) recover() (end wal.Position, err error) {
 	if s.indexed, err = flushedPosition(db); err != nil {
 		return end, err
 	}
-	if err := s.log.Reload(); err != nil {
+	if err := s.log.Reload(s.indexed.Segment); err != nil {
 		return end, err
 	}
 	s.segments = segments{}

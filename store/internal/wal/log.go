@@ -17,6 +17,10 @@ import (
 // MaxSegmentSize bounds Config.SegmentSize.
 const MaxSegmentSize = 1 << 30
 
+// Unsealed is how many of the newest segments may lack a durable seal: the one that is being written,
+// and an unused one after it.
+const Unsealed = 2
+
 // Config describes a Log. One that is only read needs FS and Dir.
 type Config struct {
 	FS  vfs.FS

@@ -134,13 +134,14 @@ func CreateAt(c Config, segment uint64) error {
 	return first.file.Close()
 }
 
-// Reload makes the log read as the device has it, whatever became of the process that wrote it.
-// It comes before a Replay whose records will be shown or stored.
-func (l *Log) Reload() error {
-	// A segment is sealed and synced before its successor is written to. So only the one that was
-	// being written can be in doubt, and at most one unused segment follows it.
+// Reload is disk.Reload for the segments from the given one on. It comes before a Replay whose
+// records will be shown or stored.
+func (l *Log) Reload(from uint64) error {
 	all := l.Segments()
-	for _, s := range all[max(0, len(all)-2):] {
+	for _, s := range all[max(0, len(all)-Unsealed):] {
+		if s.Number < from {
+			continue
+		}
 		dir := l.segments[s.Number].dir
 		if err := disk.SyncDir(l.config.FS, dir); err != nil {
 			return err

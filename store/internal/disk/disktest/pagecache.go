@@ -113,10 +113,8 @@ func (c cachedFS) Rename(oldname, newname string) error {
 }
 
 func (c cachedFS) Open(name string, options ...vfs.OpenOption) (vfs.File, error) {
-	if slices.Contains(options, vfs.OpenOption(disk.DropCache{})) {
-		c.cache.mu.Lock()
-		clear(c.cache.files[name])
-		c.cache.mu.Unlock()
+	if slices.Contains(options, vfs.OpenOption(disk.BypassCache{})) {
+		return c.FS.Open(name, options...)
 	}
 	f, err := c.FS.Open(name, options...)
 	return c.wrap(name, f, err)
