@@ -29,7 +29,7 @@ linters:
             - pkg: github.com/cockroachdb/pebble
               desc: only store imports Pebble
         store:
-          files: ["**/store/**", "!$test"]
+          files: ["**/store/**", "!$test", "!**/storetest/**"]
           deny:
             - pkg: github.com/cairn-kv/cairn/rangeops
             - pkg: github.com/cairn-kv/cairn/compaction

@@ -68,9 +68,11 @@ ITEMS    ?= 500000
 MOMENTS  ?= 60
 TORTURE  := $(GO) test -count=1 -timeout 0
 torture:
-	$(TORTURE) ./store -run 'PowerCuts|Faults|Error|Fail|Descriptors|Clock' -torture.cuts $(CUTS) -torture.groupcuts $(GROUPCUTS) -torture.seed $(SEED)
-	$(TORTURE) ./store -run 'Damage|Repair|Scrub|SnapshotIsEnded|Dead|FailsTheStore' -torture.damage $(DAMAGE) -torture.seed $(SEED)
-	$(TORTURE) ./store -run ArchiveMatchesAModel -torture.moments $(MOMENTS) -torture.seed $(SEED)
+	$(TORTURE) ./store/faults -run 'PowerCuts|Faults|Error|Fail|Descriptors|Clock' -torture.cuts $(CUTS) -torture.groupcuts $(GROUPCUTS) -torture.seed $(SEED)
+	$(TORTURE) ./store/faults -run 'Damage|Repair|Scrub|FailsTheStore' -torture.damage $(DAMAGE) -torture.seed $(SEED)
+	$(TORTURE) ./store -run 'Error|Fail|Damage|SnapshotIsEnded|Dead' -torture.dead
+	$(TORTURE) ./store/internal/repair -run Repair
+	$(TORTURE) ./store/internal/archive -run 'MatchesAModel|Fail|Clock|NamesDamage' -torture.moments $(MOMENTS) -torture.seed $(SEED)
 	$(TORTURE) ./protocol -run 'Linearizable|Stall|Silent|Stops|Limit|Login|Descriptors' -torture.rounds $(ROUNDS) -torture.seed $(SEED)
 	$(TORTURE) ./cmd/endtoend -run 'Kill|Damaged|Manifest|Mistakes|Disk|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
 	$(TORTURE) ./rangeops -run Forecast -torture.destinations

@@ -23,9 +23,9 @@ func TestApplyKeepsAChosenCASForAnyEngine(t *testing.T) {
 func TestEvictionJudgesAgeWithoutChosenCASValues(t *testing.T) {
 	r := newRig(t, store.Options{})
 	large := strings.Repeat("v", 1000)
-	r.write(chosenSet("a", large, math.MaxUint64))
-	r.write(chosenSet("b", "v", 500))
-	r.write(chosenSet("c", large, 1))
+	r.Apply(chosenSet("a", large, math.MaxUint64))
+	r.Apply(chosenSet("b", "v", 500))
+	r.Apply(chosenSet("c", large, 1))
 	must(t, r.FlushMemtable())
 	if s := r.Segments(); len(s) != 1 || s[0].CAS > 3 {
 		t.Errorf("the segments are %+v", s)
@@ -44,18 +44,18 @@ func TestRemovalSparesANewValueWithTheSameChosenCAS(t *testing.T) {
 	for name, remove := range map[string]func(*rig, func(store.Candidate) bool){
 		"sweep": func(r *rig, evict func(store.Candidate) bool) { r.sweep(evict) },
 		"collection": func(r *rig, evict func(store.Candidate) bool) {
-			must(r.t, r.Collect(t.Context(), r.Segments()[0].Number, evict))
+			must(r.T, r.Collect(t.Context(), r.Segments()[0].Number, evict))
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, store.Options{})
-			r.write(chosenSet("k", strings.Repeat("v", 1000), 1)) // which is the value issued, too
-			r.restart()
+			r.Apply(chosenSet("k", strings.Repeat("v", 1000), 1)) // which is the value issued, too
+			r.Restart()
 			remove(r, func(store.Candidate) bool {
-				r.write(chosenSet("k", "new", 1))
+				r.Apply(chosenSet("k", "new", 1))
 				return true
 			})
-			r.expect("k", "new")
+			r.Expect("k", "new")
 		})
 	}
 }
@@ -63,32 +63,22 @@ func TestRemovalSparesANewValueWithTheSameChosenCAS(t *testing.T) {
 func TestChosenCASSurvivesCollectionAndAPowerCut(t *testing.T) {
 	r := newRig(t, store.Options{})
 	large := strings.Repeat("v", 1000)
-	r.write(chosenSet("k", large, 77))
-	r.restart()
+	r.Apply(chosenSet("k", large, 77))
+	r.Restart()
 	must(t, r.Collect(t.Context(), r.Segments()[0].Number, nil))
-	r.powerCut()
+	r.PowerCut()
 	var it store.Item
 	if _, err := r.Get([]byte("k"), &it); err != nil || it.CAS != 77 || it.Version() != 1 || string(it.Value) != large {
 		t.Errorf("got CAS %d, version %d, %d bytes and %v", it.CAS, it.Version(), len(it.Value), err)
 	}
 }
 
-func TestCacheDropsADamagedValueWithAChosenCAS(t *testing.T) {
-	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
-	r.write(chosenSet("k", strings.Repeat("b", 1000), 77))
-	r.restart()
-	segment, _ := r.newest(func(name, content string) bool { return isSegment(name) && strings.Contains(content, "bbbb") })
-	flipBit(t, r.disk, segment, strings.Index(files(t, r.disk, rigDir)[segment], "bbbb")+500, 0)
-	r.expect("k", missing)
-	r.expectStats(store.StatsGeneral, map[string]string{"damaged_items_dropped": "1"})
-}
-
 func TestChosenCASTravelsBetweenSites(t *testing.T) {
 	leader := newSite(t, nil, false)
 	follower := newSite(t, leader, true)
-	written, err := follower.change(chosenSet("k", "v", 77))
+	written, err := follower.Apply(chosenSet("k", "v", 77))
 	must(t, err)
-	_, err = follower.change(store.Change{Op: store.OpTouch, Key: []byte("k"), CAS: 77, Version: written.Version(), Expiry: leader.Now() + store.Second})
+	_, err = follower.Apply(store.Change{Op: store.OpTouch, Key: []byte("k"), CAS: 77, Version: written.Version(), Expiry: leader.Now() + store.Second})
 	must(t, err)
 	for _, s := range []*site{leader, follower} {
 		var it store.Item

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"maps"
 	"runtime"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -12,17 +11,13 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
-// largeValue returns size bytes that differ for each name.
-func largeValue(name string, size int) string {
-	return strings.Repeat(name+",", size/len(name)+1)[:size]
-}
-
 func (r *rig) collectAll(evict func(store.Candidate) bool) {
-	r.t.Helper()
+	r.T.Helper()
 	for _, s := range r.Segments() {
-		must(r.t, r.Collect(r.t.Context(), s.Number, evict))
+		must(r.T, r.Collect(r.T.Context(), s.Number, evict))
 	}
 }
 
@@ -31,22 +26,22 @@ func newLargeRig(t *testing.T, keys int) *rig {
 	r := newRig(t, store.Options{HotMemory: 512, SegmentSize: 2 << 10})
 	for i := range keys {
 		key := fmt.Sprint("k", i)
-		must(t, r.Wait(r.set(key, largeValue(key, 800))))
+		must(t, r.Wait(r.Set(key, largeValue(key, 800))))
 	}
 	return r
 }
 
 func (r *rig) segmentFiles() int {
-	names, err := r.disk.List(rigDir + "/log")
-	must(r.t, err)
+	names, err := r.Disk.List(storetest.Dir + "/log")
+	must(r.T, err)
 	return len(names)
 }
 
 func TestCollectionKeepsAllThatAClientCanSee(t *testing.T) {
 	r := newLargeRig(t, 9)
-	r.write(store.Change{Op: store.OpSet, Key: []byte("k1"), Value: []byte(largeValue("new", 512)), Flags: 7})
-	r.write(store.Change{Op: store.OpInvalidate, Key: []byte("k2")})
-	r.write(store.Change{Op: store.OpTouch, Key: []byte("k3"), Expiry: r.Now() + 60*store.Second, SkipValue: true})
+	r.Apply(store.Change{Op: store.OpSet, Key: []byte("k1"), Value: []byte(largeValue("new", 512)), Flags: 7})
+	r.Apply(store.Change{Op: store.OpInvalidate, Key: []byte("k2")})
+	r.Apply(store.Change{Op: store.OpTouch, Key: []byte("k3"), Expiry: r.Now() + 60*store.Second, SkipValue: true})
 	describe := func() (all string) {
 		for i := range 9 {
 			var it store.Item
@@ -57,12 +52,12 @@ func TestCollectionKeepsAllThatAClientCanSee(t *testing.T) {
 		return all
 	}
 	want, old := describe(), r.Segments()
-	r.advance(time.Second)
+	r.Advance(time.Second)
 	r.collectAll(nil)
 	if first := r.Segments()[0]; first.Number <= old[len(old)-1].Number || describe() != want {
 		t.Fatalf("segment %d is left of %v, or an item has changed", first.Number, old)
 	}
-	if r.powerCut(); describe() != want {
+	if r.PowerCut(); describe() != want {
 		t.Error("an item has changed in the power cut")
 	}
 }
@@ -73,31 +68,31 @@ func TestCollectionYieldsToWritesThatItMeets(t *testing.T) {
 	// The collection has chosen to move the others by the time that it asks about the last.
 	r.collectAll(func(c store.Candidate) bool {
 		if c.CAS == 3 {
-			r.set("k0", "new")
-			r.write(store.Change{Op: store.OpDelete, Key: []byte("k1")})
-			_, c := r.write(store.Change{Op: store.OpTouch, Key: []byte("k2"), Expiry: later, SkipValue: true})
+			r.Set("k0", "new")
+			r.Apply(store.Change{Op: store.OpDelete, Key: []byte("k1")})
+			_, c := r.Apply(store.Change{Op: store.OpTouch, Key: []byte("k2"), Expiry: later, SkipValue: true})
 			must(t, r.Wait(c))
 		}
 		return false
 	})
-	r.powerCut()
-	r.expect("k0", "new")
-	r.expect("k1", missing)
-	r.expect("k2", largeValue("k2", 800))
-	r.advance(time.Minute)
-	r.expect("k2", missing)
+	r.PowerCut()
+	r.Expect("k0", "new")
+	r.Expect("k1", storetest.Missing)
+	r.Expect("k2", largeValue("k2", 800))
+	r.Advance(time.Minute)
+	r.Expect("k2", storetest.Missing)
 }
 
 func TestTouchThatWaitsInTheOpenBatchFollowsAMove(t *testing.T) {
 	r := newLargeRig(t, 1)
 	r.StopTimer()
-	_, c := r.write(store.Change{Op: store.OpTouch, Key: []byte("k0"), Expiry: r.Now() + store.Second, SkipValue: true})
+	_, c := r.Apply(store.Change{Op: store.OpTouch, Key: []byte("k0"), Expiry: r.Now() + store.Second, SkipValue: true})
 	r.collectAll(nil)
 	must(t, r.Wait(c))
-	r.powerCut()
-	r.expect("k0", largeValue("k0", 800))
-	r.advance(time.Second)
-	r.expect("k0", missing)
+	r.PowerCut()
+	r.Expect("k0", largeValue("k0", 800))
+	r.Advance(time.Second)
+	r.Expect("k0", storetest.Missing)
 }
 
 func TestSnapshotKeepsItsValuesAcrossCollection(t *testing.T) {
@@ -106,7 +101,7 @@ func TestSnapshotKeepsItsValuesAcrossCollection(t *testing.T) {
 	snapshot, _, err := r.Snapshot()
 	must(t, err)
 	for i := range keys / 2 {
-		must(t, r.Wait(r.set(fmt.Sprint("k", 2*i), largeValue("new", 900))))
+		must(t, r.Wait(r.Set(fmt.Sprint("k", 2*i), largeValue("new", 900))))
 	}
 	r.collectAll(nil)
 	must(t, r.TrimLogs(t.Context()))
@@ -145,7 +140,7 @@ func TestStepKeepsItsValuesAcrossCollection(t *testing.T) {
 func TestColdReadsFollowValuesThatMove(t *testing.T) {
 	r := newLargeRig(t, 4)
 	// This makes the time between the two long for all readers but one.
-	r.setHook(func(op errorfs.Op) error {
+	r.SetHook(func(op errorfs.Op) error {
 		if op.Kind == errorfs.OpOpen && isSegment(op.Path) {
 			time.Sleep(100 * time.Microsecond)
 		}
@@ -156,7 +151,7 @@ func TestColdReadsFollowValuesThatMove(t *testing.T) {
 	for i := range 4 {
 		readers.Go(func() {
 			for key := fmt.Sprint("k", i); ; {
-				if got, _ := r.get(key); got != largeValue(key, 800) {
+				if got, _ := r.Read(key); got != largeValue(key, 800) {
 					t.Errorf("%s holds %.100q", key, got)
 					return
 				}

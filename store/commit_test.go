@@ -11,45 +11,46 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 func TestWaitMakesAWriteSurviveAPowerCut(t *testing.T) {
 	r := newRig(t, store.Options{})
 	r.StopTimer()
-	must(t, r.Wait(r.set("waited", "1")))
-	r.set("not waited", "1")
-	r.powerCut()
-	r.expect("waited", "1")
-	r.expect("not waited", missing)
+	must(t, r.Wait(r.Set("waited", "1")))
+	r.Set("not waited", "1")
+	r.PowerCut()
+	r.Expect("waited", "1")
+	r.Expect("not waited", storetest.Missing)
 }
 
 // Whatever a request is shown must survive once it has waited for the commit
 // that it was given, although the writer never waited.
 func TestReadersAreGivenTheCommitOfWhatTheySaw(t *testing.T) {
 	large := strings.Repeat("v", 4<<10) // too large for the hot tier
-	remove := func(r *rig) { r.write(store.Change{Op: store.OpDelete, Key: []byte("k")}) }
+	remove := func(r *rig) { r.Apply(store.Change{Op: store.OpDelete, Key: []byte("k")}) }
 	writers := map[string]struct {
 		write func(*rig)
 		want  string
 	}{
-		"hot set":  {func(r *rig) { r.set("k", "new") }, "new"},
-		"cold set": {func(r *rig) { r.set("k", large) }, large},
-		"delete":   {remove, missing},
+		"hot set":  {func(r *rig) { r.Set("k", "new") }, "new"},
+		"cold set": {func(r *rig) { r.Set("k", large) }, large},
+		"delete":   {remove, storetest.Missing},
 		"evicted delete": {func(r *rig) {
 			remove(r)
 			for i := range 100 {
-				r.set(fmt.Sprint("other", i), "v")
+				r.Set(fmt.Sprint("other", i), "v")
 			}
-		}, missing},
-		"flush": {func(r *rig) { _, err := r.Flush(0); must(t, err) }, missing},
+		}, storetest.Missing},
+		"flush": {func(r *rig) { _, err := r.Flush(0); must(t, err) }, storetest.Missing},
 		"step": {func(r *rig) {
 			_, err := r.Step(func(s store.Step) error { return s.Put([]byte("k"), &store.Item{Value: []byte("new")}) })
 			must(t, err)
 		}, "new"},
 	}
 	readers := map[string]func(*rig) store.Commit{
-		"get":        func(r *rig) store.Commit { _, c := r.get("k"); return c },
-		"second get": func(r *rig) store.Commit { r.get("k"); _, c := r.get("k"); return c },
+		"get":        func(r *rig) store.Commit { _, c := r.Read("k"); return c },
+		"second get": func(r *rig) store.Commit { r.Read("k"); _, c := r.Read("k"); return c },
 		"refused write": func(r *rig) store.Commit {
 			c, _ := r.Write(&store.Change{Op: store.OpCAS, Key: []byte("k")}, new(store.Item))
 			return c
@@ -71,11 +72,11 @@ func TestReadersAreGivenTheCommitOfWhatTheySaw(t *testing.T) {
 			t.Run(writerName+", "+readerName, func(t *testing.T) {
 				r := newRig(t, store.Options{HotMemory: 1 << 10})
 				r.StopTimer()
-				must(t, r.Wait(r.set("k", "old")))
+				must(t, r.Wait(r.Set("k", "old")))
 				writer.write(r)
 				must(t, r.Wait(read(r)))
-				r.powerCut()
-				r.expect("k", writer.want)
+				r.PowerCut()
+				r.Expect("k", writer.want)
 			})
 		}
 	}
@@ -84,11 +85,11 @@ func TestReadersAreGivenTheCommitOfWhatTheySaw(t *testing.T) {
 func TestWritersShareAnFsync(t *testing.T) {
 	r := newRig(t, store.Options{})
 	r.StopTimer()
-	must(t, r.Wait(r.set("first", "reserves CAS values")))
+	must(t, r.Wait(r.Set("first", "reserves CAS values")))
 
 	var syncs atomic.Int32
 	entered, release := make(chan struct{}), make(chan struct{})
-	r.setHook(func(op errorfs.Op) error {
+	r.SetHook(func(op errorfs.Op) error {
 		if isLogSync(op) && syncs.Add(1) == 1 {
 			close(entered)
 			<-release
@@ -97,7 +98,7 @@ func TestWritersShareAnFsync(t *testing.T) {
 	})
 	var waiters sync.WaitGroup
 	for i := range 50 {
-		c := r.set(fmt.Sprint(i), "v")
+		c := r.Set(fmt.Sprint(i), "v")
 		waiters.Go(func() {
 			if err := r.Wait(c); err != nil {
 				t.Error(err)
@@ -114,36 +115,36 @@ func TestWritersShareAnFsync(t *testing.T) {
 
 func TestWriteThatNobodyWaitsForIsSynced(t *testing.T) {
 	r := newRig(t, store.Options{NoSync: true})
-	r.set("first", "reserves CAS values")
+	r.Set("first", "reserves CAS values")
 	synced := make(chan struct{})
 	signal := sync.OnceFunc(func() { close(synced) })
-	r.setHook(func(op errorfs.Op) error {
+	r.SetHook(func(op errorfs.Op) error {
 		if isLogSync(op) {
 			signal()
 		}
 		return nil
 	})
-	r.set("k", "v")
+	r.Set("k", "v")
 	<-synced // the test times out otherwise
 }
 
 func TestNoSyncWaitsOnlyOnceTheDiskIsBehind(t *testing.T) {
 	r := newRig(t, store.Options{NoSync: true})
 	r.StopTimer()
-	r.set("old", "v")
+	r.Set("old", "v")
 	r.AgeExposure()
-	must(t, r.Wait(r.set("new", "v")))
-	r.powerCut()
-	r.expect("old", "v")
-	r.expect("new", "v")
+	must(t, r.Wait(r.Set("new", "v")))
+	r.PowerCut()
+	r.Expect("old", "v")
+	r.Expect("new", "v")
 
 	// A stall of the test between a write and its wait also counts as being
 	// behind, so one write that is lost is proof enough.
 	for i := range 100 {
 		r.StopTimer()
-		must(t, r.Wait(r.set(fmt.Sprint(i), "v")))
-		r.powerCut()
-		if got, _ := r.get(fmt.Sprint(i)); got == missing {
+		must(t, r.Wait(r.Set(fmt.Sprint(i), "v")))
+		r.PowerCut()
+		if got, _ := r.Read(fmt.Sprint(i)); got == storetest.Missing {
 			return
 		}
 	}
@@ -171,19 +172,19 @@ func TestOpenBatchIsBounded(t *testing.T) {
 func TestFailedCommitIsNeverAcknowledged(t *testing.T) {
 	for _, noSync := range []bool{false, true} {
 		r := newRig(t, store.Options{NoSync: noSync})
-		good := r.set("good", "v")
+		good := r.Set("good", "v")
 		r.AgeExposure()
 		must(t, r.Wait(good))
-		r.setHook(func(op errorfs.Op) error {
+		r.SetHook(func(op errorfs.Op) error {
 			if isLogSync(op) {
 				return syscall.EIO
 			}
 			return nil
 		})
-		bad := r.set("bad", "v")
+		bad := r.Set("bad", "v")
 		<-r.Failed()
 
-		_, seen := r.get("bad")
+		_, seen := r.Read("bad")
 		_, writeErr := r.Write(&store.Change{Op: store.OpSet, Key: []byte("later")}, new(store.Item))
 		for _, err := range []error{r.Wait(bad), r.Wait(seen), writeErr, r.Close()} {
 			if err == nil || !strings.Contains(err.Error(), syscall.EIO.Error()) {
@@ -191,14 +192,14 @@ func TestFailedCommitIsNeverAcknowledged(t *testing.T) {
 			}
 		}
 		must(t, r.Wait(good))
-		r.powerCut()
-		r.expect("good", "v")
+		r.PowerCut()
+		r.Expect("good", "v")
 	}
 }
 
 func TestWaitRefusesAnUnknownCommit(t *testing.T) {
 	r := newRig(t, store.Options{})
-	if r.Wait(r.set("k", "v")+1000) == nil {
+	if r.Wait(r.Set("k", "v")+1000) == nil {
 		t.Error("Wait accepted a commit that was never issued")
 	}
 }
@@ -209,18 +210,18 @@ func TestCASNeverRepeats(t *testing.T) {
 	for round := range 6 {
 		r.StopTimer()
 		for range 3 {
-			it, _ := r.write(store.Change{Op: store.OpSet, Key: []byte("k")})
+			it, _ := r.Apply(store.Change{Op: store.OpSet, Key: []byte("k")})
 			if it.CAS <= last {
 				t.Fatalf("CAS %d follows %d", it.CAS, last)
 			}
 			last = it.CAS
 		}
 		if round%2 == 0 {
-			r.powerCut() // loses the writes, whose CAS values were seen
+			r.PowerCut() // loses the writes, whose CAS values were seen
 			continue
 		}
 		_, err := r.Flush(0)
 		must(t, err)
-		r.restart()
+		r.Restart()
 	}
 }

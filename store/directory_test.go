@@ -95,7 +95,7 @@ func TestInterruptedCreationIsFinished(t *testing.T) {
 
 func TestClosedStoreRefusesEverything(t *testing.T) {
 	r := newRig(t, store.Options{})
-	r.set("k", "v")
+	r.Set("k", "v")
 	must(t, r.Close())
 	_, getErr := r.Get([]byte("k"), new(store.Item))
 	_, writeErr := r.Write(&store.Change{Op: store.OpSet, Key: []byte("k")}, new(store.Item))

@@ -5,32 +5,33 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 func (r *rig) flushIn(d time.Duration) {
-	r.t.Helper()
+	r.T.Helper()
 	c, err := r.Flush(r.Now() + store.Time(d.Milliseconds()))
-	must(r.t, err)
-	must(r.t, r.Wait(c))
+	must(r.T, err)
+	must(r.T, r.Wait(c))
 }
 
 func TestDelayedFlushSurvivesAPowerCutAndHappensOnce(t *testing.T) {
 	r := newRig(t, store.Options{})
-	r.set("before the command", "v")
+	r.Set("before the command", "v")
 	r.flushIn(10 * time.Second)
-	r.powerCut()
-	r.advance(9999 * time.Millisecond)
-	r.set("before the time", "v")
-	r.expect("before the command", "v")
+	r.PowerCut()
+	r.Advance(9999 * time.Millisecond)
+	r.Set("before the time", "v")
+	r.Expect("before the command", "v")
 
-	r.restart()
-	r.advance(time.Millisecond)
-	must(t, r.Wait(r.set("after", "v")))
+	r.Restart()
+	r.Advance(time.Millisecond)
+	must(t, r.Wait(r.Set("after", "v")))
 	for range 2 {
-		r.expect("before the command", missing)
-		r.expect("before the time", missing)
-		r.expect("after", "v")
-		r.powerCut()
+		r.Expect("before the command", storetest.Missing)
+		r.Expect("before the time", storetest.Missing)
+		r.Expect("after", "v")
+		r.PowerCut()
 	}
 }
 
@@ -38,14 +39,14 @@ func TestFlushReplacesOneThatIsNotYetDue(t *testing.T) {
 	r := newRig(t, store.Options{})
 	r.flushIn(10 * time.Second)
 	r.flushIn(0)
-	r.set("k", "v")
-	r.restart()
-	r.advance(time.Minute)
-	r.expect("k", "v")
+	r.Set("k", "v")
+	r.Restart()
+	r.Advance(time.Minute)
+	r.Expect("k", "v")
 
 	// One that has fallen due is carried out, though nobody has looked.
 	r.flushIn(time.Second)
-	r.advance(time.Second)
+	r.Advance(time.Second)
 	r.flushIn(time.Hour)
-	r.expect("k", missing)
+	r.Expect("k", storetest.Missing)
 }

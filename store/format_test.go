@@ -14,6 +14,7 @@ import (
 
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 var writeFixture = flag.String("write-fixture", "", "write a directory in the current format to this new `path`")
@@ -50,10 +51,10 @@ func largeFixtureItems() []store.Change {
 
 func openFixture(t *testing.T, dir string) *rig {
 	t.Helper()
-	r := &rig{t: t}
-	r.millis.Store(int64(fixtureTime))
+	r := &rig{&storetest.Rig{T: t}}
+	r.Millis.Store(int64(fixtureTime))
 	var err error
-	r.DB, err = store.Open(dir, store.Options{Memory: store.MinMemory, Clock: func() time.Time { return time.UnixMilli(r.millis.Load()) }})
+	r.DB, err = store.Open(dir, store.Options{Memory: store.MinMemory, Clock: func() time.Time { return time.UnixMilli(r.Millis.Load()) }})
 	must(t, err)
 	t.Cleanup(func() { must(t, r.Close()) })
 	return r
@@ -90,8 +91,8 @@ func TestEveryFormatOpensWhole(t *testing.T) {
 				r.expectLargeFixtureItems()
 			}
 			r.expectFixture()
-			r.advance(time.Hour)
-			r.expect("plain", missing)
+			r.Advance(time.Hour)
+			r.Expect("plain", storetest.Missing)
 		})
 	}
 }
@@ -99,24 +100,24 @@ func TestEveryFormatOpensWhole(t *testing.T) {
 func makeFixture(t *testing.T, dir string) {
 	r := newRig(t, store.Options{SegmentSize: 4 << 10})
 	for _, c := range fixtureItems() {
-		r.write(c)
+		r.Apply(c)
 	}
 	large := largeFixtureItems()
 	touch := store.Change{Op: store.OpTouch, Key: large[1].Key, Expiry: large[1].Expiry, SkipValue: true}
 	large[1].Expiry = store.Never
-	r.write(large[0])
+	r.Apply(large[0])
 	must(t, r.FlushMemtable())
 	r.collectAll(nil)
-	r.write(large[1])
-	r.write(large[2])
-	r.set("deleted", "v")
+	r.Apply(large[1])
+	r.Apply(large[2])
+	r.Set("deleted", "v")
 	for i := range fixtureCounters {
-		r.set(fmt.Sprintf("n%04d", i), "1")
+		r.Set(fmt.Sprintf("n%04d", i), "1")
 	}
 	must(t, r.FlushMemtable())
-	r.write(store.Change{Op: store.OpDelete, Key: []byte("deleted")})
-	r.write(touch)
-	r.write(large[3])
+	r.Apply(store.Change{Op: store.OpDelete, Key: []byte("deleted")})
+	r.Apply(touch)
+	r.Apply(large[3])
 	r.flushIn(time.Hour)
 	_, err := rangeops.Apply(&oneStep{DB: r.DB}, rangeops.Request{
 		Interval: rangeops.Interval{Start: []byte("n"), End: []byte("o")},
@@ -125,9 +126,9 @@ func makeFixture(t *testing.T, dir string) {
 	if !errors.Is(err, errors.ErrUnsupported) {
 		t.Fatalf("the range change was not interrupted: %v", err)
 	}
-	killed := r.disk.CrashClone(vfs.CrashCloneCfg{})
-	must(t, killed.RemoveAll(rigDir+"/ballast"))
-	_, err = vfs.Clone(killed, vfs.Default, rigDir, dir)
+	killed := r.Disk.CrashClone(vfs.CrashCloneCfg{})
+	must(t, killed.RemoveAll(storetest.Dir+"/ballast"))
+	_, err = vfs.Clone(killed, vfs.Default, storetest.Dir, dir)
 	must(t, err)
 }
 
@@ -135,17 +136,17 @@ func (r *rig) expectLargeFixtureItems() {
 	for i, want := range largeFixtureItems() {
 		var it store.Item
 		_, err := r.Get(want.Key, &it)
-		must(r.t, err)
+		must(r.T, err)
 		if string(it.Value) != string(want.Value) || it.Flags != want.Flags || it.Expiry != want.Expiry ||
 			it.CAS != []uint64{4, 5, 6, 8 + fixtureCounters}[i] || it.Written != fixtureTime {
-			r.t.Errorf("%q holds %+v", want.Key, it)
+			r.T.Errorf("%q holds %+v", want.Key, it)
 		}
 	}
 }
 
 // expectFixture checks what every format's fixture holds. It finishes the range change.
 func (r *rig) expectFixture() {
-	t := r.t
+	t := r.T
 	for i, want := range fixtureItems() {
 		var it store.Item
 		_, err := r.Get(want.Key, &it)
@@ -155,15 +156,15 @@ func (r *rig) expectFixture() {
 			t.Errorf("%q holds %+v", want.Key, it)
 		}
 	}
-	r.expect("deleted", missing)
+	r.Expect("deleted", storetest.Missing)
 
 	if n, err := rangeops.Resume(r.DB); n != 1 || err != nil {
 		t.Fatalf("resumed %d range changes: %v", n, err)
 	}
 	for i := range fixtureCounters {
-		r.expect(fmt.Sprintf("n%04d", i), "5")
+		r.Expect(fmt.Sprintf("n%04d", i), "5")
 	}
-	if it, _ := r.write(store.Change{Op: store.OpSet, Key: []byte("new")}); it.CAS <= 1<<20 {
+	if it, _ := r.Apply(store.Change{Op: store.OpSet, Key: []byte("new")}); it.CAS <= 1<<20 {
 		t.Errorf("CAS %d may have been issued before", it.CAS)
 	}
 }

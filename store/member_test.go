@@ -11,93 +11,13 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
-
-var hostsUsed atomic.Int32
-
-// site is a Member with a clock that moves only when told to.
-type site struct {
-	*store.Member
-	t       *testing.T
-	dir     string
-	options store.GroupOptions
-	millis  *atomic.Int64
-	disk    *watchedDisk
-	evicts  bool
-	archive store.ArchiveOptions
-}
-
-// newSite has a loopback host of its own, so its port stays free across restarts.
-func newSite(t *testing.T, join *site, replica bool) *site {
-	s := &site{t: t, dir: t.TempDir(), millis: new(atomic.Int64), disk: newWatchedDisk(), options: store.GroupOptions{
-		Address: fmt.Sprintf("127.%d.%d.%d:31202", 1+os.Getpid()%250, os.Getpid()/250%256, 1+hostsUsed.Add(1)%250),
-		Found:   join == nil, Replica: replica, Jobs: rangeops.Runner{}, LogSize: 16 << 10,
-	}}
-	if s.millis.Store(1_800_000_000_000); join != nil {
-		s.options.Join, s.millis, s.disk = join.options.Address, join.millis, join.disk
-	}
-	s.open()
-	t.Cleanup(func() { _ = s.Close() }) // a test may have closed it
-	return s
-}
-
-func (s *site) open() {
-	var err error
-	s.options.Listener, err = net.Listen("tcp", s.options.Address)
-	must(s.t, err)
-	options := store.Options{Memory: store.MinMemory, SegmentSize: 8 << 10, Clock: func() time.Time { return time.UnixMilli(s.millis.Load()) }}
-	if options.Archive = s.archive; s.evicts {
-		options.MaxDisk, options.Evict = store.MinDisk, true
-	}
-	s.Member, err = store.OpenMember(s.t.Context(), s.dir, options.WithFS(s.disk.cache.Over(s.disk)), s.options)
-	must(s.t, err)
-}
-
-func (s *site) change(c store.Change) (it store.Item, err error) {
-	commit, err := s.Write(&c, &it)
-	return it, errors.Join(err, s.Wait(commit))
-}
-
-func (s *site) get(key string) string {
-	var it store.Item
-	commit, err := s.Get([]byte(key), &it)
-	if err = errors.Join(err, s.Wait(commit)); errors.Is(err, store.ErrNotFound) {
-		return missing
-	} else if err != nil {
-		return "<" + err.Error() + ">"
-	}
-	return string(it.Value)
-}
-
-func (s *site) await(what string, done func() bool) {
-	s.t.Helper()
-	await(s.t, what, done)
-}
-
-func (s *site) reopen(change func(*site)) {
-	must(s.t, s.Close())
-	change(s)
-	s.open()
-	s.await("it is ready", s.Ready)
-}
-
-func (s *site) set(key, value string) {
-	s.t.Helper()
-	_, err := s.change(setChange(key, value))
-	must(s.t, err)
-}
-
-func (s *site) stat(name string) string { return maps.Collect(s.Stats(store.StatsGeneral))[name] }
-
-func setChange(key, value string) store.Change {
-	return store.Change{Op: store.OpSet, Key: []byte(key), Value: []byte(value)}
-}
 
 // With one voter there are no elections, however the machine stalls.
 func TestReplicaAnswersAsTheLeaderDoes(t *testing.T) {
@@ -111,7 +31,7 @@ func TestReplicaAnswersAsTheLeaderDoes(t *testing.T) {
 			for i := range 50 {
 				c, want := setChange(fmt.Sprint("own", id), fmt.Sprint(i)), fmt.Sprint(i)
 				_, err := replica.Write(&c, new(store.Item)) // with no Wait, as in a pipeline
-				if got := replica.get(string(c.Key)); got != want || err != nil {
+				if got := replica.Read(string(c.Key)); got != want || err != nil {
 					t.Errorf("wrote %s (%v), and read %s", want, err, got)
 				}
 			}
@@ -126,7 +46,7 @@ func TestReplicaAnswersAsTheLeaderDoes(t *testing.T) {
 		store.ErrTooLarge:  {Op: store.OpAppend, Key: []byte("own0"), Value: []byte("xx"), MaxSize: 3},
 		store.ErrInvalid:   {Op: store.OpSet},
 	} {
-		if _, err := replica.change(c); !errors.Is(err, want) {
+		if _, err := replica.Apply(c); !errors.Is(err, want) {
 			t.Errorf("%+v gave %v, want %v", c, err, want)
 		}
 	}
@@ -135,7 +55,7 @@ func TestReplicaAnswersAsTheLeaderDoes(t *testing.T) {
 		op   store.Op
 		want string
 	}{{store.OpAdd, "7"}, {store.OpAdd, ""}, {store.OpAppend, "77"}, {store.OpTouch, "77"}, {store.OpIncr, "77"}, {store.OpReplace, "7"}, {store.OpDelete, ""}} {
-		if it, err := replica.change(store.Change{Op: step.op, Key: []byte("sent"), Value: []byte("7")}); string(it.Value) != step.want {
+		if it, err := replica.Apply(store.Change{Op: step.op, Key: []byte("sent"), Value: []byte("7")}); string(it.Value) != step.want {
 			t.Errorf("operation %d gave the value %q (%v), want %q", step.op, it.Value, err, step.want)
 		}
 	}
@@ -146,28 +66,28 @@ func TestReplicaAnswersAsTheLeaderDoes(t *testing.T) {
 			listed[string(key)] = string(it.Value)
 			return true
 		})
-		if err != nil || result.Changed != 3 || !maps.Equal(listed, map[string]string{"own0": want, "own1": want, "own2": want}) || s.get("own2") != want {
-			t.Errorf("a range change gave %+v, %v and %q, and left %s", result, err, listed, s.get("own2"))
+		if err != nil || result.Changed != 3 || !maps.Equal(listed, map[string]string{"own0": want, "own1": want, "own2": want}) || s.Read("own2") != want {
+			t.Errorf("a range change gave %+v, %v and %q, and left %s", result, err, listed, s.Read("own2"))
 		}
 	}
-	replica.await("the hot copy is replaced", func() bool { return replica.get("own2") == "51" })
+	storetest.Await(t, "the hot copy is replaced", func() bool { return replica.Read("own2") == "51" })
 
 	// The leader carries a delayed flush out with no request to prompt it.
 	_, err := replica.Flush(replica.Now() + store.Second)
 	must(t, err)
-	if replica.get("own2") != "51" {
+	if replica.Read("own2") != "51" {
 		t.Error("a delayed flush came early")
 	}
-	replica.millis.Add(1000)
-	replica.await("the flush arrives", func() bool { return replica.get("own2") == missing })
+	replica.Millis.Add(1000)
+	storetest.Await(t, "the flush arrives", func() bool { return replica.Read("own2") == storetest.Missing })
 
 	// An expired item is invisible everywhere, and only the leader removes it.
-	_, err = replica.change(store.Change{Op: store.OpSet, Key: []byte("brief"), Expiry: replica.Now() + store.Second})
+	_, err = replica.Apply(store.Change{Op: store.OpSet, Key: []byte("brief"), Expiry: replica.Now() + store.Second})
 	must(t, err)
-	replica.millis.Add(1000)
+	replica.Millis.Add(1000)
 	for want, s := range []*site{replica, leader} {
 		_, err := s.Local().NewSweep().Next()
-		if removed := maps.Collect(s.Stats(store.StatsGeneral))["crawler_reclaimed"]; err != nil || removed != fmt.Sprint(want) || s.get("brief") != missing {
+		if removed := maps.Collect(s.Stats(store.StatsGeneral))["crawler_reclaimed"]; err != nil || removed != fmt.Sprint(want) || s.Read("brief") != storetest.Missing {
 			t.Errorf("a sweep removed %s items (%v), want %d", removed, err, want)
 		}
 	}
@@ -198,26 +118,26 @@ func TestWriteThatIsLostWithItsLeaderIsNeverShown(t *testing.T) {
 	second := newSite(t, first, false)
 	var before store.Item
 	var lost store.Commit
-	first.await("a write is taken with no majority", func() bool {
+	storetest.Await(t, "a write is taken with no majority", func() bool {
 		var err error
-		if before, err = first.change(setChange("k", "made")); err != nil || first.Transfer(t.Context(), first.options.Address) != nil {
+		if before, err = first.Apply(setChange("k", "made")); err != nil || first.Transfer(t.Context(), first.Group.Address) != nil {
 			return false
 		}
 		must(t, second.Close())
-		defer second.open()
-		if lost = writeBehindAProposal(first.Local()); lost != 0 && first.get("k")[0] != '<' {
+		defer second.Open()
+		if lost = writeBehindAProposal(first.Local()); lost != 0 && first.Read("k")[0] != '<' {
 			t.Error("with no majority, a read was answered")
 		}
 		return lost != 0
 	})
 	var after store.Item
-	first.await("a write is made", func() bool {
+	storetest.Await(t, "a write is made", func() bool {
 		var err error
-		after, err = first.change(setChange("later", "v"))
+		after, err = first.Apply(setChange("later", "v"))
 		return err == nil
 	})
-	if err := first.Wait(lost); !errors.Is(err, store.ErrUnconfirmed) || first.get("k") != "made" || after.CAS <= before.CAS+2 {
-		t.Errorf("the lost write gave %v, its key holds %q, and CAS values went from %d to %d", err, first.get("k"), before.CAS, after.CAS)
+	if err := first.Wait(lost); !errors.Is(err, store.ErrUnconfirmed) || first.Read("k") != "made" || after.CAS <= before.CAS+2 {
+		t.Errorf("the lost write gave %v, its key holds %q, and CAS values went from %d to %d", err, first.Read("k"), before.CAS, after.CAS)
 	}
 }
 
@@ -254,14 +174,14 @@ func TestForwardedWriteIsNotMadeBeforeAnEarlierRefusalIsTold(t *testing.T) {
 	leader := newSite(t, nil, false)
 	replica := newSite(t, leader, true)
 	replica.set("k", "v")
-	leader.disk.fullDir.Store(&leader.dir)
-	leader.await("the leader refuses writes", func() bool { return leader.Local().Usage().Full })
+	leader.disk.fullDir.Store(&leader.Dir)
+	storetest.Await(t, "the leader refuses writes", func() bool { return leader.Local().Usage().Full })
 	if err := leader.Health(); err == nil || !strings.Contains(err.Error(), "its disk is full") {
 		t.Errorf("its health is %v", err)
 	}
 	var outcomes []error
 	replica.WriteEach([]store.Change{setChange("k", "refused"), {Op: store.OpDelete, Key: []byte("k")}}, func(i int, _ *store.Item, _ store.Commit, err error) {
-		if outcomes = append(outcomes, err); i == 0 && leader.get("k") != "v" {
+		if outcomes = append(outcomes, err); i == 0 && leader.Read("k") != "v" {
 			t.Error("the next write has been made already")
 		}
 	})
@@ -274,19 +194,19 @@ func TestSiteThatWasRemovedWhileAwayLearnsOfIt(t *testing.T) {
 	t.Parallel()
 	leader := newSite(t, nil, false)
 	replica := newSite(t, leader, true)
-	_, err := replica.change(setChange("k", "old"))
-	must(t, errors.Join(err, replica.Close(), leader.Remove(t.Context(), replica.options.Address)))
+	_, err := replica.Apply(setChange("k", "old"))
+	must(t, errors.Join(err, replica.Close(), leader.Remove(t.Context(), replica.Group.Address)))
 	must(t, leader.Close()) // or it would go on trying to tell the replica for a while
-	leader.open()
-	replica.open()
-	replica.await("it refuses reads", func() bool { return strings.Contains(replica.get("k"), "has been removed") })
+	leader.Open()
+	replica.Open()
+	storetest.Await(t, "it refuses reads", func() bool { return strings.Contains(replica.Read("k"), "has been removed") })
 	if replica.Forwards() || !strings.Contains(replica.Health().Error(), "removed") {
 		t.Errorf("it forwards writes, or its health is %v", replica.Health())
 	}
 
 	must(t, errors.Join(leader.Close(), replica.Close()))
-	replica.open()
-	if got := replica.get("k"); !strings.Contains(got, "has been removed") || len(replica.Status().Sites) != 1 {
+	replica.Open()
+	if got := replica.Read("k"); !strings.Contains(got, "has been removed") || len(replica.Status().Sites) != 1 {
 		t.Errorf("with nobody to ask, it answers %q, with the status %+v", got, replica.Status())
 	}
 }
@@ -296,11 +216,11 @@ func TestFounderThatLostItsDiskWhileTheOthersWereDownIsNotReady(t *testing.T) {
 	founder := newSite(t, nil, false)
 	replica := newSite(t, founder, true)
 	must(t, errors.Join(replica.Close(), founder.Close()))
-	founder.dir = t.TempDir()
-	founder.open()
-	founder.await("it has founded a second group", founder.Ready)
-	replica.open()
-	founder.await("it is no longer ready", func() bool { return !founder.Ready() })
+	founder.Dir = t.TempDir()
+	founder.Open()
+	storetest.Await(t, "it has founded a second group", founder.Ready)
+	replica.Open()
+	storetest.Await(t, "it is no longer ready", func() bool { return !founder.Ready() })
 }
 
 func TestLeaderThatHandsOverWaitsForItsSuccessor(t *testing.T) {
@@ -308,8 +228,8 @@ func TestLeaderThatHandsOverWaitsForItsSuccessor(t *testing.T) {
 	sites := []*site{newSite(t, nil, false), nil}
 	sites[1] = newSite(t, sites[0], false)
 	for i := range 4 {
-		from, successor := sites[i%2], sites[1-i%2].options.Address
-		from.await("a transfer succeeds", func() bool { // a stalled machine can cause an election
+		from, successor := sites[i%2], sites[1-i%2].Group.Address
+		storetest.Await(t, "a transfer succeeds", func() bool { // a stalled machine can cause an election
 			err := from.Transfer(t.Context(), successor)
 			if err != nil && strings.Contains(err.Error(), `went to ""`) {
 				t.Fatal(err)
@@ -340,13 +260,13 @@ func TestJobThatIsCutOffIsTakenUpWithoutAnElection(t *testing.T) {
 	t.Parallel()
 	s, runner := newSite(t, nil, false), cutOffRunner{make(chan []store.Job, 10)}
 	must(t, s.Close())
-	s.options.Jobs = runner
-	s.open()
-	s.await("it leads", s.Ready)
+	s.Group.Jobs = runner
+	s.Open()
+	storetest.Await(t, "it leads", s.Ready)
 	if err := s.Delegate([]byte("job"), nil); !errors.Is(err, store.ErrUnconfirmed) || !strings.Contains(err.Error(), "begun, and will finish") {
 		t.Errorf("the job gave %v", err)
 	}
-	s.await("it is taken up", func() bool { return len(runner.resumed) > 0 })
+	storetest.Await(t, "it is taken up", func() bool { return len(runner.resumed) > 0 })
 	if jobs := <-runner.resumed; len(jobs) != 1 || string(jobs[0].State) != "job" {
 		t.Errorf("the jobs are %v", jobs)
 	}
@@ -358,7 +278,7 @@ func TestJobThatIsCutOffIsTakenUpWithoutAnElection(t *testing.T) {
 func TestFailedSiteDoesNotClaimEntriesThatItPassedOver(t *testing.T) {
 	t.Parallel()
 	s, cause := newSite(t, nil, false), errors.New("the disk failed")
-	s.await("it leads", s.Ready)
+	storetest.Await(t, "it leads", s.Ready)
 	if err := s.SyncAfterFailure(cause); !errors.Is(err, cause) {
 		t.Errorf("got %v", err)
 	}
@@ -373,7 +293,7 @@ func openFixtureSite(t *testing.T, dir string) *site {
 	m, err := store.OpenMember(t.Context(), dir, store.Options{Memory: store.MinMemory},
 		store.GroupOptions{Address: "site.invalid:31201", Listener: l, Found: true, Jobs: rangeops.Runner{}})
 	must(t, err)
-	return &site{Member: m, t: t}
+	return &site{Site: &storetest.Site{Member: m, T: t}}
 }
 
 // fixtureValue is too large for Pebble to hold.
@@ -383,8 +303,8 @@ func fixtureValue(key string) string { return strings.Repeat(key, 200) }
 func writeMemberFixture(t *testing.T, dir string) {
 	s, earlier := openFixtureSite(t, dir), t.TempDir()
 	write := func(key string) {
-		_, err := s.change(setChange(key, "v"))
-		_, largeErr := s.change(setChange(key+".large", fixtureValue(key)))
+		_, err := s.Apply(setChange(key, "v"))
+		_, largeErr := s.Apply(setChange(key+".large", fixtureValue(key)))
 		must(t, errors.Join(err, largeErr))
 	}
 	write("applied")
@@ -416,9 +336,9 @@ func TestEveryMemberFormatOpensWhole(t *testing.T) {
 		must(t, os.CopyFS(dir, os.DirFS(fixture)))
 		for start := range 2 { // the first may upgrade it
 			s := openFixtureSite(t, dir)
-			s.await("it leads", s.Ready)
+			storetest.Await(t, "it leads", s.Ready)
 			for _, key := range []string{"applied", "logged"} {
-				small, large := s.get(key), s.get(key+".large")
+				small, large := s.Read(key), s.Read(key+".large")
 				if small != "v" || large != fixtureValue(key) && filepath.Base(fixture) != "1" {
 					t.Errorf("at start %d, %s holds %q and %.40q as %s", start, fixture, small, large, key)
 				}

@@ -8,17 +8,19 @@ import (
 	"testing"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 func TestConsistentReadShowsEveryAcknowledgedWrite(t *testing.T) {
 	t.Parallel()
 	leader := newSite(t, nil, false)
 	replica := newSite(t, leader, true)
-	replica.reopen(func(s *site) { s.options.ConsistentReads = true })
+	replica.Group.ConsistentReads = true
+	replica.reopen()
 	for i := range 100 {
 		want := fmt.Sprint(i)
 		if leader.set("k", want); i%2 == 0 {
-			if got := replica.get("k"); got != want {
+			if got := replica.Read("k"); got != want {
 				t.Fatalf("a get gave %s, want %s", got, want)
 			}
 			continue
@@ -32,7 +34,7 @@ func TestConsistentReadShowsEveryAcknowledgedWrite(t *testing.T) {
 		}
 	}
 	must(t, leader.Close())
-	if got := replica.get("k"); !strings.Contains(got, store.ErrNoLeader.Error()) {
+	if got := replica.Read("k"); !strings.Contains(got, store.ErrNoLeader.Error()) {
 		t.Errorf("with no leader, a read gave %s", got)
 	}
 }
@@ -43,19 +45,19 @@ func TestRestartedSiteServesOnlyOnceItHasCaughtUp(t *testing.T) {
 	replica := newSite(t, leader, true)
 	replica.set("k", "v")
 	must(t, replica.Close())
-	_, err := leader.change(store.Change{Op: store.OpDelete, Key: []byte("k")})
+	_, err := leader.Apply(store.Change{Op: store.OpDelete, Key: []byte("k")})
 	must(t, errors.Join(err, leader.Close()))
-	replica.open()
-	if got := replica.get("k"); got[0] != '<' || got == missing || replica.Ready() || replica.stat("rep_role") != "waiting" {
+	replica.Open()
+	if got := replica.Read("k"); got[0] != '<' || got == storetest.Missing || replica.Ready() || replica.stat("rep_role") != "waiting" {
 		t.Errorf("with no leader, a read gave %s, and the health is %v", got, replica.Health())
 	}
-	leader.open()
-	replica.await("it serves", func() bool {
-		got := replica.get("k")
+	leader.Open()
+	storetest.Await(t, "it serves", func() bool {
+		got := replica.Read("k")
 		if got == "v" {
 			t.Fatal("it served a deleted key")
 		}
-		return got == missing
+		return got == storetest.Missing
 	})
 }
 
@@ -64,12 +66,13 @@ func TestLeaderHearsWhatIsReadAtAFollower(t *testing.T) {
 	leader := newSite(t, nil, false)
 	replica := newSite(t, leader, true)
 	for _, s := range []*site{leader, replica} {
-		s.reopen(func(s *site) { s.evicts = true })
+		s.Options.MaxDisk, s.Options.Evict = store.MinDisk, true
+		s.reopen()
 	}
 	replica.set("read", "1")
 	replica.set("unread", "1234567890")
-	leader.await("the key has a second chance", func() bool {
-		replica.get("read")
+	storetest.Await(t, "the key has a second chance", func() bool {
+		replica.Read("read")
 		var spared []bool
 		sweep := leader.Local().NewSweep()
 		sweep.Evict = func(c store.Candidate) bool { spared = append(spared, c.ReadLately()); return false }

@@ -5,25 +5,26 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 func TestStatisticsOfExpiryAndEviction(t *testing.T) {
 	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
 	for _, key := range []string{"brief", "brief and read", "brief too"} {
-		r.write(store.Change{Op: store.OpSet, Key: []byte(key), Expiry: r.Now() + 1})
+		r.Apply(store.Change{Op: store.OpSet, Key: []byte(key), Expiry: r.Now() + 1})
 	}
 	for _, key := range []string{"deleted", "lasting", "lasting and read", "lasting too"} {
-		r.set(key, "")
+		r.Set(key, "")
 	}
-	r.expect("brief and read", "")
-	r.expect("lasting and read", "")
-	r.write(store.Change{Op: store.OpDelete, Key: []byte("deleted")})
-	r.advance(time.Second)
+	r.Expect("brief and read", "")
+	r.Expect("lasting and read", "")
+	r.Apply(store.Change{Op: store.OpDelete, Key: []byte("deleted")})
+	r.Advance(time.Second)
 	for _, key := range []string{"brief", "deleted", "never set"} {
-		r.expect(key, missing)
+		r.Expect(key, storetest.Missing)
 	}
 	r.expectStats(store.StatsGeneral, map[string]string{"get_expired": "1"})
-	r.write(store.Change{Op: store.OpAdd, Key: []byte("brief too")})
+	r.Apply(store.Change{Op: store.OpAdd, Key: []byte("brief too")})
 
 	r.sweep(func(store.Candidate) bool {
 		r.expectStats(store.StatsGeneral, map[string]string{"lru_crawler_running": "1"})

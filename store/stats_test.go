@@ -9,12 +9,6 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
-// awaitCount is for a small store. The statistics wait only briefly for its count.
-func (r *rig) awaitCount() {
-	r.t.Helper()
-	await(r.t, "the items are counted", func() bool { return statOf(r, "count_exact") == 1 })
-}
-
 func TestSmallStoreIsCountedExactly(t *testing.T) {
 	r := newRig(t, store.Options{})
 	counted := func(items, bytes string) {
@@ -23,16 +17,16 @@ func TestSmallStoreIsCountedExactly(t *testing.T) {
 		r.expectStats(store.StatsGeneral, map[string]string{"curr_items": items, "bytes": bytes, "count_exact": "1", "count_age": "0"})
 	}
 	counted("0", "0")
-	r.set("a", "first")
-	r.set("a", "12")
-	r.write(store.Change{Op: store.OpSet, Key: []byte("b"), Value: make([]byte, 32), Expiry: r.Now() + 5*store.Second})
+	r.Set("a", "first")
+	r.Set("a", "12")
+	r.Apply(store.Change{Op: store.OpSet, Key: []byte("b"), Value: make([]byte, 32), Expiry: r.Now() + 5*store.Second})
 	counted("2", "36")
 	r.expectStats(store.StatsSizes, map[string]string{"32": "1", "64": "1"})
-	r.advance(5 * time.Second)
+	r.Advance(5 * time.Second)
 	counted("1", "3")
 	r.expectStats(store.StatsItems, map[string]string{"number": "1", "age": "5"})
 	r.flushIn(time.Second)
-	r.advance(time.Second)
+	r.Advance(time.Second)
 	counted("0", "0")
 }
 
@@ -40,7 +34,7 @@ func TestLargeStoreIsCountedBySweeps(t *testing.T) {
 	r := newRig(t, store.Options{Memory: store.DefaultMemory})
 	value := strings.Repeat("v", 1<<20)
 	for i := range 40 {
-		r.set(fmt.Sprint(i), value)
+		r.Set(fmt.Sprint(i), value)
 	}
 	r.expectStats(store.StatsGeneral, map[string]string{"count_exact": "0"})
 	sweep := func() {
@@ -56,8 +50,8 @@ func TestLargeStoreIsCountedBySweeps(t *testing.T) {
 	sweep()
 	r.expectStats(store.StatsGeneral, map[string]string{"curr_items": "40", "count_exact": "1"})
 
-	r.advance(7 * time.Second)
-	r.set("one more", "v")
+	r.Advance(7 * time.Second)
+	r.Set("one more", "v")
 	r.expectStats(store.StatsGeneral, map[string]string{"curr_items": "40", "count_exact": "0", "count_age": "7"})
 	sweep()
 	r.expectStats(store.StatsGeneral, map[string]string{"curr_items": "41", "count_exact": "1", "count_age": "0"})

@@ -2,6 +2,7 @@ package store_test
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"strings"
 	"sync/atomic"
@@ -14,6 +15,8 @@ import (
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
+
+var tortureDead = flag.Bool("torture.dead", false, "also run the test of a step among many dead items")
 
 // stepWatcher knows when a step's function is running, and so holds the writers off.
 type stepWatcher struct {
@@ -33,13 +36,16 @@ func (w *stepWatcher) Step(fn func(store.Step) error) (store.Commit, error) {
 }
 
 func TestStepAmongDeadItemsIsAtomicAndLetsWritersGoOn(t *testing.T) {
-	skipUnlessTorture(t)
+	if !*tortureDead {
+		t.Skip("make torture runs it")
+	}
+	t.Parallel()
 	const dead = 50_000
 	key := func(i int) []byte { return fmt.Appendf(nil, "k%05d", i) }
 	for _, how := range []string{"expired", "deleted"} {
 		r := newRig(t, store.Options{Memory: 128 << 20})
-		r.set("a", "1")
-		r.set("z", "1")
+		r.Set("a", "1")
+		r.Set("z", "1")
 		_, err := r.Step(func(s store.Step) (err error) {
 			for i := 0; i < dead && err == nil; i++ {
 				if how == "deleted" {
@@ -55,7 +61,7 @@ func TestStepAmongDeadItemsIsAtomicAndLetsWritersGoOn(t *testing.T) {
 		w := &stepWatcher{DB: r.DB}
 		var readsInside, readsOutside atomic.Int32
 		applied, done := context.WithCancel(t.Context())
-		r.setHook(func(op errorfs.Op) error {
+		r.SetHook(func(op errorfs.Op) error {
 			switch {
 			case !disk.IsTable(op.Path) || op.Kind != errorfs.OpFileReadAt:
 			case calledBy("runCompaction"): // which would drop the tombstones
@@ -64,36 +70,36 @@ func TestStepAmongDeadItemsIsAtomicAndLetsWritersGoOn(t *testing.T) {
 			case w.inside.Load():
 				readsInside.Add(1)
 			case w.runs.Load() == 1 && readsOutside.Add(1) == 10: // in the survey, which has passed this key
-				r.set(string(key(5)), "10")
+				r.Set(string(key(5)), "10")
 			}
 			return nil
 		})
 		must(t, r.FlushMemtable())
-		r.advance(time.Second)
+		r.Advance(time.Second)
 		result, err := rangeops.Apply(w, rangeops.Request{Limit: 3, Change: store.Change{Op: store.OpIncr, Delta: 1}}, nil)
 		done()
 		must(t, err)
-		r.hook.Store(nil)
+		r.SetHook(nil)
 		if result.Changed != 3 || w.steps.Load() != 1 || readsInside.Load() > readsOutside.Load() {
 			t.Errorf("%s: %d items changed in %d steps, with %d reads inside and %d outside", how, result.Changed, w.steps.Load(), readsInside.Load(), readsOutside.Load())
 		}
-		r.expect("a", "2")
-		r.expect(string(key(5)), "11")
-		r.expect("z", "2")
+		r.Expect("a", "2")
+		r.Expect(string(key(5)), "11")
+		r.Expect("z", "2")
 
 		// More live items than a survey keeps.
 		if how == "expired" {
 			for i := range 4500 {
-				r.set(fmt.Sprint("l", i), "1")
+				r.Set(fmt.Sprint("l", i), "1")
 			}
 			result, err = rangeops.Apply(r.DB, rangeops.Request{Change: store.Change{Op: store.OpAppend, Value: []byte("!")}}, func(key []byte, _ *store.Item) bool {
-				value, _ := r.get(string(key))
+				value, _ := r.Read(string(key))
 				return strings.Count(value, "!") == 1
 			})
 			if must(t, err); result.Changed != 4503 {
 				t.Errorf("%d items changed", result.Changed)
 			}
-			r.expect("z", "2!")
+			r.Expect("z", "2!")
 		}
 	}
 }

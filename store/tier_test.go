@@ -12,6 +12,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 // A miss is held up inside its read of the old value while the key is written.
@@ -22,24 +23,24 @@ func TestSlowMissDoesNotFillAReplacedValue(t *testing.T) {
 		write func(*rig) error
 		want  string
 	}{
-		"set":       {func(r *rig) error { r.set("k", "new"); return nil }, "new"},
-		"large set": {func(r *rig) error { r.set("k", large); return nil }, large},
-		"flush":     {func(r *rig) error { _, err := r.Flush(0); return err }, missing},
+		"set":       {func(r *rig) error { r.Set("k", "new"); return nil }, "new"},
+		"large set": {func(r *rig) error { r.Set("k", large); return nil }, large},
+		"flush":     {func(r *rig) error { _, err := r.Flush(0); return err }, storetest.Missing},
 		"step": {func(r *rig) error {
 			_, err := r.Step(func(s store.Step) error { return s.Delete([]byte("k")) })
 			return err
-		}, missing},
+		}, storetest.Missing},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, store.Options{HotMemory: 1 << 10})
-			r.set("k", "old")
-			r.set("l", large+large) // keeps k out of the block that Open reads
+			r.Set("k", "old")
+			r.Set("l", large+large) // keeps k out of the block that Open reads
 			must(t, r.FlushMemtable())
-			r.restart()
+			r.Restart()
 
 			var once sync.Once
 			reading, release := make(chan struct{}), make(chan struct{})
-			r.setHook(func(op errorfs.Op) error {
+			r.SetHook(func(op errorfs.Op) error {
 				// Pebble's own goroutines read the table too.
 				if op.Kind == errorfs.OpFileReadAt && calledBy("(*DB).Get") {
 					once.Do(func() { close(reading) })
@@ -49,7 +50,7 @@ func TestSlowMissDoesNotFillAReplacedValue(t *testing.T) {
 			})
 			slow := make(chan string)
 			go func() {
-				value, _ := r.get("k")
+				value, _ := r.Read("k")
 				slow <- value
 			}()
 			<-reading
@@ -58,16 +59,16 @@ func TestSlowMissDoesNotFillAReplacedValue(t *testing.T) {
 			if got := <-slow; got != "old" {
 				t.Fatalf("the slow read returned %.20q, so it did not race with the write", got)
 			}
-			r.expect("k", test.want)
+			r.Expect("k", test.want)
 		})
 	}
 }
 
 func TestMissFillsTheTierButScanAndPeekDoNot(t *testing.T) {
 	r := newRig(t, store.Options{})
-	r.set("a", "1")
-	r.set("b", "2")
-	r.restart()
+	r.Set("a", "1")
+	r.Set("b", "2")
+	r.Restart()
 
 	s, _, err := r.Snapshot()
 	must(t, err)
@@ -78,15 +79,15 @@ func TestMissFillsTheTierButScanAndPeekDoNot(t *testing.T) {
 	r.expectStats(store.StatsGeneral, map[string]string{"hot_items": "0"})
 
 	r.ResetStats()
-	r.expect("a", "1")
-	r.expect("a", "1")
+	r.Expect("a", "1")
+	r.Expect("a", "1")
 	r.expectStats(store.StatsGeneral, map[string]string{"hot_items": "1", "hot_misses": "1", "hot_hits": "1"})
 }
 
 func TestSetDoesNotLookTheKeyUp(t *testing.T) {
 	r := newRig(t, store.Options{})
-	r.set("a", "1")
-	r.set("a", "2")
+	r.Set("a", "1")
+	r.Set("a", "2")
 	r.expectStats(store.StatsGeneral, map[string]string{"hot_misses": "0", "hot_hits": "0"})
 }
 
@@ -95,7 +96,7 @@ func TestCountersUnderConstantEviction(t *testing.T) {
 	r := newRig(t, store.Options{HotMemory: 512})
 	var acknowledged [keys]atomic.Int64
 	for k := range keys {
-		r.set(strconv.Itoa(k), "0")
+		r.Set(strconv.Itoa(k), "0")
 	}
 	var group sync.WaitGroup
 	for w := range writers {
@@ -110,7 +111,7 @@ func TestCountersUnderConstantEviction(t *testing.T) {
 
 				k = (i*3 + w) % keys
 				least := acknowledged[k].Load()
-				value, _ := r.get(strconv.Itoa(k))
+				value, _ := r.Read(strconv.Itoa(k))
 				if n, _ := strconv.ParseInt(value, 10, 64); n < least {
 					t.Errorf("key %d reads %s after %d increments", k, value, least)
 				}
@@ -119,13 +120,13 @@ func TestCountersUnderConstantEviction(t *testing.T) {
 	}
 	group.Wait()
 	for k := range keys {
-		r.expect(strconv.Itoa(k), fmt.Sprint(acknowledged[k].Load()))
+		r.Expect(strconv.Itoa(k), fmt.Sprint(acknowledged[k].Load()))
 	}
 }
 
 func TestFailedStepChangesNothing(t *testing.T) {
 	r := newRig(t, store.Options{})
-	r.set("k", "old")
+	r.Set("k", "old")
 	failure := errors.New("gave up")
 	_, err := r.Step(func(s store.Step) error {
 		return errors.Join(s.Delete([]byte("k")), s.SaveJob(&store.Job{State: []byte("x")}), failure)
@@ -133,9 +134,9 @@ func TestFailedStepChangesNothing(t *testing.T) {
 	if !errors.Is(err, failure) {
 		t.Fatalf("got %v", err)
 	}
-	r.expect("k", "old")
-	r.restart()
-	r.expect("k", "old")
+	r.Expect("k", "old")
+	r.Restart()
+	r.Expect("k", "old")
 	if jobs := r.Unfinished(); len(jobs) != 0 {
 		t.Errorf("the step left the jobs %v", jobs)
 	}
@@ -158,10 +159,10 @@ func TestPrefetchDisturbsNothing(t *testing.T) {
 		}
 	})
 	for _, key := range keys[2:] {
-		r.set(string(key), strings.Repeat(string(key), 30))
+		r.Set(string(key), strings.Repeat(string(key), 30))
 	}
 	r.expectStats(store.StatsGeneral, map[string]string{"hot_hits": "0", "hot_misses": "0"})
-	r.expect("7", strings.Repeat("7", 30))
+	r.Expect("7", strings.Repeat("7", 30))
 	must(t, r.Close())
 	r.Prefetch(keys)
 }

@@ -11,6 +11,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
+	"github.com/cairn-kv/cairn/store/internal/testhook"
 )
 
 func TestLargeValuesAreReadOnlyToBeShown(t *testing.T) {
@@ -18,7 +20,7 @@ func TestLargeValuesAreReadOnlyToBeShown(t *testing.T) {
 	r := newRig(t, store.Options{HotMemory: 512})
 	ask := r.serve(nil)
 	var reads atomic.Int64
-	r.setHook(func(op errorfs.Op) error {
+	r.SetHook(func(op errorfs.Op) error {
 		if isSegment(op.Path) && (op.Kind == errorfs.OpFileReadAt || op.Kind == errorfs.OpFileRead) {
 			reads.Add(1)
 		}
@@ -44,11 +46,11 @@ func TestLargeValuesAreReadOnlyToBeShown(t *testing.T) {
 		{"rget 1 1 0 a a", "VALUE a 0 5", 0},
 		{"rget 1 1 1 a z", "VALUE a 0 5", 0},
 	} {
-		r.set("a", "small")
-		r.set("b", largeValue("b", size))
-		r.write(store.Change{Op: store.OpSet, Key: []byte("expired"), Value: make([]byte, size), Expiry: r.Now() + 1})
+		r.Set("a", "small")
+		r.Set("b", largeValue("b", size))
+		r.Apply(store.Change{Op: store.OpSet, Key: []byte("expired"), Value: make([]byte, size), Expiry: r.Now() + 1})
 		must(t, r.FlushMemtable())
-		r.advance(time.Second)
+		r.Advance(time.Second)
 		reads.Store(0)
 		logged := r.Segments()[0].Size
 		if reply := ask(test.request); !strings.HasPrefix(reply, test.reply) || reads.Load() > test.reads || reads.Load() < min(test.reads, 1) {
@@ -62,7 +64,7 @@ func TestLargeValuesAreReadOnlyToBeShown(t *testing.T) {
 }
 
 func TestDamagedValueIsAnErrorThatNamesItsFile(t *testing.T) {
-	const file = rigDir + "/log/000001"
+	const file = storetest.Dir + "/log/000001"
 	for name, damage := range map[string]func(*vfs.MemFS) error{
 		"flipped": func(disk *vfs.MemFS) error {
 			f, err := disk.OpenReadWrite(file, vfs.WriteCategoryUnspecified)
@@ -79,8 +81,8 @@ func TestDamagedValueIsAnErrorThatNamesItsFile(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newLargeRig(t, 6)
-			r.restart()
-			must(t, damage(r.disk))
+			r.Restart()
+			must(t, damage(r.Disk))
 			r.sweep(nil)
 			snapshot, _, err := r.Snapshot()
 			must(t, err)
@@ -94,22 +96,24 @@ func TestDamagedValueIsAnErrorThatNamesItsFile(t *testing.T) {
 					t.Errorf("call %d gave %v", i, err)
 				}
 			}
-			r.expect("k5", largeValue("k5", 800))
-			r.write(store.Change{Op: store.OpDelete, Key: []byte("k0"), SkipValue: true})
-			r.expect("k0", missing)
+			r.Expect("k5", largeValue("k5", 800))
+			r.Apply(store.Change{Op: store.OpDelete, Key: []byte("k0"), SkipValue: true})
+			r.Expect("k0", storetest.Missing)
 		})
 	}
 }
 
 func TestFlippedByteInTheLogRefusesTheStart(t *testing.T) {
-	const file = rigDir + "/log/000002"
-	disk := newLargeRig(t, 9).disk.CrashClone(vfs.CrashCloneCfg{})
+	const file = storetest.Dir + "/log/000002"
+	disk := newLargeRig(t, 9).Disk.CrashClone(vfs.CrashCloneCfg{})
 	f, err := disk.OpenReadWrite(file, vfs.WriteCategoryUnspecified)
 	must(t, err)
 	_, err = f.WriteAt([]byte("?"), 500)
 	must(t, errors.Join(err, f.Close()))
+	options := store.Options{Memory: store.MinMemory}
+	testhook.Of(&options).FS = disk
 	for range 2 { // the first attempt must not cut the log short
-		if _, err := store.Open(rigDir, store.Options{Memory: store.MinMemory}.WithFS(disk)); err == nil || !strings.Contains(err.Error(), "damaged file "+file) {
+		if _, err := store.Open(storetest.Dir, options); err == nil || !strings.Contains(err.Error(), "damaged file "+file) {
 			t.Fatalf("got %v", err)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 func TestVerifyNamesASiteThatDiffers(t *testing.T) {
@@ -17,14 +18,14 @@ func TestVerifyNamesASiteThatDiffers(t *testing.T) {
 		_, err := leader.Write(new(setChange(fmt.Sprint("k", i), strings.Repeat("v", i%3*400))), new(store.Item))
 		must(t, err)
 	}
-	_, err := leader.change(store.Change{Op: store.OpSet, Key: []byte("brief"), Expiry: leader.Now() + store.Second})
+	_, err := leader.Apply(store.Change{Op: store.OpSet, Key: []byte("brief"), Expiry: leader.Now() + store.Second})
 	must(t, err)
-	leader.millis.Add(1000)
+	leader.Millis.Add(1000)
 	odd, even := newSite(t, leader, true), newSite(t, leader, true)
 	expect := func(through *site, differing ...string) {
 		t.Helper()
 		var v store.Verification
-		through.await("no site is skipped, as after a stall", func() bool {
+		storetest.Await(t, "no site is skipped, as after a stall", func() bool {
 			v, err = through.Verify(t.Context())
 			must(t, err)
 			return !slices.ContainsFunc(v.Sites, func(s store.SiteHash) bool { return s.Skipped != "" })
@@ -40,22 +41,23 @@ func TestVerifyNamesASiteThatDiffers(t *testing.T) {
 		if len(v.Sites) != 3 || !slices.Equal(got, differing) {
 			t.Fatalf("got %+v", v)
 		}
-		leader.await("the statistic shows that", func() bool { return leader.stat("rep_differing") == fmt.Sprint(len(differing)) })
+		storetest.Await(t, "the statistic shows that", func() bool { return leader.stat("rep_differing") == fmt.Sprint(len(differing)) })
 	}
 	expect(even)
 	must(t, odd.Local().ChangeFlagsHere("k4001"))
-	expect(leader, odd.options.Address)
+	expect(leader, odd.Group.Address)
 
 	// Restarts do not hide it.
-	leader.reopen(func(*site) {})
-	odd.reopen(func(*site) {})
-	even.await("the status shows it", func() bool { return leader.stat("rep_differing") == "1" && even.Status().Sites[1].Differs })
+	leader.reopen()
+	odd.reopen()
+	storetest.Await(t, "the status shows it", func() bool { return leader.stat("rep_differing") == "1" && even.Status().Sites[1].Differs })
 
 	// The leader compares by itself too.
 	even.set("k4001", "v")
-	leader.reopen(func(s *site) { s.options.VerifyEvery = time.Second })
-	leader.millis.Add(1000)
-	leader.await("the sites agree", func() bool {
+	leader.Group.VerifyEvery = time.Second
+	leader.reopen()
+	leader.Millis.Add(1000)
+	storetest.Await(t, "the sites agree", func() bool {
 		return leader.stat("rep_differing") == "0" && leader.stat("rep_last_verify_time") == fmt.Sprint(leader.Now().Unix())
 	})
 }

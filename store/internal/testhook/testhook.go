@@ -3,6 +3,7 @@
 package testhook
 
 import (
+	"context"
 	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -25,6 +26,14 @@ type Parts struct {
 	Dir      *datadir.Dir
 	Commits  *commit.Pipeline
 	Archiver *atomic.Pointer[archive.Archiver]
+}
+
+// FlushMemtable moves every write so far into a table file.
+func (p *Parts) FlushMemtable() error {
+	if _, err := p.Commits.ApplyAll(); err != nil {
+		return err
+	}
+	return p.Dir.Log.Flush(context.Background())
 }
 
 // Hidden is embedded in store.Options, under an unexported name.

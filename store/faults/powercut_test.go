@@ -1,4 +1,4 @@
-package store_test
+package faults_test
 
 import (
 	"flag"
@@ -98,7 +98,7 @@ type simulation struct {
 
 func newSimulation(t *testing.T, random *rand.Rand, met *cutTally, options store.Options) *simulation {
 	s := &simulation{breaker: newBreaker(t, random, met, options)}
-	s.open()
+	s.Open()
 	s.begin(simState{items: map[string]simItem{}, counters: -1})
 	return s
 }
@@ -111,11 +111,11 @@ func (s *simulation) begin(state simState) {
 func (s *simulation) noteCut() { s.shownAtCut, s.casAtCut = int(s.shown.Load()), s.lastCAS.Load() }
 
 func (s *simulation) cycle(aim activity) {
-	if aim == movingHome && s.options.LogDir == "" {
-		s.options.LogDir = simLogDir
-		s.restart()
+	if aim == movingHome && s.Options.LogDir == "" {
+		s.Options.LogDir = simLogDir
+		s.Restart()
 	}
-	if s.cache == nil { // or a flush might make up for a start that has trusted the cache
+	if s.Cache == nil { // or a flush might make up for a start that has trusted the cache
 		for range s.random.IntN(20) {
 			s.work(anything)
 		}
@@ -134,9 +134,9 @@ func (s *simulation) cycle(aim activity) {
 			s.arm(recovering, func() {})
 		}
 		s.chooseLogDir()
-		s.open()
+		s.Open()
 		if _, paused := rangeops.Resume(s.DB); len(paused) > 0 {
-			s.t.Fatal(paused[0])
+			s.T.Fatal(paused[0])
 		}
 		s.disarm()
 	}
@@ -147,20 +147,20 @@ func (s *simulation) cycle(aim activity) {
 		if want := s.states[i].at(s.Now()); want.counters == found.counters && want.totals == found.totals && maps.Equal(want.items, found.items) {
 			// The state shows everything but a delayed flush, so put that beyond doubt.
 			c, err := s.Flush(s.Now() + 1<<40)
-			must(s.t, err)
-			s.AgeExposure()
-			must(s.t, s.Wait(c))
+			must(s.T, err)
+			s.ageExposure()
+			must(s.T, s.Wait(c))
 			s.begin(found)
 			return
 		}
 	}
-	s.t.Fatalf("recovered %.20v, which is none of the states from %d on, such as %.20v", found, s.shownAtCut, s.states[s.shownAtCut].at(s.Now()))
+	s.T.Fatalf("recovered %.20v, which is none of the states from %d on, such as %.20v", found, s.shownAtCut, s.states[s.shownAtCut].at(s.Now()))
 }
 
 func (s *simulation) read() simState {
 	found := simState{items: map[string]simItem{}, counters: -1}
 	counters := map[byte]map[string]int{'m': {}, 'n': {}}
-	must(s.t, rangeops.Get(s.DB, rangeops.Query{}, func(key []byte, it *store.Item) bool {
+	must(s.T, rangeops.Get(s.DB, rangeops.Query{}, func(key []byte, it *store.Item) bool {
 		if key[0] >= 'm' {
 			counters[key[0]][string(it.Value)]++
 		} else {
@@ -171,7 +171,7 @@ func (s *simulation) read() simState {
 	for prefix, number := range map[byte]*int{'m': &found.totals, 'n': &found.counters} {
 		for value, n := range counters[prefix] {
 			if *number, _ = strconv.Atoi(value); n != simCounters {
-				s.t.Fatalf("a range change did not reach every key exactly once: the counters are %v", counters)
+				s.T.Fatalf("a range change did not reach every key exactly once: the counters are %v", counters)
 			}
 		}
 	}

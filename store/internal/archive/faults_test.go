@@ -1,4 +1,4 @@
-package store_test
+package archive_test
 
 import (
 	"errors"
@@ -21,6 +21,8 @@ import (
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/backup"
 	"github.com/cairn-kv/cairn/store/internal/bucket/s3test"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
+	"github.com/cairn-kv/cairn/store/internal/testhook"
 )
 
 // expectFault checks that both a check and a restore tell of one, and that the restore gives a value.
@@ -47,7 +49,7 @@ func TestServerMakesUpForWhatItsArchiveLoses(t *testing.T) {
 		t.Error("the loss is not in the statistics")
 	}
 	must(t, errors.Join(r.Close(), os.Remove(objectsIn(t, a.Path, "/000001")[0])))
-	r.open()
+	r.Open()
 	r.archiveWrite("3")
 	expectAt(t, a, backup.Moment{}, "3")
 }
@@ -63,13 +65,13 @@ func TestServerMakesUpForAnArchiveThatVanishesDuringABase(t *testing.T) {
 		return false
 	}))
 	r := newRig(t, store.Options{})
-	r.set("a", "1")
-	r.set("k", "2")
-	r.options.Archive = store.ArchiveOptions{To: a}
-	r.options = r.options.WithSizes(0, 1)
-	r.restart()
+	r.Set("a", "1")
+	r.Set("k", "2")
+	r.Options.Archive = store.ArchiveOptions{To: a}
+	testhook.Of(&r.Options).PartSize = 1
+	r.Restart()
 	r.awaitArchive()
-	r.restart()
+	r.Restart()
 	expectItems(t, restoreItems(t, backup.Source{Archive: a}), map[string]archivedItem{"a": {value: "1"}, "k": {value: "2"}})
 	if !emptied.Load() {
 		t.Error("the base had only one part")
@@ -99,13 +101,13 @@ func TestBaseIsWholeOnlyOnceTheLogHasReachedIt(t *testing.T) {
 	}))
 	sending.Lock()
 	for i := range 9 { // a backlog of several pieces
-		must(t, r.Wait(r.set("k", strings.Repeat(fmt.Sprint(i), 1<<20))))
+		must(t, r.Wait(r.Set("k", strings.Repeat(fmt.Sprint(i), 1<<20))))
 	}
-	must(t, r.Wait(r.set("k", "small")))
+	must(t, r.Wait(r.Set("k", "small")))
 	first := statOf(r, "archive_last_base_time")
-	r.advance(time.Minute)
+	r.Advance(time.Minute)
 	sending.Unlock()
-	await(t, "there is another base", func() bool { return statOf(r, "archive_last_base_time") > first })
+	storetest.Await(t, "there is another base", func() bool { return statOf(r, "archive_last_base_time") > first })
 	if ahead.Load() {
 		t.Error("a base was finished before its log")
 	}
@@ -117,8 +119,8 @@ func TestLossOfTheLogBeforeABaseIsNamed(t *testing.T) {
 	r := newArchivingRig(t, store.ArchiveOptions{To: a, Keep: time.Hour})
 	r.archiveWrite("1")
 	lost := r.archiveWrite("2")
-	r.advance(time.Hour)
-	await(t, "there is another base", func() bool { return statOf(r, "archive_last_base_time") > lost.Unix() })
+	r.Advance(time.Hour)
+	storetest.Await(t, "there is another base", func() bool { return statOf(r, "archive_last_base_time") > lost.Unix() })
 	pieces := objectsIn(t, a.Path, "/log/")
 	must(t, errors.Join(r.Close(), os.Remove(pieces[len(pieces)-1])))
 	for _, err := range []error{restoreError(t, a, lost), errors.Join(history(t, a)[0].Faults...)} {
@@ -134,9 +136,9 @@ func TestArchiveTellsOfALostMarkerOrBase(t *testing.T) {
 	a := archiveInDir(t)
 	r := newArchivingRig(t, store.ArchiveOptions{To: a})
 	r.archiveWrite("old")
-	archiving := r.options.Archive
-	for _, r.options.Archive = range []store.ArchiveOptions{{}, archiving} {
-		r.restart()
+	archiving := r.Options.Archive
+	for _, r.Options.Archive = range []store.ArchiveOptions{{}, archiving} {
+		r.Restart()
 	}
 	r.archiveWrite("new")
 	must(t, errors.Join(r.Close(), os.Remove(filepath.Join(a.Path, "ARCHIVE"))))
@@ -156,11 +158,11 @@ func TestServerMakesItsArchivesMarkerAgain(t *testing.T) {
 	must(t, err)
 	r.archiveWrite("before")
 	must(t, errors.Join(r.Close(), os.Remove(marker)))
-	if err := newClosedRig(t, r.options).tryOpen(); !strings.Contains(fmt.Sprint(err), "not an archive of this store") {
+	if err := newClosedRig(t, r.Options).TryOpen(); !strings.Contains(fmt.Sprint(err), "not an archive of this store") {
 		t.Fatalf("another store's start gave %v", err)
 	}
 	for _, fault := range []string{"missing", "damaged"} {
-		r.open()
+		r.Open()
 		r.archiveWrite(fault)
 		if made, err := os.ReadFile(marker); err != nil || string(made) != string(whole) || len(history(t, a)) != 1 {
 			t.Errorf("a marker that was %s became %q (%v), with %d timelines", fault, made, err, len(history(t, a)))
@@ -177,7 +179,7 @@ func TestArchiveThatHasLostItsMarkerStaysEncrypted(t *testing.T) {
 	a := store.Archive{Path: t.TempDir(), Recipients: key.Recipient().String()}
 	r := newArchivingRig(t, store.ArchiveOptions{To: a})
 	must(t, errors.Join(r.Close(), os.Remove(filepath.Join(a.Path, "ARCHIVE"))))
-	if r.options.Archive.To.Recipients = ""; !strings.Contains(fmt.Sprint(r.tryOpen()), "is encrypted") {
+	if r.Options.Archive.To.Recipients = ""; !strings.Contains(fmt.Sprint(r.TryOpen()), "is encrypted") {
 		t.Error("a server with no recipient was let in")
 	}
 }
@@ -187,22 +189,22 @@ func twins(t *testing.T, a store.Archive, every time.Duration) (r, twin *rig) {
 	r = newArchivingRig(t, store.ArchiveOptions{To: a})
 	r.archiveWrite("1")
 	must(t, r.Close())
-	r.options.Archive.Every = every
-	twin = newClosedRig(t, r.options)
-	twin.disk = r.disk.CrashClone(vfs.CrashCloneCfg{})
+	r.Options.Archive.Every = every
+	twin = newClosedRig(t, r.Options)
+	twin.Disk = r.Disk.CrashClone(vfs.CrashCloneCfg{})
 	found := make(chan struct{})
 	defer close(found)
-	r.setHook(func(errorfs.Op) error {
+	r.SetHook(func(errorfs.Op) error {
 		if calledBy("(*sender).read") { // or it might send a piece before its twin has looked
 			<-found
 		}
 		return nil
 	})
-	defer r.hook.Store(nil)
+	defer r.SetHook(nil)
 	for _, each := range []*rig{r, twin} {
-		each.millis.Store(r.moment().UnixMilli())
-		each.open()
-		await(t, "it has found the timeline", func() bool { return statOf(each, "archive_last_base_time") != 0 })
+		each.Millis.Store(r.moment().UnixMilli())
+		each.Open()
+		storetest.Await(t, "it has found the timeline", func() bool { return statOf(each, "archive_last_base_time") != 0 })
 	}
 	return r, twin
 }
@@ -211,9 +213,9 @@ func TestArchiveTellsOfTwoWriters(t *testing.T) {
 	t.Parallel()
 	a := archiveInDir(t)
 	r, twin := twins(t, a, time.Hour)
-	must(t, errors.Join(r.Wait(r.set("k", "first")), r.Close()))
-	twin.advance(time.Minute)
-	must(t, errors.Join(twin.Wait(twin.set("k", "second")), twin.Close()))
+	must(t, errors.Join(r.Wait(r.Set("k", "first")), r.Close()))
+	twin.Advance(time.Minute)
+	must(t, errors.Join(twin.Wait(twin.Set("k", "second")), twin.Close()))
 	expectFault(t, a, "two servers have written", "second")
 }
 
@@ -223,7 +225,7 @@ func TestTwoWritersNoticeEachOtherAndPart(t *testing.T) {
 	r, twin := twins(t, a, time.Second)
 	for round := 0; statOf(r, "archive_gaps") == 0 || statOf(twin, "archive_gaps") == 0; round++ {
 		for _, each := range []*rig{r, twin} {
-			each.advance(6 * time.Minute)
+			each.Advance(6 * time.Minute)
 			each.archiveWrite(fmt.Sprint(round))
 		}
 		if round > 10 {
@@ -242,9 +244,9 @@ func TestTwoWritersNoticeEachOtherAndPart(t *testing.T) {
 
 	// Each goes on hearing of the other.
 	failures := statOf(r, "archive_failures")
-	await(t, "it sees the other's timeline grow", func() bool {
+	storetest.Await(t, "it sees the other's timeline grow", func() bool {
 		for _, each := range []*rig{twin, r} {
-			each.advance(6 * time.Minute)
+			each.Advance(6 * time.Minute)
 			each.archiveWrite("more")
 		}
 		return statOf(r, "archive_failures") > failures
@@ -257,7 +259,7 @@ func TestOldDirectoryDoesNotBecomeAnArchivesLatestState(t *testing.T) {
 	dir, earlierRun, restored := t.TempDir(), t.TempDir(), t.TempDir()
 	db := openArchiving(t, dir, a, time.Now().Add(-time.Hour))
 	for range 20 { // so that its stamp has a higher number than any later one
-		must(t, db.Wait((&rig{t: t, DB: db}).set("k", "earlier run")))
+		must(t, db.Wait(rigOver(t, db).Set("k", "earlier run")))
 	}
 	must(t, errors.Join(db.Close(), os.CopyFS(earlierRun, os.DirFS(dir))))
 	for _, dir = range []string{restored, t.TempDir()} {
@@ -269,7 +271,7 @@ func TestOldDirectoryDoesNotBecomeAnArchivesLatestState(t *testing.T) {
 	must(t, err)
 	behind := t.TempDir()
 	must(t, errors.Join(os.CopyFS(behind, os.DirFS(checkpoint)), remove()))
-	(&rig{t: t, DB: db}).set("k", "new")
+	rigOver(t, db).Set("k", "new")
 	must(t, db.Close())
 
 	to := backup.ArchiveTarget{Archive: a}
@@ -320,10 +322,10 @@ func TestStopTriesAFailingArchiveOnceMore(t *testing.T) {
 	}))
 	for restart := range 2 { // first as it sends, and then as it connects
 		if restart == 1 {
-			r.restart()
+			r.Restart()
 		}
-		must(t, r.Wait(r.set("k", "2")))
-		await(t, "it has failed twice", func() bool { return statOf(r, "archive_failures") >= 2 })
+		must(t, r.Wait(r.Set("k", "2")))
+		storetest.Await(t, "it has failed twice", func() bool { return statOf(r, "archive_failures") >= 2 })
 	}
 	server.Intercept.Store(nil)
 	must(t, r.Close())
@@ -343,18 +345,18 @@ func TestArchiveThatHangsHoldsNothingUp(t *testing.T) {
 		<-answer
 		return false
 	}))
-	must(t, r.Wait(r.set("k", "first")))
+	must(t, r.Wait(r.Set("k", "first")))
 	<-hanging
 	for i := range 200 {
-		must(t, r.Wait(r.set("k", fmt.Sprint(i))))
+		must(t, r.Wait(r.Set("k", fmt.Sprint(i))))
 	}
-	if r.advance(time.Second); statOf(r, "archive_lag_us") == 0 {
+	if r.Advance(time.Second); statOf(r, "archive_lag_us") == 0 {
 		t.Error("the archive passes for up to date")
 	}
-	r.KillArchiver()
+	r.killArchiver()
 	must(t, r.Close())
 	close(answer)
-	r.open()
+	r.Open()
 	r.awaitArchive()
 	if expectAt(t, a, backup.Moment{}, "199"); len(history(t, a)) != 1 {
 		t.Error("the archive has a gap")
@@ -365,7 +367,7 @@ func TestRestoreCancelsAFlushThatHistoryListsLater(t *testing.T) {
 	t.Parallel()
 	a := archiveInDir(t)
 	r := newArchivingRig(t, store.ArchiveOptions{To: a})
-	r.set("k", "1")
+	r.Set("k", "1")
 	c, err := r.Flush(r.Now() + 1000)
 	must(t, errors.Join(err, r.Wait(c)))
 	r.moment()
@@ -374,9 +376,9 @@ func TestRestoreCancelsAFlushThatHistoryListsLater(t *testing.T) {
 	dir := t.TempDir()
 	_, _, err = before.Restore(t.Context(), dir, nil)
 	must(t, errors.Join(err, r.Close()))
-	r.DB, err = store.Open(dir, store.Options{Clock: r.options.Clock})
+	r.DB, err = store.Open(dir, store.Options{Clock: r.Options.Clock})
 	must(t, err)
-	r.expect("k", "1")
+	r.Expect("k", "1")
 }
 
 func TestArchiveNamesDamageAndRestoresWhatCameBefore(t *testing.T) {
@@ -423,11 +425,11 @@ func TestUnreachableArchiveCatchesUpOrHasAGap(t *testing.T) {
 			s3test.Refuse(w, http.StatusForbidden, "QuotaExceeded")
 			return true
 		}))
-		must(t, r.Wait(r.set("k", "during")))
+		must(t, r.Wait(r.Set("k", "during")))
 		during := r.moment()
-		await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > failures })
+		storetest.Await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > failures })
 		for i := range writes {
-			if r.set(fmt.Sprint("f", i%50), strings.Repeat("v", 200)); i%200 == 0 {
+			if r.Set(fmt.Sprint("f", i%50), strings.Repeat("v", 200)); i%200 == 0 {
 				must(t, r.FlushMemtable())
 			}
 		}
@@ -459,8 +461,8 @@ func TestBaseThatIsNotListedIsAFailure(t *testing.T) {
 		return false
 	}))
 	r := newRig(t, store.Options{Archive: store.ArchiveOptions{To: a}})
-	await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > 0 })
-	if r.advance(time.Second); statOf(r, "archive_lag_us") == 0 {
+	storetest.Await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > 0 })
+	if r.Advance(time.Second); statOf(r, "archive_lag_us") == 0 {
 		t.Error("the archive passes for up to date")
 	}
 	server.Intercept.Store(nil)

@@ -1,4 +1,4 @@
-package store_test
+package faults_test
 
 import (
 	"math/rand/v2"
@@ -105,22 +105,22 @@ const simLogDir = "/fast"
 // newBreaker does not open the store.
 func newBreaker(t *testing.T, random *rand.Rand, met *cutTally, options store.Options) *breaker {
 	b := &breaker{rig: newClosedRig(t, options), random: random, met: met}
-	b.beneath = func(fs vfs.FS) vfs.FS { return hastyFS{fs, &b.mu, random.IntN(2) == 0} }
+	b.Beneath = func(fs vfs.FS) vfs.FS { return hastyFS{fs, &b.mu, random.IntN(2) == 0} }
 	b.doing.Store(anything)
 	b.chooseLogDir()
 	return b
 }
 
-func (b *breaker) chooseLogDir() { b.options.LogDir = []string{"", "", simLogDir}[b.random.IntN(3)] }
+func (b *breaker) chooseLogDir() { b.Options.LogDir = []string{"", "", simLogDir}[b.random.IntN(3)] }
 
 // arm cuts the power at one of the next operations that are part of aim. It calls atCut first.
 func (b *breaker) arm(aim activity, atCut func()) {
 	config := vfs.CrashCloneCfg{UnsyncedDataPercent: 25 * b.random.IntN(5), RNG: rand.New(rand.NewPCG(b.random.Uint64(), 0))}
-	disk := b.disk
+	disk := b.Disk
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.aim, b.left, b.cut = aim, 1+b.random.IntN(aim.operations()), nil
-	b.setHook(func(op errorfs.Op) error {
+	b.SetHook(func(op errorfs.Op) error {
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		if b.left == 0 || op.Kind.ReadOrWrite() != errorfs.OpIsWrite {
@@ -142,7 +142,7 @@ func (b *breaker) arm(aim activity, atCut func()) {
 		}
 		left, cache, err := disktest.FailSync(disk, op.Path, config.RNG)
 		if err != nil {
-			b.t.Error(err)
+			b.T.Error(err)
 		}
 		b.cut = &remains{left, cache}
 		b.met.add([]activity{b.aim})
@@ -183,7 +183,7 @@ func (b *breaker) disarm() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.left = 0
-	b.hook.Store(nil)
+	b.SetHook(nil)
 }
 
 // takeCut returns the disk as the cut left it, or nil if the power is still on.
@@ -198,8 +198,8 @@ func (b *breaker) takeCut() *remains {
 // abandonFor closes the store, which is next opened on the given disk.
 func (b *breaker) abandonFor(left *remains) {
 	b.disarm()
-	must(b.t, b.Close())
-	b.disk, b.cache = left.disk, left.cache
+	must(b.T, b.Close())
+	b.Disk, b.Cache = left.disk, left.cache
 }
 
 // hastyFS mends two things in a MemFS that can crash.

@@ -1,14 +1,17 @@
-package store_test
+package faults_test
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 // newSpoiledRig has the large items a, b and c in one sealed segment, and b's value is damaged.
@@ -16,11 +19,11 @@ func newSpoiledRig(t *testing.T, evict bool) (r *rig, segment string, logs *logB
 	logs = new(logBuffer)
 	r = newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: evict, Logger: hclog.New(&hclog.LoggerOptions{Output: logs})})
 	for _, key := range []string{"a", "b", "c"} {
-		r.set(key, strings.Repeat(key, 1000))
+		r.Set(key, strings.Repeat(key, 1000))
 	}
-	r.restart()
+	r.Restart()
 	segment, _ = r.newest(func(name, content string) bool { return isSegment(name) && strings.Contains(content, "bbbb") })
-	flipBit(t, r.disk, segment, strings.Index(files(t, r.disk, rigDir)[segment], "bbbb")+500, 0)
+	flipBit(t, r.Disk, segment, strings.Index(files(t, r.Disk, storetest.Dir)[segment], "bbbb")+500, 0)
 	return r, segment, logs
 }
 
@@ -41,10 +44,10 @@ func TestCacheDropsADamagedValueHoweverItIsMet(t *testing.T) {
 		if text := logs.String(); !strings.Contains(text, `dropped a damaged item from the cache: key="b"`) || !strings.Contains(text, segment) {
 			t.Errorf("%q: the log is %s", request, text)
 		}
-		r.restart()
-		r.expect("a", strings.Repeat("a", 1000))
-		r.expect("b", missing)
-		r.expect("c", strings.Repeat("c", 1000))
+		r.Restart()
+		r.Expect("a", strings.Repeat("a", 1000))
+		r.Expect("b", storetest.Missing)
+		r.Expect("c", strings.Repeat("c", 1000))
 	}
 }
 
@@ -56,20 +59,20 @@ func TestOtherStoresKeepADamagedValueUntilItIsReplaced(t *testing.T) {
 	expectNamed(t, err, segment)
 	_, err = rangeops.Apply(r.DB, rangeops.Request{Change: store.Change{Op: store.OpAppend, Value: []byte("v")}}, nil)
 	expectNamed(t, err, segment)
-	r.set("b", "new")
+	r.Set("b", "new")
 	must(t, errors.Join(r.FlushMemtable(), r.Collect(t.Context(), number, nil)))
 	r.expectStats(store.StatsGeneral, map[string]string{"damaged_files": "0", "damaged_items_dropped": "0"})
-	r.expect("c", strings.Repeat("c", 1000))
+	r.Expect("c", strings.Repeat("c", 1000))
 }
 
 func TestScrubFindsDamageBeforeAReadDoes(t *testing.T) {
 	r, segment, logs := newSpoiledRig(t, false)
 	for i := range 2000 {
-		r.set(specimenKey(i), specimenKey(i*i))
+		r.Set(specimenKey(i), specimenKey(i*i))
 	}
 	must(t, errors.Join(r.Compact(t.Context(), store.Span{}), r.Close()))
 	table := r.spoilNewestTable()
-	r.open()
+	r.Open()
 	must(t, r.Scrub(t.Context(), 1<<30))
 	if text := logs.String(); r.stat("damaged_files") != 2 || !strings.Contains(text, segment) || !strings.Contains(text, table) {
 		t.Fatalf("%d files are damaged, and the log is %s", r.stat("damaged_files"), text)
@@ -89,12 +92,12 @@ func TestCacheDropsTheItemsOfADamagedBlock(t *testing.T) {
 	const keys = 2000
 	r := newTwoVersionRig(t, keys)
 	r.spoilNewestTable()
-	r.options.MaxDisk, r.options.Evict = store.MinDisk, true
+	r.Options.MaxDisk, r.Options.Evict = store.MinDisk, true
 	for round := range 2 {
-		r.open()
+		r.Open()
 		misses := 0
 		for i := range keys {
-			if value, _ := r.get(specimenKey(i)); value == missing {
+			if value, _ := r.Read(specimenKey(i)); value == storetest.Missing {
 				misses++
 			} else if !strings.HasPrefix(value, "new") {
 				t.Fatalf("%s holds %s", specimenKey(i), value)
@@ -104,5 +107,52 @@ func TestCacheDropsTheItemsOfADamagedBlock(t *testing.T) {
 			t.Errorf("start %d had %d misses, and dropped %d items", round, misses, dropped)
 		}
 		must(t, r.Close())
+	}
+}
+
+func TestCacheDropsADamagedValueWithAChosenCAS(t *testing.T) {
+	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
+	r.Apply(store.Change{Op: store.OpSet, Key: []byte("k"), Value: []byte(strings.Repeat("b", 1000)), NewCAS: 77})
+	r.Restart()
+	segment, _ := r.newest(func(name, content string) bool { return isSegment(name) && strings.Contains(content, "bbbb") })
+	flipBit(t, r.Disk, segment, strings.Index(files(t, r.Disk, storetest.Dir)[segment], "bbbb")+500, 0)
+	r.Expect("k", storetest.Missing)
+	r.expectStats(store.StatsGeneral, map[string]string{"damaged_items_dropped": "1"})
+}
+
+func TestSweepGoesOnPastADamagedBlock(t *testing.T) {
+	const keys = 3000
+	r := newRig(t, store.Options{Memory: 64 << 20, SegmentSize: 4 << 10})
+	for i := range keys {
+		c := store.Change{Op: store.OpSet, Key: []byte(specimenKey(i)), Value: fmt.Append(nil, i*i*i), Expiry: r.Now() + 1}
+		if i%100 == 0 {
+			c.Value, c.Expiry = make([]byte, 5000), store.Never
+		}
+		_, commit := r.Apply(c)
+		if i%100 == 0 {
+			must(t, r.Wait(commit)) // one value for each segment
+		}
+	}
+	must(t, r.Close())
+	table := r.spoilNewestTable()
+	r.Open()
+	r.Advance(time.Second)
+	r.sweep(nil)
+	if reclaimed := r.stat("crawler_reclaimed"); reclaimed < keys*8/10 || reclaimed >= keys-keys/100 {
+		t.Errorf("%d items were removed", reclaimed)
+	}
+	// The segments of the items that it could not see must not be taken for empty.
+	kept := 0
+	for _, s := range r.Segments() {
+		if err := r.Collect(t.Context(), s.Number, nil); err != nil {
+			expectNamed(t, err, table)
+			kept++
+		}
+	}
+	must(t, r.Close())
+	flipBit(t, r.Disk, table, len(files(t, r.Disk, storetest.Dir)[table])/3, 0)
+	r.Open()
+	if got, err := r.scanAll(); err != nil || len(got) != keys/100 || kept == 0 {
+		t.Errorf("with the damage undone there are %d items, and %d segments were kept: %v", len(got), kept, err)
 	}
 }

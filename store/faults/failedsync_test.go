@@ -1,4 +1,4 @@
-package store_test
+package faults_test
 
 import (
 	"math/rand/v2"
@@ -11,26 +11,27 @@ import (
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/disk/disktest"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 // failSyncIn leaves the rig closed, as a server leaves its disk if it stops at the first failing sync
 // of a wanted file during work. It returns that file.
 func (r *rig) failSyncIn(work func(), wanted func(path string) bool, seed uint64) (path string) {
 	failed := make(chan remains, 1)
-	r.setHook(func(op errorfs.Op) error {
+	r.SetHook(func(op errorfs.Op) error {
 		if !isSync(op) || !wanted(op.Path) {
 			return nil
 		}
-		r.hook.Store(nil)
-		left, cache, err := disktest.FailSync(r.disk, op.Path, rand.New(rand.NewPCG(seed, 0)))
+		r.SetHook(nil)
+		left, cache, err := disktest.FailSync(r.Disk, op.Path, rand.New(rand.NewPCG(seed, 0)))
 		path = op.Path
 		failed <- remains{left, cache}
 		return err
 	})
 	work()
 	left := <-failed
-	r.abandon(left.disk)
-	r.cache = left.cache
+	r.Kill()
+	r.Disk, r.Cache = left.disk, left.cache
 	return path
 }
 
@@ -41,28 +42,28 @@ func TestStartAfterAFailedSyncTrustsOnlyTheDevice(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			for seed := range uint64(4) {
 				r := newRig(t, store.Options{SegmentSize: 32 << 10})
-				must(t, r.Wait(r.set("early", "v")))
+				must(t, r.Wait(r.Set("early", "v")))
 				must(t, r.FlushMemtable())
-				must(t, r.Wait(r.set("k", "old")))
+				must(t, r.Wait(r.Set("k", "old")))
 				failed := r.failSyncIn(func() {
-					must(t, r.Wait(r.set("k", largeValue("new", 20_000))))
+					must(t, r.Wait(r.Set("k", largeValue("new", 20_000))))
 					must(t, r.TrimLogs(t.Context()))
 				}, wanted, seed)
 
-				r.open()
-				if dir := filepath.Dir(failed); files(t, r.cache.Over(r.disk), dir)[failed] != files(t, r.disk, dir)[failed] {
+				r.Open()
+				if dir := filepath.Dir(failed); files(t, r.Cache.Over(r.Disk), dir)[failed] != files(t, r.Disk, dir)[failed] {
 					t.Fatalf("the store reads %s from the cache", failed)
 				}
-				shown, _ := r.get("k")
+				shown, _ := r.Read("k")
 				if shown != "old" && shown != largeValue("new", 20_000) {
 					t.Fatalf("after the restart the item is %.40q", shown)
 				}
-				must(t, r.Wait(r.set("later", "acknowledged")))
-				must(t, disk.SyncDir(r.disk, rigDir+"/log")) // what the start has removed stays so
-				r.powerCut()
-				r.expect("early", "v")
-				r.expect("k", shown)
-				r.expect("later", "acknowledged")
+				must(t, r.Wait(r.Set("later", "acknowledged")))
+				must(t, disk.SyncDir(r.Disk, storetest.Dir+"/log")) // what the start has removed stays so
+				r.PowerCut()
+				r.Expect("early", "v")
+				r.Expect("k", shown)
+				r.Expect("later", "acknowledged")
 			}
 		})
 	}
@@ -71,14 +72,14 @@ func TestStartAfterAFailedSyncTrustsOnlyTheDevice(t *testing.T) {
 func TestRepairAfterAFailedSyncTrustsOnlyTheDevice(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, store.Options{SegmentSize: 1 << 10})
-	must(t, r.Wait(r.set("k", "old")))
-	r.StopTimer()
-	r.set("k", largeValue("new", 20_000))
+	must(t, r.Wait(r.Set("k", "old")))
+	r.stopTimer()
+	r.Set("k", largeValue("new", 20_000))
 	r.failSyncIn(func() { must(t, r.TrimLogs(t.Context())) }, func(path string) bool {
 		return isSegment(path) && calledBy("syncLocked") // the sync of the seal
 	}, 1)
-	must(t, r.disk.Remove(rigDir+"/FORMAT"))
-	repairOn(t, r.cache.Over(r.disk), false)
-	r.powerCut()
-	r.expect("k", largeValue("new", 20_000))
+	must(t, r.Disk.Remove(storetest.Dir+"/FORMAT"))
+	repairOn(t, r.Cache.Over(r.Disk), false)
+	r.PowerCut()
+	r.Expect("k", largeValue("new", 20_000))
 }

@@ -1,4 +1,4 @@
-package store_test
+package faults_test
 
 import (
 	"bytes"
@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
-	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -23,18 +22,10 @@ type watchedDisk struct {
 	logs  sync.Map     // of *watchedFile, by path
 
 	cache disktest.PageCache // has what failed syncs have left
-
-	fullDir atomic.Pointer[string] // is said to have no room
 }
 
-func (d *watchedDisk) GetDiskUsage(path string) (vfs.DiskUsage, error) {
-	if full := d.fullDir.Load(); full != nil && *full == path {
-		return vfs.DiskUsage{}, nil
-	}
-	return d.FS.GetDiskUsage(path)
-}
-
-func newWatchedDisk() *watchedDisk { return &watchedDisk{FS: vfs.Default} }
+// throughCache returns the disk as the sites see it.
+func (d *watchedDisk) throughCache() vfs.FS { return d.cache.Over(d) }
 
 type watchedFile struct {
 	vfs.File

@@ -1,4 +1,4 @@
-package store_test
+package faults_test
 
 import (
 	"context"
@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 const (
@@ -110,11 +111,11 @@ func (l *groupLoad) stopAll() {
 func (l *groupLoad) write(s *site, w *writer, random *rand.Rand) {
 	w.latest++
 	if w.latest%5 == 0 {
-		_, _ = s.change(setChange(fmt.Sprint("filler", random.IntN(50)), strings.Repeat("f", fillerSize))) // it may be lost
+		_, _ = s.Apply(setChange(fmt.Sprint("filler", random.IntN(50)), strings.Repeat("f", fillerSize))) // it may be lost
 		return
 	}
 	i := random.IntN(keysPerWriter)
-	if _, err := s.change(setChange(w.key(i), numbered(w.latest))); err != nil {
+	if _, err := s.Apply(setChange(w.key(i), numbered(w.latest))); err != nil {
 		time.Sleep(time.Millisecond)
 		return
 	}
@@ -149,7 +150,7 @@ func (l *groupLoad) reclaim(ctx context.Context, db *store.DB, random *rand.Rand
 // awaitWork returns after some more writes, collections and evictions. Raft's log is trimmed meanwhile.
 func (l *groupLoad) awaitWork() {
 	writes, collections, evictions := l.writes.Load()+5+l.random.Int64N(600), l.collections.Load(), l.evictions.Load()
-	await(l.t, "the group has worked", func() bool {
+	storetest.Await(l.t, "the group has worked", func() bool {
 		return l.writes.Load() > writes && l.collections.Load() > collections && l.evictions.Load() > evictions
 	})
 }
@@ -169,27 +170,27 @@ func (l *groupLoad) owed() map[string]int64 {
 
 // expectKept reads every key at a site, once that has caught up.
 func (l *groupLoad) expectKept(s *site, owed map[string]int64) {
-	s.await("a write is made", func() bool {
-		_, err := s.change(setChange("after", "v"))
+	storetest.Await(s.T, "a write is made", func() bool {
+		_, err := s.Apply(setChange("after", "v"))
 		return err == nil
 	})
 	for key, want := range owed {
 		var got string
-		s.await("a read is answered", func() bool {
-			got = s.get(key)
-			return got == missing || got[0] != '<'
+		storetest.Await(s.T, "a read is answered", func() bool {
+			got = s.Read(key)
+			return got == storetest.Missing || got[0] != '<'
 		})
 		number, _, _ := strings.Cut(got, " ")
 		n, _ := strconv.ParseInt(number, 10, 64) // 0 if it is missing
-		if n < want || got != missing && got != numbered(n) {
-			l.t.Fatalf("%d was acknowledged as %s, and %s reads %.40q", want, key, s.options.Address, got)
+		if n < want || got != storetest.Missing && got != numbered(n) {
+			l.t.Fatalf("%d was acknowledged as %s, and %s reads %.40q", want, key, s.Group.Address, got)
 		}
 	}
 }
 
 func (l *groupLoad) expectSameItems() {
 	var v store.Verification
-	await(l.t, "every site has hashed its items", func() bool {
+	storetest.Await(l.t, "every site has hashed its items", func() bool {
 		var err error
 		v, err = l.sites[0].Verify(l.t.Context())
 		return err == nil && !slices.ContainsFunc(v.Sites, func(s store.SiteHash) bool { return s.Hash == "" })

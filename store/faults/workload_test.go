@@ -1,4 +1,4 @@
-package store_test
+package faults_test
 
 import (
 	"errors"
@@ -9,6 +9,7 @@ import (
 
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 // next adds the state that change leads to.
@@ -22,13 +23,13 @@ func (s *simulation) next(change func(*simState)) int {
 // show is a reply that reveals a state. Under NoSync only one in a while, which
 // has found the disk behind, promises anything.
 func (s *simulation) show(state int, c store.Commit) {
-	if s.options.NoSync {
+	if s.Options.NoSync {
 		if s.random.IntN(4) > 0 {
 			return
 		}
-		s.AgeExposure()
+		s.ageExposure()
 	}
-	must(s.t, s.Wait(c))
+	must(s.T, s.Wait(c))
 	s.shown.Store(max(s.shown.Load(), int64(state)))
 }
 
@@ -44,7 +45,7 @@ func (s *simulation) work(aim activity) {
 		{20, nil, s.readOne},
 		{3, []activity{changingRange}, s.changeRange},
 		{2, []activity{flushingAll}, s.flushAll},
-		{6, nil, func() { s.advance(time.Second) }},
+		{6, nil, func() { s.Advance(time.Second) }},
 		{1, []activity{crawling}, s.crawl},
 		{4, []activity{collecting, removingSegment}, s.collect},
 		{2, []activity{evictingSegment}, s.evictSegment},
@@ -64,9 +65,9 @@ func (s *simulation) work(aim activity) {
 
 func (s *simulation) readOne() {
 	key := fmt.Sprint("k", s.random.IntN(12))
-	got, c := s.get(key)
-	if want, ok := s.states[len(s.states)-1].at(s.Now()).items[key]; ok && got != want.value || !ok && got != missing {
-		s.t.Fatalf("%s is %.200q, want %.20q", key, got, want.value)
+	got, c := s.Read(key)
+	if want, ok := s.states[len(s.states)-1].at(s.Now()).items[key]; ok && got != want.value || !ok && got != storetest.Missing {
+		s.T.Fatalf("%s is %.200q, want %.20q", key, got, want.value)
 	} else if ok {
 		s.show(s.changed[key], c)
 	}
@@ -77,19 +78,19 @@ func (s *simulation) flushAll() {
 	at := s.Now() + store.Time(s.random.IntN(2))*3*store.Second
 	state := s.next(func(state *simState) { state.flushAt = at })
 	c, err := s.Flush(at)
-	must(s.t, err)
+	must(s.T, err)
 	s.show(state, c)
 }
 
 func (s *simulation) crawl() {
 	s.doing.Store(crawling)
 	s.sweep(nil)
-	must(s.t, errors.Join(s.Compact(s.t.Context(), store.Span{}), s.TrimLogs(s.t.Context())))
+	must(s.T, errors.Join(s.Compact(s.T.Context(), store.Span{}), s.TrimLogs(s.T.Context())))
 }
 
 func (s *simulation) flushMemtable() {
 	s.doing.Store(anything) // the flush itself is found on the stack
-	must(s.t, s.FlushMemtable())
+	must(s.T, s.FlushMemtable())
 }
 
 func (s *simulation) collect() {
@@ -104,7 +105,7 @@ func (s *simulation) collectSome(evict func(store.Candidate) bool) {
 	segments := s.Segments()
 	s.random.Shuffle(len(segments), func(i, j int) { segments[i], segments[j] = segments[j], segments[i] })
 	for _, segment := range segments[:min(len(segments), 3)] {
-		must(s.t, s.Collect(s.t.Context(), segment.Number, evict))
+		must(s.T, s.Collect(s.T.Context(), segment.Number, evict))
 	}
 }
 
@@ -125,7 +126,7 @@ func (s *simulation) evictInSweep() {
 func (s *simulation) evictor() func(store.Candidate) bool {
 	s.doing.Store(writing) // the listing applies the open batch
 	keys := map[uint64]string{}
-	must(s.t, rangeops.Get(s.DB, rangeops.Query{Interval: rangeops.Interval{End: []byte("l")}}, func(key []byte, it *store.Item) bool {
+	must(s.T, rangeops.Get(s.DB, rangeops.Query{Interval: rangeops.Interval{End: []byte("l")}}, func(key []byte, it *store.Item) bool {
 		keys[it.CAS] = string(key)
 		return true
 	}))
@@ -140,19 +141,19 @@ func (s *simulation) evictor() func(store.Candidate) bool {
 
 func (s *simulation) checkpoint() {
 	s.doing.Store(checkpointing)
-	_, remove, err := s.Checkpoint(s.t.Context())
-	must(s.t, err)
-	must(s.t, remove())
+	_, remove, err := s.Checkpoint(s.T.Context())
+	must(s.T, err)
+	must(s.T, remove())
 }
 
 // closeAndOpen counts as a reply, because a clean stop keeps every write.
 func (s *simulation) closeAndOpen() {
 	s.doing.Store(closing)
-	must(s.t, s.Close())
+	must(s.T, s.Close())
 	s.shown.Store(int64(len(s.states) - 1))
 	s.doing.Store(anything)
 	s.chooseLogDir()
-	s.open()
+	s.Open()
 }
 
 func (s *simulation) writeOne() {
@@ -184,13 +185,13 @@ func (s *simulation) writeOne() {
 			delete(state.items, key)
 		}
 	})
-	it, commit := s.write(c)
+	it, commit := s.Apply(c)
 	if c.Op == store.OpSet || c.Op == store.OpAppend {
 		s.seeCAS(it.CAS)
 	}
 	if c.Op == store.OpTouch {
 		if !c.SkipValue && string(it.Value) != old.value {
-			s.t.Fatalf("a touch of %s gave %.20q, want %.20q", key, it.Value, old.value)
+			s.T.Fatalf("a touch of %s gave %.20q, want %.20q", key, it.Value, old.value)
 		}
 		if c.Expiry == old.expiry { // nothing was written, so its commit covers only the key's earlier write
 			s.changed[key] = earlier
@@ -203,14 +204,14 @@ func (s *simulation) writeOne() {
 
 func (s *simulation) seeCAS(cas uint64) {
 	if last := s.lastCAS.Swap(cas); cas <= last {
-		s.t.Fatalf("CAS %d follows %d", cas, last)
+		s.T.Fatalf("CAS %d follows %d", cas, last)
 	}
 }
 
 // applyQuietly makes a change that leads to the given state, and that is told of only at its end.
 func (s *simulation) applyQuietly(request rangeops.Request, state int) {
 	_, err := rangeops.Apply(s.DB, request, nil)
-	if must(s.t, err); !s.options.NoSync {
+	if must(s.T, err); !s.Options.NoSync {
 		s.shown.Store(max(s.shown.Load(), int64(state)))
 	}
 }
@@ -244,7 +245,7 @@ func (s *simulation) changeRange() {
 			}
 			return err
 		})
-		must(s.t, err)
+		must(s.T, err)
 	}
 	if s.states[len(s.states)-1].at(s.Now()).counters > 0 && s.random.IntN(3) == 0 {
 		s.drain()
@@ -260,7 +261,7 @@ func (s *simulation) changeRange() {
 		}
 	})
 	told := func() {
-		if !s.options.NoSync {
+		if !s.Options.NoSync {
 			s.shown.Store(max(s.shown.Load(), int64(begun)))
 		}
 	}
@@ -280,5 +281,5 @@ func (s *simulation) changeRange() {
 		}
 		return true
 	})
-	must(s.t, err)
+	must(s.T, err)
 }

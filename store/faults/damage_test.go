@@ -1,4 +1,4 @@
-package store_test
+package faults_test
 
 import (
 	"bytes"
@@ -7,20 +7,19 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
-	"os"
 	"path"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/disk"
-	"github.com/cairn-kv/cairn/store/internal/repair"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 var damageRounds = flag.Int("torture.damage", 0, "how many directories to damage in every way")
@@ -47,12 +46,10 @@ const (
 	lastKey      = "the last commit" // whose loss cannot be told from a crash
 )
 
-func specimenKey(i int) string { return fmt.Sprintf("key%05d", i) }
-
 // newSpecimen has tables on several levels, values in several segments, and writes to replay.
 func newSpecimen(t *testing.T, random *rand.Rand, killed bool, logDir string) *specimen {
 	r := newRig(t, store.Options{SegmentSize: 32 << 10, LogDir: logDir})
-	s := &specimen{options: r.options, items: map[string]string{}, earlier: map[string][]string{}}
+	s := &specimen{options: r.Options, items: map[string]string{}, earlier: map[string][]string{}}
 	for round := range 6 {
 		for i := range specimenKeys / (1 + round) {
 			key := specimenKey(random.IntN(specimenKeys))
@@ -69,9 +66,9 @@ func newSpecimen(t *testing.T, random *rand.Rand, killed bool, logDir string) *s
 			if c.Op == store.OpSet {
 				s.items[key], s.earlier[key] = string(c.Value), append(s.earlier[key], string(c.Value))
 			}
-			it, commit := r.write(c)
+			it, commit := r.Apply(c)
 			if s.cas = max(s.cas, it.CAS); i%25 == 0 {
-				r.advance(time.Millisecond)
+				r.Advance(time.Millisecond)
 				must(t, r.Wait(commit))
 			}
 		}
@@ -87,7 +84,7 @@ func newSpecimen(t *testing.T, random *rand.Rand, killed bool, logDir string) *s
 				key := specimenKey(random.IntN(specimenKeys))
 				s.items[key] = strings.Repeat(fmt.Sprint(i%10), 400)
 				s.earlier[key] = append(s.earlier[key], s.items[key])
-				must(t, r.Wait(r.set(key, s.items[key])))
+				must(t, r.Wait(r.Set(key, s.items[key])))
 			}
 			if round == 2 {
 				must(t, r.TrimLogs(t.Context()))
@@ -97,48 +94,19 @@ func newSpecimen(t *testing.T, random *rand.Rand, killed bool, logDir string) *s
 			must(t, r.FlushMemtable())
 		}
 	}
-	must(t, r.Wait(r.set("before "+lastKey, "v")))
-	must(t, r.Wait(r.set(lastKey, "v")))
+	must(t, r.Wait(r.Set("before "+lastKey, "v")))
+	must(t, r.Wait(r.Set(lastKey, "v")))
 	if !killed {
 		must(t, r.Close())
 	}
-	s.disk = r.disk.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 100, RNG: random})
+	s.disk = r.Disk.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 100, RNG: random})
 	return s
 }
 
 func (s *specimen) rig(t *testing.T) *rig {
 	r := newClosedRig(t, s.options)
-	r.disk = s.disk.CrashClone(vfs.CrashCloneCfg{})
+	r.Disk = s.disk.CrashClone(vfs.CrashCloneCfg{})
 	return r
-}
-
-// files returns the content of all but the ballast.
-func files(t testing.TB, fs vfs.FS, dir string) map[string]string {
-	all := map[string]string{}
-	names, err := fs.List(dir)
-	must(t, err)
-	for _, name := range names {
-		name = path.Join(dir, name)
-		if info, err := fs.Stat(name); err == nil && info.IsDir() && path.Base(name) != disk.BallastDir {
-			maps.Copy(all, files(t, fs, name))
-		} else if err == nil && !info.IsDir() && path.Base(name) != "LOCK" {
-			if content, err := disk.ReadFile(fs, name, 1<<30); !errors.Is(err, os.ErrNotExist) { // an open store removes files
-				must(t, err)
-				all[name] = string(content)
-			}
-		}
-	}
-	return all
-}
-
-func flipBit(t testing.TB, fs vfs.FS, name string, offset, bit int) {
-	content, err := disk.ReadFile(fs, name, 1<<30)
-	must(t, err)
-	content[offset] ^= 1 << bit
-	f, err := fs.OpenReadWrite(name, vfs.WriteCategoryUnspecified) // in place, for those who have it open
-	must(t, err)
-	_, err = f.WriteAt(content[offset:offset+1], int64(offset))
-	must(t, errors.Join(err, f.Sync(), f.Close()))
 }
 
 // spoil damages a file, and says how.
@@ -191,12 +159,12 @@ func holdsLog(name string) bool { return isSegment(name) || path.Base(name) == d
 // expectNoSilentLoss starts on a copy of a damaged disk.
 func (s *specimen) expectNoSilentLoss(t *testing.T, damaged *vfs.MemFS, spoiled ...string) (refusal error) {
 	r := newClosedRig(t, s.options)
-	r.disk = damaged.CrashClone(vfs.CrashCloneCfg{})
-	before := files(t, r.disk, "/")
-	if err := r.tryOpen(); err != nil {
+	r.Disk = damaged.CrashClone(vfs.CrashCloneCfg{})
+	before := files(t, r.Disk, "/")
+	if err := r.TryOpen(); err != nil {
 		// Only the replay of a touch reads a block of items, and by then the start has begun to write.
 		expectNamed(t, err, spoiled...)
-		if !maps.Equal(before, files(t, r.disk, "/")) && !slices.ContainsFunc(spoiled, disk.IsTable) {
+		if !maps.Equal(before, files(t, r.Disk, "/")) && !slices.ContainsFunc(spoiled, disk.IsTable) {
 			t.Fatalf("the refused start has changed the directory: %v", err)
 		}
 		return err
@@ -218,63 +186,31 @@ func (s *specimen) expectNoSilentLoss(t *testing.T, damaged *vfs.MemFS, spoiled 
 	} else if !maps.Equal(got, s.items) {
 		t.Fatalf("a scan shows %d items of %d, or wrong ones", len(got), len(s.items))
 	}
-	if it, _ := r.write(store.Change{Op: store.OpSet, Key: []byte("new")}); it.CAS <= s.cas {
+	if it, _ := r.Apply(store.Change{Op: store.OpSet, Key: []byte("new")}); it.CAS <= s.cas {
 		t.Fatalf("CAS value %d is issued again", it.CAS)
 	}
 	must(t, r.Close())
 	return nil
 }
 
-// scanAll returns the items of a specimen.
-func (r *rig) scanAll() (map[string]string, error) {
-	snapshot, _, err := r.Snapshot()
-	must(r.t, err)
-	all := map[string]string{}
-	err = snapshot.Scan(store.Span{From: []byte("key"), To: []byte("kez")}, func(key []byte, it *store.Item) bool {
-		all[string(key)] = string(it.Value)
-		return true
-	})
-	must(r.t, snapshot.Close())
-	return all, err
-}
-
-func repairOn(t *testing.T, fs vfs.FS, dryRun bool) (repair.Result, string) {
-	t.Helper()
-	var report strings.Builder
-	result, err := repair.Run(t.Context(), repair.Config{FS: fs, Dir: rigDir, DryRun: dryRun, Report: &report, Progress: func(string, int64) {}, Now: time.Now()})
-	must(t, err)
-	return result, report.String()
-}
-
-// reportsLost reports whether a repair has named a key, or a range with it.
-func reportsLost(report, key string) bool {
-	for _, m := range regexp.MustCompile(`keys (from|after) (the first|".*") (?:up )?to (the last|".*"), except`).FindAllStringSubmatch(report, -1) {
-		from, _ := strconv.Unquote(m[2])
-		if to, err := strconv.Unquote(m[3]); (key > from || key == from && m[1] == "from") && (err != nil || key <= to) {
-			return true
-		}
-	}
-	return strings.Contains(report, fmt.Sprintf("lost: the item %q", key))
-}
-
 // expectHonestRepair returns how many items a repair has lost or taken back.
 func (s *specimen) expectHonestRepair(t *testing.T, r *rig, spoiled ...string) (wrong int) {
-	before := files(t, r.disk, "/")
-	foreseen, forecast := repairOn(t, r.disk, true)
-	if !maps.Equal(before, files(t, r.disk, "/")) {
+	before := files(t, r.Disk, "/")
+	foreseen, forecast := repairOn(t, r.Disk, true)
+	if !maps.Equal(before, files(t, r.Disk, "/")) {
 		t.Fatal("a dry run has changed the directory")
 	}
-	result, report := repairOn(t, r.disk, false)
+	result, report := repairOn(t, r.Disk, false)
 	if foreseen.Items != result.Items || foreseen.Bytes != result.Bytes || forecast != report {
 		t.Fatalf("a dry run kept %v and said:\n%s\nThe repair kept %v and said:\n%s", foreseen, forecast, result, report)
 	}
-	if !result.Damaged && !maps.Equal(before, files(t, r.disk, "/")) {
+	if !result.Damaged && !maps.Equal(before, files(t, r.Disk, "/")) {
 		t.Fatal("a repair that found nothing has changed the directory")
 	}
-	if again, report := repairOn(t, r.disk, false); again.Damaged || again.Items != result.Items || again.Bytes != result.Bytes {
+	if again, report := repairOn(t, r.Disk, false); again.Damaged || again.Items != result.Items || again.Bytes != result.Bytes {
 		t.Fatalf("a second repair kept %v of %v, and said:\n%s", again, result, report)
 	}
-	r.powerCut()
+	r.PowerCut()
 	got, err := r.scanAll()
 	must(t, err)
 	logSpoiled := slices.ContainsFunc(spoiled, holdsLog)
@@ -296,7 +232,7 @@ func (s *specimen) expectHonestRepair(t *testing.T, r *rig, spoiled ...string) (
 		}
 		wrong++
 	}
-	if it, _ := r.write(store.Change{Op: store.OpSet, Key: []byte("new")}); it.CAS <= s.cas {
+	if it, _ := r.Apply(store.Change{Op: store.OpSet, Key: []byte("new")}); it.CAS <= s.cas {
 		t.Fatalf("CAS value %d is issued again", it.CAS)
 	}
 	must(t, r.Close())
@@ -306,11 +242,11 @@ func (s *specimen) expectHonestRepair(t *testing.T, r *rig, spoiled ...string) (
 // expectHonesty spoils files of a copy, each in its own way, and then starts and repairs that.
 func (s *specimen) expectHonesty(t *testing.T, random *rand.Rand, spoiled, ways []string) {
 	r := s.rig(t)
-	all := files(t, r.disk, "/")
+	all := files(t, r.Disk, "/")
 	for i, name := range spoiled {
-		t.Log(spoil(t, r.disk, random, name, all[name], ways[i]))
+		t.Log(spoil(t, r.Disk, random, name, all[name], ways[i]))
 	}
-	if errors.Is(s.expectNoSilentLoss(t, r.disk, spoiled...), store.ErrNewerFormat) {
+	if errors.Is(s.expectNoSilentLoss(t, r.Disk, spoiled...), store.ErrNewerFormat) {
 		return
 	}
 	// A manifest holds no items, and tables that are all there say the same as it did.
@@ -318,16 +254,6 @@ func (s *specimen) expectHonesty(t *testing.T, random *rand.Rand, spoiled, ways 
 	if wrong > 0 && !slices.ContainsFunc(spoiled, disk.IsTable) && !slices.ContainsFunc(spoiled, holdsLog) {
 		t.Errorf("the repair has lost %d items", wrong)
 	}
-}
-
-// positionTable returns the newest of the small tables that hold the index's position in the log.
-func positionTable(all map[string]string) (name string) {
-	for _, candidate := range slices.Sorted(maps.Keys(all)) {
-		if disk.IsTable(candidate) && strings.Contains(all[candidate], "log") && len(all[candidate]) < 2<<10 {
-			name = candidate
-		}
-	}
-	return name
 }
 
 func TestDamageIsNeverSilentAndCanBeRepaired(t *testing.T) {
@@ -357,5 +283,46 @@ func TestDamageIsNeverSilentAndCanBeRepaired(t *testing.T) {
 			chosen := []string{ways[random.IntN(3)], ways[random.IntN(3)], ways[random.IntN(3)]}
 			t.Run(fmt.Sprint(round, " several ", i), func(t *testing.T) { s.expectHonesty(t, random, spoiled, chosen) })
 		}
+	}
+}
+
+func TestRepairSurvivesPowerCuts(t *testing.T) {
+	skipUnlessTorture(t)
+	random := rand.New(rand.NewPCG(*tortureSeed, 0))
+	s := newSpecimen(t, random, true, "/fast")
+	r := s.rig(t)
+	r.spoilNewestTable()
+	var mu sync.Mutex
+	var cuts []*vfs.MemFS
+	_, want := repairOn(t, errorfs.Wrap(r.Disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		mu.Lock()
+		defer mu.Unlock()
+		if op.Kind.ReadOrWrite() == errorfs.OpIsWrite {
+			cuts = append(cuts, r.Disk.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 100 * random.IntN(2), RNG: random}))
+		}
+		return nil
+	})), false)
+	r.Open()
+	items, err := r.scanAll()
+	must(t, err)
+	refused := 0
+	for i, cut := range cuts {
+		r := newClosedRig(t, s.options)
+		if r.Disk = cut; disk.Exists(cut, storetest.Dir+"/repaired") {
+			if refused++; !strings.Contains(fmt.Sprint(r.TryOpen()), "run cairn repair again") {
+				t.Fatalf("cut %d: a half-repaired directory was not refused", i)
+			}
+		}
+		if result, report := repairOn(t, cut, false); result.Damaged && report != want {
+			t.Fatalf("cut %d: the report is:\n%s\nwant:\n%s", i, report, want)
+		}
+		r.Open()
+		if got, err := r.scanAll(); err != nil || !maps.Equal(got, items) {
+			t.Fatalf("cut %d: %d items of %d: %v", i, len(got), len(items), err)
+		}
+		must(t, r.Close())
+	}
+	if refused == 0 {
+		t.Error("no cut fell while the files were being replaced")
 	}
 }

@@ -1,4 +1,4 @@
-package store_test
+package faults_test
 
 import (
 	"errors"
@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 var tortureGroupCuts = flag.Int("torture.groupcuts", 2, "how many power cuts, and how many other faults, a group goes through")
@@ -20,9 +21,9 @@ func cutPower(t *testing.T, sites []*site, failedSync bool, atCut func()) {
 	defer disk.power.Unlock()
 	atCut()
 	for _, s := range sites {
-		lost := s.dir
-		s.dir = t.TempDir()
-		must(t, disk.survivors(lost, s.dir, failedSync))
+		lost := s.Dir
+		s.Dir = t.TempDir()
+		must(t, disk.survivors(lost, s.Dir, failedSync))
 	}
 }
 
@@ -53,14 +54,14 @@ func TestGroupSurvivesPowerCuts(t *testing.T) {
 
 		l.random.Shuffle(len(l.sites), func(i, j int) { l.sites[i], l.sites[j] = l.sites[j], l.sites[i] })
 		for _, s := range l.sites[:2] {
-			s.open()
+			s.Open()
 			if !failsSync {
 				l.start(s, false) // as a server starts its crawler, whether or not there is a leader
 			}
 		}
 		l.expectKept(l.sites[0], owed)
 		l.expectKept(l.sites[1], owed)
-		l.sites[2].open()
+		l.sites[2].Open()
 		l.expectSameItems()
 	}
 }
@@ -72,7 +73,7 @@ func TestGroupThatCollectsAndEvictsLosesNothingInFaults(t *testing.T) {
 		l.stop(s)
 		must(t, s.Close())
 		meanwhile()
-		s.open()
+		s.Open()
 		l.start(s, true)
 	}
 	faults := []func(*site){
@@ -104,24 +105,24 @@ func TestCollectionDoesNotUndoAWriteThatALeaderReplays(t *testing.T) {
 		must(t, err)
 		return string(it.Value)
 	}
-	a.await("the cut takes the new value from the data, and leaves it in Raft's log", func() bool {
-		a.await("the first site leads", func() bool { return a.Transfer(t.Context(), a.options.Address) == nil })
+	storetest.Await(t, "the cut takes the new value from the data, and leaves it in Raft's log", func() bool {
+		storetest.Await(t, "the first site leads", func() bool { return a.Transfer(t.Context(), a.Group.Address) == nil })
 		a.set("k", old)
-		must(t, a.Local().FlushMemtable())
+		must(t, a.FlushMemtable())
 		a.set("k", fresh)
 		cutPower(t, []*site{a, b}, false, func() {})
 		must(t, errors.Join(b.Close(), a.Close()))
-		a.open()
+		a.Open()
 		if local() == old {
 			return true
 		}
-		b.open()
+		b.Open()
 		return false
 	})
 	var opening sync.WaitGroup
 	for _, segment := range a.Local().Segments() {
 		must(t, a.Local().Collect(t.Context(), segment.Number, func(store.Candidate) bool {
-			opening.Go(b.open)
+			opening.Go(b.Open)
 			for local() != fresh {
 				runtime.Gosched()
 			}
@@ -130,12 +131,12 @@ func TestCollectionDoesNotUndoAWriteThatALeaderReplays(t *testing.T) {
 	}
 	opening.Wait()
 	for _, s := range []*site{a, b} {
-		s.await("a write is made", func() bool {
-			_, err := s.change(setChange("other", "v"))
+		storetest.Await(t, "a write is made", func() bool {
+			_, err := s.Apply(setChange("other", "v"))
 			return err == nil
 		})
-		if got := s.get("k"); got != fresh {
-			t.Errorf("%s reads %.20q", s.options.Address, got)
+		if got := s.Read("k"); got != fresh {
+			t.Errorf("%s reads %.20q", s.Group.Address, got)
 		}
 	}
 }

@@ -1,4 +1,4 @@
-package store_test
+package archive_test
 
 import (
 	"errors"
@@ -16,7 +16,10 @@ import (
 	"github.com/cairn-kv/cairn/store/backup"
 )
 
-var tortureMoments = flag.Int("torture.moments", 12, "how many moments of an archive to write, of which half are restored")
+var (
+	tortureMoments = flag.Int("torture.moments", 12, "how many moments of an archive to write, of which half are restored")
+	tortureSeed    = flag.Uint64("torture.seed", 1, "seed of the changes to the model")
+)
 
 // archiveModel makes random changes to a store and to a map, and keeps the map as it was at each moment.
 type archiveModel struct {
@@ -34,7 +37,7 @@ type pastState struct {
 // Step marks a moment in the middle of a range change, whose outcome the map has already.
 func (m *archiveModel) Step(fn func(store.Step) error) (store.Commit, error) {
 	c, err := m.DB.Step(fn)
-	if must(m.t, errors.Join(err, m.Wait(c))); m.random.IntN(2) == 0 {
+	if must(m.T, errors.Join(err, m.Wait(c))); m.random.IntN(2) == 0 {
 		m.mark()
 	}
 	return c, nil
@@ -47,7 +50,7 @@ func (m *archiveModel) mark() {
 func (m *archiveModel) put(key, value string) store.Commit {
 	it := archivedItem{value: value, flags: m.random.Uint32()}
 	m.items[key] = it
-	_, c := m.write(store.Change{Op: store.OpSet, Key: []byte(key), Value: []byte(value), Flags: it.flags})
+	_, c := m.Apply(store.Change{Op: store.OpSet, Key: []byte(key), Value: []byte(value), Flags: it.flags})
 	return c
 }
 
@@ -62,18 +65,18 @@ func (m *archiveModel) changeRange(prefix string, c store.Change, effect func(*a
 		}
 	}
 	_, err := rangeops.Apply(m, rangeops.Request{Interval: rangeops.Prefix([]byte(prefix)), Change: c}, nil)
-	must(m.t, err)
+	must(m.T, err)
 }
 
 func (m *archiveModel) act() {
 	key := fmt.Sprint("k", m.random.IntN(30))
 	switch n := m.random.IntN(40); {
 	case n < 22:
-		must(m.t, m.Wait(m.put(key, strings.Repeat(fmt.Sprint(m.random.Int()), []int{1, 20, 2000}[n%3]))))
+		must(m.T, m.Wait(m.put(key, strings.Repeat(fmt.Sprint(m.random.Int()), []int{1, 20, 2000}[n%3]))))
 	case n < 27:
 		delete(m.items, key)
 		c, _ := m.Write(&store.Change{Op: store.OpDelete, Key: []byte(key)}, new(store.Item)) // it may be missing
-		must(m.t, m.Wait(c))
+		must(m.T, m.Wait(c))
 	case n < 29:
 		m.changeRange(key[:2], store.Change{Op: store.OpDelete}, func(*archivedItem) bool { return false })
 	case n < 32:
@@ -93,14 +96,14 @@ func (m *archiveModel) act() {
 	case n < 36:
 		clear(m.items)
 		c, err := m.Flush(0)
-		must(m.t, errors.Join(err, m.Wait(c)))
+		must(m.T, errors.Join(err, m.Wait(c)))
 	case n < 37:
-		m.restart()
+		m.Restart()
 	default: // with a write that may be lost
 		old, had := m.items[key]
 		m.put(key, fmt.Sprint(m.random.Int()))
-		m.KillArchiver()
-		if m.powerCut(); !m.holds(key) && had {
+		m.killArchiver()
+		if m.PowerCut(); !m.holds(key) && had {
 			m.items[key] = old
 		} else if !m.holds(key) {
 			delete(m.items, key)
@@ -109,7 +112,7 @@ func (m *archiveModel) act() {
 }
 
 func (m *archiveModel) holds(key string) bool {
-	got, _ := m.get(key)
+	got, _ := m.Read(key)
 	return got == m.items[key].value
 }
 
@@ -134,7 +137,7 @@ func TestArchiveMatchesAModel(t *testing.T) {
 				}
 				if m.mark(); m.random.IntN(4) == 0 {
 					r.awaitArchive()
-					r.advance(25 * time.Minute)
+					r.Advance(25 * time.Minute)
 				}
 			}
 			must(t, r.Wait(m.put("last", "write")))
