@@ -6,11 +6,10 @@
 // value means the same wherever it is written, and an error can say where that was.
 //
 // memcachedb's flags are Cairn's own. memcached gives some of the same letters other
-// meanings, so memcached.go translates its command line into those settings.
+// meanings, so memcachedoptions.go translates its command line into those settings.
 package config
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -23,13 +22,9 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
-const (
-	configFlag = "config"
-	daemonFlag = "daemon"
-
-	// Each of several logs and memtables may hold an item beyond its size.
-	itemsPerCap = 32
-)
+// itemsPerCap is the fewest of the largest items that a disk cap must have room for.
+// Each of several logs and memtables may hold an item beyond its size.
+const itemsPerCap = 32
 
 // The servers that Cairn can stand in for, when it is run under their names.
 const (
@@ -96,7 +91,7 @@ type Access struct {
 	ReadOnlyUsers string
 }
 
-// Authenticates reports whether clients must prove who they are.
+// Authenticates reports whether clients must authenticate.
 func (a Access) Authenticates() bool { return a.ClientCA != "" || a.Passwords != "" }
 
 // Address is a host to listen on. Port is PortOff unless the host has its own.
@@ -112,21 +107,28 @@ func Load(flags *pflag.FlagSet, program string) (Config, error) {
 	if program == Memcached {
 		program = "" // these are the flags of one of Cairn's commands, which memcached lacks
 	}
-	return read(flags, program, nil)
-}
-
-func read(flags *pflag.FlagSet, program string, memcachedArgs []option) (Config, error) {
-	src, err := newSources(flags, program, memcachedArgs)
+	src, err := newSources(flags, program, nil)
 	if err != nil {
 		return Config{}, err
 	}
+	return src.config()
+}
+
+// Warnf adds a warning.
+func (c *Config) Warnf(format string, args ...any) {
+	c.Warnings = append(c.Warnings, fmt.Sprintf(format, args...))
+}
+
+// config parses every setting, and then applies the rules that involve several.
+func (src *sources) config() (Config, error) {
 	c := Config{Replaces: src.server}
-	for _, s := range settings() {
-		if err := src.parse(&c, s); err != nil {
+	for _, s := range c.settings() {
+		if err := src.parse(s); err != nil {
 			return Config{}, err
 		}
 	}
 	c.Warnings = append(unknownVariables(), src.warnings...)
+	c.Store.Evict = c.Store.Evict || src.given(cacheFlag)
 	if src.given(cacheFlag) && (src.given("max-disk") || src.given("when-full")) {
 		return Config{}, errors.New("--cache is short for --max-disk and --when-full, so give either it or them, in flags, variables and the config file together")
 	}
@@ -140,14 +142,17 @@ func read(flags *pflag.FlagSet, program string, memcachedArgs []option) (Config,
 	}
 	switch c.Replaces {
 	case Memcached:
-		err = c.followMemcached(src)
+		if err := c.followMemcached(src); err != nil {
+			return Config{}, err
+		}
 	case Memcachedb:
-		c.followMemcachedb(src, program)
+		c.followMemcachedb(src)
 	}
-	if err := cmp.Or(err, c.reportBerkeleyFlags(src)); err != nil {
+	if err := c.reportBerkeleyFlags(src); err != nil {
 		return Config{}, err
 	}
-	return c, c.check()
+	err := c.check()
+	return c, err
 }
 
 func (c *Config) listens() bool {
@@ -157,7 +162,8 @@ func (c *Config) listens() bool {
 
 // check finds settings that are each valid but do not go together.
 func (c *Config) check() error {
-	switch least := itemsPerCap * int64(c.Server.MaxItemSize); {
+	least := itemsPerCap * int64(c.Server.MaxItemSize)
+	switch {
 	case !c.listens():
 		return errors.New("nothing to listen on: port 0 turns TCP off, so give --udp-port or --unix-socket, or --port -1 for any free port")
 	case c.Store.Evict && c.Store.MaxDisk == 0:

@@ -30,13 +30,7 @@ type entry struct {
 // it would read the mode 0660 as the number 432, and would not notice a key
 // that is there twice in different case.
 func decodeFile(path string, text []byte) (map[string]any, error) {
-	decode := decodeYAML
-	if isJSON(path, text) {
-		decode = decodeJSON
-	} else if isTOML(path, text) {
-		decode = decodeTOML
-	}
-	entries, err := decode(text)
+	entries, err := decodeEntries(path, text)
 	if err != nil {
 		return nil, err
 	}
@@ -71,15 +65,20 @@ func settingFor(e entry) (setting, error) {
 	return all[i], nil
 }
 
-// isJSON goes by the file's extension, or else by its first character.
-func isJSON(path string, text []byte) bool {
-	switch strings.ToLower(filepath.Ext(path)) {
-	case ".json":
-		return true
-	case ".yaml", ".yml":
-		return json.Valid(text)
+// decodeEntries finds the format from the file's extension, or else from how its text looks.
+func decodeEntries(path string, text []byte) ([]entry, error) {
+	extension := strings.ToLower(filepath.Ext(path))
+	switch {
+	case extension == ".json", json.Valid(text):
+		return decodeJSON(text)
+	case extension == ".yaml", extension == ".yml":
+		return decodeYAML(text)
+	case bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")):
+		return decodeJSON(text)
+	case extension == ".toml", regexp.MustCompile(`(?m)^\s*[\w-]+\s*=`).Match(text):
+		return decodeTOML(text)
 	}
-	return json.Valid(text) || bytes.HasPrefix(bytes.TrimSpace(text), []byte("{"))
+	return decodeYAML(text)
 }
 
 // decodeJSON reads JSON as the YAML that it is, which keeps repeated keys and the
@@ -90,23 +89,14 @@ func decodeJSON(text []byte) ([]entry, error) {
 		text = []byte(strings.NewReplacer(`\\`, `\\`, `\/`, `/`).Replace(string(text))) // the one escape that YAML lacks
 	}
 	entries, err := decodeYAML(text)
-	if syntax := new(json.SyntaxError); err != nil && errors.As(invalid, &syntax) {
-		return nil, fmt.Errorf("line %d is not valid JSON: %w", 1+bytes.Count(text[:max(syntax.Offset-1, 0)], []byte("\n")), syntax)
-	} else if err != nil {
-		return nil, errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
+	if err == nil {
+		return entries, nil
 	}
-	return entries, nil
-}
-
-// isTOML goes by the file's extension, or else by a "key = value" line.
-func isTOML(path string, text []byte) bool {
-	switch strings.ToLower(filepath.Ext(path)) {
-	case ".toml":
-		return true
-	case ".yaml", ".yml":
-		return false
+	if syntax, ok := errors.AsType[*json.SyntaxError](invalid); ok {
+		before := text[:max(syntax.Offset-1, 0)]
+		return nil, fmt.Errorf("line %d is not valid JSON: %w", 1+bytes.Count(before, []byte("\n")), syntax)
 	}
-	return regexp.MustCompile(`(?m)^\s*[\w-]+\s*=`).Match(text)
+	return nil, errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
 }
 
 func decodeYAML(text []byte) (entries []entry, err error) {
@@ -146,7 +136,7 @@ func yamlValues(node *yaml.Node) (values []string) {
 func decodeTOML(text []byte) (entries []entry, err error) {
 	var table map[string]any
 	if err := toml.Unmarshal(text, &table); err != nil {
-		if syntax := new(toml.DecodeError); errors.As(err, &syntax) {
+		if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
 			line, _ := syntax.Position()
 			return nil, fmt.Errorf("line %d: %w", line, err)
 		}

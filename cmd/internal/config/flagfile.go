@@ -37,25 +37,16 @@ func serverOf(path string) string {
 // scanFlagFile returns the file's flags, and what in it was passed over.
 func scanFlagFile(text []byte, specs []flagSpec) (options []option, skipped []string, err error) {
 	for i, line := range strings.Split(string(text), "\n") {
-		words, err := splitWords(line)
-		if len(words) > 0 && words[0] == logfileDirective {
-			skipped = append(skipped, logfileDirective)
-			continue
-		}
-		var found []option
-		if err == nil {
-			if found, words, err = scanOptions(words, specs); len(words) > 0 {
-				err = fmt.Errorf("%q is neither a flag nor a flag's value", words[0])
-			}
-		}
+		found, err := scanLine(line, specs)
 		if err != nil {
 			return nil, nil, fmt.Errorf("line %d: %w", i+1, err)
 		}
 		for _, o := range found {
-			switch o.line = i + 1; {
+			o.line = i + 1
+			switch {
 			case o.name == configFlag:
 				return nil, nil, fmt.Errorf("line %d: a config file cannot name another", o.line)
-			case o.name == daemonFlag, slices.Contains(questionSpecs(), o.flagSpec):
+			case o.name == daemonFlag, o.name == logfileDirective, slices.Contains(questionSpecs(), o.flagSpec):
 				skipped = append(skipped, o.spelled) // as Debian's start scripts do
 			default:
 				options = append(options, o)
@@ -63,6 +54,21 @@ func scanFlagFile(text []byte, specs []flagSpec) (options []option, skipped []st
 		}
 	}
 	return options, skipped, nil
+}
+
+func scanLine(line string, specs []flagSpec) ([]option, error) {
+	words, err := splitWords(line)
+	if err != nil {
+		return nil, err
+	}
+	if len(words) > 0 && words[0] == logfileDirective {
+		return []option{{flagSpec: flagSpec{name: logfileDirective}, spelled: logfileDirective}}, nil
+	}
+	options, operands, err := scanOptions(words, specs)
+	if len(operands) > 0 {
+		return nil, fmt.Errorf("%q is neither a flag nor a flag's value", operands[0])
+	}
+	return options, err
 }
 
 // splitWords follows the shell, which Debian's scripts pass the flags through: quotes

@@ -3,7 +3,6 @@ package config
 import (
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/spf13/pflag"
 )
@@ -43,22 +42,22 @@ func (f *flagText) add(text string) {
 }
 
 // impliedValue is what a flag that takes no argument stands for.
-func (k kind) impliedValue() string {
-	switch k {
-	case kindSwitch:
-		return "true"
-	case kindCount:
-		return oneMore
-	default:
+func (s setting) impliedValue() string {
+	switch {
+	case s.takesValue:
 		return ""
+	case s.kind == kindCount:
+		return oneMore
 	}
+	return "true"
 }
 
 // AddFlags defines the server's flags.
 func AddFlags(flags *pflag.FlagSet) {
 	for _, s := range settings() {
-		flag := flags.VarPF(&flagText{kind: s.kind, text: s.standard}, s.name, s.short, s.help)
-		flag.Hidden, flag.NoOptDefVal = s.help == "", s.kind.impliedValue()
+		flag := flags.VarPF(&flagText{kind: s.kind, text: s.defaultText}, s.name, s.short, s.help)
+		flag.Hidden = s.help == ""
+		flag.NoOptDefVal = s.impliedValue()
 	}
 }
 
@@ -72,12 +71,9 @@ type Flag struct {
 // Flags describes the server's flags.
 func Flags() (flags []Flag) {
 	for _, s := range settings() {
-		f := Flag{Group: s.group, Usage: strings.TrimSpace("--" + s.name + " " + s.argument), Help: s.help}
-		if s.short != "" {
-			f.Usage = "-" + s.short + ", " + f.Usage
-		}
-		if s.standard != "" {
-			f.Help += " (default " + s.standard + ")"
+		f := Flag{Group: s.heading, Usage: s.usage, Help: s.help}
+		if s.defaultText != "" {
+			f.Help += " (default " + s.defaultText + ")"
 		}
 		if s.help != "" {
 			flags = append(flags, f)
@@ -92,8 +88,8 @@ func AddFileFlag(flags *pflag.FlagSet) {
 }
 
 // AddStoreFlags defines the flags by which other commands find the server's data
-// directory, and any more that are named.
-// Load reads the other settings from the variables and the file.
+// directory, and any more that are named. Load reads the other settings from the
+// variables and the file.
 func AddStoreFlags(flags *pflag.FlagSet, more ...string) {
 	AddSettings(flags, append([]string{"data-dir", configFlag}, more...)...)
 }
@@ -102,7 +98,7 @@ func AddStoreFlags(flags *pflag.FlagSet, more ...string) {
 func AddSettings(flags *pflag.FlagSet, names ...string) {
 	for _, s := range settings() {
 		if slices.Contains(names, s.name) {
-			flags.VarP(&flagText{kind: s.kind, text: s.standard}, s.name, s.short, "the `"+s.argument+"` that the server is given as --"+s.name)
+			flags.VarP(&flagText{kind: s.kind, text: s.defaultText}, s.name, s.short, "the `"+s.argument+"` that the server is given as --"+s.name)
 		}
 	}
 }

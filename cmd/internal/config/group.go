@@ -27,89 +27,6 @@ type Group struct {
 	sites int // accepted for memcachedb's sake
 }
 
-func groupSettings() []setting {
-	return []setting{
-		{
-			group: "Replication (a group is a set of servers, called sites, that keep the same items)",
-			name:  "site", short: "R", argument: "HOST:PORT",
-			help:  "run as a site, which the other sites reach at this address",
-			parse: into(func(c *Config) *string { return &c.Group.Site }, ParseSite),
-		},
-		{
-			name: "master", short: "M", kind: kindSwitch,
-			help:  "create a new group; ignored once the data directory is in a group",
-			parse: into(func(c *Config) *bool { return &c.Group.Master }, parseSwitch),
-		},
-		{
-			name: "join", short: "O", argument: "HOST:PORT",
-			help:  "join the group of the site at this address; ignored once in a group",
-			parse: into(func(c *Config) *string { return &c.Group.Join }, ParseSite),
-		},
-		{
-			name: "replica", short: "S", kind: kindSwitch,
-			help:  "with -O, join as a replica, which has no vote and never leads",
-			parse: into(func(c *Config) *bool { return &c.Group.Replica }, parseSwitch),
-		},
-		{
-			name: "sites", short: "n", argument: "N",
-			help:  "accepted because memcachedb has it; has no effect",
-			parse: into(func(c *Config) *int { return &c.Group.sites }, numberParser[int](0, 1<<16)),
-		},
-		{
-			name: "site-listen", argument: "ADDR",
-			help:  "listen for other sites here instead of at -R, as needed behind NAT",
-			parse: into(func(c *Config) *string { return &c.Group.Listen }, parseHostPort),
-		},
-		{
-			name: "site-secret", argument: "FILE",
-			help:  "authenticate sites and encrypt their traffic with the secret in FILE",
-			parse: into(func(c *Config) *string { return &c.Group.Secret }, parsePath),
-		},
-		{
-			name: "site-cert", argument: "FILE",
-			help:  "authenticate sites by mutual TLS, using this certificate chain",
-			parse: into(func(c *Config) *string { return &c.Group.Cert }, parsePath),
-		},
-		{
-			name: "site-key", argument: "FILE",
-			help:  "private key for --site-cert",
-			parse: into(func(c *Config) *string { return &c.Group.Key }, parsePath),
-		},
-		{
-			name: "site-ca", argument: "FILE",
-			help:  "authorities that the other sites' certificates must come from",
-			parse: into(func(c *Config) *string { return &c.Group.CA }, parsePath),
-		},
-		{
-			name: "site-log", argument: "SIZE",
-			help:  "size of the log from which lagging sites catch up (default 64m, at most --max-disk/8)",
-			parse: into(func(c *Config) *int64 { return &c.Group.LogSize }, sizeParser[int64](1, 16<<10, 4<<30)),
-		},
-		{
-			name: "reads", argument: "MODE", standard: "local",
-			help:  "local, or consistent: every read shows all acknowledged writes",
-			parse: into(func(c *Config) *bool { return &c.Group.ConsistentReads }, parseReads),
-		},
-		{
-			name: "election-timeout", argument: "TIME", standard: store.DefaultElectionTimeout.String(),
-			help:  "replace a leader that is silent this long; raise it on a slow network",
-			parse: into(func(c *Config) *time.Duration { return &c.Group.ElectionTimeout }, parseElectionTimeout),
-		},
-		{
-			name: "verify-every", argument: "TIME", standard: "24h",
-			help:  "while leading, compare the sites' items this often; 0 is never",
-			parse: into(func(c *Config) *time.Duration { return &c.Group.VerifyEvery }, parseVerifyEvery),
-		},
-	}
-}
-
-func parseReads(text string) (consistent bool, err error) {
-	if consistent = strings.EqualFold(text, "consistent"); !consistent && !strings.EqualFold(text, "local") {
-		err = errors.New("is neither local nor consistent")
-	}
-	return consistent, err
-}
-
 func parseElectionTimeout(text string) (time.Duration, error) {
 	d, err := ParseDuration(text)
 	if err == nil && (d < store.MinElectionTimeout || d > store.MaxElectionTimeout) {
@@ -136,7 +53,8 @@ func ParseSite(text string) (string, error) {
 	if a.Host == AllInterfaces || ip.IsUnspecified() {
 		return "", errors.New("is not an address that other sites can dial; to listen everywhere, use --site-listen")
 	}
-	if a.Host = strings.ToLower(a.Host); err == nil {
+	a.Host = strings.ToLower(a.Host)
+	if err == nil {
 		a.Host = ip.Unmap().String()
 	}
 	return net.JoinHostPort(a.Host, strconv.Itoa(a.Port)), nil
@@ -192,7 +110,7 @@ func (c *Config) checkGroup() error {
 		return errors.New("in a group, -I is at most " + formatSize(maxGroupItemSize))
 	case c.Store.NoSync:
 		c.Store.NoSync = false
-		c.Warnings = append(c.Warnings, "-N has no effect in a group: a write is acknowledged once a majority has it on disk")
+		c.Warnf("-N has no effect in a group: a write is acknowledged once a majority has it on disk")
 	}
 	return nil
 }

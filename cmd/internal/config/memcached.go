@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"net/url"
 	"os"
 	"os/user"
@@ -23,37 +24,6 @@ const (
 	minMemcachedCap = 256 << 20
 )
 
-// memcachedFlags lists memcached's flags as SHORT=LONG, with a colon if there is a value.
-// The shared ones are settings of Cairn's, with the same names and meanings.
-const (
-	sharedFlags = `p=port: U=udp-port: s=unix-socket: a=unix-mask: l=listen: d=daemon r=enable-coredumps u=user: m=memory-limit:
-		c=conn-limit: v=verbose P=pidfile: t=threads: I=max-item-size: F=disable-flush-all Y=auth-file:`
-	memcachedFlags = `A=enable-shutdown M=disable-evictions k=lock-memory f=slab-growth-factor: n=slab-min-size: L=enable-largepages
-		D=prefix-delimiter: R=max-reqs-per-event: C=disable-cas b=listen-backlog: B=protocol: S=enable-sasl X=disable-dumping
-		W=disable-watch e=memory-file: o=extended: N=napi-ids: Z=enable-ssl`
-)
-
-func parseSpecs(list string) (specs []flagSpec) {
-	for word := range strings.FieldsSeq(list) {
-		word, takesValue := strings.CutSuffix(word, ":")
-		short, name, _ := strings.Cut(word, "=")
-		specs = append(specs, flagSpec{name: name, short: short, takesValue: takesValue, abbreviates: true})
-	}
-	return specs
-}
-
-// memcachedSpecs are memcached's flags, and after them Cairn's. Of those that
-// memcached lacks, only -H and -G keep their letters.
-func memcachedSpecs() []flagSpec {
-	own := specsOf(slices.DeleteFunc(settings(), func(s setting) bool { return s.help == "" }))
-	for i, s := range own {
-		if s.short != "H" && s.short != "G" {
-			own[i].short = ""
-		}
-	}
-	return slices.Concat(parseSpecs(sharedFlags), parseSpecs(memcachedFlags), questionSpecs(), own)
-}
-
 // LoadMemcached reads the configuration, with args as memcached's command line unless they are Cairn's own.
 // If they ask a question instead, it returns HelpFlag, VersionFlag or LicenseFlag.
 func LoadMemcached(args []string) (c Config, question string, err error) {
@@ -69,19 +39,22 @@ func LoadMemcached(args []string) (c Config, question string, err error) {
 			return c, o.name, nil
 		}
 	}
-	flags := pflag.NewFlagSet(Memcached, pflag.ContinueOnError)
-	if c, err = read(flags, Memcached, options); err != nil {
+	src, err := newSources(new(pflag.FlagSet), Memcached, options)
+	if err != nil {
+		return c, "", err
+	}
+	if c, err = src.config(); err != nil {
 		return c, "", err
 	}
 	c.IgnoreOperands(operands)
-	return c, "", c.checkEarlierStore(flags, options)
+	return c, "", c.checkEarlierStore(src)
 }
 
 // IgnoreOperands notes the words of a command line that belong to no flag, which
 // memcached and memcachedb pass over.
 func (c *Config) IgnoreOperands(words []string) {
 	if len(words) > 0 {
-		c.Warnings = append(c.Warnings, fmt.Sprintf("ignoring %q, which is neither a flag nor a flag's value", strings.Join(words, " ")))
+		c.Warnf("ignoring %q, which is neither a flag nor a flag's value", strings.Join(words, " "))
 	}
 }
 
@@ -103,91 +76,6 @@ func MemcachedFlagsIn(args []string) (flags []string) {
 // lacksNumber reports whether memcached wants a number where o has something else.
 func (o option) lacksNumber() bool {
 	return strings.ContainsAny(o.short, "fnRbN") && !regexp.MustCompile(`^\s*[+-]?\d*\.?\d+[a-zA-Z]*\s*$`).MatchString(o.value)
-}
-
-// translate divides memcached's options into settings of Cairn's and the rest. Each
-// part of an -o becomes an option of its own.
-func (src *sources) translate(options []option) (own, foreign []option, err error) {
-	set := func(o option, name, value string) {
-		o.name, o.value, o.hasValue = name, value, true
-		own = append(own, o)
-	}
-	hasPath := false
-	for _, o := range splitExtended(options) {
-		switch o.value = strings.TrimSpace(o.value); {
-		case o.name == "disable-evictions":
-			set(o, "when-full", "refuse")
-		case o.name == "-o idle_timeout":
-			set(o, "idle-timeout", o.value)
-		case o.name == "-o ext_path" && hasPath:
-			src.warnings = append(src.warnings, fmt.Sprintf("only the first ext_path is used, not %q", o.value))
-		case o.name == "-o ext_path":
-			var dir, size string
-			dir, size, err = parseExtPath(o.value)
-			set(o, "data-dir", dir)
-			set(o, "max-disk", size)
-			hasPath = true
-		case o.name == "listen":
-			var hosts string
-			hosts, err = plainListeners(o.value)
-			set(o, "listen", hosts)
-		case slices.ContainsFunc(settings(), func(s setting) bool { return s.name == o.name }):
-			own = append(own, o)
-		default:
-			foreign = append(foreign, o)
-		}
-		if err != nil && o.line > 0 {
-			return nil, nil, fmt.Errorf("line %d: %s: %w", o.line, o.spelled, err)
-		} else if err != nil {
-			return nil, nil, fmt.Errorf("%s: %w", o.spelled, err)
-		}
-	}
-	return own, foreign, nil
-}
-
-func splitExtended(options []option) (split []option) {
-	for _, o := range options {
-		if o.name != "extended" {
-			split = append(split, o)
-			continue
-		}
-		for part := range strings.SplitSeq(o.value, ",") {
-			if name, value, _ := strings.Cut(strings.TrimSpace(part), "="); name != "" {
-				split = append(split, option{flagSpec: flagSpec{name: "-o " + name}, spelled: "-o " + name, value: value, line: o.line})
-			}
-		}
-	}
-	return split
-}
-
-// parseExtPath reads PATH:SIZE. For memcached PATH is a file, which is left alone
-// so that memcached can run again. The data directory goes beside it.
-func parseExtPath(text string) (dir, size string, err error) {
-	parts := strings.Split(text, ":") // a third says which items go there
-	if len(parts) < 2 || len(parts) > 3 || parts[0] == "" || parts[1] == "" {
-		return "", "", fmt.Errorf("%q is not PATH:SIZE, such as /mnt/ssd/extstore:10g", text)
-	}
-	info, err := os.Stat(parts[0])
-	switch {
-	case err == nil && info.IsDir():
-		return parts[0], parts[1], nil
-	case err == nil && !info.Mode().IsRegular():
-		return "", "", fmt.Errorf("%q is a device, and Cairn needs a file system: give a path on one", parts[0])
-	}
-	return filepath.Clean(parts[0]) + ".cairn", parts[1], nil
-}
-
-// plainListeners drops the prefixes of memcached's -l that change nothing, and refuses the others.
-func plainListeners(text string) (string, error) {
-	harmless := regexp.MustCompile(`^(proto\[negotiating\]:)?(tag[\[_][^\]_]{1,8}[\]_]:)?`)
-	hosts := strings.FieldsFunc(text, func(r rune) bool { return r == ',' || r == ';' })
-	for i, host := range hosts {
-		hosts[i] = harmless.ReplaceAllString(strings.TrimSpace(host), "")
-		if prefix := regexp.MustCompile(`^((notls|btls|mtls):|proto\[\w*\])`).FindString(hosts[i]); prefix != "" {
-			return "", fmt.Errorf("%q cannot be honoured, since all listeners have the same TLS and protocols: remove it", prefix)
-		}
-	}
-	return strings.Join(hosts, ","), nil
 }
 
 // followMemcached applies the options that are no setting of Cairn's, and the defaults that depend on others.
@@ -244,4 +132,50 @@ func (c *Config) instanceName() string {
 		return strconv.Itoa(port)
 	}
 	return "any"
+}
+
+// loadOwnLine reads args as Cairn's own, if they are valid so and were not written for memcached.
+// Release 0.1.0 read its own flags under the name memcached too, and such a command line keeps its meaning.
+func loadOwnLine(args []string) (c Config, ok bool) {
+	own, operands, err := scanOptions(args, ownSpecs())
+	if err != nil || len(operands) > 0 || slices.ContainsFunc(own, func(o option) bool { return isEmptyRestriction(o.name, o.value) }) {
+		return c, false
+	}
+	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
+	flags.SetOutput(io.Discard)
+	AddFlags(flags)
+	if flags.Parse(args) != nil {
+		return c, false
+	}
+	// That release had neither --cache nor files of flags.
+	src, err := newSources(flags, "", nil)
+	if err != nil || src.given(cacheFlag) || src.server == Memcached || len(src.fromFile) > 0 {
+		return c, false
+	}
+	theirs, _, err := scanOptions(args, memcachedSpecs())
+	onlyOurs := func(o option) bool { return o.name == "data-dir" || o.name == configFlag || o.lacksNumber() }
+	if err == nil && src.server == "" && !slices.ContainsFunc(theirs, onlyOurs) {
+		return c, false
+	}
+	c, err = src.config()
+	c.Warnf("these are Cairn's flags and not memcached's, so they have the meanings and defaults of the name cairn; " +
+		"to stand in for memcached, give the data directory with -o ext_path=DIR:SIZE")
+	return c, err == nil
+}
+
+// checkEarlierStore refuses to pass over, or to evict from, a store that the same command line may have filled under release 0.1.0.
+func (c *Config) checkEarlierStore(src *sources) error {
+	if src.given(cacheFlag) || len(src.fromFile) > 0 || src.fromArgs["data-dir"].spelled == "-o ext_path" {
+		return nil
+	}
+	if !src.given("data-dir") && exists(filepath.Join(defaultDataDir, "FORMAT")) {
+		return fmt.Errorf("%q holds a store, which under the name memcached would not be served: to serve it, add -H %[1]s; "+
+			"for a cache beside it, add -o ext_path=PATH:SIZE, or start in another directory", defaultDataDir)
+	}
+	format, _ := os.ReadFile(filepath.Join(c.DataDir, "FORMAT")) // the store reports what cannot be read
+	if strings.TrimSpace(string(format)) == "cairn format 1" {
+		return fmt.Errorf("%q was written by release 0.1.0, and under the name memcached Cairn would now evict from it and listen on every interface by default: "+
+			"to serve it as before, run Cairn under the name cairn; to make it a cache, give it with -o ext_path=DIR:SIZE", c.DataDir)
+	}
+	return nil
 }

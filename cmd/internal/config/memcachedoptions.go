@@ -5,9 +5,42 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 )
+
+// memcachedFlags lists memcached's flags as SHORT=LONG, with a colon if there is a value.
+// The shared ones are settings of Cairn's, with the same names and meanings.
+const (
+	sharedFlags = `p=port: U=udp-port: s=unix-socket: a=unix-mask: l=listen: d=daemon r=enable-coredumps u=user: m=memory-limit:
+		c=conn-limit: v=verbose P=pidfile: t=threads: I=max-item-size: F=disable-flush-all Y=auth-file:`
+	memcachedFlags = `A=enable-shutdown M=disable-evictions k=lock-memory f=slab-growth-factor: n=slab-min-size: L=enable-largepages
+		D=prefix-delimiter: R=max-reqs-per-event: C=disable-cas b=listen-backlog: B=protocol: S=enable-sasl X=disable-dumping
+		W=disable-watch e=memory-file: o=extended: N=napi-ids: Z=enable-ssl`
+)
+
+func parseSpecs(list string) (specs []flagSpec) {
+	for word := range strings.FieldsSeq(list) {
+		word, takesValue := strings.CutSuffix(word, ":")
+		short, name, _ := strings.Cut(word, "=")
+		specs = append(specs, flagSpec{name: name, short: short, takesValue: takesValue, abbreviates: true})
+	}
+	return specs
+}
+
+// memcachedSpecs are memcached's flags, and after them Cairn's. Of those that
+// memcached lacks, only -H and -G keep their letters.
+func memcachedSpecs() []flagSpec {
+	own := specsOf(slices.DeleteFunc(settings(), func(s setting) bool { return s.help == "" }))
+	for i, s := range own {
+		if s.short != "H" && s.short != "G" {
+			own[i].short = ""
+		}
+	}
+	return slices.Concat(parseSpecs(sharedFlags), parseSpecs(memcachedFlags), questionSpecs(), own)
+}
 
 // tuningFlags and tuningOptions (of -o) are those of memcached that restrict
 // nothing, and so may have no effect.
@@ -29,6 +62,92 @@ const (
 
 // saslVariable names the file of passwords for memcached's -S.
 const saslVariable = "MEMCACHED_SASL_PWDB"
+
+// translate divides memcached's options into settings of Cairn's and the rest. Each
+// part of an -o becomes an option of its own.
+func (src *sources) translate(options []option) (own, foreign []option, err error) {
+	hasPath := false
+	for _, o := range splitExtended(options) {
+		o.value = strings.TrimSpace(o.value)
+		switch {
+		case o.name == "disable-evictions":
+			own = append(own, o.as("when-full", "refuse"))
+		case o.name == "-o idle_timeout":
+			own = append(own, o.as("idle-timeout", o.value))
+		case o.name == "-o ext_path" && hasPath:
+			src.warnings = append(src.warnings, fmt.Sprintf("only the first ext_path is used, not %q", o.value))
+		case o.name == "-o ext_path":
+			dir, size, err := parseExtPath(o.value)
+			if err != nil {
+				return nil, nil, o.wrap(err)
+			}
+			own = append(own, o.as("data-dir", dir), o.as("max-disk", size))
+			hasPath = true
+		case o.name == "listen":
+			hosts, err := plainListeners(o.value)
+			if err != nil {
+				return nil, nil, o.wrap(err)
+			}
+			own = append(own, o.as("listen", hosts))
+		case slices.ContainsFunc(settings(), func(s setting) bool { return s.name == o.name }):
+			own = append(own, o)
+		default:
+			foreign = append(foreign, o)
+		}
+	}
+	return own, foreign, nil
+}
+
+// as makes o give one of Cairn's settings.
+func (o option) as(name, value string) option {
+	o.name, o.value, o.hasValue = name, value, true
+	return o
+}
+
+func splitExtended(options []option) (split []option) {
+	for _, o := range options {
+		if o.name != "extended" {
+			split = append(split, o)
+			continue
+		}
+		for part := range strings.SplitSeq(o.value, ",") {
+			if name, value, _ := strings.Cut(strings.TrimSpace(part), "="); name != "" {
+				split = append(split, option{flagSpec: flagSpec{name: "-o " + name}, spelled: "-o " + name, value: value, line: o.line})
+			}
+		}
+	}
+	return split
+}
+
+// parseExtPath reads PATH:SIZE. For memcached PATH is a file, which is left alone
+// so that memcached can run again. The data directory goes beside it.
+func parseExtPath(text string) (dir, size string, err error) {
+	parts := strings.Split(text, ":") // a third says which items go there
+	if len(parts) < 2 || len(parts) > 3 || parts[0] == "" || parts[1] == "" {
+		return "", "", fmt.Errorf("%q is not PATH:SIZE, such as /mnt/ssd/extstore:10g", text)
+	}
+	info, err := os.Stat(parts[0])
+	switch {
+	case err == nil && info.IsDir():
+		return parts[0], parts[1], nil
+	case err == nil && !info.Mode().IsRegular():
+		return "", "", fmt.Errorf("%q is a device, and Cairn needs a file system: give a path on one", parts[0])
+	}
+	return filepath.Clean(parts[0]) + ".cairn", parts[1], nil
+}
+
+// plainListeners drops the prefixes of memcached's -l that change nothing, and refuses the others.
+func plainListeners(text string) (string, error) {
+	harmless := regexp.MustCompile(`^(proto\[negotiating\]:)?(tag[\[_][^\]_]{1,8}[\]_]:)?`)
+	hosts := strings.FieldsFunc(text, func(r rune) bool { return r == ',' || r == ';' })
+	for i, host := range hosts {
+		hosts[i] = harmless.ReplaceAllString(strings.TrimSpace(host), "")
+		if prefix := regexp.MustCompile(`^((notls|btls|mtls):|proto\[\w*\])`).FindString(hosts[i]); prefix != "" {
+			return "", fmt.Errorf("%q cannot be honoured, since all listeners have the same TLS and protocols: remove it", prefix)
+		}
+	}
+	return strings.Join(hosts, ","), nil
+}
 
 func (o option) isOneOf(flags, extended string) bool {
 	if name, ok := strings.CutPrefix(o.name, "-o "); ok {
@@ -59,7 +178,7 @@ func (c *Config) applyForeign(src *sources) error {
 		}
 	}
 	if len(ignored) > 0 {
-		c.Warnings = append(c.Warnings, "memcached's tuning flags have no effect: "+strings.Join(ignored, " "))
+		c.Warnf("memcached's tuning flags have no effect: %s", strings.Join(ignored, " "))
 	}
 	if secured {
 		if name, err := c.Access.applyTLS(tls); err != nil {
@@ -79,7 +198,8 @@ func (c *Config) restrict(o option) error {
 		}
 		return fmt.Errorf("%q cannot be honoured, since every port serves both the text and the binary protocol: remove the flag", o.value)
 	case "enable-sasl":
-		if c.Access.Passwords = cmp.Or(c.Access.Passwords, os.Getenv(saslVariable)); c.Access.Passwords != "" {
+		c.Access.Passwords = cmp.Or(c.Access.Passwords, os.Getenv(saslVariable))
+		if c.Access.Passwords != "" {
 			return nil
 		}
 		return errors.New("the system's SASL database cannot be used: add -Y FILE, with a user:password on each line")
@@ -98,7 +218,8 @@ func (c *Config) restrict(o option) error {
 // applyTLS takes -Z and its options. With an error it returns the name of the one at fault.
 func (a *Access) applyTLS(options map[string]option) (string, error) {
 	cert := options["ssl_chain_cert"].value
-	a.Cert, a.Key = cmp.Or(a.Cert, cert), cmp.Or(a.Key, options["ssl_key"].value, cert)
+	a.Cert = cmp.Or(a.Cert, cert)
+	a.Key = cmp.Or(a.Key, options["ssl_key"].value, cert)
 	if a.Cert == "" {
 		return "enable-ssl", errors.New("it needs -o ssl_chain_cert=FILE")
 	}
@@ -114,14 +235,16 @@ func (a *Access) applyTLS(options map[string]option) (string, error) {
 		}
 		a.OnlyTLS13 = o.value == "3"
 	}
-	switch mode, given := options["ssl_verify_mode"]; {
-	case !given || mode.value == "0":
-	case mode.value != "2" && mode.value != "3":
+	mode, given := options["ssl_verify_mode"]
+	if !given || mode.value == "0" {
+		return "", nil
+	}
+	if mode.value != "2" && mode.value != "3" {
 		return "ssl_verify_mode", fmt.Errorf("%q cannot be honoured: give 2 to require a client certificate, or 0 to ask for none", mode.value)
-	default:
-		if a.ClientCA = cmp.Or(a.ClientCA, options["ssl_ca_cert"].value); a.ClientCA == "" {
-			return "ssl_verify_mode", errors.New("it needs -o ssl_ca_cert=FILE")
-		}
+	}
+	a.ClientCA = cmp.Or(a.ClientCA, options["ssl_ca_cert"].value)
+	if a.ClientCA == "" {
+		return "ssl_verify_mode", errors.New("it needs -o ssl_ca_cert=FILE")
 	}
 	return "", nil
 }

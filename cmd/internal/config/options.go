@@ -24,9 +24,17 @@ type option struct {
 	line     int // in a config file
 }
 
+// wrap says which option an error is about.
+func (o option) wrap(err error) error {
+	if o.line > 0 {
+		return fmt.Errorf("line %d: %s: %w", o.line, o.spelled, err)
+	}
+	return fmt.Errorf("%s: %w", o.spelled, err)
+}
+
 func specsOf(all []setting) (specs []flagSpec) {
 	for _, s := range all {
-		specs = append(specs, flagSpec{name: s.name, short: s.short, takesValue: s.kind == kindValue || s.kind == kindList})
+		specs = append(specs, s.flagSpec)
 	}
 	return specs
 }
@@ -69,7 +77,8 @@ func scanOptions(args []string, specs []flagSpec) (options []option, operands []
 			return nil, nil, err
 		}
 		if last := &found[len(found)-1]; last.takesValue && !last.hasValue {
-			if i++; i == len(args) {
+			i++
+			if i == len(args) {
 				return nil, nil, fmt.Errorf("%s needs a value", last.spelled)
 			}
 			if looksLikeFlag(args[i]) {
@@ -83,23 +92,26 @@ func scanOptions(args []string, specs []flagSpec) (options []option, operands []
 }
 
 func scanLong(word string, specs []flagSpec) ([]option, error) {
-	spelled, value, hasValue := strings.Cut(word, "=")
-	i := slices.IndexFunc(specs, func(s flagSpec) bool { return s.name == spelled[2:] })
-	if i < 0 {
-		var candidates []string
-		for j, s := range specs {
-			if s.abbreviates && strings.HasPrefix(s.name, spelled[2:]) {
-				i, candidates = j, append(candidates, "--"+s.name)
-			}
+	var o option
+	o.spelled, o.value, o.hasValue = strings.Cut(word, "=")
+	var candidates []string
+	for _, s := range specs {
+		if s.name == o.spelled[2:] {
+			o.flagSpec = s
+			return []option{o}, nil
 		}
-		if len(candidates) > 1 {
-			return nil, fmt.Errorf("%q could be any of %s", spelled, strings.Join(candidates, ", "))
+		if s.abbreviates && strings.HasPrefix(s.name, o.spelled[2:]) {
+			o.flagSpec = s
+			candidates = append(candidates, "--"+s.name)
 		}
 	}
-	if i < 0 {
-		return nil, fmt.Errorf("unknown flag %q", spelled)
+	switch len(candidates) {
+	case 0:
+		return nil, fmt.Errorf("unknown flag %q", o.spelled)
+	case 1:
+		return []option{o}, nil
 	}
-	return []option{{flagSpec: specs[i], spelled: spelled, value: value, hasValue: hasValue}}, nil
+	return nil, fmt.Errorf("%q could be any of %s", o.spelled, strings.Join(candidates, ", "))
 }
 
 func scanShort(word string, specs []flagSpec) (found []option, err error) {
@@ -111,7 +123,7 @@ func scanShort(word string, specs []flagSpec) (found []option, err error) {
 		}
 		o.flagSpec = specs[i]
 		if rest := word[at+2:]; rest != "" && (o.takesValue || rest[0] == '=') {
-			if o.takesValue && strings.ContainsRune("ALC", letter) && restricts(rest) { // for memcached they take none
+			if o.takesValue && strings.ContainsRune("ALC", letter) && restricts(rest) { // memcached's -A, -L and -C take no value
 				return nil, MissingValue{Flag: o.spelled, Name: o.name, Next: "-" + rest}
 			}
 			o.value, o.hasValue = strings.TrimPrefix(rest, "="), true

@@ -1,8 +1,10 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -16,6 +18,8 @@ type sources struct {
 	flags *pflag.FlagSet
 	file  string
 
+	program string // the name that the binary was run under
+
 	// server is Memcached or Memcachedb if Cairn stands in for it, and otherwise empty.
 	server string
 
@@ -27,55 +31,56 @@ type sources struct {
 	warnings []string
 }
 
-// newSources takes the options of memcached's command line, which flags cannot parse.
+// newSources takes the options of memcached's command line apart from flags, which cannot parse them.
 func newSources(flags *pflag.FlagSet, program string, args []option) (*sources, error) {
-	src := &sources{viper: viper.New(), flags: flags}
+	src := &sources{viper: viper.New(), flags: flags, program: program}
 	args, foreign, err := src.translate(args)
 	if err != nil {
 		return nil, err
 	}
 	src.fromArgs = merge(args)
+	for name, o := range src.fromArgs {
+		src.viper.Set(name, o.value)
+	}
+	// Binding fails only for a nil flag or an empty name.
 	for _, s := range settings() {
-		flag := flags.Lookup(s.name)
-		if flag == nil || flag.Value.Type() != textType { // a command may have its own flag of that name
-			flag = &pflag.Flag{Name: s.name, Value: &flagText{text: s.standard}}
+		if flag := flags.Lookup(s.name); flag != nil && flag.Value.Type() == textType { // a command may have its own flag of that name
+			_ = src.viper.BindPFlag(s.name, flag)
 		}
-		if err = src.viper.BindPFlag(s.name, flag); err == nil && !isLinkAddress(variable(s.name)) {
-			err = src.viper.BindEnv(s.name, variable(s.name))
-		}
-		if err != nil {
-			return nil, err
-		}
-		if o, ok := src.fromArgs[s.name]; ok {
-			src.viper.Set(s.name, o.value)
+		if !isLinkAddress(variable(s.name)) {
+			_ = src.viper.BindEnv(s.name, variable(s.name))
 		}
 	}
+	// The server is needed to read a flag file, and is decided again once the file has had its say on --compat.
+	src.server = src.compatServer()
 	if program == Memcached || program == Memcachedb && !src.given(compatFlag) {
 		src.server = program
 	}
-	src.noteCompat()
-	if src.file = src.text(configFlag); src.file != "" {
-		if err := src.mergeFile(); err != nil {
-			return nil, fmt.Errorf("config file %q: %w", src.file, err)
-		}
+	src.file = src.text(configFlag)
+	if err := src.mergeFile(); err != nil {
+		return nil, fmt.Errorf("config file %q: %w", src.file, err)
 	}
 	if src.server == Memcachedb && !src.given(compatFlag) {
 		src.viper.Set(compatFlag, Memcachedb)
-	} else if src.server == Memcachedb {
-		src.server = "" // unless the file agrees
+	} else if src.server != Memcached {
+		src.server = src.compatServer()
 	}
-	src.noteCompat()
 	src.foreign = append(src.foreign, foreign...)
 	return src, nil
 }
 
-func (src *sources) noteCompat() {
-	if src.server == "" && strings.EqualFold(src.text(compatFlag), Memcachedb) {
-		src.server = Memcachedb
+// compatServer returns the server that --compat alone has Cairn stand in for, if any.
+func (src *sources) compatServer() string {
+	if strings.EqualFold(src.text(compatFlag), Memcachedb) {
+		return Memcachedb
 	}
+	return ""
 }
 
 func (src *sources) mergeFile() error {
+	if src.file == "" {
+		return nil
+	}
 	text, err := readConfig(src.file)
 	if err != nil {
 		return err
@@ -131,7 +136,7 @@ func merge(options []option) map[string]option {
 		for _, o := range options {
 			if o.name == s.name {
 				if !o.hasValue {
-					o.value = s.kind.impliedValue()
+					o.value = s.impliedValue()
 				}
 				text.add(o.value)
 				o.value = text.text
@@ -171,31 +176,31 @@ func (src *sources) place(o option) string {
 	return o.spelled
 }
 
-// parse gives c one setting.
-func (src *sources) parse(c *Config, s setting) error {
+// parse parses the text that was given for a setting, or else its default.
+func (src *sources) parse(s setting) error {
 	if src.server != "" && src.text("unix-socket") != "" && slices.Contains([]string{"listen", "port", "udp-port"}, s.name) {
 		return nil // with a socket those servers have no network, whatever else is given
 	}
-	text := src.text(s.name)
-	if standard := s.standardFor(src.server); standard != "" && !src.given(s.name) {
-		text = standard
-	}
-	if text == "" && !src.given(s.name) {
+	if !src.given(s.name) {
+		if text := cmp.Or(standInDefault(src.server, s.name), s.defaultText); text != "" {
+			return s.parse(text)
+		}
 		return nil
 	}
+	text := src.text(s.name)
 	place, asFlag := src.origin(s)
-	if asFlag && src.server != "" && isEmptyRestriction(s.name, text) {
+	forStandIn := asFlag && src.server != ""
+	if forStandIn && isEmptyRestriction(s.name, text) {
 		return fmt.Errorf("%s is empty, and so would restrict nothing: give it a value, or remove it", place)
 	}
-	err := s.parse(c, text)
+	err := s.parse(text)
 	if err == nil {
 		return nil
 	}
-	if asFlag && src.server != "" {
-		if taken := nearest(src.server, s.name, text); s.parse(c, taken) == nil {
-			src.warnings = append(src.warnings, fmt.Sprintf("%s: %q %v, so it is taken as %s", place, text, err, taken))
-			return nil
-		}
+	taken := nearest(src.server, s.name, text)
+	if forStandIn && s.parse(taken) == nil {
+		src.warnings = append(src.warnings, fmt.Sprintf("%s: %q %v, so it is taken as %s", place, text, err, taken))
+		return nil
 	}
 	return fmt.Errorf("%s: %q %w", place, text, err)
 }
@@ -204,4 +209,45 @@ func (src *sources) parse(c *Config, s setting) error {
 // memcached and memcachedb neither open the network nor stay root.
 func isEmptyRestriction(name, text string) bool {
 	return strings.TrimSpace(text) == "" && (name == "unix-socket" || name == "user" && os.Geteuid() == 0)
+}
+
+const envPrefix = "CAIRN_"
+
+// The variables of the commands that are clients.
+const (
+	ServerVariable = envPrefix + "SERVER"
+	AuthVariable   = envPrefix + "AUTH"
+)
+
+func variable(name string) string {
+	return envPrefix + strings.ToUpper(strings.ReplaceAll(name, "-", "_"))
+}
+
+// isLinkAddress reports whether a variable is the NAME_PORT=tcp://HOST:PORT that
+// Kubernetes sets for each Service, and Docker for each link. One named cairn,
+// cairn-udp or cairn-draft so takes a setting's variable.
+func isLinkAddress(name string) bool {
+	protocol, _, isURL := strings.Cut(os.Getenv(name), "://")
+	return strings.HasSuffix(name, "_PORT") && isURL && slices.Contains([]string{"tcp", "udp", "sctp"}, protocol)
+}
+
+// isLinkVariable reports whether a variable is one of those that describe a Service or a link.
+func isLinkVariable(name string) bool {
+	described := regexp.MustCompile(`_SERVICE_(HOST|PORT(_\w+)?)$|_PORT_\d+_(TCP|UDP|SCTP)(_\w+)?$|_ENV_`)
+	// Docker gives the link's name as /CONTAINER/ALIAS.
+	return isLinkAddress(name) || described.MatchString(name) || strings.HasSuffix(name, "_NAME") && strings.HasPrefix(os.Getenv(name), "/")
+}
+
+// unknownVariables are not errors, because other software may set some.
+func unknownVariables() (warnings []string) {
+	for _, entry := range os.Environ() {
+		name, _, _ := strings.Cut(entry, "=")
+		if !strings.HasPrefix(name, envPrefix) || name == ServerVariable || name == AuthVariable || isLinkVariable(name) {
+			continue
+		}
+		if !slices.ContainsFunc(settings(), func(s setting) bool { return variable(s.name) == name }) {
+			warnings = append(warnings, fmt.Sprintf("ignoring the variable %q, which is not a setting", name))
+		}
+	}
+	return warnings
 }

@@ -37,7 +37,7 @@ func readConfig(path string) ([]byte, error) {
 // readText cuts a line that is not UTF-8 to what upToComment matches, if that is not nil.
 func readText(path string, upToComment *regexp.Regexp) ([]byte, error) {
 	raw, err := readSmall(path)
-	if pathErr := new(fs.PathError); errors.As(err, &pathErr) {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = pathErr.Err // the caller names the file
 	}
 	if err != nil {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -13,6 +14,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/cairn-kv/cairn/protocol"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -54,7 +56,8 @@ func sizeParser[T integer](bare, least, most int64) func(string) (T, error) {
 	return func(text string) (T, error) {
 		digits := strings.TrimRight(strings.ToLower(text), sizeUnits+"ib ")
 		unit := int64(0)
-		switch suffix := strings.TrimSpace(strings.ToLower(text)[len(digits):]); {
+		suffix := strings.TrimSpace(strings.ToLower(text)[len(digits):])
+		switch {
 		case suffix == "":
 			unit = bare
 		case suffix == "b":
@@ -78,7 +81,8 @@ func sizeParser[T integer](bare, least, most int64) func(string) (T, error) {
 func formatSize(n int64) string {
 	unit := ""
 	for i := 0; n >= 1024 && n%1024 == 0 && i < len(sizeUnits); i++ {
-		n, unit = n/1024, sizeUnits[i:i+1]
+		n /= 1024
+		unit = sizeUnits[i : i+1]
 	}
 	return strconv.FormatInt(n, 10) + unit
 }
@@ -94,12 +98,14 @@ func parseSwitch(text string) (bool, error) {
 }
 
 func parseVerbosity(text string) (int, error) {
-	if on, err := parseSwitch(text); err == nil && on {
+	on, err := parseSwitch(text)
+	switch {
+	case err != nil:
+		return numberParser[int](0, maxVerbosity)(text)
+	case on:
 		return 1, nil
-	} else if err == nil {
-		return 0, nil
 	}
-	return numberParser[int](0, maxVerbosity)(text)
+	return 0, nil
 }
 
 // choiceParser reports whether the text is the second of two words.
@@ -127,6 +133,20 @@ func parsePath(text string) (string, error) {
 		return "", errors.New("is not a path")
 	}
 	return text, nil
+}
+
+func parseWildcard(text string) (string, error) { return text, protocol.CheckWildcard(text) }
+
+// parseNames refuses an empty name, which is most likely an unset variable.
+func parseNames(text string) (string, error) {
+	names := strings.Split(text, ",")
+	for i, name := range names {
+		names[i] = strings.TrimSpace(name)
+	}
+	if slices.Contains(names, "") {
+		return "", errors.New("is empty, or has a stray comma")
+	}
+	return strings.Join(names, ","), nil
 }
 
 func parseAddresses(text string) (addresses []Address, err error) {
@@ -168,6 +188,13 @@ func parseDiskCap(text string) (int64, error) {
 	return sizeParser[int64](1, store.MinDisk, 1<<50)(text)
 }
 
+func parseCacheSize(text string) (int64, error) {
+	if text == "0" {
+		return 0, errors.New("is no size for a cache: give one such as 10g")
+	}
+	return parseDiskCap(text)
+}
+
 // parseHostPort needs a host, so that nothing listens everywhere by accident.
 func parseHostPort(text string) (string, error) {
 	a, ok := parseAddress(text)
@@ -206,4 +233,60 @@ func durationParser(least time.Duration) func(string) (time.Duration, error) {
 		}
 		return d, err
 	}
+}
+
+// nearest takes the value of a flag that Cairn's parser has refused, and returns the nearest
+// to what server would make of it, or else the same text. memcached and memcachedb read numbers
+// with atoi, which stops at the first byte that is no digit and never fails, so
+// their start scripts may hold almost anything.
+func nearest(server, setting, text string) string {
+	n, _ := strconv.ParseInt(regexp.MustCompile(`^[+-]?\d+`).FindString(text), 10, 32) // 0 if there is none, or the limit
+	switch setting {
+	case "port", "udp-port":
+		if server == Memcachedb && n > 0 {
+			n %= math.MaxUint16 + 1
+		}
+	case "memory-limit":
+		n = min(max(n, store.MinMemory>>20), store.MaxMemory>>20)
+	case "conn-limit":
+		n = min(n, maxConnections)
+		if n < 1 {
+			n = protocol.DefaultMaxConns // memcachedb passes over such a limit
+		}
+	case "threads", "sites":
+		n = min(max(n, 0), maxThreads)
+	case "verbose":
+		n = min(max(n, 1), maxVerbosity)
+	case "idle-timeout":
+		n = max(n, 0)
+	case "max-item-size":
+		return strconv.FormatInt(n, 10) + regexp.MustCompile(`[km]?$`).FindString(strings.ToLower(text))
+	case "unix-mask":
+		return nearestMode(text)
+	case "listen":
+		return expandIPv4(text)
+	default:
+		return text
+	}
+	return strconv.FormatInt(n, 10)
+}
+
+// nearestMode drops the bits above the permissions, which mean nothing on a socket.
+func nearestMode(text string) string {
+	digits := "000" + regexp.MustCompile(`^[0-7]+`).FindString(text)
+	return "0" + digits[len(digits)-3:]
+}
+
+// expandIPv4 reads the short addresses that getaddrinfo takes, such as 0 and 127.1.
+// A number that could be a port is left to be refused.
+func expandIPv4(text string) string {
+	if n, err := strconv.ParseUint(text, 10, 32); err == nil && n > math.MaxUint16 {
+		return net.IP(binary.BigEndian.AppendUint32(nil, uint32(n))).String()
+	}
+	if !regexp.MustCompile(`^(0|\d+(\.\d+){1,2})$`).MatchString(text) {
+		return text
+	}
+	parts := strings.Split(text, ".")
+	zeros := slices.Repeat([]string{"0"}, 4-len(parts))
+	return strings.Join(slices.Insert(parts, len(parts)-1, zeros...), ".")
 }
