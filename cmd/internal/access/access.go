@@ -106,7 +106,8 @@ func (k *Keeper) Authenticator() func(user, password []byte) bool {
 		return nil
 	}
 	return func(user, password []byte) bool {
-		given, matches := digest(user, password), 0
+		given := digest(user, password)
+		matches := 0
 		for _, known := range *k.passwords.Load() {
 			matches |= subtle.ConstantTimeCompare(given[:], known[:])
 		}
@@ -137,7 +138,8 @@ func ReadUsers(path string) (users []User, err error) {
 		return nil, fmt.Errorf("password file %q: %w", path, err)
 	}
 	for i, line := range strings.Split(string(text), "\n") {
-		if line = strings.Trim(line, " \t"); line == "" || line[0] == '#' {
+		line = strings.Trim(line, " \t")
+		if line == "" || line[0] == '#' {
 			continue
 		}
 		u, err := ParseUser(line)

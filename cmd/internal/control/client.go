@@ -3,12 +3,14 @@ package control
 import (
 	"bufio"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"net"
 	"net/http"
+	"net/url"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -17,26 +19,29 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
-// startPatience is how long a server may hold its directory without answering,
+// startTimeout is how long a server may hold its directory without answering,
 // as it does while it starts or stops.
-const startPatience = 30 * time.Second
+const startTimeout = 30 * time.Second
 
 var errNoServer = errors.New("no server answers")
 
+func dial(ctx context.Context, dataDir string) (c net.Conn, err error) {
+	err = withSocketPath(dataDir, func(path string) error {
+		c, err = new(net.Dialer).DialContext(ctx, "unix", path)
+		return err
+	})
+	if errors.Is(err, fs.ErrPermission) {
+		return nil, fmt.Errorf("only the owner of %q can reach its server: %w", dataDir, fs.ErrPermission)
+	}
+	if err != nil {
+		return nil, errNoServer
+	}
+	return c, nil
+}
+
 func post(ctx context.Context, dataDir, path string) (body io.ReadCloser, err error) {
-	transport := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (c net.Conn, err error) {
-		err = withSocketPath(dataDir, func(path string) error {
-			c, err = new(net.Dialer).DialContext(ctx, "unix", path)
-			return err
-		})
-		if errors.Is(err, fs.ErrPermission) {
-			return nil, fmt.Errorf("only the owner of %q can reach its server: %w", dataDir, fs.ErrPermission)
-		}
-		if err != nil {
-			return nil, errNoServer
-		}
-		return c, nil
-	}}
+	transport := &http.Transport{DisableKeepAlives: true}
+	transport.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx, dataDir) }
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://cairn"+path, nil)
 	if err != nil {
 		return nil, err
@@ -50,6 +55,29 @@ func post(ctx context.Context, dataDir, path string) (body io.ReadCloser, err er
 		return nil, errors.Join(fmt.Errorf("the server says: %s", message), err, response.Body.Close())
 	}
 	return response.Body, nil
+}
+
+// Command asks the server of a data directory for an action on a site, which may be
+// empty. It returns how the group then stands.
+func Command(ctx context.Context, dataDir string, action Order, site string) (GroupStatus, error) {
+	return command[GroupStatus](ctx, dataDir, action, site)
+}
+
+// Verify has the group of a data directory's server compare its sites' items.
+func Verify(ctx context.Context, dataDir string) (store.Verification, error) {
+	return command[store.Verification](ctx, dataDir, verify, "")
+}
+
+func command[Result GroupStatus | store.Verification](ctx context.Context, dataDir string, action Order, site string) (result Result, err error) {
+	body, err := post(ctx, dataDir, clusterPath+string(action)+"?site="+url.QueryEscape(site))
+	if errors.Is(err, errNoServer) {
+		return result, fmt.Errorf("no server is serving the data directory %q: none is running, or it is still starting or joining", dataDir)
+	}
+	if err != nil {
+		return result, err
+	}
+	err = json.NewDecoder(body).Decode(&result)
+	return result, errors.Join(err, body.Close())
 }
 
 // Snapshot is the content of a data directory at one moment.
@@ -69,7 +97,8 @@ func Take(ctx context.Context, dataDir string) (*Snapshot, error) {
 	s := &Snapshot{dataDir: dataDir}
 	for start := time.Now(); ; time.Sleep(100 * time.Millisecond) {
 		var err error
-		if s.Image, s.lock, err = store.OpenImage(dataDir); !errors.Is(err, store.ErrLocked) {
+		s.Image, s.lock, err = store.OpenImage(dataDir)
+		if !errors.Is(err, store.ErrLocked) {
 			return s, err
 		}
 		body, postErr := post(ctx, dataDir, checkpointPath)
@@ -78,7 +107,7 @@ func Take(ctx context.Context, dataDir string) (*Snapshot, error) {
 			return s, s.open(body)
 		case !errors.Is(postErr, errNoServer):
 			return nil, postErr
-		case time.Since(start) > startPatience || ctx.Err() != nil:
+		case time.Since(start) > startTimeout || ctx.Err() != nil:
 			return nil, fmt.Errorf("%w, which does not answer on its control socket", err)
 		}
 	}
@@ -96,7 +125,8 @@ func (s *Snapshot) open(body io.ReadCloser) error {
 	if err != nil {
 		return errors.Join(err, body.Close())
 	}
-	s.server, s.resumed = body, time.Now()
+	s.server = body
+	s.resumed = time.Now()
 	go func() {
 		defer s.busy.Store(false)
 		for states := bufio.NewScanner(lines); states.Scan(); {
@@ -129,10 +159,11 @@ func (s *Snapshot) Throttle() {
 // NoteBackup tells a running server that it has been backed up. One that has
 // stopped meanwhile does not hear of it.
 func (s *Snapshot) NoteBackup(ctx context.Context) {
-	if s.server != nil {
-		if body, err := post(ctx, s.dataDir, backupDonePath); err == nil {
-			_ = body.Close() // it is empty
-		}
+	if !s.Live() {
+		return
+	}
+	if body, err := post(ctx, s.dataDir, backupDonePath); err == nil {
+		_ = body.Close() // it is empty
 	}
 }
 

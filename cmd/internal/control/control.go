@@ -9,6 +9,8 @@ import (
 	"os"
 	"path/filepath"
 	"syscall"
+
+	"github.com/cairn-kv/cairn/store"
 )
 
 const (
@@ -19,6 +21,7 @@ const (
 
 	checkpointPath = "/checkpoint"
 	backupDonePath = "/backup-done"
+	clusterPath    = "/cluster/"
 )
 
 // withSocketPath calls fn with a path to the socket that is short enough to bind
@@ -37,4 +40,30 @@ func withSocketPath(dataDir string, fn func(path string) error) error {
 		return err
 	}
 	return errors.Join(fn(fmt.Sprintf("/proc/self/fd/%d/%s", f.Fd(), socketName)), f.Close())
+}
+
+// Order is an action that a site of a group can be asked to take.
+type Order string
+
+// The actions.
+const (
+	Status   Order = "status"
+	Remove   Order = "remove"
+	Transfer Order = "transfer"
+	Promote  Order = "promote"
+	Demote   Order = "demote"
+	Seize    Order = "seize"
+
+	verify Order = "verify"
+)
+
+// GroupStatus is how a group stands.
+type GroupStatus struct {
+	store.GroupStatus
+
+	// RangeChanges describes those that have begun and not finished.
+	RangeChanges []string `json:"unfinished_range_changes,omitempty"`
+
+	// Unsure is set if the site could not catch up, so that there may be others.
+	Unsure bool `json:"range_changes_unknown,omitempty"`
 }

@@ -2,6 +2,7 @@ package control
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
@@ -14,10 +15,14 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
 )
 
-const busyEvery = 25 * time.Millisecond
+const (
+	busyEvery      = 25 * time.Millisecond
+	catchUpTimeout = 2 * time.Second
+)
 
 // Server answers on a data directory's socket.
 type Server struct {
@@ -31,31 +36,39 @@ type Server struct {
 
 // Listen serves db, which has dataDir open. member is nil on a single server.
 func Listen(ctx context.Context, dataDir string, db *store.DB, member *store.Member, log hclog.Logger) (*Server, error) {
-	dir := filepath.Join(dataDir, socketDir)
-	// What a killed server left is reused, since a full disk has no room for a new one.
-	err := errors.Join(os.MkdirAll(dir, 0o700), os.Chmod(dir, 0o700), os.RemoveAll(filepath.Join(dir, socketName)))
+	l, err := listen(dataDir)
 	if err != nil {
-		return nil, err
-	}
-	var l *net.UnixListener
-	if err := withSocketPath(dataDir, func(path string) (err error) {
-		if l, err = net.ListenUnix("unix", &net.UnixAddr{Name: path}); err != nil {
-			return err
-		}
-		l.SetUnlinkOnClose(false) // the path may mean something else by then
-		return os.Chmod(path, 0o600)
-	}); err != nil {
 		return nil, err
 	}
 	s := &Server{dataDir: dataDir, db: db, member: member, log: log}
 	mux := http.NewServeMux()
 	mux.HandleFunc("POST "+checkpointPath, s.handle(s.checkpoint))
 	mux.HandleFunc("POST "+backupDonePath, s.handle(func(http.ResponseWriter, *http.Request) error { return db.NoteBackup() }))
-	mux.HandleFunc("POST "+clusterPath+"{order}", s.handle(s.cluster))
-	s.http.Handler, s.http.ErrorLog = mux, log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn})
+	mux.HandleFunc("POST "+clusterPath+"{action}", s.handle(s.cluster))
+	s.http.Handler = mux
+	s.http.ErrorLog = log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn})
 	s.http.BaseContext = func(net.Listener) context.Context { return context.WithoutCancel(ctx) }
 	go func() { _ = s.http.Serve(l) }() // it retries what can be retried, and ends at Close
 	return s, nil
+}
+
+func listen(dataDir string) (l *net.UnixListener, err error) {
+	dir := filepath.Join(dataDir, socketDir)
+	// What a killed server left is reused, since a full disk has no room for a new one.
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	if err := errors.Join(os.Chmod(dir, 0o700), os.RemoveAll(filepath.Join(dir, socketName))); err != nil {
+		return nil, err
+	}
+	err = withSocketPath(dataDir, func(path string) error {
+		if l, err = net.ListenUnix("unix", &net.UnixAddr{Name: path}); err != nil {
+			return err
+		}
+		l.SetUnlinkOnClose(false) // the path may mean something else by then
+		return os.Chmod(path, 0o600)
+	})
+	return l, err
 }
 
 // Close ends the requests in progress, and removes the socket.
@@ -110,4 +123,61 @@ func (s *Server) checkpoint(w http.ResponseWriter, r *http.Request) error {
 			return nil
 		}
 	}
+}
+
+// catchUp reports whether the site's own data shows every range change that has begun.
+func (s *Server) catchUp() bool {
+	if s.member.Status().Leader == "" {
+		return false
+	}
+	caughtUp := make(chan error, 1)
+	go func() { caughtUp <- s.member.CatchUp() }()
+	select {
+	case err := <-caughtUp:
+		return err == nil
+	case <-time.After(catchUpTimeout):
+		return false
+	}
+}
+
+func (s *Server) cluster(w http.ResponseWriter, r *http.Request) (err error) {
+	if s.member == nil {
+		return errors.New("it is a single server, started without -R")
+	}
+	unsure := false
+	site, action := r.FormValue("site"), Order(r.PathValue("action"))
+	switch action {
+	case Status:
+		unsure = !s.catchUp()
+	case Remove:
+		err = s.member.Remove(r.Context(), site)
+	case Transfer:
+		err = s.member.Transfer(r.Context(), site)
+	case Promote:
+		err = s.member.Promote(r.Context(), site)
+	case Demote:
+		err = s.member.Demote(r.Context(), site)
+	case Seize:
+		err = s.member.Seize(r.Context())
+	case verify:
+		result, err := s.member.Verify(r.Context())
+		if err != nil {
+			return err
+		}
+		return json.NewEncoder(w).Encode(result)
+	default:
+		err = fmt.Errorf("it does not know the order %q", action)
+	}
+	if err != nil {
+		return err
+	}
+	status := GroupStatus{GroupStatus: s.member.Status(), Unsure: unsure}
+	jobs, err := s.db.Jobs()
+	if err != nil {
+		return err
+	}
+	for _, job := range jobs {
+		status.RangeChanges = append(status.RangeChanges, rangeops.Describe(job))
+	}
+	return json.NewEncoder(w).Encode(status)
 }

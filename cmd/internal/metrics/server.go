@@ -20,25 +20,23 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/cairn-kv/cairn/protocol"
+	"github.com/cairn-kv/cairn/store"
 )
 
 // maxConns keeps this listener from using up the file descriptors.
 const maxConns = 24
 
-// Subject is the store of the server that is watched.
-type Subject interface {
-	// Health returns why clients should not come here, or nil.
-	Health() error
-
-	// Leads reports whether it decides writes itself, as a single server does.
-	Leads() bool
+// Subject is the server that is watched.
+type Subject struct {
+	Server *protocol.Server
+	Health func() error  // returns why clients should not come here, or nil
+	Member *store.Member // nil on a single server, which always leads
 }
 
 // Server is the HTTP listener.
 type Server struct {
 	http     http.Server
 	listener net.Listener
-	ready    atomic.Pointer[protocol.Server]
 	subject  atomic.Pointer[Subject]
 
 	commands       *prometheus.HistogramVec
@@ -69,40 +67,44 @@ func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logge
 		s.commands.WithLabelValues(command) // so that each is there from the start
 	}
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(s.commands, s.syncs, s.batches, statsCollector{&s.ready},
+	registry.MustRegister(s.commands, s.syncs, s.batches, statsCollector{&s.subject},
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { answer(w, nil) })
-	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) { answer(w, s.trouble(false)) })
-	mux.HandleFunc("GET /leaderz", func(w http.ResponseWriter, _ *http.Request) { answer(w, s.trouble(true)) })
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) { answer(w, s.check(false)) })
+	mux.HandleFunc("GET /leaderz", func(w http.ResponseWriter, _ *http.Request) { answer(w, s.check(true)) })
 	if withPprof {
 		mux.HandleFunc("/debug/pprof/", pprof.Index)
 		mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
 		mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 		mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	}
-	s.http.Handler, s.http.ErrorLog = mux, log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn})
-	s.http.ReadHeaderTimeout, s.http.IdleTimeout, s.http.MaxHeaderBytes = 5*time.Second, 5*time.Second, 16<<10
+	s.http = http.Server{
+		Handler: mux, ErrorLog: log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn}),
+		ReadHeaderTimeout: 5 * time.Second, IdleTimeout: 5 * time.Second, MaxHeaderBytes: 16 << 10,
+	}
 	go func() { _ = s.http.Serve(netutil.LimitListener(l, maxConns)) }() // it retries what can be retried, and ends at Close
 	return s, nil
 }
 
-func (s *Server) trouble(mustLead bool) error {
+// check returns why clients should not come here, or nil.
+func (s *Server) check(mustLead bool) error {
 	subject := s.subject.Load()
-	if subject == nil || *subject == nil {
+	if subject == nil {
 		return errors.New("starting or stopping")
 	}
-	if err := (*subject).Health(); err != nil || !mustLead || (*subject).Leads() {
-		return err
+	err := subject.Health()
+	if err == nil && mustLead && subject.Member != nil && !subject.Member.Leads() {
+		return errors.New("not the leader")
 	}
-	return errors.New("not the leader")
+	return err
 }
 
-func answer(w http.ResponseWriter, trouble error) {
-	if trouble != nil {
-		http.Error(w, trouble.Error(), http.StatusServiceUnavailable)
+func answer(w http.ResponseWriter, err error) {
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusServiceUnavailable)
 		return
 	}
 	_, _ = io.WriteString(w, "ok\n") // the status is the answer
@@ -114,12 +116,10 @@ func (s *Server) Addr() net.Addr { return s.listener.Addr() }
 // Close stops serving.
 func (s *Server) Close() { _ = s.http.Close() }
 
-// SetReady says which server is taking clients, and from which store.
-// Both are nil for none. It may be called on a nil Server.
-func (s *Server) SetReady(server *protocol.Server, subject Subject) {
+// SetReady says which server is taking clients, or with nil that none is. It may be called on a nil Server.
+func (s *Server) SetReady(subject *Subject) {
 	if s != nil {
-		s.ready.Store(server)
-		s.subject.Store(&subject)
+		s.subject.Store(subject)
 	}
 }
 

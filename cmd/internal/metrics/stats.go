@@ -7,14 +7,13 @@ import (
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
-
-	"github.com/cairn-kv/cairn/protocol"
 )
 
 // metric is a statistic under its Prometheus name. One whose name ends in
 // _total is a counter. With a label, stats holds "value=statistic" pairs.
 type metric struct{ name, label, stats, help string }
 
+// exported lists the metrics. Those of the archive and of replication appear only on a server that has them.
 func exported() []metric {
 	return []metric{
 		{"commands_total", "command", "get=cmd_get set=cmd_set touch=cmd_touch flush=cmd_flush delete=delete_hits+delete_misses " +
@@ -49,22 +48,14 @@ func exported() []metric {
 		{"scrub_bytes_total", "", "scrub_bytes", "Bytes that the scrub has read."},
 		{"last_scrub_timestamp_seconds", "", "last_scrub_time", "When the latest whole scrub of the running server ended, or 0."},
 		{"last_backup_timestamp_seconds", "", "last_backup_time", "When the latest backup of the running server succeeded, or 0."},
-	}
-}
 
-func exportedWithArchive() []metric {
-	return []metric{
 		{"archive_lag_seconds", "", "archive_lag_us", "How long there have been writes that the archive could not restore."},
 		{"archive_failures_total", "", "archive_failures", "Failed attempts to reach or write the archive."},
 		{"archive_gaps_total", "", "archive_gaps", "Times that the archive could not be continued, and began a new timeline."},
 		{"archive_sent_bytes_total", "", "archive_sent_bytes", "Bytes written to the archive."},
 		{"archive_backlog_bytes", "", "archive_backlog_bytes", "Bytes of log that are kept only for the archive."},
 		{"archive_last_base_timestamp_seconds", "", "archive_last_base_time", "When the latest base was taken, or 0."},
-	}
-}
 
-func exportedInGroups() []metric {
-	return []metric{
 		{"replication_term", "", "rep_term", "Raft's term, which rises at each election."},
 		{"replication_index", "", "rep_index", "The latest entry committed."},
 		{"replication_lag_entries", "", "rep_lag", "Committed entries that this site lacks."},
@@ -77,18 +68,16 @@ func exportedInGroups() []metric {
 }
 
 // statsCollector reads the statistics at each scrape, so they cost nothing between.
-type statsCollector struct {
-	server *atomic.Pointer[protocol.Server]
-}
+type statsCollector struct{ subject *atomic.Pointer[Subject] }
 
 func (statsCollector) Describe(chan<- *prometheus.Desc) {}
 
 func (c statsCollector) Collect(out chan<- prometheus.Metric) {
-	server := c.server.Load()
-	if server == nil {
+	subject := c.subject.Load()
+	if subject == nil {
 		return
 	}
-	stats := maps.Collect(server.Stats(""))
+	stats := maps.Collect(subject.Server.Stats(""))
 	sum := func(names string) (total float64) {
 		for name := range strings.SplitSeq(names, "+") {
 			n, _ := strconv.ParseFloat(stats[name], 64) // 0 if the engine lacks it
@@ -106,15 +95,14 @@ func (c statsCollector) Collect(out chan<- prometheus.Metric) {
 		}
 		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("cairn_"+m.name, m.help, nil, labels), kind, value)
 	}
-	all := exported()
-	if stats["archive_lag_us"] != "" {
-		all = append(all, exportedWithArchive()...)
+	archives, replicates := stats["archive_lag_us"] != "", stats["rep_role"] != ""
+	if replicates {
+		emit(metric{name: "replication_info", help: "This site's role, and its leader."}, 1, prometheus.Labels{"role": stats["rep_role"], "leader": stats["rep_leader"]})
 	}
-	if role := stats["rep_role"]; role != "" {
-		all = append(all, exportedInGroups()...)
-		emit(metric{name: "replication_info", help: "This site's role, and its leader."}, 1, prometheus.Labels{"role": role, "leader": stats["rep_leader"]})
-	}
-	for _, m := range all {
+	for _, m := range exported() {
+		if strings.HasPrefix(m.name, "archive_") && !archives || strings.HasPrefix(m.name, "replication_") && !replicates {
+			continue
+		}
 		if m.label == "" {
 			emit(m, sum(m.stats), nil)
 			continue

@@ -102,3 +102,51 @@ func notifySystemd(state string, log hclog.Logger) {
 		log.Warn("cannot notify systemd", "error", err.Error())
 	}
 }
+
+// pidFile is opened while the process may still be root, and written only once
+// the server has its directory, so that a start that fails leaves the file of a
+// running server alone. One that is not open does nothing.
+type pidFile struct {
+	file *os.File
+	ours bool // this process has made it or written it
+}
+
+func (p *pidFile) open(path string) error {
+	if path == "" {
+		return nil
+	}
+	_, statErr := os.Lstat(path)
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|syscall.O_NOFOLLOW, 0o644)
+	if err != nil {
+		return fmt.Errorf("pid file: %w", err)
+	}
+	*p = pidFile{file: f, ours: statErr != nil}
+	return nil
+}
+
+func (p *pidFile) write() error {
+	if p.file == nil {
+		return nil
+	}
+	p.ours = true
+	line := fmt.Appendln(nil, os.Getpid())
+	_, err := p.file.WriteAt(line, 0)
+	if err := errors.Join(err, p.file.Truncate(int64(len(line)))); err != nil {
+		return fmt.Errorf("pid file: %w", err)
+	}
+	return nil
+}
+
+// remove empties the file where the server's user may not remove it.
+func (p *pidFile) remove() {
+	if p.file == nil {
+		return
+	}
+	info, err := p.file.Stat()
+	if err == nil && p.ours && info.Mode().IsRegular() {
+		if err := os.Remove(p.file.Name()); err != nil {
+			_ = p.file.Truncate(0) // the process is ending either way
+		}
+	}
+	_ = p.file.Close()
+}

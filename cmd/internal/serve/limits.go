@@ -2,13 +2,20 @@ package serve
 
 import (
 	"fmt"
+	"io/fs"
+	"math"
 	"os"
+	"path"
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"slices"
+	"strconv"
+	"strings"
 	"syscall"
 
 	"github.com/cairn-kv/cairn/cmd/internal/config"
+	"github.com/cairn-kv/cairn/store"
 )
 
 // spareFiles is the descriptors kept for logs, compactions, listeners, metrics
@@ -20,31 +27,32 @@ const groupFiles = 192
 
 // shareFiles divides the process's file descriptors, so that no number of
 // clients can leave the store without any.
-func shareFiles(c *config.Config) error {
+func (p *process) shareFiles() error {
 	var limit syscall.Rlimit // Go has raised it as far as it may
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
 		return err
 	}
 	spare := spareFiles
-	if c.Group.Site != "" {
+	if p.Group.Site != "" {
 		spare += groupFiles
 	}
-	// Those servers raise the hard limit to suit -c where they may, so their start scripts do not.
-	if wanted := (syscall.Rlimit{Cur: uint64(2 * (c.Server.MaxConns + spare))}); c.Replaces != "" && wanted.Cur > limit.Max {
-		if wanted.Max = wanted.Cur; syscall.Setrlimit(syscall.RLIMIT_NOFILE, &wanted) == nil {
-			limit = wanted
+	// memcached and memcachedb raise the hard limit to suit -c where they may, so their start scripts do not.
+	wanted := uint64(2 * (p.Server.MaxConns + spare))
+	if p.Replaces != "" && wanted > limit.Max {
+		if err := syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: wanted, Max: wanted}); err == nil {
+			limit.Cur = wanted
 		}
 	}
 	files := int(min(limit.Cur, 1<<30))
-	c.Store.MaxOpenFiles = min(max(files/8, files-spare-c.Server.MaxConns), files/2, 10_000)
-	room := files - spare - c.Store.MaxOpenFiles
+	p.Store.MaxOpenFiles = min(max(files/8, files-spare-p.Server.MaxConns), files/2, 10_000)
+	room := files - spare - p.Store.MaxOpenFiles
 	if files < 2*spare+64 {
 		return fmt.Errorf("the limit of %d open files is too low: raise it with ulimit -n, to at least %d", files, 2*spare+64)
 	}
-	if room < c.Server.MaxConns {
-		c.Warnings = append(c.Warnings, fmt.Sprintf("taking %d connections, not %d, because of the limit of %d open files: raise it with ulimit -n",
-			room, c.Server.MaxConns, files))
-		c.Server.MaxConns = room
+	if room < p.Server.MaxConns {
+		p.Warnf("taking %d connections, not %d, because of the limit of %d open files: raise it with ulimit -n",
+			room, p.Server.MaxConns, files)
+		p.Server.MaxConns = room
 	}
 	return nil
 }
@@ -86,4 +94,66 @@ func runtimeBytes(names ...string) (sum int64) {
 		sum += int64(s.Value.Uint64())
 	}
 	return sum
+}
+
+const mib = 1 << 20
+
+// memoryWarning says so if the kernel may kill the server for memory that it is
+// entitled to. root is the file system, which has no limit to find except on Linux.
+func memoryWarning(c config.Config, root fs.FS) string {
+	overhead := int64(64 * mib)
+	if c.Group.Site != "" {
+		overhead += 32 * mib
+	}
+	bound := c.Store.Memory/4*5 + overhead
+	limit := memoryLimit(root)
+	if bound <= limit {
+		return ""
+	}
+	advice := "raise the limit"
+	if fits := (limit - overhead) / 5 * 4; fits >= store.MinMemory {
+		advice = fmt.Sprintf("give -m %d or less, or %s", fits/mib, advice)
+	}
+	return fmt.Sprintf("with -m %d the server may use %d MiB, and be killed at its container's memory limit of %d MiB: %s",
+		c.Store.Memory/mib, (bound+mib-1)/mib, limit/mib, advice)
+}
+
+// memoryLimit returns the lowest limit of the process's control group, and of those
+// above it that are visible, in either version of cgroups.
+func memoryLimit(root fs.FS) int64 {
+	lines := func(name string) []string {
+		text, _ := fs.ReadFile(root, strings.TrimPrefix(name, "/")) // what cannot be read sets no limit
+		return strings.Split(string(text), "\n")
+	}
+	hasMemory := func(list string) bool { return slices.Contains(strings.Split(list, ","), "memory") }
+	groups := map[string]string{} // by the type of their file system
+	for _, line := range lines("/proc/self/cgroup") {
+		if fields := strings.SplitN(line, ":", 3); len(fields) == 3 && fields[1] == "" {
+			groups["cgroup2"] = fields[2]
+		} else if len(fields) == 3 && hasMemory(fields[1]) {
+			groups["cgroup"] = fields[2]
+		}
+	}
+	limit := int64(math.MaxInt64)
+	for _, line := range lines("/proc/self/mountinfo") {
+		before, after, _ := strings.Cut(line, " - ")
+		mount, system := strings.Fields(before), strings.Fields(after)
+		if len(mount) < 5 || len(system) < 3 || system[0] == "cgroup" && !hasMemory(system[2]) {
+			continue
+		}
+		// A container is often given only its own part of the tree.
+		group, ok := strings.CutPrefix(groups[system[0]]+"/", strings.TrimSuffix(mount[3], "/")+"/")
+		if !ok || groups[system[0]] == "" {
+			continue
+		}
+		file := map[string]string{"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}[system[0]]
+		dir := mount[4]
+		for name := range strings.SplitSeq(path.Clean("/"+group), "/") {
+			dir = path.Join(dir, name)
+			if n, err := strconv.ParseInt(lines(path.Join(dir, file))[0], 10, 64); err == nil {
+				limit = min(limit, n)
+			}
+		}
+	}
+	return limit
 }

@@ -5,45 +5,58 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"io/fs"
 	"net"
 	"net/netip"
 	"os"
 	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/cairn-kv/cairn/cmd/internal/config"
+	"github.com/cairn-kv/cairn/protocol"
 )
 
-// listeners are the sockets that a server has bound.
-type listeners struct {
-	streams []net.Listener
-	packets []net.PacketConn
-
-	draft   *listeners // those of the draft port; nil within it
-	metrics net.Addr   // where package metrics listens, or nil
+// socket is one that clients reach the server at.
+type socket struct {
+	io.Closer
+	addr  net.Addr
+	draft bool // it is the draft port's
 }
 
-func listen(ctx context.Context, c config.Config) (*listeners, error) {
-	l := &listeners{draft: new(listeners)}
-	err := l.bindNetwork(ctx, c)
-	if err == nil && c.Socket != "" {
-		var unix net.Listener
-		if unix, err = listenUnix(ctx, c.Socket, c.SocketMode); err == nil {
-			l.streams = append(l.streams, unix)
-		}
+func (s socket) scheme() string {
+	if s.draft {
+		return "draft+" + s.addr.Network()
 	}
-	if err != nil {
-		l.close()
-		return nil, err
-	}
-	return l, nil
+	return s.addr.Network()
 }
 
-func (l *listeners) bindNetwork(ctx context.Context, c config.Config) error {
-	var seen []config.Address
-	for _, a := range c.Listen {
-		port := cmp.Or(a.Port, c.Port)
-		if port == config.PortOff && c.UDPPort == config.PortOff && c.DraftPort == config.PortOff {
+func (s socket) serve(server *protocol.Server) error {
+	stream, isStream := s.Closer.(net.Listener)
+	packets, _ := s.Closer.(net.PacketConn)
+	switch {
+	case isStream && s.draft:
+		return server.ServeDraft(stream)
+	case isStream:
+		return server.Serve(stream)
+	case s.draft:
+		return server.ServeDraftPacket(packets)
+	}
+	return server.ServePacket(packets)
+}
+
+// listen binds the sockets for clients. Each address is bound once, however many hosts have it.
+func (p *process) listen(ctx context.Context) error {
+	bound := map[endpoint]bool{}
+	for _, a := range p.Listen {
+		wanted := slices.DeleteFunc([]endpoint{
+			{network: "tcp", port: cmp.Or(a.Port, p.Port), flag: "-p"},
+			{network: "udp", port: p.UDPPort, flag: "-U"},
+			{network: "tcp", port: p.DraftPort, flag: draftFlag},
+			{network: "udp", port: p.DraftPort, flag: draftFlag},
+		}, func(e endpoint) bool { return e.port == config.PortOff })
+		if len(wanted) == 0 {
 			continue
 		}
 		ips, err := resolve(ctx, a.Host)
@@ -51,22 +64,26 @@ func (l *listeners) bindNetwork(ctx context.Context, c config.Config) error {
 			return fmt.Errorf("cannot listen on %q: %w", a.Host, err)
 		}
 		for _, ip := range ips {
-			tcp := config.Address{Host: ip.String(), Port: port}
-			if port != config.PortOff && !slices.Contains(seen, tcp) {
-				err = l.bindTCP(ip, port, "-p")
+			for _, e := range wanted {
+				e.ip = ip
+				if bound[e] {
+					continue
+				}
+				s, err := e.bind()
+				if err != nil {
+					return err
+				}
+				bound[e] = true
+				p.sockets = append(p.sockets, s)
 			}
-			first := !slices.ContainsFunc(seen, func(b config.Address) bool { return b.Host == tcp.Host })
-			if err == nil && c.UDPPort != config.PortOff && first {
-				err = l.bindUDP(ip, c.UDPPort, "-U")
-			}
-			if err == nil && c.DraftPort != config.PortOff && first {
-				err = cmp.Or(l.draft.bindTCP(ip, c.DraftPort, "--draft-port"), l.draft.bindUDP(ip, c.DraftPort, "--draft-port"))
-			}
-			if err != nil {
-				return err
-			}
-			seen = append(seen, tcp)
 		}
+	}
+	if p.Socket != "" {
+		l, err := listenUnix(ctx, p.Socket, p.SocketMode)
+		if err != nil {
+			return fmt.Errorf("cannot listen on the Unix socket %q: %w", p.Socket, rootCause(err))
+		}
+		p.sockets = append(p.sockets, socket{Closer: l, addr: l.Addr()})
 	}
 	return nil
 }
@@ -86,11 +103,10 @@ func resolve(ctx context.Context, host string) ([]netip.Addr, error) {
 	}
 	var usable []netip.Addr
 	for _, ip := range all {
-		probe := new(listeners)
-		if probe.bindUDP(ip.Unmap(), config.PortAny, "") == nil {
+		if probe, err := (endpoint{network: "udp", ip: ip.Unmap()}).bind(); err == nil {
 			usable = append(usable, ip.Unmap())
+			_ = probe.Close() // nothing was sent
 		}
-		probe.close()
 	}
 	if len(usable) == 0 {
 		return nil, errors.New("this machine has none of its addresses")
@@ -98,93 +114,123 @@ func resolve(ctx context.Context, host string) ([]netip.Addr, error) {
 	return usable, nil
 }
 
-// family keeps 0.0.0.0 to IPv4 and :: to IPv6, so that each means what it says.
-func family(network string, ip netip.Addr) string {
-	if ip.Is4() {
-		return network + "4"
-	}
-	return network + "6"
+const draftFlag = "--draft-port"
+
+// endpoint is a network address to bind, with the flag that gave its port.
+type endpoint struct {
+	network string // tcp or udp
+	ip      netip.Addr
+	port    int
+	flag    string
 }
 
-func (l *listeners) bindTCP(ip netip.Addr, port int, flag string) error {
-	at := netip.AddrPortFrom(ip, uint16(max(port, 0)))
-	tcp, err := net.ListenTCP(family("tcp", ip), net.TCPAddrFromAddrPort(at))
+func (e endpoint) bind() (socket, error) {
+	// Naming the family keeps 0.0.0.0 to IPv4 and :: to IPv6, so that each means what it says.
+	family := "6"
+	if e.ip.Is4() {
+		family = "4"
+	}
+	at := netip.AddrPortFrom(e.ip, uint16(max(e.port, 0)))
+	if e.network == "udp" {
+		conn, err := net.ListenUDP("udp"+family, net.UDPAddrFromAddrPort(at))
+		if err != nil {
+			return socket{}, e.explain(at, err)
+		}
+		return socket{conn, conn.LocalAddr(), e.flag == draftFlag}, nil
+	}
+	l, err := net.ListenTCP("tcp"+family, net.TCPAddrFromAddrPort(at))
 	if err != nil {
-		return bindError("TCP", at, flag, err)
+		return socket{}, e.explain(at, err)
 	}
-	l.streams = append(l.streams, tcp)
-	return nil
+	return socket{l, l.Addr(), e.flag == draftFlag}, nil
 }
 
-func (l *listeners) bindUDP(ip netip.Addr, port int, flag string) error {
-	at := netip.AddrPortFrom(ip, uint16(max(port, 0)))
-	udp, err := net.ListenUDP(family("udp", ip), net.UDPAddrFromAddrPort(at))
-	if err != nil {
-		return bindError("UDP", at, flag, err)
-	}
-	l.packets = append(l.packets, udp)
-	return nil
-}
-
-func bindError(network string, at netip.AddrPort, flag string, err error) error {
-	err = fmt.Errorf("cannot listen on %s %s: %w", network, at, rootCause(err))
+func (e endpoint) explain(at netip.AddrPort, err error) error {
+	err = fmt.Errorf("cannot listen on %s %s: %w", strings.ToUpper(e.network), at, rootCause(err))
 	if errors.Is(err, syscall.EADDRINUSE) {
-		return fmt.Errorf("%w: stop what is using the port, or choose another with %s", err, flag)
+		return fmt.Errorf("%w: stop what is using the port, or choose another with %s", err, e.flag)
 	}
 	return err
 }
 
 func rootCause(err error) error {
-	if call := new(os.SyscallError); errors.As(err, &call) {
+	if call, ok := errors.AsType[*os.SyscallError](err); ok {
 		return call.Err
 	}
 	return err
 }
 
-func (l *listeners) addresses() (all []net.Addr) {
-	for _, s := range l.streams {
-		all = append(all, s.Addr())
-	}
-	for _, p := range l.packets {
-		all = append(all, p.LocalAddr())
-	}
-	return all
-}
-
-// names returns the addresses for which keep is true, as URLs.
-func (l *listeners) names(keep func(net.Addr) bool) (names []string) {
-	for _, a := range l.addresses() {
-		if keep(a) {
-			names = append(names, a.Network()+"://"+a.String())
+// urls lists the addresses for which keep is true, that of the metrics included.
+func (p *process) urls(keep func(net.Addr) bool) string {
+	var urls []string
+	for _, scheme := range []string{"tcp", "unix", "udp", "draft+tcp", "draft+udp"} {
+		for _, s := range p.sockets {
+			if s.scheme() == scheme && keep(s.addr) {
+				urls = append(urls, scheme+"://"+s.addr.String())
+			}
 		}
 	}
-	if l.draft != nil {
-		for _, name := range l.draft.names(keep) {
-			names = append(names, "draft+"+name)
-		}
+	if p.metrics != nil && keep(p.metrics.Addr()) {
+		urls = append(urls, "http://"+p.metrics.Addr().String())
 	}
-	if l.metrics != nil && keep(l.metrics) {
-		names = append(names, "http://"+l.metrics.String())
-	}
-	return names
+	return strings.Join(urls, ",")
 }
-
-func anyAddress(net.Addr) bool { return true }
 
 func beyondLoopback(a net.Addr) bool {
 	at, err := netip.ParseAddrPort(a.String())
 	return err == nil && !at.Addr().IsLoopback()
 }
 
-// close ignores errors, since the server closes the sockets that it served.
-func (l *listeners) close() {
-	for _, s := range l.streams {
+// closeSockets ignores errors, since the server closes the sockets that it served.
+func (p *process) closeSockets() {
+	for _, s := range p.sockets {
 		_ = s.Close()
 	}
-	for _, p := range l.packets {
-		_ = p.Close()
+}
+
+func listenUnix(ctx context.Context, path string, mode fs.FileMode) (net.Listener, error) {
+	if path[0] == '@' {
+		path = "./" + path // package net would make it an abstract socket, which has no permissions
 	}
-	if l.draft != nil {
-		l.draft.close()
+	if most := len(syscall.RawSockaddrUnix{}.Path) - 1; len(path) > most {
+		return nil, fmt.Errorf("its path is longer than the system's limit of %d bytes", most)
 	}
+	if err := removeStale(ctx, path); err != nil {
+		return nil, err
+	}
+	// Linux creates the file with the socket's mode less the umask, so it is
+	// never more open than asked. Elsewhere this fails and the chmod below does it.
+	lc := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
+		return raw.Control(func(fd uintptr) { _ = syscall.Fchmod(int(fd), uint32(mode)) })
+	}}
+	l, err := lc.Listen(ctx, "unix", path)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Chmod(path, mode); err != nil {
+		return nil, errors.Join(err, l.Close())
+	}
+	return l, nil
+}
+
+// removeStale removes the socket that a killed server left, and nothing else.
+func removeStale(ctx context.Context, path string) error {
+	info, err := os.Lstat(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	if info.Mode().Type() != fs.ModeSocket {
+		return errors.New("a file that is not a socket is in the way")
+	}
+	c, err := new(net.Dialer).DialContext(ctx, "unix", path)
+	if errors.Is(err, syscall.ECONNREFUSED) {
+		return os.Remove(path)
+	}
+	if err != nil {
+		return err
+	}
+	return errors.Join(errors.New("it is in use by another server"), c.Close())
 }

@@ -12,7 +12,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"runtime"
-	"strings"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -37,6 +37,16 @@ type Reported int
 
 func (r Reported) Error() string { return fmt.Sprint("exit status ", int(r)) }
 
+// process is a server's configuration, and what it has set up so far.
+type process struct {
+	config.Config
+	log hclog.Logger
+
+	sockets []socket
+	metrics *metrics.Server // nil without --metrics-listen
+	pid     pidFile
+}
+
 // Run serves until SIGTERM or SIGINT, or until the disk fails. With c.Daemon it
 // starts another process to do that, and returns once that one is serving.
 func Run(c config.Config, version string, logTo io.Writer) error {
@@ -51,12 +61,20 @@ func Run(c config.Config, version string, logTo io.Writer) error {
 
 	// Losing whatever reads the log must not end the server.
 	signal.Ignore(syscall.SIGPIPE)
-	ctx, restoreSignals := signal.NotifyContext(context.Background(), stopSignals(c)...)
+	stopSignals := []os.Signal{syscall.SIGTERM, syscall.SIGINT}
+	switch c.Replaces {
+	case config.Memcached:
+		stopSignals = append(stopSignals, syscall.SIGUSR1)
+	case config.Memcachedb:
+		stopSignals = append(stopSignals, syscall.SIGQUIT)
+	}
+	ctx, restoreSignals := signal.NotifyContext(context.Background(), stopSignals...)
 	defer restoreSignals()
 	// A second signal ends the process at once, which is as safe as kill -9.
 	context.AfterFunc(ctx, restoreSignals)
 
-	err := run(ctx, c, log)
+	p := &process{Config: c, log: log}
+	err := p.run(ctx)
 	if err != nil && c.JSONLogs {
 		log.Error("stopped", "error", err.Error())
 		return Reported(1)
@@ -64,148 +82,144 @@ func Run(c config.Config, version string, logTo io.Writer) error {
 	return err
 }
 
-func stopSignals(c config.Config) []os.Signal {
-	own := map[string][]os.Signal{config.Memcached: {syscall.SIGUSR1}, config.Memcachedb: {syscall.SIGQUIT}}
-	return append(own[c.Replaces], syscall.SIGTERM, syscall.SIGINT)
-}
-
-func run(ctx context.Context, c config.Config, log hclog.Logger) error {
-	keeper := access.NewKeeper(c.Access)
-	if err := errors.Join(shareFiles(&c), keeper.LoadTLS(), prepareArchive(&c)); err != nil {
+// prepare reads and checks what it can before anything is bound or opened. Checks
+// that are joined do not depend on each other, so one start reports all their failures.
+func (p *process) prepare(ctx context.Context) error {
+	keeper := access.NewKeeper(p.Access)
+	if err := errors.Join(p.shareFiles(), keeper.LoadTLS(), p.prepareArchive()); err != nil {
 		return err
 	}
 	// memcached does all the rest as its user. Its systemd unit counts on that, and
 	// leaves root no right to that user's files.
-	settlesFirst := c.Replaces == config.Memcached
-	if settlesFirst {
-		if err := settle(&c); err != nil {
+	if p.Replaces == config.Memcached {
+		if err := p.dropPrivileges(); err != nil {
 			return err
 		}
 	}
+	warning, err := transfer.CheckImported(p.DataDir, p.DBFile, p.Store.LogDir)
+	if err != nil {
+		return err
+	}
+	p.warn(warning)
+	if err := errors.Join(p.checkAssumedCap(), p.secureClients(ctx, keeper)); err != nil {
+		return err
+	}
+	p.warn(memoryWarning(p.Config, os.DirFS("/")))
+	paceCollector(p.Store.Memory)
+	return nil
+}
 
-	warning, err := transfer.CheckImported(c.DataDir, c.DBFile, c.Store.LogDir)
-	if err != nil {
-		return err
-	}
+// warn keeps a warning until the server announces itself. An empty one is none.
+func (p *process) warn(warning string) {
 	if warning != "" {
-		c.Warnings = append(c.Warnings, warning)
+		p.Warnings = append(p.Warnings, warning)
 	}
-	if err := errors.Join(checkAssumedCap(c), secure(ctx, &c, keeper, log)); err != nil {
+}
+
+func (p *process) run(ctx context.Context) error {
+	if err := p.prepare(ctx); err != nil {
 		return err
 	}
-	if warning := memoryWarning(c, os.DirFS("/")); warning != "" {
-		c.Warnings = append(c.Warnings, warning)
-	}
-	paceCollector(c.Store.Memory)
 	// Listening comes before opening, so that a port in use leaves no directory behind.
-	sockets, err := listen(ctx, c)
+	defer p.closeSockets()
+	if err := p.listen(ctx); err != nil {
+		return err
+	}
+	site, err := p.prepareSite(ctx)
 	if err != nil {
 		return err
 	}
-	defer sockets.close()
-	site, err := prepareSite(ctx, &c, log)
-	if err != nil {
-		return err
-	}
-	var watch *metrics.Server
-	if c.Metrics != "" {
-		if watch, err = metrics.Listen(ctx, c.Metrics, c.Pprof, log); err != nil {
+	if p.Metrics != "" {
+		if p.metrics, err = metrics.Listen(ctx, p.Metrics, p.Pprof, p.log); err != nil {
 			return err
 		}
-		defer watch.Close()
-		c.Store.OnSync, c.Server.OnSample = watch.ObserveSync, watch.ObserveCommand
-		sockets.metrics = watch.Addr()
+		defer p.metrics.Close()
+		p.Store.OnSync, p.Server.OnSample = p.metrics.ObserveSync, p.metrics.ObserveCommand
 	}
-	pid, err := openPIDFile(c.PIDFile)
-	if err != nil && c.Replaces == "" {
-		return err
-	} else if err != nil { // both of those servers go on without it
-		c.Warnings = append(c.Warnings, err.Error())
+	if err := p.pid.open(p.PIDFile); err != nil {
+		if p.Replaces == "" {
+			return err
+		}
+		p.warn(err.Error()) // memcached and memcachedb go on without it
 	}
-	defer pid.remove()
-	if !settlesFirst {
-		if err := settle(&c); err != nil {
+	defer p.pid.remove()
+	if p.Replaces != config.Memcached {
+		if err := p.dropPrivileges(); err != nil {
 			return err
 		}
 	}
-	if site.Join != "" { // it may wait for long
-		if err := pid.writeIfNew(); err != nil {
+	if site.Join != "" && p.pid.ours { // joining may take long
+		if err := p.pid.write(); err != nil {
 			return err
 		}
 	}
-	e, err := openEngine(ctx, c, site)
+	e, err := p.openEngine(ctx, site)
 	if errors.Is(err, context.Canceled) {
-		log.Info("stopped before it was in a group")
+		p.log.Info("stopped before it was in a group")
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	renewProof(ctx, c.Group, e.member, log)
+	p.reloadSiteCredentials(ctx, e.member)
 	// After a failure parts of the store may never return, so nothing is waited for.
 	done := make(chan error, 1)
-	go func() { done <- errors.Join(serveStore(ctx, c, e, sockets, watch, pid, log), e.Close()) }()
+	go func() { done <- errors.Join(p.serve(ctx, e), e.Close()) }()
 	select {
 	case <-e.Failed():
 		return e.Err()
 	case err = <-done:
 	}
 	if err == nil {
-		log.Info("stopped")
+		p.log.Info("stopped")
 	}
 	return err
 }
 
-func serveStore(ctx context.Context, c config.Config, e engine, sockets *listeners, watch *metrics.Server, pid *pidFile, log hclog.Logger) error {
+// serve takes clients until ctx ends or a listener fails.
+func (p *process) serve(ctx context.Context, e engine) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	defer stop(nil)
 
 	// The crawler starts first and stops last: a range change may need it to make room.
-	crawler := compaction.NewCrawler(e.db, log)
-	crawler.ScrubEvery = c.ScrubEvery
+	crawler := compaction.NewCrawler(e.db, p.log)
+	crawler.ScrubEvery = p.ScrubEvery
 	crawling, stopCrawling := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopCrawling()
 	workers.Go(func() { crawler.Run(crawling) })
-	c.Server.Compact, c.Server.Checkpoint = crawler.Compact, e.db.TrimLogs
-	server, err := protocol.NewServer(e.fallible, c.Server)
+	p.Server.Compact, p.Server.Checkpoint = crawler.Compact, e.db.TrimLogs
+	server, err := protocol.NewServer(e.served, p.Server)
 	if err != nil {
 		return err
 	}
-	if owner, err := control.Listen(ctx, c.DataDir, e.db, e.member, log); err != nil {
-		c.Warnings = append(c.Warnings, "cannot back up while running: "+err.Error())
+	if owner, err := control.Listen(ctx, p.DataDir, e.db, e.member, p.log); err != nil {
+		p.Warnf("cannot back up while running: %v", err)
 	} else {
 		defer owner.Close()
 	}
-	if err := pid.write(); err != nil {
+	if err := p.pid.write(); err != nil {
 		return errors.Join(err, server.Shutdown(ctx))
 	}
-	serveAll := func(sockets *listeners, stream func(net.Listener) error, packet func(net.PacketConn) error) {
-		for _, l := range sockets.streams {
-			workers.Go(func() { stop(listenerError{stream(l)}) })
-		}
-		for _, pc := range sockets.packets {
-			workers.Go(func() { stop(listenerError{packet(pc)}) })
-		}
+	for _, s := range p.sockets {
+		workers.Go(func() { stop(listenerError{s.serve(server)}) })
 	}
-	serveAll(sockets, server.Serve, server.ServePacket)
-	serveAll(sockets.draft, server.ServeDraft, server.ServeDraftPacket)
-	watch.SetReady(server, e)
-	announce(c, sockets, log)
-	notifySystemd("READY=1", log)
-	leaveParent(c.Verbosity > 0)
+	p.metrics.SetReady(&metrics.Subject{Server: server, Health: e.Health, Member: e.member})
+	p.announce()
+	notifySystemd("READY=1", p.log)
+	leaveParent(p.Verbosity > 0)
 
 	<-ctx.Done()
-	notifySystemd("STOPPING=1", log)
-	watch.SetReady(nil, nil)
+	notifySystemd("STOPPING=1", p.log)
+	p.metrics.SetReady(nil)
 	if e.Err() == nil { // or the last line gives the cause
-		log.Info("shutting down")
+		p.log.Info("shutting down")
 	}
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
 	defer cancel()
 	if server.Shutdown(grace) != nil {
-		log.Warn("closed the connections that were still busy", "after", shutdownGrace.String())
+		p.log.Warn("closed the connections that were still busy", "after", shutdownGrace.String())
 	}
 	if cause := context.Cause(ctx); errors.As(cause, new(listenerError)) {
 		return fmt.Errorf("a listener failed: %w", cause)
@@ -215,31 +229,31 @@ func serveStore(ctx context.Context, c config.Config, e engine, sockets *listene
 
 type listenerError struct{ error }
 
-func announce(c config.Config, sockets *listeners, log hclog.Logger) {
-	dir, err := filepath.Abs(c.DataDir)
+func (p *process) announce() {
+	dir, err := filepath.Abs(p.DataDir)
 	if err != nil {
-		dir = c.DataDir
+		dir = p.DataDir
 	}
-	log.Info("serving", "listen", strings.Join(sockets.names(anyAddress), ","), "data", dir,
-		"sync", !c.Store.NoSync, "version", c.Server.Version)
-	if c.Replaces == config.Memcached {
-		log.Info("standing in for memcached: the items outlive a restart", "cap_mib", c.Store.MaxDisk/mib, "evict", c.Store.Evict)
+	p.log.Info("serving", "listen", p.urls(func(net.Addr) bool { return true }), "data", dir, "sync", !p.Store.NoSync, "version", p.Server.Version)
+	if p.Replaces == config.Memcached {
+		p.log.Info("standing in for memcached: the items outlive a restart", "cap_mib", p.Store.MaxDisk/mib, "evict", p.Store.Evict)
 	}
-	for _, warning := range c.Warnings {
-		log.Warn(warning)
+	for _, warning := range p.Warnings {
+		p.log.Warn(warning)
 	}
-	if warning := exposure(c, sockets); warning != "" {
-		log.Warn(warning, "listen", strings.Join(sockets.names(beyondLoopback), ","))
+	if warning := p.exposure(); warning != "" {
+		p.log.Warn(warning, "listen", p.urls(beyondLoopback))
 	}
 }
 
-func exposure(c config.Config, sockets *listeners) (warning string) {
-	switch exposed := sockets.names(func(a net.Addr) bool { return beyondLoopback(a) && a != sockets.metrics }); {
-	case len(exposed) > 0 && !c.Access.Authenticates():
+func (p *process) exposure() (warning string) {
+	exposed := slices.ContainsFunc(p.sockets, func(s socket) bool { return beyondLoopback(s.addr) })
+	switch {
+	case exposed && !p.Access.Authenticates():
 		return "listening beyond loopback with no authentication: whoever can connect can read and change every item"
-	case len(exposed) > 0 && c.Access.Cert == "":
+	case exposed && p.Access.Cert == "":
 		return "listening beyond loopback with no TLS: passwords and items cross the network in the clear"
-	case sockets.metrics != nil && beyondLoopback(sockets.metrics) && c.Pprof:
+	case p.Pprof && beyondLoopback(p.metrics.Addr()):
 		return "serving profiles beyond loopback with no authentication"
 	}
 	return ""

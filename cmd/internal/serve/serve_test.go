@@ -8,14 +8,6 @@ import (
 	"github.com/cairn-kv/cairn/cmd/internal/config"
 )
 
-// placed claims an address without binding it.
-type placed struct {
-	net.Listener
-	ip string
-}
-
-func (p placed) Addr() net.Addr { return &net.TCPAddr{IP: net.ParseIP(p.ip), Port: 11211} }
-
 func TestExposureIsWarnedOf(t *testing.T) {
 	for _, test := range []struct {
 		ip     string
@@ -29,7 +21,9 @@ func TestExposureIsWarnedOf(t *testing.T) {
 		{ip: "::", access: config.Access{Passwords: "p"}, want: "no TLS"},
 		{ip: "::", access: config.Access{Cert: "c", ClientCA: "a"}},
 	} {
-		got := exposure(config.Config{Access: test.access}, &listeners{streams: []net.Listener{placed{ip: test.ip}}})
+		unbound := socket{addr: &net.TCPAddr{IP: net.ParseIP(test.ip), Port: 11211}}
+		p := process{Config: config.Config{Access: test.access}, sockets: []socket{unbound}}
+		got := p.exposure()
 		if !strings.Contains(got, test.want) || (got == "") != (test.want == "") {
 			t.Errorf("%+v gave %q", test, got)
 		}

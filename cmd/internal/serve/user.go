@@ -1,7 +1,6 @@
 package serve
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -15,17 +14,17 @@ import (
 	"github.com/cairn-kv/cairn/cmd/internal/config"
 )
 
-// settle gives the process its user and limits.
-func settle(c *config.Config) error {
-	if c.CoreDumps {
+// dropPrivileges makes the process that of -u's user, and lets it leave a core file if -r asks.
+func (p *process) dropPrivileges() error {
+	if p.CoreDumps {
 		if err := raiseCoreLimit(); err != nil {
 			return fmt.Errorf("-r: %w", err)
 		}
 	}
-	if err := become(c); err != nil {
-		return fmt.Errorf("-u %q: %w", c.User, err)
+	if err := p.becomeUser(); err != nil {
+		return fmt.Errorf("-u %q: %w", p.User, err)
 	}
-	if c.CoreDumps {
+	if p.CoreDumps {
 		debug.SetTraceback("crash")
 		return allowCoreDumps() // changing user forbade them
 	}
@@ -41,44 +40,45 @@ func raiseCoreLimit() error {
 	return syscall.Setrlimit(syscall.RLIMIT_CORE, &limit)
 }
 
-func become(c *config.Config) error {
-	if c.User == "" {
+func (p *process) becomeUser() error {
+	if p.User == "" {
 		return nil
 	}
-	account, err := user.Lookup(c.User)
+	account, err := user.Lookup(p.User)
 	if os.Geteuid() != 0 {
 		if err != nil || account.Uid != strconv.Itoa(os.Geteuid()) {
-			c.Warnings = append(c.Warnings, "-u has no effect unless started as root")
+			p.warn("-u has no effect unless started as root")
 		}
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	ids, err := account.GroupIds()
-	var groups []int
-	for _, id := range append(ids, account.Gid) {
-		gid, idErr := strconv.Atoi(id)
-		groups, err = append(groups, gid), errors.Join(err, idErr)
-	}
-	uid, idErr := strconv.Atoi(account.Uid)
-	if err := errors.Join(err, idErr); err != nil {
+	groupIDs, err := account.GroupIds()
+	if err != nil {
 		return err
 	}
-	gid := groups[len(groups)-1]
-	// Root in a user namespace may be denied its groups, which those servers pass over.
-	if err := syscall.Setgroups(groups); err != nil && (c.Replaces == "" || !errors.Is(err, syscall.EPERM)) {
+	ids := append([]string{account.Uid, account.Gid}, groupIDs...)
+	numbers := make([]int, len(ids))
+	for i, id := range ids {
+		if numbers[i], err = strconv.Atoi(id); err != nil {
+			return err
+		}
+	}
+	uid, gid, groups := numbers[0], numbers[1], numbers[1:]
+	// Root in a user namespace may be denied its groups, which memcached and memcachedb pass over.
+	if err := syscall.Setgroups(groups); err != nil && (p.Replaces == "" || !errors.Is(err, syscall.EPERM)) {
 		return err
 	}
 	if err := syscall.Setgid(gid); err != nil {
 		return err
 	}
-	if c.Replaces == config.Memcached {
-		err = makeParentForGroup(c.DataDir)
-	} else if c.Socket != "" {
-		err = os.Lchown(c.Socket, uid, gid)
+	if p.Replaces == config.Memcached {
+		err = makeParentForGroup(p.DataDir)
+	} else if p.Socket != "" {
+		err = os.Lchown(p.Socket, uid, gid)
 	}
-	if err := errors.Join(err, makeDirFor(c.DataDir, uid, gid), makeDirFor(c.Store.LogDir, uid, gid)); err != nil {
+	if err := errors.Join(err, makeDirFor(p.DataDir, uid, gid), makeDirFor(p.Store.LogDir, uid, gid)); err != nil {
 		return err
 	}
 	return syscall.Setuid(uid)
@@ -92,11 +92,16 @@ func makeParentForGroup(dir string) error {
 	if _, err := os.Stat(parent); !errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	defer syscall.Umask(syscall.Umask(0))
-	if err := cmp.Or(os.MkdirAll(filepath.Dir(parent), 0o755), os.MkdirAll(parent, 0o770|fs.ModeSticky)); !errors.Is(err, fs.ErrPermission) {
-		return err
+	umask := syscall.Umask(0)
+	defer syscall.Umask(umask)
+	err := os.MkdirAll(filepath.Dir(parent), 0o755)
+	if err == nil {
+		err = os.MkdirAll(parent, 0o770|fs.ModeSticky)
 	}
-	return nil // the user may be able to
+	if errors.Is(err, fs.ErrPermission) {
+		return nil // the user may be able to
+	}
+	return err
 }
 
 // makeDirFor makes a directory that the user might not be able to. One that exists
@@ -105,7 +110,11 @@ func makeDirFor(dir string, uid, gid int) error {
 	if _, err := os.Stat(dir); dir == "" || !errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	if err := errors.Join(os.MkdirAll(filepath.Dir(filepath.Clean(dir)), 0o755), os.Mkdir(dir, 0o700)); errors.Is(err, fs.ErrPermission) {
+	err := os.MkdirAll(filepath.Dir(filepath.Clean(dir)), 0o755)
+	if err == nil {
+		err = os.Mkdir(dir, 0o700)
+	}
+	if errors.Is(err, fs.ErrPermission) {
 		return nil
 	} else if err != nil {
 		return err
