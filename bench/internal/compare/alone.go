@@ -9,105 +9,77 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strconv"
 
 	"github.com/cairn-kv/cairn/bench/internal/load"
 	"github.com/cairn-kv/cairn/protocol/client"
 )
 
 // cairnAlone measures what has no peer, against Cairn itself.
-func (s *session) cairnAlone() error {
+func (s *session) cairnAlone() {
 	for _, part := range []struct {
 		name string
-		run  func() error
+		run  func(*session)
 	}{
-		{"ranges", s.ranges}, {"counters", s.counters}, {"background", s.eachBuild((*session).background)}, {"scan", s.eachBuild((*session).scan)},
-		{"growth", s.growth}, {"churn", s.eachBuild((*session).churn)}, {"group", s.eachBuild((*session).group)}, {"archive", s.archive},
+		{"ranges", (*session).ranges}, {"counters", (*session).counters}, {"background", eachBuild((*session).background)},
+		{"scan", eachBuild((*session).scan)}, {"growth", (*session).growth}, {"churn", eachBuild((*session).churn)},
+		{"group", eachBuild((*session).group)}, {"archive", (*session).archive},
 	} {
 		if s.Only.MatchString(part.name) {
-			if err := part.run(); err != nil {
-				return fmt.Errorf("%s: %w", part.name, err)
-			}
+			part.run(s.at(part.name))
 		}
 	}
-	return nil
 }
 
 // eachBuild runs a part for one build after the other. It is for the parts that
 // carry their own yardstick, or whose server cannot wait for its turn.
-func (s *session) eachBuild(part func(*session) error) func() error {
-	return func() error {
+func eachBuild(part func(*session)) func(*session) {
+	return func(s *session) {
 		for _, b := range s.builds() {
 			if s.Baseline != "" {
-				s.printf("\n%s:\n", b.build)
+				fmt.Printf("\n%s:\n", b.build)
 			}
-			if err := part(b); err != nil {
-				return fmt.Errorf("%s: %w", b.build, err)
-			}
+			part(b.at(b.build))
 		}
-		return nil
 	}
-}
-
-// withCairn runs fn on a new server that holds the given keys.
-func (s *session) withCairn(content load.Spec, fn func(*process, *client.Client) error) error {
-	p, err := s.startCairn("alone")
-	if err != nil {
-		return err
-	}
-	c := client.New(p.address, client.Options{})
-	if err = cmp.Or(load.Fill(s.ctx, p.address, content), s.settle(p.address)); err == nil {
-		err = fn(p, c)
-	}
-	p.kill()
-	return errors.Join(err, c.Close(), os.RemoveAll(p.dir))
 }
 
 // background measures gets at half of the most that the server can do, while it
 // does something else over and over.
-func (s *session) background() error {
-	return s.withCairn(smallItems(s.scaled(1_100_000)), func(p *process, c *client.Client) error {
-		gets := spec(load.Get, 1, data(s.scaled(100_000), 100))
-		gets.Address, gets.Duration = p.address, s.Duration
-		// The gets use the first keys, and the rest are the large range.
-		rest := client.Range{Start: fmt.Sprintf("%s%09d", load.KeyPrefix, gets.Keys)}
-		if err := load.Fill(s.ctx, p.address, gets); err != nil {
-			return err
+func (s *session) background() {
+	p := s.startCairn("alone")
+	defer p.discard()
+	s.fill(p.address, smallItems(s.scaled(1_100_000)))
+	gets := spec(load.Get, 1, data(s.scaled(100_000), 100))
+	// The gets use the first keys, and the rest are the large range.
+	rest := client.Range{Start: fmt.Sprintf("%s%09d", load.KeyPrefix, gets.Keys)}
+	s.must(load.Fill(s.ctx, p.address, gets))
+	gets.Rate = s.run(p.address, gets, s.Duration).Throughput() / 2
+	fmt.Printf("\n| get at %.0f a second, during | p99 | Quiet p99 | Ratio |\n|---|--:|--:|--:|\n", gets.Rate)
+	during := func(name string, job func() error) {
+		busy, quiet := make(series, s.Rounds), make(series, s.Rounds)
+		for round := range s.Rounds {
+			busy[round] = s.p99Beside(p, gets, job)
+			quiet[round] = s.p99Beside(p, gets, nil)
 		}
-		most, err := load.Run(s.ctx, gets)
-		if err != nil {
-			return err
-		}
-		gets.Rate = most.Throughput() / 2
-		s.printf("\n| get at %.0f a second, during | p99 | Quiet p99 | Ratio |\n|---|--:|--:|--:|\n", gets.Rate)
-		for _, job := range []struct {
-			name string
-			run  func() error
-		}{
-			{"a backup", func() error {
-				dest := filepath.Join(s.Dir, "backup")
-				return errors.Join(exec.CommandContext(s.ctx, s.Cairn, "backup", "-H", p.dir, dest).Run(), os.RemoveAll(dest))
-			}},
-			{"a full-speed crawl", func() error { _, err := load.Command(p.address, "db_compact"); return err }},
-			{"an rset", func() error { _, err := c.RangeSet(rest, make([]byte, 100), 0, 0).Run(s.ctx); return err }},
-		} {
-			p99s := make([][2]float64, s.Rounds)
-			for round := range p99s {
-				for i, beside := range []func() error{job.run, nil} {
-					if p99s[round][i], err = s.p99Beside(gets, beside); err != nil {
-						return err
-					}
-				}
-			}
-			s.printf("| %s | %.2f ms | %.2f ms | %.1f |\n", job.name, median(p99s, func(_ int, p [2]float64) float64 { return p[0] }),
-				median(p99s, func(_ int, p [2]float64) float64 { return p[1] }), median(p99s, func(_ int, p [2]float64) float64 { return p[0] / p[1] }))
-		}
-		return nil
+		fmt.Printf("| %s | %.2f ms | %.2f ms | %.1f |\n", name, busy.median(), quiet.median(), busy.over(quiet))
+	}
+	during("a backup", func() error {
+		dest := filepath.Join(s.Dir, "backup")
+		err := exec.CommandContext(s.ctx, s.Cairn, "backup", "-H", p.dir, dest).Run()
+		return errors.Join(err, os.RemoveAll(dest))
+	})
+	during("a full-speed crawl", func() error {
+		_, err := load.Command(p.address, "db_compact")
+		return err
+	})
+	during("an rset", func() error {
+		_, err := p.client.RangeSet(rest, make([]byte, 100), 0, 0).Run(s.ctx)
+		return err
 	})
 }
 
 // p99Beside is in milliseconds.
-func (s *session) p99Beside(gets load.Spec, job func() error) (float64, error) {
+func (s *session) p99Beside(p *process, gets load.Spec, job func() error) float64 {
 	running, stop := context.WithCancel(s.ctx)
 	done := make(chan error, 1)
 	go func() {
@@ -117,67 +89,50 @@ func (s *session) p99Beside(gets load.Spec, job func() error) (float64, error) {
 		}
 		done <- err
 	}()
+	gets.Address, gets.Duration = p.address, s.Duration
 	result, err := load.Run(s.ctx, gets)
 	stop()
-	if err := cmp.Or(err, <-done, s.settle(gets.Address)); err != nil {
-		return 0, err
-	}
-	return result.Latency.Quantile(0.99).Seconds() * 1000, nil
+	s.must(cmp.Or(err, <-done))
+	s.awaitIdle(p.address)
+	return result.Latency.Quantile(0.99).Seconds() * 1000
 }
 
 // scan measures what is left of a set of hot keys after every other key has been read once.
-func (s *session) scan() error {
-	all := s.scaled(3_000_000)
-	return s.withCairn(smallItems(all), func(p *process, _ *client.Client) error {
-		hot, scan := spec(load.Get, 16, data(s.scaled(100_000), 100)), spec(load.Get, 16, data(all, 100))
-		hot.Address, scan.Address = p.address, p.address
-		s.printf("\n| Gets of %d keys that the hot tier answers | Before | After a get of each of %d |\n|---|--:|--:|\n| Share |", hot.Keys, all)
-		for _, before := range [][]load.Spec{slices.Repeat([]load.Spec{hot}, 8), {scan}} {
-			for _, spec := range before {
-				if _, err := load.Run(s.ctx, spec); err != nil {
-					return err
-				}
-			}
-			_, err := load.Command(p.address, "stats reset")
-			if err == nil {
-				_, err = load.Run(s.ctx, hot)
-			}
-			if err != nil {
-				return err
-			}
-			hits, _ := strconv.Atoi(load.Stats(p.address)["hot_hits"])
-			s.printf(" %.0f%% |", 100*float64(hits)/float64(hot.Keys))
+func (s *session) scan() {
+	hot, all := spec(load.Get, 16, data(s.scaled(100_000), 100)), spec(load.Get, 16, data(s.scaled(3_000_000), 100))
+	p := s.startCairn("alone")
+	defer p.discard()
+	s.fill(p.address, all)
+	fmt.Printf("\n| Gets of %d keys that the hot tier answers | Before | After a get of each of %d |\n|---|--:|--:|\n| Share |", hot.Keys, all.Keys)
+	for _, before := range [][]load.Spec{slices.Repeat([]load.Spec{hot}, 8), {all}} {
+		for _, work := range before {
+			s.run(p.address, work, 0)
 		}
-		s.printf("\n")
-		return nil
-	})
+		_, err := load.Command(p.address, "stats reset")
+		s.must(err)
+		s.run(p.address, hot, 0)
+		fmt.Printf(" %.0f%% |", 100*load.Sum(p.address, "hot_hits")/float64(hot.Keys))
+	}
+	fmt.Println()
 }
 
-// printRates runs a row on each server in turn, and compares each with the first. One more round
-// comes first, to fill the hot tiers.
-func (s *session) printRates(r row, servers func() ([]*process, error)) error {
-	rates := make([][]float64, 1+s.Rounds)
-	for round := range rates {
-		all, err := servers()
-		if err != nil {
-			return err
-		}
-		for _, p := range all {
-			r.spec.Address, r.spec.Duration = p.address, s.Duration
-			result, err := load.Run(s.ctx, r.spec)
-			if err != nil {
-				return err
+// printRates runs each row on each server in turn, and compares each server with the first. One more
+// round comes first, to fill the hot tiers. servers is called before each round.
+func (s *session) printRates(servers func() []*process, rows ...row) {
+	for _, r := range rows {
+		rates := map[int]series{} // by the server's place
+		for range 1 + s.Rounds {
+			for i, p := range servers() {
+				result := s.run(p.address, r.spec, s.Duration)
+				rates[i] = append(rates[i], result.Throughput()/1000)
 			}
-			rates[round] = append(rates[round], result.Throughput())
 		}
-	}
-	rates = rates[1:]
-	s.printf("| %s", r.name)
-	for i := range rates[0] {
-		if s.printf(" | %.2f", median(rates, func(_ int, r []float64) float64 { return r[i] / 1000 })); i > 0 {
-			s.printf(" | %.2f", median(rates, func(_ int, r []float64) float64 { return r[i] / r[0] }))
+		first := rates[0][1:]
+		fmt.Printf("| %s | %.2f", r.name, first.median())
+		for i := 1; i < len(rates); i++ {
+			other := rates[i][1:]
+			fmt.Printf(" | %.2f | %.2f", other.median(), other.over(first))
 		}
+		fmt.Println(" |")
 	}
-	s.printf(" |\n")
-	return nil
 }

@@ -2,18 +2,21 @@
 //
 // A machine's speed drifts, so the servers take turns within each round, and a
 // ratio is the median of the rounds' ratios.
+//
+// Any failure ends the whole comparison. So its steps return no errors: they call
+// session.must, which stops them as t.Fatal stops a test.
 package compare
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"os"
 	"regexp"
+	"runtime"
 	"slices"
-	"strings"
+	"sync"
 	"time"
 
 	"github.com/cairn-kv/cairn/bench/internal/load"
@@ -31,7 +34,6 @@ type Config struct {
 	Warm             float64 // requests that warm a cache, for each item that its cap holds
 	Only             *regexp.Regexp
 	Chart            string
-	Out              io.Writer
 }
 
 type session struct {
@@ -39,32 +41,55 @@ type session struct {
 	ctx    context.Context
 	build  string               // the name of the binary in Cairn
 	filled map[string]load.Spec // by address
-	bars   []bar
+
+	step    string // what it is doing, with which the message of a failure begins
+	failure *error
 }
 
 // Run makes the comparison.
-func Run(ctx context.Context, c Config) (err error) {
+func Run(ctx context.Context, c Config) error {
 	if c.Rounds < 1 || c.Duration <= 0 || c.Scale <= 0 || c.Warm <= 0 {
 		return errors.New("rounds, time, scale and warm must be above 0")
 	}
+	return inSession(ctx, c, (*session).all)
+}
+
+// inSession gives work a directory of its own within c.Dir, which it then removes. It returns what must was given.
+func inSession(ctx context.Context, c Config, work func(*session)) (err error) {
 	if c.Dir, err = os.MkdirTemp(c.Dir, "bench"); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, os.RemoveAll(c.Dir)) }()
-	s := &session{Config: c, ctx: ctx, build: cairn, filled: map[string]load.Spec{}}
-	if err := s.sideBySide(); err != nil {
-		return err
-	}
-	if err := s.caches(); err != nil {
-		return err
-	}
-	if err := s.cairnAlone(); err != nil || c.Chart == "" {
-		return err
-	}
-	return os.WriteFile(c.Chart, chart(s.bars), 0o644)
+	s := &session{Config: c, ctx: ctx, build: cairn, filled: map[string]load.Spec{}, failure: &err}
+	var worker sync.WaitGroup
+	worker.Go(func() { work(s) })
+	worker.Wait()
+	return errors.Join(err, os.RemoveAll(c.Dir))
 }
 
-func (s *session) printf(format string, args ...any) { _, _ = fmt.Fprintf(s.Out, format, args...) }
+// must ends the session if err is not nil. Deferred calls still run, and so stop the
+// servers. It may be called only on the session's own goroutine.
+func (s *session) must(err error) {
+	if err != nil {
+		*s.failure = fmt.Errorf("%s%w", s.step, err)
+		runtime.Goexit()
+	}
+}
+
+// at returns a session whose failures name one more step.
+func (s *session) at(step string) *session {
+	inner := *s
+	inner.step += step + ": "
+	return &inner
+}
+
+func (s *session) all() {
+	bars := s.sideBySide()
+	s.caches()
+	s.cairnAlone()
+	if s.Chart != "" {
+		s.must(os.WriteFile(s.Chart, chart(bars), 0o644))
+	}
+}
 
 func (s *session) scaled(keys int) int { return max(100, int(float64(keys)*s.Scale)) }
 
@@ -78,16 +103,52 @@ func (s *session) builds() []*session {
 	return []*session{s, &second}
 }
 
-// inTurn returns the indexes below n, starting one further on in each round.
-func inTurn(round, n int) []int {
-	order := make([]int, n)
-	for i := range order {
-		order[i] = (i + round) % n
+// inTurn returns the indexes below n for one round after another. Each round starts one further on.
+func inTurn(rounds, n int) (order []int) {
+	for round := range rounds {
+		for i := range n {
+			order = append(order, (i+round)%n)
+		}
 	}
 	return order
 }
 
-func (s *session) sideBySide() error {
+// fill waits for the work that the filling leaves, which must not fall into anyone's runs.
+func (s *session) fill(address string, content load.Spec) {
+	s.must(load.Fill(s.ctx, address, content))
+	s.awaitIdle(address)
+}
+
+// run gives a server some work, for the given time or else once through the keys.
+func (s *session) run(address string, work load.Spec, d time.Duration) *load.Result {
+	work.Address, work.Duration = address, d
+	result, err := load.Run(s.ctx, work)
+	s.must(errors.Join(err, s.ctx.Err()))
+	return result
+}
+
+// awaitIdle waits, for a minute at most, until a server is using little CPU.
+func (s *session) awaitIdle(address string) {
+	for range 120 {
+		before := load.CPU(address)
+		time.Sleep(min(s.Duration, 500*time.Millisecond))
+		if load.CPU(address)-before < 50*time.Millisecond {
+			break
+		}
+	}
+	s.must(s.ctx.Err())
+}
+
+// await waits until done returns true, and fails with the given message after a minute.
+func (s *session) await(failure string, done func() bool) {
+	for start := time.Now(); !done(); time.Sleep(10 * time.Millisecond) {
+		if time.Since(start) > time.Minute || s.ctx.Err() != nil {
+			s.must(errors.New(failure))
+		}
+	}
+}
+
+func (s *session) sideBySide() (bars []bar) {
 	chosen := slices.DeleteFunc(rows(), func(r row) bool { return !s.Only.MatchString(r.name) })
 	if len(chosen) == 0 {
 		return nil
@@ -95,119 +156,50 @@ func (s *session) sideBySide() error {
 	servers := maps.Clone(s.Peers)
 	for _, b := range s.builds() {
 		for name, flags := range map[string][]string{b.build: nil, b.build + noSync: {"-N"}} {
-			p, err := b.startCairn(name, flags...)
-			if err != nil {
-				return err
-			}
+			p := b.startCairn(name, flags...)
 			defer p.discard()
 			servers[name] = p.address
 		}
 	}
 	if s.Memcached != "" {
-		p, err := s.startMemcached("-m", "256")
-		if err != nil {
-			return err
-		}
+		p := s.startMemcached("", "-m", "256")
 		defer p.kill()
 		servers[memcached+"-"+load.Stats(p.address)["version"]] = p.address
 	}
-	s.printf("| Work | Server | k items/s | Spread | p50 | p99 | p99.9 | CPU/item | Cairn's ratio |\n|---|---|--:|--:|--:|--:|--:|--:|--:|\n")
+	fmt.Printf("| Work | Server | k items/s | Spread | p50 | p99 | p99.9 | CPU/item | Cairn's ratio |\n|---|---|--:|--:|--:|--:|--:|--:|--:|\n")
 	for _, r := range chosen {
-		if err := s.compare(r, servers); err != nil {
-			return fmt.Errorf("%s: %w", r.name, err)
-		}
+		bars = append(bars, s.at(r.name).compare(r, servers)...)
 	}
-	return nil
+	return bars
 }
 
-func (s *session) fill(address string, spec load.Spec) error {
-	content := load.Spec{Keys: spec.Keys, ValueSize: spec.ValueSize, JSON: spec.JSON}
-	if s.filled[address] == content {
-		return nil
-	}
-	s.filled[address] = content
-	if err := load.Fill(s.ctx, address, content); err != nil {
-		return err
-	}
-	// Work that the filling left must not fall into anyone's runs.
-	return s.settle(address)
-}
-
-// settle waits, for a minute at most, until a server is using little CPU.
-func (s *session) settle(address string) error {
-	for range 120 {
-		before := load.CPU(address)
-		if time.Sleep(min(s.Duration, 500*time.Millisecond)); load.CPU(address)-before < 50*time.Millisecond {
-			break
-		}
-	}
-	return s.ctx.Err()
-}
-
-func (s *session) compare(r row, servers map[string]string) error {
+// compare prints a row, and returns what the chart shows of it.
+func (s *session) compare(r row, servers map[string]string) (bars []bar) {
 	names := slices.DeleteFunc(slices.Sorted(maps.Keys(servers)), func(name string) bool { return !r.includes(name) })
 	first := slices.IndexFunc(names, func(name string) bool { return kindOf(name) == cairn })
 	names[0], names[first] = names[first], names[0]
-	r.spec.Keys, r.spec.Duration = s.scaled(r.spec.Keys), s.Duration
-	results := map[string][]*load.Result{}
+	r.spec.Keys = s.scaled(r.spec.Keys)
+	content := load.Spec{Keys: r.spec.Keys, ValueSize: r.spec.ValueSize, JSON: r.spec.JSON}
 	for _, name := range names {
-		if err := s.fill(servers[name], r.spec); err != nil {
-			return err
+		if address := servers[name]; s.filled[address] != content {
+			s.fill(address, content)
+			s.filled[address] = content
 		}
 	}
-	for round := -1; round < s.Rounds; round++ { // the first warms them up
-		for _, i := range inTurn(round+1, len(names)) {
-			name := names[i]
-			r.spec.Address = servers[name]
-			result, err := load.Run(s.ctx, r.spec)
-			if err := errors.Join(err, s.ctx.Err()); err != nil {
-				return fmt.Errorf("%s: %w", name, err)
-			}
-			if round >= 0 {
-				results[name] = append(results[name], result)
-			}
+	results := make([]runs, len(names))
+	for _, i := range inTurn(1+s.Rounds, len(names)) {
+		result := s.at(names[i]).run(servers[names[i]], r.spec, s.Duration)
+		results[i] = append(results[i], result)
+	}
+	ours := results[0][1:] // the first round only warms the servers up
+	fmt.Printf("| %s | %s | %s |  |\n", r.name, names[0], ours.summary())
+	for i := 1; i < len(names); i++ {
+		theirs := results[i][1:]
+		ratio := ours.rates().over(theirs.rates())
+		if r.against != "" && kindOf(names[i]) == r.against {
+			bars = append(bars, bar{r.name, names[i], ratio})
 		}
+		fmt.Printf("|  | %s | %s | %.2f |\n", names[i], theirs.summary(), ratio)
 	}
-	ours := results[names[0]]
-	for i, name := range names {
-		label, ratio := r.name, ""
-		if i > 0 {
-			x := median(ours, func(round int, r *load.Result) float64 { return r.Throughput() / results[name][round].Throughput() })
-			label, ratio = "", fmt.Sprintf("%.2f", x)
-			if r.against != "" && kindOf(name) == r.against {
-				s.bars = append(s.bars, bar{r.name, name, x})
-			}
-		}
-		s.printf("| %s | %s | %s | %s |\n", label, name, summary(results[name]), ratio)
-	}
-	return nil
-}
-
-// kindOf returns a server's name without any version.
-func kindOf(name string) string {
-	kind, _, _ := strings.Cut(name, "-")
-	return kind
-}
-
-func median[T any](all []T, measure func(int, T) float64) float64 {
-	values := make([]float64, len(all))
-	for i, v := range all {
-		values[i] = measure(i, v)
-	}
-	slices.Sort(values)
-	return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
-}
-
-// summary gives medians, and the range of the throughputs as a share of theirs.
-func summary(results []*load.Result) string {
-	rate := median(results, func(_ int, r *load.Result) float64 { return r.Throughput() })
-	low, high := rate, rate
-	for _, r := range results {
-		low, high = min(low, r.Throughput()), max(high, r.Throughput())
-	}
-	text := fmt.Sprintf("%.1f | %.0f%%", rate/1000, 100*(high-low)/rate)
-	for _, q := range []float64{0.5, 0.99, 0.999} {
-		text += fmt.Sprintf(" | %.2f ms", median(results, func(_ int, r *load.Result) float64 { return r.Latency.Quantile(q).Seconds() * 1000 }))
-	}
-	return text + fmt.Sprintf(" | %.1f µs", median(results, func(_ int, r *load.Result) float64 { return r.CPUPerItem().Seconds() * 1e6 }))
+	return bars
 }

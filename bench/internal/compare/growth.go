@@ -1,8 +1,7 @@
 package compare
 
 import (
-	"cmp"
-	"strconv"
+	"fmt"
 	"time"
 
 	"github.com/cairn-kv/cairn/bench/internal/load"
@@ -11,62 +10,62 @@ import (
 // grown is one build's server, and what has been measured of it.
 type grown struct {
 	*process
-	disk, memory int // in MiB
-	starts       []time.Duration
+	disk, memory int    // in MiB
+	starts       series // in seconds
 }
 
 // growth shows what depends on the number of items. Each kill falls in the middle
 // of writes, so that there is a log to replay.
-func (s *session) growth() error {
-	s.printf("\n| -m | Items | Server | Disk once settled | Peak memory | Ready after kill -9 |\n|--:|--:|---|--:|--:|--:|\n")
+func (s *session) growth() {
+	fmt.Printf("\n| -m | Items | Server | Disk once settled | Peak memory | Ready after kill -9 |\n|--:|--:|---|--:|--:|--:|\n")
 	for _, budget := range []string{"256", "64"} {
 		for _, keys := range []int{500_000, 5_000_000} {
-			if err := s.growTo(s.scaled(keys), budget); err != nil {
-				return err
-			}
+			s.growTo(s.scaled(keys), budget)
 		}
 	}
-	return nil
 }
 
-func (s *session) growTo(keys int, budget string) (err error) {
-	mixed, builds := spec(load.Mixed, 16, data(keys, 100), jsonValues), s.builds()
-	mixed.Duration = 2 * s.Duration
+func (s *session) growTo(keys int, budget string) {
+	mixed := spec(load.Mixed, 16, data(keys, 100), jsonValues)
+	builds := s.builds()
 	servers := make([]grown, len(builds))
 	for i, b := range builds {
 		g := &servers[i]
-		if g.process, err = b.startCairn("growth", "-m", budget); err != nil {
-			return err
-		}
+		g.process = b.startCairn("growth", "-m", budget)
 		defer func() { g.discard() }() // by then it is another process
-		if err := cmp.Or(load.Fill(s.ctx, g.address, mixed), s.settle(g.address)); err != nil {
-			return err
-		}
-		disk, _ := strconv.Atoi(load.Stats(g.address)["disk_bytes"])
-		g.disk = disk >> 20
+		s.fill(g.address, mixed)
+		g.disk = int(load.Sum(g.address, "disk_bytes")) >> 20
 	}
-	for round := range s.Rounds {
-		for _, i := range inTurn(round, len(builds)) {
-			g := &servers[i]
-			mixed.Address = g.address
-			if _, err := load.Run(s.ctx, mixed); err != nil {
-				return err
-			}
-			g.memory = max(g.memory, g.peakMemory())
-			g.kill()
-			p, err := builds[i].startCairn("growth", "-m", budget)
-			if err != nil {
-				return err
-			}
-			g.process, g.starts = p, append(g.starts, p.ready)
-			if err := s.settle(g.address); err != nil {
-				return err
-			}
-		}
+	for _, i := range inTurn(s.Rounds, len(builds)) {
+		g := &servers[i]
+		s.run(g.address, mixed, 2*s.Duration)
+		g.memory = max(g.memory, g.peakMemory())
+		g.kill()
+		g.process = builds[i].startCairn("growth", "-m", budget)
+		g.starts = append(g.starts, g.ready.Seconds())
+		s.awaitIdle(g.address)
 	}
 	for i, g := range servers {
-		s.printf("| %s | %d | %s | %d MiB | %d MiB | %.0f ms |\n", budget, keys, builds[i].build, g.disk, g.memory,
-			median(g.starts, func(_ int, d time.Duration) float64 { return d.Seconds() * 1000 }))
+		fmt.Printf("| %s | %d | %s | %d MiB | %d MiB | %.0f ms |\n", budget, keys, builds[i].build, g.disk, g.memory, g.starts.median()*1000)
 	}
-	return nil
+}
+
+// churn shows whether the disk levels off when items expire as fast as they come, with
+// no cap. Keys all but never repeat, so the live data is what the last lifetime stored.
+// The rate is fixed, so that every build holds as much and the disk that it needs is bounded.
+func (s *session) churn() {
+	p := s.startCairn("churn")
+	defer p.discard()
+	sets := spec(load.Set, 1, data(load.MaxKeys, 20_000), conns(8))
+	sets.Rate = float64(s.scaled(2000))
+	sets.Expiry = max(1, int(10*s.Duration/time.Second))
+	fmt.Printf("\n| Churn of 20,000 B that live %d s, until | Sets a second | Slowest | Live data | Disk | Peak disk | Peak / live |\n|--:|--:|--:|--:|--:|--:|--:|\n", sets.Expiry)
+	for lifetime := range 2 * s.Rounds {
+		var result *load.Result
+		p.peakDisk = 0
+		p.watchDisk(func() { result = s.run(p.address, sets, time.Duration(sets.Expiry)*time.Second) })
+		live := float64(result.Stored) * float64(sets.Expiry) / result.Elapsed.Seconds() // a stall makes a run outlast the lifetime
+		fmt.Printf("| %d s | %.0f | %d ms | %.0f MiB | %d MiB | %d MiB | %.2f |\n", (lifetime+1)*sets.Expiry, result.Throughput(),
+			result.Latency.Max().Milliseconds(), live/(1<<20), p.diskUsed()>>20, p.peakDisk>>20, float64(p.peakDisk)/live)
+	}
 }

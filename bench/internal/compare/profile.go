@@ -2,7 +2,6 @@ package compare
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -13,54 +12,38 @@ import (
 )
 
 // Profile writes a CPU profile of Cairn under a mix of work, for the compiler's
-// profile-guided optimisation. It uses c's Cairn, Dir, Duration and Out.
-func Profile(ctx context.Context, c Config) (err error) {
-	if c.Dir, err = os.MkdirTemp(c.Dir, "bench"); err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, os.RemoveAll(c.Dir)) }()
-	metrics, err := freeAddress()
-	if err != nil {
-		return err
-	}
-	p, err := (&session{Config: c, ctx: ctx}).startCairn("profiled", "--metrics-listen", metrics, "--pprof", "-m", "64")
-	if err != nil {
-		return err
-	}
+// profile-guided optimisation. It uses c's Cairn, Dir and Duration.
+func Profile(ctx context.Context, c Config) error { return inSession(ctx, c, (*session).profile) }
+
+func (s *session) profile() {
+	metrics := s.freeAddress()
+	p := s.startCairn("profiled", "--metrics-listen", metrics, "--pprof", "-m", "64")
 	defer p.kill()
 	const keys = 1_000_000 // more than the caches hold
-	if err := load.Fill(ctx, p.address, smallItems(keys)); err != nil {
-		return err
-	}
+	s.must(load.Fill(s.ctx, p.address, smallItems(keys)))
 	mix := []load.Spec{
 		spec(load.Get, 16), spec(load.Get, 1, hundredKeys), spec(load.Get, 16, dialect("binary")), spec(load.Get, 16, dialect("meta")),
 		spec(load.Set, 16), spec(load.Mixed, 1), spec(load.RangeGet, 1, conns(8), hundredKeys), spec(load.Get, 16, data(keys, 100)),
 	}
-	loaded := make(chan error, 1)
-	go func() {
-		var err error
-		for i := 0; i < len(mix) && err == nil; i++ {
-			mix[i].Address, mix[i].Duration = p.address, c.Duration
-			_, err = load.Run(ctx, mix[i])
-		}
-		loaded <- err
-	}()
-	seconds := max(1, time.Duration(len(mix))*c.Duration/time.Second)
-	err = download(ctx, c.Out, fmt.Sprintf("http://%s/debug/pprof/profile?seconds=%d", metrics, seconds))
-	return errors.Join(err, <-loaded)
+	seconds := max(1, time.Duration(len(mix))*s.Duration/time.Second)
+	printed := make(chan error, 1)
+	go func() { printed <- printURL(fmt.Sprintf("http://%s/debug/pprof/profile?seconds=%d", metrics, seconds)) }()
+	for _, work := range mix {
+		s.run(p.address, work, s.Duration)
+	}
+	s.must(<-printed)
 }
 
-func download(ctx context.Context, w io.Writer, url string) error {
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
+// printURL needs no context, since an interrupt kills the server that it reads from.
+func printURL(url string) error {
+	response, err := http.Get(url)
 	if err != nil {
 		return err
 	}
-	response, err := http.DefaultClient.Do(request)
-	if err != nil {
-		return err
+	defer func() { _ = response.Body.Close() }() // it is only read
+	if response.StatusCode != http.StatusOK {
+		return fmt.Errorf("%s: %s", url, response.Status)
 	}
-	if err = fmt.Errorf("%s: %s", url, response.Status); response.StatusCode == http.StatusOK {
-		_, err = io.Copy(w, response.Body)
-	}
-	return errors.Join(err, response.Body.Close())
+	_, err = io.Copy(os.Stdout, response.Body)
+	return err
 }

@@ -11,8 +11,7 @@ import (
 func TestLookAsideAccounting(t *testing.T) {
 	tcp, _ := serve(t)
 	s := Spec{Address: tcp, Dialect: "text", Work: LookAside, Conns: 3, InFlight: 1, Batch: 1, Keys: 100, KeySize: 20, ValueSize: 980}
-	_, err := FillCache(t.Context(), tcp, s, 90, 30)
-	must(t, err)
+	must(t, FillCache(t.Context(), tcp, s, 90, 30))
 	for _, want := range []Counts{{Items: 100, LookUps: 100, Hits: 30, Stored: 70_000}, {Items: 100, LookUps: 100, Hits: 100}} {
 		r, err := Run(t.Context(), s)
 		if must(t, err); r.Counts != want || r.Latency.total != 2*want.LookUps-want.Hits || r.Latency.Max() <= 0 {

@@ -66,18 +66,15 @@ func (r *replies) expectStored(declines ...string) (stored bool, err error) {
 	return false, unexpected(line, "STORED")
 }
 
-func (r *replies) appendFlagsAndExpiry(out []byte) []byte {
-	return append(strconv.AppendInt(append(out, " 0 "...), int64(r.expiry), 10), ' ')
-}
-
-// expectValue checks the line that head begins, and the key's value.
+// expectValue checks the line that head begins, which ends with the size, and the key's value.
 func (r *replies) expectValue(head []byte, key int) error {
 	value := r.values.value(key)
-	r.scratch = append(strconv.AppendInt(head, int64(len(value)), 10), "\r\n"...)
+	head = appendNumber(head, " ", len(value))
 	if len(value) <= smallValue {
-		r.scratch = append(append(r.scratch, value...), "\r\n"...)
+		r.scratch = appendBlock(head, value)
 		return r.expect(r.scratch)
 	}
+	r.scratch = append(head, "\r\n"...)
 	if err := r.expect(r.scratch); err != nil {
 		return err
 	}
@@ -87,9 +84,27 @@ func (r *replies) expectValue(head []byte, key int) error {
 	return r.expectText("\r\n")
 }
 
-func appendData(out, value []byte) []byte {
-	out = append(strconv.AppendInt(out, int64(len(value)), 10), "\r\n"...)
-	return append(append(out, value...), "\r\n"...)
+// appendNumber appends some text, and then a number.
+func appendNumber(out []byte, before string, n int) []byte {
+	return strconv.AppendInt(append(out, before...), int64(n), 10)
+}
+
+// appendBlock ends a line, and appends the value that the line announced.
+func appendBlock(out, value []byte) []byte {
+	out = append(out, "\r\n"...)
+	out = append(out, value...)
+	return append(out, "\r\n"...)
+}
+
+// appendItem appends the flags, the expiry and the size that follow the key of a storage command.
+func (r *replies) appendItem(out, value []byte) []byte {
+	out = appendNumber(out, " 0 ", r.expiry)
+	return appendNumber(out, " ", len(value))
+}
+
+// valueLine begins, in the scratch buffer, the line that announces a key's value. It stops before the size.
+func (r *replies) valueLine(key int) []byte {
+	return append(r.values.appendKey(r.scratch[:0], "VALUE ", key), " 0"...)
 }
 
 var errUnsupported = errors.New("this dialect is driven only with gets and sets of one key")
@@ -98,18 +113,19 @@ type text struct{ *replies }
 
 func (t text) encode(out []byte, r request) ([]byte, error) {
 	if r.work == Miss {
-		return append(t.values.appendKey(append(out, "get "...), r.keys[0]), "-absent\r\n"...), nil
+		return append(t.values.appendKey(out, "get ", r.keys[0]), "-absent\r\n"...), nil
 	}
-	out = t.values.appendKey(append(append(out, r.work...), ' '), r.keys[0])
+	out = t.values.appendKey(append(out, r.work...), " ", r.keys[0])
 	switch r.work {
 	case Set:
-		return appendData(t.appendFlagsAndExpiry(out), t.values.value(r.keys[0])), nil
+		value := t.values.value(r.keys[0])
+		return appendBlock(t.appendItem(out, value), value), nil
 	case Get:
 		for _, key := range r.keys[1:] {
-			out = t.values.appendKey(append(out, ' '), key)
+			out = t.values.appendKey(out, " ", key)
 		}
 	case RangeGet:
-		out = strconv.AppendInt(append(out, " key; 0 0 "...), int64(len(r.keys)), 10)
+		out = appendNumber(out, " key; 0 0 ", len(r.keys))
 	case Increment:
 		out = append(out, " 1"...)
 	case Delete:
@@ -136,7 +152,7 @@ func (t text) check(r request) error {
 		return err
 	default:
 		for _, key := range r.keys {
-			if err := t.expectValue(append(t.values.appendKey(append(t.scratch[:0], "VALUE "...), key), " 0 "...), key); err != nil {
+			if err := t.expectValue(t.valueLine(key), key); err != nil {
 				return err
 			}
 		}
@@ -149,9 +165,11 @@ type meta struct{ *replies }
 func (m meta) encode(out []byte, r request) ([]byte, error) {
 	switch {
 	case r.work == Set:
-		return appendData(append(m.values.appendKey(append(out, "ms "...), r.keys[0]), ' '), m.values.value(r.keys[0])), nil
+		value := m.values.value(r.keys[0])
+		out = m.values.appendKey(out, "ms ", r.keys[0])
+		return appendBlock(appendNumber(out, " ", len(value)), value), nil
 	case r.work == Get && len(r.keys) == 1:
-		return append(m.values.appendKey(append(out, "mg "...), r.keys[0]), " v\r\n"...), nil
+		return append(m.values.appendKey(out, "mg ", r.keys[0]), " v\r\n"...), nil
 	}
 	return nil, errUnsupported
 }
@@ -160,7 +178,7 @@ func (m meta) check(r request) error {
 	if r.work == Set {
 		return m.expectText("HD\r\n")
 	}
-	return m.expectValue(append(m.scratch[:0], "VA "...), r.keys[0])
+	return m.expectValue(append(m.scratch[:0], "VA"...), r.keys[0])
 }
 
 type binaryDialect struct{ *replies }
@@ -173,31 +191,41 @@ func appendHeader(out []byte, magic, opcode byte, key, extras, value int) []byte
 
 func (b binaryDialect) encode(out []byte, r request) ([]byte, error) {
 	keySize := b.values.keySize()
-	switch value := b.values.value(r.keys[0]); {
+	const zeros = "\x00\x00\x00\x00\x00\x00\x00\x00" // a CAS value, or a set's flags and expiry
+	switch {
 	case r.work == Set:
-		out = append(appendHeader(out, 0x80, 1, keySize, 8, len(value)), make([]byte, 16)...)
-		return append(b.values.appendKey(out, r.keys[0]), value...), nil
+		value := b.values.value(r.keys[0])
+		out = appendHeader(out, 0x80, 1, keySize, 8, len(value))
+		return append(b.values.appendKey(out, zeros+zeros, r.keys[0]), value...), nil
 	case r.work == Get && len(r.keys) == 1:
-		return b.values.appendKey(append(appendHeader(out, 0x80, 0, keySize, 0, 0), make([]byte, 8)...), r.keys[0]), nil
+		out = appendHeader(out, 0x80, 0, keySize, 0, 0)
+		return b.values.appendKey(out, zeros, r.keys[0]), nil
 	}
 	return nil, errUnsupported
 }
 
 func (b binaryDialect) check(r request) error {
+	if r.work == Set {
+		return b.expectHeader(1, 0, 0)
+	}
 	value := b.values.value(r.keys[0])
-	if b.scratch = appendHeader(b.scratch[:0], 0x81, 0, 0, 4, len(value)); r.work == Set {
-		b.scratch = appendHeader(b.scratch[:0], 0x81, 1, 0, 0, 0)
-	}
-	if err := b.expect(b.scratch); err != nil {
-		return err
-	}
-	if _, err := b.in.Discard(8); err != nil || r.work == Set {
+	if err := b.expectHeader(0, 4, len(value)); err != nil {
 		return err
 	}
 	if err := b.expectText("\x00\x00\x00\x00"); err != nil {
 		return err
 	}
 	return b.expect(value)
+}
+
+// expectHeader takes any CAS value.
+func (b binaryDialect) expectHeader(opcode byte, extras, value int) error {
+	b.scratch = appendHeader(b.scratch[:0], 0x81, opcode, 0, extras, value)
+	if err := b.expect(b.scratch); err != nil {
+		return err
+	}
+	_, err := b.in.Discard(8)
+	return err
 }
 
 // framed makes a UDP socket a stream, with each Write a request.
@@ -209,8 +237,11 @@ type framed struct {
 }
 
 func (f *framed) Write(p []byte) (int, error) {
-	f.id, f.sequence = f.id+1, 0
-	f.out = append(append(binary.BigEndian.AppendUint16(f.out[:0], f.id), 0, 0, 0, 1, 0, 0), p...)
+	f.id++
+	f.sequence = 0
+	f.out = binary.BigEndian.AppendUint16(f.out[:0], f.id)
+	f.out = append(f.out, 0, 0, 0, 1, 0, 0) // the first datagram of one
+	f.out = append(f.out, p...)
 	_, err := f.Conn.Write(f.out)
 	return len(p), err
 }
@@ -224,7 +255,8 @@ func (f *framed) Read(p []byte) (int, error) {
 		if n <= 8 || binary.BigEndian.Uint16(f.datagram[:]) != f.id || binary.BigEndian.Uint16(f.datagram[2:]) != f.sequence {
 			return 0, errors.New("a datagram was lost or came out of order")
 		}
-		f.unread, f.sequence = f.datagram[8:n], f.sequence+1
+		f.unread = f.datagram[8:n]
+		f.sequence++
 	}
 	n := copy(p, f.unread)
 	f.unread = f.unread[n:]

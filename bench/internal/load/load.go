@@ -115,12 +115,14 @@ func run(ctx context.Context, s Spec, statsAt string) (*Result, error) {
 		workers[i] = w
 	}
 	writtenBefore, knownBefore := Written(statsAt)
-	cpuBefore, start := CPU(statsAt), time.Now()
+	cpuBefore := CPU(statsAt)
+	start := time.Now()
 	var group sync.WaitGroup
 	failures := make([]error, s.Conns)
 	for i, w := range workers {
 		group.Go(func() {
-			if failures[i] = w.run(ctx, start); failures[i] != nil {
+			if err := w.run(ctx, start); err != nil {
+				failures[i] = err
 				stop()
 			}
 		})
@@ -135,8 +137,30 @@ func run(ctx context.Context, s Spec, statsAt string) (*Result, error) {
 		if failures[i] != nil {
 			return nil, fmt.Errorf("%s: %w", s.Address, failures[i])
 		}
-		r.Add(w.counts)
-		r.Latency.Merge(&w.latency)
+		r.Merge(&w.result)
 	}
 	return r, nil
+}
+
+// Fill stores each of a spec's keys once, in random order. A fill in key order would
+// leave a sorted store tidier than any application does.
+func Fill(ctx context.Context, address string, s Spec) error {
+	_, err := Run(ctx, filling(address, s))
+	return err
+}
+
+// FillCache stores n keys, from a position in Fill's order that wraps at the end.
+// The server may refuse some for lack of room.
+func FillCache(ctx context.Context, address string, s Spec, from, n int) error {
+	s = filling(address, s)
+	s.from, s.count, s.mayRefuse = from, n, true
+	_, err := Run(ctx, s)
+	return err
+}
+
+func filling(address string, s Spec) Spec {
+	return Spec{
+		Address: address, Dialect: "text", Work: Set, Shuffled: true, Conns: 4, InFlight: max(1, min(256, 256<<10/s.ItemSize())), Batch: 1,
+		Keys: s.Keys, KeySize: s.KeySize, ValueSize: s.ValueSize, MixedSizes: s.MixedSizes, JSON: s.JSON, Expiry: s.Expiry,
+	}
 }

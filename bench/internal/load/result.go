@@ -2,6 +2,7 @@ package load
 
 import (
 	"fmt"
+	"math/bits"
 	"time"
 )
 
@@ -11,15 +12,6 @@ type Counts struct {
 	LookUps, Hits uint64 // only in work where items may be absent
 	Stored        uint64 // bytes of keys and values that the server accepted
 	Refused       uint64 // requests for which the server had no room
-}
-
-// Add adds another run's counts.
-func (c *Counts) Add(other Counts) {
-	c.Items += other.Items
-	c.LookUps += other.LookUps
-	c.Hits += other.Hits
-	c.Stored += other.Stored
-	c.Refused += other.Refused
 }
 
 // HitRatio is the share of look-ups that found their item.
@@ -34,6 +26,20 @@ type Result struct {
 
 	Written      int64 // to disk by the server during the run, if WrittenKnown
 	WrittenKnown bool
+}
+
+// Merge adds another result's counts and latencies.
+func (r *Result) Merge(other *Result) {
+	r.Items += other.Items
+	r.LookUps += other.LookUps
+	r.Hits += other.Hits
+	r.Stored += other.Stored
+	r.Refused += other.Refused
+	for i, n := range other.Latency.counts {
+		r.Latency.counts[i] += n
+	}
+	r.Latency.total += other.Latency.total
+	r.Latency.longest = max(r.Latency.longest, other.Latency.longest)
 }
 
 // Throughput is in items a second.
@@ -55,4 +61,38 @@ func (r *Result) String() string {
 		text += fmt.Sprintf(", %d requests refused", r.Refused)
 	}
 	return text
+}
+
+const subBuckets = 32
+
+// Histogram counts durations to within 3%.
+type Histogram struct {
+	counts  [28 * subBuckets]uint32 // by microseconds, up to an hour
+	total   uint64
+	longest time.Duration
+}
+
+// Add counts one duration.
+func (h *Histogram) Add(d time.Duration) {
+	micros := uint(min(max(d, 0), time.Hour).Microseconds())
+	shift := max(0, bits.Len(micros)-bits.Len(subBuckets))
+	h.counts[shift*subBuckets+int(micros>>shift)]++
+	h.total++
+	h.longest = max(h.longest, d)
+}
+
+// Max returns the longest duration exactly.
+func (h *Histogram) Max() time.Duration { return h.longest }
+
+// Quantile returns the duration that the given share of those counted are within.
+func (h *Histogram) Quantile(q float64) time.Duration {
+	left := q * float64(h.total)
+	for i, n := range h.counts {
+		left -= float64(n)
+		if left <= 0 && n > 0 {
+			shift := max(0, i/subBuckets-1)
+			return time.Duration((i-shift*subBuckets+1)<<shift-1) * time.Microsecond
+		}
+	}
+	return 0
 }

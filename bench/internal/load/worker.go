@@ -11,8 +11,8 @@ import (
 	"time"
 )
 
-// patience is how long a server may take over one round of requests.
-const patience = time.Minute
+// replyTimeout is how long a server may take over one round of requests.
+const replyTimeout = time.Minute
 
 // request is one command.
 type request struct {
@@ -29,17 +29,16 @@ type dialect interface {
 // worker is one connection.
 type worker struct {
 	Spec
+	*replies
 	id        int
 	conn      net.Conn
 	dialect   dialect
 	random    *rand.Rand
-	replies   *replies
 	zipf      zipf
 	next, end int       // this connection's share of the draws, or of a run through the keys
 	timedAt   time.Time // when the deadline was last set
-
-	counts  Counts
-	latency Histogram
+	out       []byte
+	result    Result // its counts and latencies
 }
 
 func newWorker(s Spec, id int, values data) (w *worker, err error) {
@@ -50,7 +49,7 @@ func newWorker(s Spec, id int, values data) (w *worker, err error) {
 	if s.Dialect == "udp" {
 		network = "udp"
 	}
-	if w.conn, err = net.DialTimeout(network, s.Address, patience); err != nil {
+	if w.conn, err = net.DialTimeout(network, s.Address, replyTimeout); err != nil {
 		return nil, err
 	}
 	if s.Dialect == "udp" {
@@ -76,10 +75,12 @@ func (w *worker) close() { _ = w.conn.Close() }
 // pick returns the next key, or false once the connection has had its share.
 func (w *worker) pick() (key int, ok bool) {
 	position := w.next
-	if w.next++; position >= w.end && (w.Duration == 0 || w.Draws > 0) {
+	w.next++
+	if position >= w.end && (w.Duration == 0 || w.Draws > 0) {
 		return 0, false
 	}
-	switch once := w.Duration == 0 && w.Draws == 0; {
+	once := w.Duration == 0 && w.Draws == 0
+	switch {
 	case once && w.Shuffled:
 		return forFilling.key(position%w.Keys, w.Keys), true
 	case once:
@@ -100,38 +101,39 @@ func (w *worker) extendDeadline(now time.Time) error {
 		return nil
 	}
 	w.timedAt = now
-	return w.conn.SetDeadline(now.Add(patience))
+	return w.conn.SetDeadline(now.Add(replyTimeout))
 }
 
 // plan fills in a request, and returns false if there are no more.
 func (w *worker) plan(r *request) bool {
 	r.work, r.keys = w.Work, r.keys[:0]
 	if w.Work == Mixed {
-		if r.work = Get; w.random.IntN(10) == 0 {
+		r.work = Get
+		if w.random.IntN(10) == 0 {
 			r.work = Set
 		}
 	}
-	key, ok := w.pick()
-	for ok {
-		if r.work == RangeGet && len(r.keys) == 0 {
-			key = min(key, w.Keys-w.Batch)
+	for len(r.keys) == 0 || r.work == Get && len(r.keys) < w.Batch {
+		key, ok := w.pick()
+		if !ok {
+			return len(r.keys) > 0
 		}
-		if r.keys = append(r.keys, key); len(r.keys) == w.Batch || r.work != Get && r.work != RangeGet {
-			break
-		}
-		if key++; r.work == Get {
-			key, ok = w.pick()
+		r.keys = append(r.keys, key)
+	}
+	if r.work == RangeGet {
+		r.keys[0] = min(r.keys[0], w.Keys-w.Batch)
+		for i := 1; i < w.Batch; i++ {
+			r.keys = append(r.keys, r.keys[0]+i)
 		}
 	}
-	return len(r.keys) > 0
+	return true
 }
 
 func (w *worker) run(ctx context.Context, start time.Time) (err error) {
 	if w.Work.OnCache() {
-		return (&cacheClient{worker: w, replies: w.replies}).run(ctx, start)
+		return w.runOnCache(ctx, start)
 	}
 	round := make([]request, w.InFlight)
-	var out []byte
 	var interval time.Duration
 	if w.Rate > 0 {
 		interval = time.Duration(float64(w.Conns*w.InFlight) / w.Rate * float64(time.Second))
@@ -142,8 +144,9 @@ func (w *worker) run(ctx context.Context, start time.Time) (err error) {
 			return err
 		}
 		n := 0
-		for out = out[:0]; n < len(round) && w.plan(&round[n]); n++ {
-			if out, err = w.dialect.encode(out, round[n]); err != nil {
+		w.out = w.out[:0]
+		for ; n < len(round) && w.plan(&round[n]); n++ {
+			if w.out, err = w.dialect.encode(w.out, round[n]); err != nil {
 				return err
 			}
 		}
@@ -155,22 +158,22 @@ func (w *worker) run(ctx context.Context, start time.Time) (err error) {
 			time.Sleep(wait)
 			sent = time.Now() // oversleeping is not the server's doing
 		}
-		if _, err := w.conn.Write(out); err != nil {
+		if _, err := w.conn.Write(w.out); err != nil {
 			return err
 		}
 		for _, r := range round[:n] {
 			switch err := w.dialect.check(r); {
 			case w.mayRefuse && errors.Is(err, errNoRoom):
-				w.counts.Refused++
+				w.result.Refused++
 			case err != nil:
-				return fmt.Errorf("%s of %s: %w", r.work, w.replies.values.appendKey(nil, r.keys[0]), err)
+				return fmt.Errorf("%s of %s: %w", r.work, w.values.appendKey(nil, "", r.keys[0]), err)
 			case r.work == Set:
-				w.counts.Stored += w.replies.values.itemSize(r.keys[0])
+				w.result.Stored += w.values.itemSize(r.keys[0])
 			}
-			w.counts.Items += uint64(len(r.keys))
+			w.result.Items += uint64(len(r.keys))
 		}
 		now = time.Now()
-		w.latency.Add(now.Sub(sent))
+		w.result.Latency.Add(now.Sub(sent))
 	}
 	return nil
 }

@@ -4,7 +4,49 @@ import (
 	"fmt"
 	"html"
 	"math"
+	"slices"
+
+	"github.com/cairn-kv/cairn/bench/internal/load"
 )
+
+// series holds one figure for each round.
+type series []float64
+
+func (s series) median() float64 {
+	sorted := slices.Sorted(slices.Values(s))
+	return (sorted[(len(s)-1)/2] + sorted[len(s)/2]) / 2
+}
+
+// over returns the median of the rounds' ratios.
+func (s series) over(other series) float64 {
+	ratios := make(series, len(s))
+	for round := range s {
+		ratios[round] = s[round] / other[round]
+	}
+	return ratios.median()
+}
+
+// runs holds one server's result for each round.
+type runs []*load.Result
+
+func (all runs) each(figure func(*load.Result) float64) (s series) {
+	for _, r := range all {
+		s = append(s, figure(r))
+	}
+	return s
+}
+
+func (all runs) rates() series { return all.each((*load.Result).Throughput) }
+
+// summary gives medians, and the range of the throughputs as a share of theirs.
+func (all runs) summary() string {
+	rates := all.rates()
+	text := fmt.Sprintf("%.1f | %.0f%%", rates.median()/1000, 100*(slices.Max(rates)-slices.Min(rates))/rates.median())
+	for _, q := range []float64{0.5, 0.99, 0.999} {
+		text += fmt.Sprintf(" | %.2f ms", all.each(func(r *load.Result) float64 { return r.Latency.Quantile(q).Seconds() * 1000 }).median())
+	}
+	return text + fmt.Sprintf(" | %.1f µs", all.each(func(r *load.Result) float64 { return r.CPUPerItem().Seconds() * 1e6 }).median())
+}
 
 // bar is Cairn's throughput as a multiple of a peer's.
 type bar struct {
