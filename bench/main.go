@@ -22,24 +22,21 @@ import (
 )
 
 func main() {
-	if err := run(os.Args[1:]); err != nil {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
+	err := run(ctx, os.Args[1:])
+	stop()
+	if err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}
 }
 
-func run(args []string) error {
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
-	defer stop()
-	switch {
-	case len(args) > 0 && args[0] == "load":
-		return runLoad(ctx, args[1:])
-	case len(args) > 0 && args[0] == "compare":
-		return runCompare(ctx, args[1:])
-	case len(args) > 0 && args[0] == "profile":
-		return runProfile(ctx, args[1:])
+func run(ctx context.Context, args []string) error {
+	commands := map[string]func(context.Context, []string) error{"load": runLoad, "compare": runCompare, "profile": runProfile}
+	if len(args) == 0 || commands[args[0]] == nil {
+		return errors.New(`say "load", "compare" or "profile", with -h for their flags`)
 	}
-	return errors.New(`say "load", "compare" or "profile", with -h for their flags`)
+	return commands[args[0]](ctx, args[1:])
 }
 
 func runLoad(ctx context.Context, args []string) error {

@@ -142,7 +142,8 @@ func printCaches(r cacheRow, servers []*cacheServer) {
 		for _, round := range c.rounds {
 			all.Merge(round)
 		}
-		label, ratio, written, onDevice, notes := r.name, "", "", "", ""
+		label := r.name
+		var ratio, written, onDevice, notes string
 		if i > 0 {
 			label, ratio = "", fmt.Sprintf("%.2f", servers[0].rounds.rates().over(c.rounds.rates()))
 		}

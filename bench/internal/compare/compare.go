@@ -51,7 +51,14 @@ func Run(ctx context.Context, c Config) error {
 	if c.Rounds < 1 || c.Duration <= 0 || c.Scale <= 0 || c.Warm <= 0 {
 		return errors.New("rounds, time, scale and warm must be above 0")
 	}
-	return inSession(ctx, c, (*session).all)
+	return inSession(ctx, c, func(s *session) {
+		bars := s.sideBySide()
+		s.caches()
+		s.cairnAlone()
+		if s.Chart != "" {
+			s.must(os.WriteFile(s.Chart, chart(bars), 0o644))
+		}
+	})
 }
 
 // inSession gives work a directory of its own within c.Dir, which it then removes. It returns what must was given.
@@ -80,15 +87,6 @@ func (s *session) at(step string) *session {
 	inner := *s
 	inner.step += step + ": "
 	return &inner
-}
-
-func (s *session) all() {
-	bars := s.sideBySide()
-	s.caches()
-	s.cairnAlone()
-	if s.Chart != "" {
-		s.must(os.WriteFile(s.Chart, chart(bars), 0o644))
-	}
 }
 
 func (s *session) scaled(keys int) int { return max(100, int(float64(keys)*s.Scale)) }

@@ -9,8 +9,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 )
 
 // Work is the kind of requests that a run makes.
@@ -102,8 +103,6 @@ func run(ctx context.Context, s Spec, statsAt string) (*Result, error) {
 	if err := s.check(); err != nil {
 		return nil, err
 	}
-	ctx, stop := context.WithCancel(ctx)
-	defer stop()
 	data := newData(s)
 	workers := make([]*worker, s.Conns)
 	for i := range workers {
@@ -117,26 +116,19 @@ func run(ctx context.Context, s Spec, statsAt string) (*Result, error) {
 	writtenBefore, knownBefore := Written(statsAt)
 	cpuBefore := CPU(statsAt)
 	start := time.Now()
-	var group sync.WaitGroup
-	failures := make([]error, s.Conns)
-	for i, w := range workers {
-		group.Go(func() {
-			if err := w.run(ctx, start); err != nil {
-				failures[i] = err
-				stop()
-			}
-		})
+	group, ctx := errgroup.WithContext(ctx)
+	for _, w := range workers {
+		group.Go(func() error { return w.run(ctx, start) })
 	}
-	group.Wait()
+	if err := group.Wait(); err != nil {
+		return nil, fmt.Errorf("%s: %w", s.Address, err)
+	}
 	r := &Result{Elapsed: time.Since(start)}
 	r.CPU = CPU(statsAt) - cpuBefore
 	if written, known := Written(statsAt); known && knownBefore {
 		r.Written, r.WrittenKnown = written-writtenBefore, true
 	}
-	for i, w := range workers {
-		if failures[i] != nil {
-			return nil, fmt.Errorf("%s: %w", s.Address, failures[i])
-		}
+	for _, w := range workers {
 		r.Merge(&w.result)
 	}
 	return r, nil

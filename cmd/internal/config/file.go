@@ -26,8 +26,8 @@ type entry struct {
 	isNumber bool
 }
 
-// decodeFile returns the settings in a file. That is not left to viper, because
-// it would read the mode 0660 as the number 432, and would not notice a key
+// decodeFile returns the settings in a file, as viper takes them. Decoding is not left to
+// viper, because it would read the mode 0660 as the number 432, and would not notice a key
 // that is there twice in different case.
 func decodeFile(path string, text []byte) (map[string]any, error) {
 	entries, err := decodeEntries(path, text)

@@ -24,11 +24,6 @@ func (f *flagText) String() string { return f.text }
 func (f *flagText) Type() string   { return textType }
 
 func (f *flagText) Set(text string) error {
-	f.add(text)
-	return nil
-}
-
-func (f *flagText) add(text string) {
 	switch {
 	case f.kind == kindList && f.given:
 		f.text += "," + text
@@ -39,6 +34,7 @@ func (f *flagText) add(text string) {
 		f.text = text
 	}
 	f.last, f.given = text, true
+	return nil
 }
 
 // impliedValue is what a flag that takes no argument stands for.

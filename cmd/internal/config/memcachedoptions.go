@@ -33,13 +33,16 @@ func parseSpecs(list string) (specs []flagSpec) {
 // memcachedSpecs are memcached's flags, and after them Cairn's. Of those that
 // memcached lacks, only -H and -G keep their letters.
 func memcachedSpecs() []flagSpec {
-	own := specsOf(slices.DeleteFunc(settings(), func(s setting) bool { return s.help == "" }))
-	for i, s := range own {
+	specs := slices.Concat(parseSpecs(sharedFlags), parseSpecs(memcachedFlags), questionSpecs())
+	for _, s := range settings() {
 		if s.short != "H" && s.short != "G" {
-			own[i].short = ""
+			s.short = ""
+		}
+		if s.help != "" {
+			specs = append(specs, s.flagSpec)
 		}
 	}
-	return slices.Concat(parseSpecs(sharedFlags), parseSpecs(memcachedFlags), questionSpecs(), own)
+	return specs
 }
 
 // tuningFlags and tuningOptions (of -o) are those of memcached that restrict
@@ -79,14 +82,14 @@ func (src *sources) translate(options []option) (own, foreign []option, err erro
 		case o.name == "-o ext_path":
 			dir, size, err := parseExtPath(o.value)
 			if err != nil {
-				return nil, nil, o.wrap(err)
+				return nil, nil, fmt.Errorf("%s: %w", o.place(), err)
 			}
 			own = append(own, o.as("data-dir", dir), o.as("max-disk", size))
 			hasPath = true
 		case o.name == "listen":
 			hosts, err := plainListeners(o.value)
 			if err != nil {
-				return nil, nil, o.wrap(err)
+				return nil, nil, fmt.Errorf("%s: %w", o.place(), err)
 			}
 			own = append(own, o.as("listen", hosts))
 		case slices.ContainsFunc(settings(), func(s setting) bool { return s.name == o.name }):

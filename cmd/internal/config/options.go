@@ -24,23 +24,21 @@ type option struct {
 	line     int // in a config file
 }
 
-// wrap says which option an error is about.
-func (o option) wrap(err error) error {
+// place names the option for a message.
+func (o option) place() string {
 	if o.line > 0 {
-		return fmt.Errorf("line %d: %s: %w", o.line, o.spelled, err)
+		return fmt.Sprintf("line %d: %s", o.line, o.spelled)
 	}
-	return fmt.Errorf("%s: %w", o.spelled, err)
-}
-
-func specsOf(all []setting) (specs []flagSpec) {
-	for _, s := range all {
-		specs = append(specs, s.flagSpec)
-	}
-	return specs
+	return o.spelled
 }
 
 // ownSpecs are the flags that the server takes under its own name and as memcachedb.
-func ownSpecs() []flagSpec { return slices.Concat(specsOf(settings()), questionSpecs()) }
+func ownSpecs() (specs []flagSpec) {
+	for _, s := range settings() {
+		specs = append(specs, s.flagSpec)
+	}
+	return append(specs, questionSpecs()...)
+}
 
 // The flags that print something and exit.
 const (

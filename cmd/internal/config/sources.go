@@ -85,19 +85,17 @@ func (src *sources) mergeFile() error {
 	if err != nil {
 		return err
 	}
-	var values map[string]any // as viper takes them
 	if isFlagFile(text) {
-		values, err = src.readFlagFile(text)
-	} else {
-		values, err = decodeFile(src.file, text)
+		return src.mergeFlagFile(text)
 	}
+	values, err := decodeFile(src.file, text)
 	if err != nil {
 		return err
 	}
 	return src.viper.MergeConfigMap(values)
 }
 
-func (src *sources) readFlagFile(text []byte) (map[string]any, error) {
+func (src *sources) mergeFlagFile(text []byte) error {
 	if src.server == "" && hasFlags(text) { // a name alone changes no default
 		src.server = serverOf(src.file)
 	}
@@ -110,11 +108,11 @@ func (src *sources) readFlagFile(text []byte) (map[string]any, error) {
 		if _, _, other := scanFlagFile(text, memcachedSpecs()); other == nil && src.server == "" {
 			err = fmt.Errorf("%w; these are memcached's flags, so give the file a name that begins with memcached", err)
 		}
-		return nil, err
+		return err
 	}
 	if src.server == Memcached {
 		if options, src.foreign, err = src.translate(options); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	if len(skipped) > 0 {
@@ -125,7 +123,7 @@ func (src *sources) readFlagFile(text []byte) (map[string]any, error) {
 	for name, o := range src.fromFile {
 		values[name] = o.value
 	}
-	return values, nil
+	return src.viper.MergeConfigMap(values)
 }
 
 // merge makes one option of each setting's, as the flags of a command line do.
@@ -138,7 +136,7 @@ func merge(options []option) map[string]option {
 				if !o.hasValue {
 					o.value = s.impliedValue()
 				}
-				text.add(o.value)
+				_ = text.Set(o.value) // it never fails
 				o.value = text.text
 				merged[s.name] = o
 			}
@@ -171,7 +169,7 @@ func (src *sources) origin(s setting) (place string, asFlag bool) {
 
 func (src *sources) place(o option) string {
 	if o.line > 0 {
-		return fmt.Sprintf("config file %q: line %d: %s", src.file, o.line, o.spelled)
+		return fmt.Sprintf("config file %q: %s", src.file, o.place())
 	}
 	return o.spelled
 }

@@ -35,9 +35,10 @@ type Subject struct {
 
 // Server is the HTTP listener.
 type Server struct {
-	http     http.Server
-	listener net.Listener
-	subject  atomic.Pointer[Subject]
+	Addr net.Addr // where it listens
+
+	http    http.Server
+	subject atomic.Pointer[Subject]
 
 	commands       *prometheus.HistogramVec
 	syncs, batches prometheus.Histogram
@@ -51,7 +52,7 @@ func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logge
 	}
 	seconds := prometheus.ExponentialBuckets(16e-6, 2, 19) // to 4 s
 	s := &Server{
-		listener: l,
+		Addr: l.Addr(),
 		commands: prometheus.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "cairn_command_duration_seconds", Buckets: seconds,
 			Help: "Time from starting a command to sending its reply, for about one command in 64.",
@@ -67,7 +68,7 @@ func Listen(ctx context.Context, address string, withPprof bool, log hclog.Logge
 		s.commands.WithLabelValues(command) // so that each is there from the start
 	}
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(s.commands, s.syncs, s.batches, statsCollector{&s.subject},
+	registry.MustRegister(s.commands, s.syncs, s.batches, s,
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 
 	mux := http.NewServeMux()
@@ -109,9 +110,6 @@ func answer(w http.ResponseWriter, err error) {
 	}
 	_, _ = io.WriteString(w, "ok\n") // the status is the answer
 }
-
-// Addr is where the server listens.
-func (s *Server) Addr() net.Addr { return s.listener.Addr() }
 
 // Close stops serving.
 func (s *Server) Close() { _ = s.http.Close() }

@@ -4,7 +4,6 @@ import (
 	"maps"
 	"strconv"
 	"strings"
-	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
 )
@@ -67,13 +66,12 @@ func exported() []metric {
 	}
 }
 
-// statsCollector reads the statistics at each scrape, so they cost nothing between.
-type statsCollector struct{ subject *atomic.Pointer[Subject] }
+// Describe implements prometheus.Collector. It describes nothing, since which metrics there are depends on the subject.
+func (*Server) Describe(chan<- *prometheus.Desc) {}
 
-func (statsCollector) Describe(chan<- *prometheus.Desc) {}
-
-func (c statsCollector) Collect(out chan<- prometheus.Metric) {
-	subject := c.subject.Load()
+// Collect reads the statistics at each scrape, so they cost nothing between.
+func (s *Server) Collect(out chan<- prometheus.Metric) {
+	subject := s.subject.Load()
 	if subject == nil {
 		return
 	}

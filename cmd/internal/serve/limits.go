@@ -18,12 +18,15 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
-// spareFiles is the descriptors kept for logs, compactions, listeners, metrics
-// and connections that are being closed.
-const spareFiles = 96
+const (
+	mib = 1 << 20
 
-// groupFiles is as many more for a replication log and the connections among sites.
-const groupFiles = 192
+	// spareFiles is the descriptors kept for logs, compactions, listeners, metrics
+	// and connections that are being closed.
+	spareFiles = 96
+	// groupFiles is as many more for a replication log and the connections among sites.
+	groupFiles = 192
+)
 
 // shareFiles divides the process's file descriptors, so that no number of
 // clients can leave the store without any.
@@ -95,8 +98,6 @@ func runtimeBytes(names ...string) (sum int64) {
 	}
 	return sum
 }
-
-const mib = 1 << 20
 
 // memoryWarning says so if the kernel may kill the server for memory that it is
 // entitled to. root is the file system, which has no limit to find except on Linux.

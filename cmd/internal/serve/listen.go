@@ -21,29 +21,20 @@ import (
 // socket is one that clients reach the server at.
 type socket struct {
 	io.Closer
-	addr  net.Addr
-	draft bool // it is the draft port's
-}
-
-func (s socket) scheme() string {
-	if s.draft {
-		return "draft+" + s.addr.Network()
-	}
-	return s.addr.Network()
+	addr   net.Addr
+	scheme string // of its URL: tcp, udp, unix, draft+tcp or draft+udp
 }
 
 func (s socket) serve(server *protocol.Server) error {
-	stream, isStream := s.Closer.(net.Listener)
-	packets, _ := s.Closer.(net.PacketConn)
-	switch {
-	case isStream && s.draft:
-		return server.ServeDraft(stream)
-	case isStream:
-		return server.Serve(stream)
-	case s.draft:
-		return server.ServeDraftPacket(packets)
+	switch s.scheme {
+	case "udp":
+		return server.ServePacket(s.Closer.(net.PacketConn))
+	case "draft+udp":
+		return server.ServeDraftPacket(s.Closer.(net.PacketConn))
+	case "draft+tcp":
+		return server.ServeDraft(s.Closer.(net.Listener))
 	}
-	return server.ServePacket(packets)
+	return server.Serve(s.Closer.(net.Listener))
 }
 
 // listen binds the sockets for clients. Each address is bound once, however many hosts have it.
@@ -51,10 +42,10 @@ func (p *process) listen(ctx context.Context) error {
 	bound := map[endpoint]bool{}
 	for _, a := range p.Listen {
 		wanted := slices.DeleteFunc([]endpoint{
-			{network: "tcp", port: cmp.Or(a.Port, p.Port), flag: "-p"},
-			{network: "udp", port: p.UDPPort, flag: "-U"},
-			{network: "tcp", port: p.DraftPort, flag: draftFlag},
-			{network: "udp", port: p.DraftPort, flag: draftFlag},
+			{scheme: "tcp", port: cmp.Or(a.Port, p.Port), flag: "-p"},
+			{scheme: "udp", port: p.UDPPort, flag: "-U"},
+			{scheme: "draft+tcp", port: p.DraftPort, flag: "--draft-port"},
+			{scheme: "draft+udp", port: p.DraftPort, flag: "--draft-port"},
 		}, func(e endpoint) bool { return e.port == config.PortOff })
 		if len(wanted) == 0 {
 			continue
@@ -83,7 +74,7 @@ func (p *process) listen(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("cannot listen on the Unix socket %q: %w", p.Socket, rootCause(err))
 		}
-		p.sockets = append(p.sockets, socket{Closer: l, addr: l.Addr()})
+		p.sockets = append(p.sockets, socket{l, l.Addr(), "unix"})
 	}
 	return nil
 }
@@ -103,7 +94,7 @@ func resolve(ctx context.Context, host string) ([]netip.Addr, error) {
 	}
 	var usable []netip.Addr
 	for _, ip := range all {
-		if probe, err := (endpoint{network: "udp", ip: ip.Unmap()}).bind(); err == nil {
+		if probe, err := (endpoint{scheme: "udp", ip: ip.Unmap()}).bind(); err == nil {
 			usable = append(usable, ip.Unmap())
 			_ = probe.Close() // nothing was sent
 		}
@@ -114,14 +105,12 @@ func resolve(ctx context.Context, host string) ([]netip.Addr, error) {
 	return usable, nil
 }
 
-const draftFlag = "--draft-port"
-
 // endpoint is a network address to bind, with the flag that gave its port.
 type endpoint struct {
-	network string // tcp or udp
-	ip      netip.Addr
-	port    int
-	flag    string
+	scheme string
+	ip     netip.Addr
+	port   int
+	flag   string
 }
 
 func (e endpoint) bind() (socket, error) {
@@ -131,22 +120,22 @@ func (e endpoint) bind() (socket, error) {
 		family = "4"
 	}
 	at := netip.AddrPortFrom(e.ip, uint16(max(e.port, 0)))
-	if e.network == "udp" {
+	if strings.HasSuffix(e.scheme, "udp") {
 		conn, err := net.ListenUDP("udp"+family, net.UDPAddrFromAddrPort(at))
 		if err != nil {
-			return socket{}, e.explain(at, err)
+			return socket{}, e.explain("UDP", at, err)
 		}
-		return socket{conn, conn.LocalAddr(), e.flag == draftFlag}, nil
+		return socket{conn, conn.LocalAddr(), e.scheme}, nil
 	}
 	l, err := net.ListenTCP("tcp"+family, net.TCPAddrFromAddrPort(at))
 	if err != nil {
-		return socket{}, e.explain(at, err)
+		return socket{}, e.explain("TCP", at, err)
 	}
-	return socket{l, l.Addr(), e.flag == draftFlag}, nil
+	return socket{l, l.Addr(), e.scheme}, nil
 }
 
-func (e endpoint) explain(at netip.AddrPort, err error) error {
-	err = fmt.Errorf("cannot listen on %s %s: %w", strings.ToUpper(e.network), at, rootCause(err))
+func (e endpoint) explain(network string, at netip.AddrPort, err error) error {
+	err = fmt.Errorf("cannot listen on %s %s: %w", network, at, rootCause(err))
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return fmt.Errorf("%w: stop what is using the port, or choose another with %s", err, e.flag)
 	}
@@ -165,13 +154,13 @@ func (p *process) urls(keep func(net.Addr) bool) string {
 	var urls []string
 	for _, scheme := range []string{"tcp", "unix", "udp", "draft+tcp", "draft+udp"} {
 		for _, s := range p.sockets {
-			if s.scheme() == scheme && keep(s.addr) {
+			if s.scheme == scheme && keep(s.addr) {
 				urls = append(urls, scheme+"://"+s.addr.String())
 			}
 		}
 	}
-	if p.metrics != nil && keep(p.metrics.Addr()) {
-		urls = append(urls, "http://"+p.metrics.Addr().String())
+	if p.metrics != nil && keep(p.metrics.Addr) {
+		urls = append(urls, "http://"+p.metrics.Addr.String())
 	}
 	return strings.Join(urls, ",")
 }

@@ -54,7 +54,8 @@ func Run(c config.Config, version string, logTo io.Writer) error {
 		return startDaemon(c.Verbosity > 0, logTo)
 	}
 	log := newLogger(c, logTo)
-	c.Store.Logger, c.Server.Logger, c.Server.Version = log, log, version
+	c.Store.Logger, c.Server.Logger = log, log
+	c.Server.Version = version
 	if c.Threads > 0 {
 		runtime.GOMAXPROCS(c.Threads)
 	}
@@ -253,7 +254,7 @@ func (p *process) exposure() (warning string) {
 		return "listening beyond loopback with no authentication: whoever can connect can read and change every item"
 	case exposed && p.Access.Cert == "":
 		return "listening beyond loopback with no TLS: passwords and items cross the network in the clear"
-	case p.Pprof && beyondLoopback(p.metrics.Addr()):
+	case p.Pprof && beyondLoopback(p.metrics.Addr):
 		return "serving profiles beyond loopback with no authentication"
 	}
 	return ""
