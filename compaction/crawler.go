@@ -113,11 +113,12 @@ func (c *Crawler) Run(ctx context.Context) {
 
 // evict takes a step if one is due, and reports whether it did.
 func (c *Crawler) evict(ctx context.Context) (bool, error) {
-	if _, evict := c.db.Cap(); !evict {
+	if _, evicts := c.db.Cap(); !evicts {
 		return false, nil
 	}
 	// Nothing live should go for room that dead data holds, unless writes are waiting.
-	if u := c.db.Usage(); !u.Crowded || !u.Slowed && c.freeing.Load() {
+	reclaim := c.db.Usage().Reclaim
+	if reclaim != store.ReclaimByEvictingNow && (reclaim != store.ReclaimByEvicting || c.freeing.Load()) {
 		return false, nil
 	}
 	return c.evictor.step(ctx)
@@ -201,37 +202,49 @@ func (c *Crawler) attend(ctx context.Context, now time.Time, polled bool) error 
 			return err
 		}
 	}
-	u := c.db.Usage()
-	_, evicts := c.db.Cap()
-	p, rest := pass{db: c.db, paced: !u.Crowded && !grown, deadPercent: 25, flushed: b.Flushed}, time.Duration(routineRest)
-	collection := policy{logPercent: 30, deadPercent: 30}
+	if !b.Any && !grown {
+		return nil
+	}
+	e := effortFor(c.db.Usage().Reclaim)
 	much := max(1, b.Items/10)
 	freeing := b.Flushed || b.Removed+b.Expired >= much
-	switch {
-	case !b.Any && !grown:
-		return nil
-	case u.Full && !evicts:
-		p.paced, p.deadPercent, rest = false, 2, fullRest
-	case freeing, quiet && b.Written >= much:
-		rest = urgentRest
+	if freeing || quiet && b.Written >= much {
+		e.rest = min(e.rest, urgentRest)
 	}
-	if !evicts && u.Full {
-		collection = policy{deadPercent: 5, active: true}
-	} else if !evicts && u.Crowded {
-		collection = policy{deadPercent: 30}
-	}
-	if !grown && now.Before(c.ended.Add(rest*c.worked)) {
+	if !grown && now.Before(c.ended.Add(e.rest*c.worked)) {
 		return nil
 	}
+	p := pass{db: c.db, paced: e.paced && !grown, deadPercent: e.deadPercent, flushed: b.Flushed}
 	return c.inTurn(ctx, func() error {
 		c.freeing.Store(freeing)
 		defer c.freeing.Store(false)
 		err := p.run(ctx)
 		c.ended, c.worked, c.written = time.Now(), p.scanned, c.db.Backlog().Written
-		collected, collectErr := c.collector.collectAll(ctx, collection.choose(c.collector.candidates()))
+		collected, collectErr := c.collector.collectAll(ctx, e.collection.choose(c.collector.candidates()))
 		c.untrimmed = c.untrimmed || collected || p.compacted || p.flushed && b.Items > 0 || len(quietPolicy().choose(c.collector.candidates())) > 0
 		return cmp.Or(err, collectErr)
 	})
+}
+
+// effort is how hard the crawler works.
+type effort struct {
+	paced       bool
+	rest        time.Duration // after a pass, as a multiple of its work
+	deadPercent int64         // of a slice of keys, for it to be compacted
+	collection  policy
+}
+
+// effortFor carries out the store's decision about room.
+func effortFor(reclaim store.Reclaim) effort {
+	e := effort{paced: reclaim == store.ReclaimRoutinely, rest: routineRest, deadPercent: 25, collection: policy{logPercent: 30, deadPercent: 30}}
+	switch reclaim {
+	case store.ReclaimSoon:
+		e.collection = policy{deadPercent: 30}
+	case store.ReclaimAll:
+		e.rest, e.deadPercent, e.collection = fullRest, 2, policy{deadPercent: 5, active: true}
+	default:
+	}
+	return e
 }
 
 // quietPolicy is for a store that is not being written.

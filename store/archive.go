@@ -7,9 +7,9 @@ import (
 
 	"github.com/cairn-kv/cairn/store/internal/archive"
 	"github.com/cairn-kv/cairn/store/internal/bucket"
-	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/testhook"
+	"github.com/cairn-kv/cairn/store/internal/throttle"
 )
 
 // The defaults and the limits of ArchiveOptions.
@@ -93,18 +93,8 @@ func (o ArchiveOptions) open() (*archive.Archive, error) {
 	return a, nil
 }
 
-// disownArchive keeps the store from going on with its archive's timeline, if it is about to change in ways
-// that bear no stamp, or has been restored.
-func (db *DB) disownArchive() error {
-	restored := disk.Exists(db.dir.Guard.FS, db.dir.Guard.PathJoin(db.dir.Path, disk.RestoredFile))
-	if restored || db.archive == nil || db.options.member {
-		return archive.Disown(db.dir, restored)
-	}
-	return nil
-}
-
-// startArchiver takes the DB's Member, or nil.
-func (db *DB) startArchiver(m *Member) error {
+// startArchiver takes the fields Group, Leads and LeadersProgress of an archive.Config.
+func (db *DB) startArchiver(group func() string, leads func() bool, leadersProgress func() uint64) error {
 	o := db.options.Archive
 	if db.archive == nil {
 		return nil
@@ -113,11 +103,8 @@ func (db *DB) startArchiver(m *Member) error {
 	c := archive.Config{
 		Archive: db.archive, Dir: db.dir, Logger: db.options.Logger, Now: func() int64 { return int64(db.Now()) },
 		Every: o.Every, Keep: o.Keep, Backlog: o.Backlog, MinCost: cmp.Or(hooks.MinReplay, minReplay), PartSize: hooks.PartSize,
-		Group: func() string { return "" }, Leads: func() bool { return true },
-		DiskLow: db.space.DiskLow, Rest: db.throttle.Rest,
-	}
-	if m != nil {
-		c.Group, c.Leads, c.LeadersProgress = m.group.Name, m.Leads, m.leadersArchiveProgress
+		Group: group, Leads: leads, LeadersProgress: leadersProgress,
+		DiskLow: db.space.DiskLow, Rest: func(worked time.Duration) { db.throttle.Rest(throttle.Scans, worked) },
 	}
 	a, err := archive.Start(c)
 	db.archiver.Store(a)
@@ -127,19 +114,11 @@ func (db *DB) startArchiver(m *Member) error {
 // stopArchiver first has every write logged, so that the archive gets it.
 func (db *DB) stopArchiver() {
 	if a := db.archiver.Swap(nil); a != nil {
-		if !db.options.member && db.Err() == nil {
-			_, _ = db.commits.ApplyAll() // Close reports a failure
+		if db.Err() == nil {
+			_ = db.commits.ApplyIfLocal(db.commits.Newest()) // Close reports a failure
 		}
 		a.Stop(archive.Patience)
 	}
-}
-
-// archiveProgress is replica.Store.Archived.
-func (db *DB) archiveProgress() uint64 {
-	if a := db.archiver.Load(); a != nil {
-		return a.Progress()
-	}
-	return 0
 }
 
 func (m *Member) leadersArchiveProgress() (sent uint64) {
@@ -176,7 +155,7 @@ func (db *DB) archiveStats(l *statList) {
 		l.count("archive_failures", a.Failures.Load())
 		l.count("archive_gaps", a.Gaps.Load())
 		l.count("archive_sent_bytes", a.Sent.Load())
-		l.size("archive_backlog_bytes", db.dir.Log.Held())
+		l.size("archive_backlog_bytes", db.log.Held())
 		l.size("archive_last_base_time", Time(a.BaseTime()).Unix())
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/cairn-kv/cairn/store/internal/throttle"
 	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
@@ -30,7 +31,7 @@ type Segment struct {
 
 // Segments lists the segments that hold values, oldest first.
 func (db *DB) Segments() []Segment {
-	all := db.dir.Log.Segments()
+	all := db.log.Segments()
 	list := make([]Segment, len(all))
 	for i, s := range all {
 		list[i] = Segment(s)
@@ -48,27 +49,25 @@ func (db *DB) Segments() []Segment {
 func (db *DB) Collect(ctx context.Context, segment uint64, evict func(Candidate) bool) error {
 	db.collecting.Lock()
 	defer db.collecting.Unlock()
-	if db.space.Stopped() {
+	if db.closing() {
 		return ErrClosed
 	}
-	log := db.dir.Log
-	if err := db.space.CheckMove(log.Live(segment)); err != nil {
+	if err := db.space.CheckMove(db.log.Live(segment)); err != nil {
 		return err
 	}
-	resumed, passed, logged := time.Now(), int64(0), log.Logged()
-	return log.Collect(ctx, segment, func(entries []vlog.Entry) error {
+	resumed, passed, logged := time.Now(), int64(0), db.log.Logged()
+	return db.log.Collect(ctx, segment, func(entries []vlog.Entry) error {
 		for _, e := range entries {
 			passed += int64(e.Item.Size())
 		}
 		seen := db.commits.Applied()
-		entries, err := log.Current(entries)
+		entries, err := db.log.Current(entries)
 		for n := 0; len(entries) > 0 && err == nil; entries = entries[n:] {
-			if db.space.Stopped() {
+			if db.closing() {
 				return ErrClosed
 			}
-			// It must keep up with the log, and under a cap room may not wait.
-			if db.options.MaxDisk == 0 && log.Logged()-logged < passed {
-				db.throttle.Rest(time.Since(resumed))
+			if db.log.Logged()-logged < passed { // it must keep up with the log
+				db.throttle.Rest(throttle.HoldingRoom, time.Since(resumed))
 			}
 			resumed, n = time.Now(), pieceOf(entries)
 			err = cmp.Or(db.evacuate(entries[:n], seen, evict), ctx.Err())
@@ -109,7 +108,7 @@ func (db *DB) evacuate(entries []vlog.Entry, seen uint64, evict func(Candidate) 
 			kept = append(kept, vlog.Entry{Key: d.key, Item: d.item})
 		}
 	}
-	err = db.dir.Log.Move(kept)
+	err = db.log.Move(kept)
 	for i := 0; i < len(kept) && err == nil; i++ {
 		if kept[i].Damage != nil {
 			err = db.dropDamaged(kept[i])
@@ -130,7 +129,7 @@ func (db *DB) dropDamaged(e vlog.Entry) error {
 	if err != nil {
 		return err
 	}
-	left, err := db.dir.Log.Current([]vlog.Entry{{Key: e.Key, Item: e.Item}})
+	left, err := db.log.Current([]vlog.Entry{{Key: e.Key, Item: e.Item}})
 	if len(left) > 0 {
 		return e.Damage
 	}
@@ -139,4 +138,4 @@ func (db *DB) dropDamaged(e vlog.Entry) error {
 
 // AwaitSnapshots returns once every Snapshot that is open now has been closed. Until then
 // a compaction cannot free what has been removed.
-func (db *DB) AwaitSnapshots(ctx context.Context) error { return db.dir.Log.AwaitPins(ctx) }
+func (db *DB) AwaitSnapshots(ctx context.Context) error { return db.log.AwaitPins(ctx) }

@@ -44,10 +44,9 @@ func (db *DB) drop(key []byte, lost *lostItem) (Commit, error) {
 	if !errors.Is(err, ErrNoLeader) {
 		return c, err
 	}
-	if member := db.member.Load(); member != nil {
-		if c = member.drop(key, lost); c != 0 {
-			db.noteDropped(key, lost.error)
-		}
+	c = db.dropAtLeader(key, lost)
+	if c != 0 {
+		db.noteDropped(key, lost.error)
 	}
 	return c, nil
 }
@@ -94,15 +93,7 @@ func (m *Member) drop(key []byte, lost *lostItem) Commit {
 
 // Health returns why the DB cannot do its work, or nil. It cannot once it has failed, while the
 // disk has not answered for five seconds, or while damage has it refuse all writes.
-func (db *DB) Health() error {
-	if err := cmp.Or(db.Err(), db.dir.Blocked()); err != nil || !db.dir.Guard.Slow() {
-		return err
-	}
-	if db.dir.Guard.OutOfFiles() {
-		return errors.New("no file descriptor is free")
-	}
-	return errors.New("the disk is full or does not answer")
-}
+func (db *DB) Health() error { return cmp.Or(db.Err(), db.space.Blocked(), db.dir.Health()) }
 
 // Scrub reads all the data on the disk, at up to the given bytes a second. It logs each damaged
 // file, and counts it in the statistic damaged_files. Damage does not make it fail.
@@ -110,13 +101,7 @@ func (db *DB) Scrub(ctx context.Context, bytesPerSecond int64) error {
 	const piece = 256 << 10
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	go func() {
-		select {
-		case <-db.space.Done():
-			cancel()
-		case <-ctx.Done():
-		}
-	}()
+	defer context.AfterFunc(db.space.Life(), cancel)()
 	limiter, owed := rate.NewLimiter(rate.Limit(max(1, bytesPerSecond)), piece), int64(0)
 	err := db.dir.Scrub(func(bytes int64) (err error) {
 		db.events.scrubbed.Add(uint64(bytes))
@@ -126,7 +111,7 @@ func (db *DB) Scrub(ctx context.Context, bytesPerSecond int64) error {
 		return cmp.Or(err, ctx.Err())
 	})
 	switch {
-	case db.space.Stopped():
+	case db.closing():
 		return ErrClosed
 	case err == nil:
 		db.scrubbedAt.Store(int64(db.Now()))

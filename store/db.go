@@ -25,6 +25,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/testhook"
 	"github.com/cairn-kv/cairn/store/internal/throttle"
 	"github.com/cairn-kv/cairn/store/internal/tier"
+	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
 const maxBatchSize = 1 << 20
@@ -34,6 +35,9 @@ type DB struct {
 	options  Options
 	id       string // tells this DB from any other
 	dir      *datadir.Dir
+	index    *pebble.DB  // only within dir.Use, or under the gate
+	log      *vlog.Store // every write goes through it
+	failure  *disk.Failure
 	commits  *commit.Pipeline
 	cas      commit.CAS
 	tier     *tier.Tier
@@ -46,7 +50,10 @@ type DB struct {
 	dropLog  rate.Sometimes
 
 	snapshots snapshots
-	member    atomic.Pointer[Member] // that it belongs to, once that has started
+
+	// dropAtLeader removes a damaged item when the commit log answers ErrNoLeader. It returns the
+	// commit of that, or 0.
+	dropAtLeader func(key []byte, lost *lostItem) Commit
 
 	archive  *archive.Archive // or nil
 	archiver atomic.Pointer[archive.Archiver]
@@ -88,32 +95,29 @@ var _ Ordered = (*DB)(nil)
 // A range change that a crash interrupted is still to be finished: either
 // protocol.NewServer or rangeops.Resume does that.
 func Open(path string, options Options) (*DB, error) {
-	db, err := open(path, options, openLocalLog)
+	db, err := open(path, options, false, openLocalLog)
 	if err != nil {
 		return nil, err
 	}
-	if err := db.startArchiver(nil); err != nil {
+	noGroup, always := func() string { return "" }, func() bool { return true }
+	if err := db.startArchiver(noGroup, always, nil); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	return db, nil
 }
 
 func openLocalLog(db *DB) (commit.Log, error) {
-	var stamp func(*pebble.Batch) error
-	if db.archive != nil {
-		stamper, err := archive.NewStamper(db.dir)
-		if err != nil {
-			return nil, err
-		}
-		stamp = stamper.Stamp
+	log := commit.NewLocal(db.commits, db.log, db.options.NoSync)
+	if db.archive == nil {
+		return log, nil
 	}
-	log := commit.NewLocal(db.commits, db.dir.Log, db.options.NoSync)
-	log.Stamp = stamp
-	return log, nil
+	stamper, err := archive.NewStamper(db.dir)
+	log.Stamp = stamper.Stamp
+	return log, err
 }
 
 // open calls openLog before anything else can use the DB.
-func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (*DB, error) {
+func open(path string, options Options, inGroup bool, openLog func(*DB) (commit.Log, error)) (*DB, error) {
 	options, err := options.withDefaults()
 	if err != nil {
 		return nil, err
@@ -122,7 +126,7 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 		return nil, errors.New("the data directory's path is empty")
 	}
 	db := &DB{
-		options: options, id: rand.Text(), dropLog: rate.Sometimes{First: 100, Interval: time.Second},
+		options: options, id: rand.Text(), space: space.NewMonitor(), dropLog: rate.Sometimes{First: 100, Interval: time.Second},
 		snapshots: snapshots{open: map[*snapshot]struct{}{}},
 	}
 	if db.archive, err = options.Archive.open(); err != nil {
@@ -134,36 +138,24 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 	if options.Evict {
 		db.reads = reads.New(options.readsMemory())
 	}
-	changed := make(chan struct{}, 1)
 	db.dir, err = datadir.Open(path, datadir.Config{
-		FS: testhook.Of(&options).FS, Budget: options.budget(), LogDir: options.LogDir, Member: options.member, Logger: options.Logger,
+		FS: testhook.Of(&options).FS, Budget: options.budget(), LogDir: options.LogDir, Member: inGroup, Logger: options.Logger,
 		OpenFiles: options.MaxOpenFiles, SegmentSize: options.SegmentSize, FilterSize: options.filterMemory(), Hold: options.Archive.Backlog, Now: func() int64 { return int64(db.Now()) },
-		OnChange: func() {
-			select {
-			case changed <- struct{}{}:
-			default:
-			}
-		},
+		OnChange: db.space.Wake, AdmitCommit: db.space.AdmitCommit, BeginStall: db.space.BeginStall,
 	})
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("data directory %q: %w", path, err), db.tier.Close())
 	}
+	db.index, db.log, db.failure = db.dir.DB, db.dir.Log, db.dir.Failure
 	// Pebble gives a batch of half a memtable a memtable of its own.
-	db.commits = commit.NewPipeline(db.dir.DB, db.dir.Guard, int(min(maxBatchSize, db.dir.Budget.Memtable()/8)), options.OnSync)
-	db.space = space.NewMonitor(space.Config{
-		Dir: db.dir, Evict: options.Evict, Follows: db.commits.Suspended, Logger: options.Logger, Wake: changed, OnMeasure: db.tune,
-	})
-	db.throttle.Reads, db.throttle.Urgent = db.tier.Reads, db.space.Short
-	if options.MaxDisk == 0 { // under a cap, room may not wait
-		db.dir.Guard.Pace(db.throttle.RestFromTable)
-	}
-	db.cas.Pipeline, db.counts = db.commits, tally.NewKeeper(db.recount)
+	db.commits = commit.NewPipeline(db.index, db.failure, int(min(maxBatchSize, db.dir.Budget.Memtable()/8)), options.OnSync)
+	db.cas.Pipeline = db.commits
+	db.counts = tally.NewKeeper(db.recount)
+	db.throttle.Reads = db.tier.Reads
+	db.dir.RestWith(func(worked time.Duration) { db.throttle.Rest(throttle.Tables, worked) })
 
-	backupAt, err := index.ReadNumber(db.dir.DB, record.BackupAtKey)
-	db.backupAt.Store(int64(backupAt))
-	if err = cmp.Or(err, db.disownArchive()); err == nil {
-		err = cmp.Or(db.skipReissuedCAS(), db.loadMetadata())
-	}
+	// Only a single server that archives goes on from the stamp that it has stored.
+	err = db.prepare(db.archive != nil && !inGroup)
 	if err == nil {
 		db.commits.Log, err = openLog(db)
 	}
@@ -173,41 +165,63 @@ func open(path string, options Options, openLog func(*DB) (commit.Log, error)) (
 	if parts := testhook.Of(&options).Parts; parts != nil {
 		*parts = testhook.Parts{Dir: db.dir, Commits: db.commits, Archiver: &db.archiver}
 	}
-	db.space.Start()
+	db.space.Start(space.Config{Dir: db.dir, Throttle: &db.throttle, Logger: options.Logger, Follows: db.commits.Suspended, OnMeasure: db.afterMeasuring})
 	return db, nil
+}
+
+// prepare makes the changes that come before any client's, and reads what a writer must know.
+func (db *DB) prepare(keepsStamp bool) error {
+	backupAt, err := index.ReadNumber(db.index, record.BackupAtKey)
+	if err != nil {
+		return err
+	}
+	db.backupAt.Store(int64(backupAt))
+	restored := db.dir.Restored()
+	if restored || !keepsStamp {
+		if err := archive.Disown(db.dir, restored); err != nil {
+			return err
+		}
+	}
+	if restored {
+		if err := db.skipReissuedCAS(); err != nil {
+			return err
+		}
+	}
+	return db.loadMetadata()
 }
 
 // skipReissuedCAS takes a restored store beyond the CAS values that the original went on to issue.
 func (db *DB) skipReissuedCAS() error {
-	fs := db.dir.Guard.FS
-	mark := fs.PathJoin(db.dir.Path, disk.RestoredFile)
-	if !disk.Exists(fs, mark) {
-		return nil
-	}
-	limit, err := index.ReadNumber(db.dir.DB, record.CASLimitKey)
+	limit, err := index.ReadNumber(db.index, record.CASLimitKey)
 	if err != nil {
 		return err
 	}
-	limit = commit.CASBeyond(limit, time.UnixMilli(int64(db.Now())))
-	err = db.dir.Log.Write(func(b *pebble.Batch) error { return index.PutNumber(b, record.CASLimitKey, limit) })
-	if err = cmp.Or(err, db.dir.Log.Sync()); err != nil {
+	if err := db.putNumberHere(record.CASLimitKey, commit.CASBeyond(limit, time.UnixMilli(int64(db.Now())))); err != nil {
 		return err
 	}
-	// In a group the limit may change only through the leader, so the mark must not come back.
-	return cmp.Or(fs.Remove(mark), disk.SyncDir(fs, db.dir.Path))
+	// In a group the limit may change only through the leader, so this must not be done again.
+	return db.dir.ForgetRestored()
+}
+
+// putNumberHere stores metadata durably. It bypasses the pipeline, and so reaches no other site.
+func (db *DB) putNumberHere(key string, n uint64) error {
+	if err := db.log.Write(func(b *pebble.Batch) error { return index.PutNumber(b, key, n) }); err != nil {
+		return err
+	}
+	return db.log.Sync()
 }
 
 // loadMetadata reads what a writer must know.
 func (db *DB) loadMetadata() error {
-	if err := db.cas.Load(db.dir.DB); err != nil {
+	if err := db.cas.Load(db.index); err != nil {
 		return err
 	}
-	flushAt, err := index.ReadNumber(db.dir.DB, record.FlushAtKey)
+	flushAt, err := index.ReadNumber(db.index, record.FlushAtKey)
 	if err != nil {
 		return err
 	}
 	db.flushAt.Store(int64(flushAt))
-	jobs, err := readJobs(db.dir.DB)
+	jobs, err := readJobs(db.index)
 	db.unfinished.Store(&jobs)
 	return err
 }
@@ -221,7 +235,7 @@ func (db *DB) Close() error {
 	if err := db.Err(); err != nil {
 		return err
 	}
-	db.dir.Guard.WaitAtMost(datadir.Patience)
+	db.dir.BeginClose()
 	db.space.Wait()
 	db.collecting.Lock()
 	defer db.collecting.Unlock()
@@ -236,6 +250,9 @@ func (db *DB) Close() error {
 	return errors.Join(cmp.Or(logErr, db.Err(), dirErr), db.tier.Close())
 }
 
+// closing reports whether Close has begun.
+func (db *DB) closing() bool { return db.space.Life().Err() != nil }
+
 // Wait implements Engine.
 func (db *DB) Wait(c Commit) error { return db.commits.Wait(uint64(c)) }
 
@@ -243,7 +260,7 @@ func (db *DB) Wait(c Commit) error { return db.commits.Wait(uint64(c)) }
 // for a minute. A full disk does that only once the ballast is used up. The DB then takes no
 // more writes, and some calls may never return, so the process should end. The next one
 // recovers every acknowledged write.
-func (db *DB) Failed() <-chan struct{} { return db.dir.Guard.Failed() }
+func (db *DB) Failed() <-chan struct{} { return db.failure.Done() }
 
 // Err returns why the DB has failed, or nil.
 func (db *DB) Err() error { return db.commits.Err() }

@@ -34,19 +34,19 @@ func (db *DB) AgeSnapshots() {
 	db.snapshots.mu.Lock()
 	defer db.snapshots.mu.Unlock()
 	for s := range db.snapshots.open {
-		s.taken = s.taken.Add(-snapshotPatience)
+		s.taken = s.taken.Add(-snapshotGrace)
 	}
 }
 
 // ChangeFlagsHere alters an item behind the back of the DB's group.
 func (db *DB) ChangeFlagsHere(key string) error {
 	var it record.Item
-	_, err := index.Get(db.dir.DB, []byte(key), &it, false)
+	_, err := index.Get(db.index, []byte(key), &it, false)
 	if it.Flags++; err != nil {
 		return err
 	}
-	if err := db.dir.Log.Load([]byte(key), &it); err != nil {
+	if err := db.log.Load([]byte(key), &it); err != nil {
 		return err
 	}
-	return db.dir.Log.Write(func(b *pebble.Batch) error { return index.Put(b, []byte(key), it.AppendHeader(nil), it.Value) })
+	return db.log.Write(func(b *pebble.Batch) error { return index.Put(b, []byte(key), it.AppendHeader(nil), it.Value) })
 }

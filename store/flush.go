@@ -97,11 +97,9 @@ func (db *DB) noteFlush(now Time, c uint64) error {
 	if db.events.flushes.Add(1)%flushesPerMemtable != 0 {
 		return nil
 	}
-	if !db.options.member { // a group's batch comes in its own time
-		if err := db.commits.Apply(c); err != nil {
-			return err
-		}
+	if err := db.commits.ApplyIfLocal(c); err != nil {
+		return err
 	}
-	_, err := db.dir.DB.AsyncFlush()
+	_, err := db.index.AsyncFlush()
 	return err
 }

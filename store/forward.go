@@ -10,6 +10,7 @@ import (
 
 	"github.com/cairn-kv/cairn/store/internal/forward"
 	"github.com/cairn-kv/cairn/store/internal/replica"
+	"github.com/cairn-kv/cairn/store/internal/space"
 )
 
 // maxLargeReplies is how many requests whose replies may be large a site has out with
@@ -114,7 +115,7 @@ func (m *Member) answerChange(c *Change, reply *forwardedReply) (err error) {
 func (m *Member) answersAtOnce(request forwarded) bool {
 	blind := request.Change != nil && request.Change.Blind() ||
 		len(request.Changes) > 0 && !slices.ContainsFunc(request.Changes, func(c Change) bool { return !c.Blind() })
-	return blind && !m.db.space.Short()
+	return blind && m.db.space.Writes() == space.Admit
 }
 
 // Write implements Engine. On a follower dst lacks the value after a refusal, a

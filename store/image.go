@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -36,9 +35,7 @@ func (db *DB) NoteBackup() error {
 	}
 	defer db.gate.RUnlock()
 	db.backupAt.Store(int64(now))
-	// This passes by the pipeline, since each site of a group has its own backups.
-	err = db.dir.Log.Write(func(b *pebble.Batch) error { return index.PutNumber(b, record.BackupAtKey, uint64(now)) })
-	return cmp.Or(err, db.dir.Log.Sync())
+	return db.putNumberHere(record.BackupAtKey, uint64(now))
 }
 
 // Image is the files of a data directory at rest. It maps each one's name in

@@ -12,7 +12,6 @@ import (
 
 	"github.com/cairn-kv/cairn/store/internal/commit"
 	"github.com/cairn-kv/cairn/store/internal/consensus"
-	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/forward"
 	"github.com/cairn-kv/cairn/store/internal/reads"
 	"github.com/cairn-kv/cairn/store/internal/replica"
@@ -116,13 +115,16 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 	if g.Listener == nil || g.Jobs == nil || g.Address == "" || g.Found && g.Replica || g.LogSize < 0 {
 		return nil, errors.New("a member needs an address, a listener and a job runner, and cannot found a group as a replica")
 	}
+	g.ElectionTimeout = cmp.Or(g.ElectionTimeout, DefaultElectionTimeout)
 	secure, err := g.Proof.config()
-	if g.ElectionTimeout = cmp.Or(g.ElectionTimeout, DefaultElectionTimeout); g.ElectionTimeout < MinElectionTimeout || g.ElectionTimeout > MaxElectionTimeout {
+	if g.ElectionTimeout < MinElectionTimeout || g.ElectionTimeout > MaxElectionTimeout {
 		err = fmt.Errorf("election timeout of %v is outside %v to %v", g.ElectionTimeout, MinElectionTimeout, MaxElectionTimeout)
 	}
 	m := &Member{address: g.Address, consistent: g.ConsistentReads, largeReplies: make(chan struct{}, maxLargeReplies)}
-	if options.NoSync, options.member = false, true; err == nil {
-		m.db, err = open(path, options, func(db *DB) (_ commit.Log, err error) {
+	options.NoSync = false
+	if err == nil {
+		m.db, err = open(path, options, true, func(db *DB) (_ commit.Log, err error) {
+			db.dropAtLeader = m.drop
 			m.replica, err = openReplica(db, g)
 			return m.replica, err
 		})
@@ -146,11 +148,10 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 		m.recent = reads.NewRecent()
 		go m.tellReads()
 	}
-	m.db.member.Store(m)
 	if err := m.db.dir.NoteGroup(m.group.Name()); err != nil {
 		m.db.options.Logger.Warn("cannot note the group in the directory's identity", "error", err.Error())
 	}
-	if err := m.db.startArchiver(m); err != nil {
+	if err := m.db.startArchiver(m.group.Name, m.Leads, m.leadersArchiveProgress); err != nil {
 		return nil, errors.Join(err, m.Close())
 	}
 	return m, nil
@@ -158,33 +159,13 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 
 func openReplica(db *DB, g GroupOptions) (*replica.Replica, error) {
 	logSize := cmp.Or(g.LogSize, min(DefaultLogSize, cmp.Or(db.options.MaxDisk/8, DefaultLogSize)))
+	s := site{db, g.Jobs}
 	return replica.Open(replica.Store{
-		Dir: db.dir, Pipeline: db.commits, Tier: db.tier, Writers: &db.gate,
-		OnLead:    db.loadMetadata,
-		OnResign:  func() { db.flushAt.Store(0) }, // it is for the leader to carry out
-		OnDelete:  func() { db.events.deletes.Add(1) },
-		OnFlush:   func(c uint64) error { return db.noteFlush(db.Now(), c) },
-		OnInstall: func() { db.events.flushes.Add(1) }, // the crawler has the old data to clear away
-		// This carries out a delayed flush that no request has met. If it fails, the next leader will.
-		Tick:   func() { _, _ = db.begin() },
-		Resume: func(e *replica.Epoch) { g.Jobs.Resume(e.Context, &epochEngine{DB: db, epoch: e}) },
-
-		Condition: db.condition, Archived: db.archiveProgress, Archives: db.archive != nil,
-		Snapshot: db.snapshotForHash, Now: func() int64 { return int64(db.Now()) }, VerifyEvery: g.VerifyEvery,
+		Dir: db.dir, Pipeline: db.commits, Tier: db.tier, Leader: s, Follower: s, Inspector: s, Archives: db.archive != nil, VerifyEvery: g.VerifyEvery,
 	}, consensus.Config{
 		DataDir: db.dir.Path, Address: g.Address, Listener: g.Listener, Found: g.Found, Join: g.Join, Replica: g.Replica,
 		Settings: g.Settings, LogSize: logSize, ElectionTimeout: g.ElectionTimeout, Logger: db.options.Logger, LogFS: testhook.Of(&db.options).FS,
 	})
-}
-
-// condition is replica.Store.Condition.
-func (db *DB) condition() (trouble string, atCap bool) {
-	if db.space.DiskFull() {
-		trouble = "its disk is full"
-	} else if err := db.Health(); err != nil {
-		trouble = err.Error()
-	}
-	return trouble, db.space.AtCap()
 }
 
 // Close implements Engine. A leader first hands over to another site, if it can.
@@ -193,7 +174,7 @@ func (m *Member) Close() error {
 		return ErrClosed
 	}
 	m.db.stopArchiver()
-	m.db.dir.Guard.WaitAtMost(datadir.Patience)
+	m.db.dir.BeginClose()
 	if err := m.replica.Leave(); err != nil {
 		m.db.space.Stop()
 		return err

@@ -78,8 +78,6 @@ type Options struct {
 	Clock func() time.Time
 
 	testHooks
-
-	member bool // of a group
 }
 
 type testHooks = testhook.Hidden

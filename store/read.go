@@ -117,7 +117,7 @@ func (db *DB) findCold(slot tier.Slot, key []byte, miss tier.Lookup, dst *Item, 
 		if err := db.commits.Apply(miss.Commit); err != nil {
 			return err
 		}
-		may, informed := db.dir.Log.MayHave(key)
+		may, informed := db.log.MayHave(key)
 		if !may {
 			return nil
 		}
@@ -130,7 +130,7 @@ func (db *DB) findCold(slot tier.Slot, key []byte, miss tier.Lookup, dst *Item, 
 			if err != nil || !f.found || !withValue || !stored.Live(int64(now)) {
 				return err
 			}
-			switch err := db.dir.Log.Load(key, &stored); {
+			switch err := db.log.Load(key, &stored); {
 			case vlog.IsGone(err) && stored.Place != tried:
 			case db.mayDrop(err):
 				return lostValue(err, &stored)

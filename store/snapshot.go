@@ -11,8 +11,8 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
-// snapshotPatience is how old a Snapshot may be while writes lack the room that it holds.
-const snapshotPatience = 2 * time.Second
+// snapshotGrace is how old a Snapshot may be while writes lack the room that it holds.
+const snapshotGrace = 2 * time.Second
 
 // Snapshot implements Ordered. Items that are live when it is taken stay live in it. It keeps
 // the room of what is removed meanwhile, so if writes run short of room, it is ended once it is
@@ -23,8 +23,8 @@ func (db *DB) Snapshot() (Snapshot, Commit, error) {
 		return nil, 0, err
 	}
 	var s *snapshot
-	err = db.withEveryWrite(func(pdb *pebble.DB, _ uint64) error {
-		s = db.newSnapshot(pdb, now)
+	err = db.withEveryWrite(func(*pebble.DB, uint64) error {
+		s = db.newSnapshot(now)
 		return nil
 	})
 	if err != nil {
@@ -35,9 +35,9 @@ func (db *DB) Snapshot() (Snapshot, Commit, error) {
 }
 
 // newSnapshot needs dir.Use.
-func (db *DB) newSnapshot(pdb *pebble.DB, now Time) *snapshot {
-	s := &snapshot{taken: time.Now(), pin: db.dir.Log.Pin(), written: db.commits.Written()}
-	s.view = view{db: db, index: pdb.NewSnapshot(), values: db.dir.Log.Values, now: now}
+func (db *DB) newSnapshot(now Time) *snapshot {
+	s := &snapshot{taken: time.Now(), pin: db.log.Pin(), written: db.commits.Written()}
+	s.view = view{db: db, index: db.index.NewSnapshot(), values: db.log.Values, now: now}
 	s.pin.Narrow()
 	db.snapshots.add(s)
 	return s
@@ -129,7 +129,7 @@ func (db *DB) endOldSnapshots() {
 	defer all.mu.Unlock()
 	var err error
 	for s := range all.open {
-		if time.Since(s.taken) < snapshotPatience || s.written == db.commits.Written() {
+		if time.Since(s.taken) < snapshotGrace || s.written == db.commits.Written() {
 			continue
 		}
 		if !s.ended.Swap(true) {

@@ -2,17 +2,17 @@ package store
 
 import (
 	"context"
+	"path/filepath"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
+	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/space"
 )
-
-// With more sublevels in L0 than this, compactions are too far behind to be throttled.
-const maxThrottledSublevels = 8
 
 // Usage is the disk space that a DB takes.
 type Usage struct {
@@ -26,10 +26,33 @@ type Usage struct {
 	// Crowded is set while room should be made under the cap. Slowed is set while that
 	// is so far behind that writes wait for it, and whenever Full is.
 	Crowded, Slowed bool
+
+	// Reclaim is what a compaction.Crawler should do about it.
+	Reclaim Reclaim
 }
 
+// Reclaim is a way to give room back.
+type Reclaim uint8
+
+// The ways to give room back.
+const (
+	ReclaimRoutinely     = Reclaim(space.Routine)     // there is no hurry
+	ReclaimSoon          = Reclaim(space.CollectSoon) // the cap is near, so collect every sparse segment
+	ReclaimAll           = Reclaim(space.CollectAll)  // writes are refused, so free all that is dead
+	ReclaimByEvicting    = Reclaim(space.Evict)       // evict, unless dead data is about to be freed
+	ReclaimByEvictingNow = Reclaim(space.EvictNow)    // writes are waiting, so evict at once
+)
+
 // Usage measures the DB's disk space.
-func (db *DB) Usage() Usage { return Usage(db.space.Measure()) }
+func (db *DB) Usage() Usage {
+	s := db.space.Measure()
+	return Usage{Tables: s.Tables, Logs: s.Log, Full: s.Full(), Crowded: s.Crowded, Slowed: s.Writes != space.Admit, Reclaim: Reclaim(s.Reclaim)}
+}
+
+// Allocated returns the bytes that the tables and the log take in a data directory, which need not be open.
+func Allocated(dir string) int64 {
+	return disk.Allocated(vfs.Default, filepath.Join(dir, disk.PebbleDir)) + disk.Allocated(vfs.Default, filepath.Join(dir, disk.LogDir))
+}
 
 // UsageChanged delivers a signal, to one receiver, after Usage has changed.
 func (db *DB) UsageChanged() <-chan struct{} { return db.space.Changed() }
@@ -42,27 +65,22 @@ func (db *DB) Cap() (maxDisk int64, evict bool) {
 // Busy reports whether clients are reading so much that other work should be throttled.
 func (db *DB) Busy() bool { return db.throttle.Busy() }
 
-// tune follows each measurement.
-func (db *DB) tune(m *pebble.Metrics, u space.Usage) {
-	db.dir.NoteSublevels(int(m.Levels[0].Sublevels))
-	if u.Full || u.Slowed && db.options.Evict {
+func (db *DB) afterMeasuring(s space.State) {
+	if s.EndSnapshots {
 		db.endOldSnapshots()
 	}
-	db.throttle.Behind.Store(m.Levels[0].Sublevels > maxThrottledSublevels || m.MemTable.Count > 2)
-	db.filters.Judge(db.dir.DB, int64(m.Table.Local.LiveSize), db.dir.Budget.Cache)
+	db.filters.Judge(db.index, s.Tables, db.dir.Budget.Cache)
 }
 
 // Compact rewrites the tables that hold span, without their dead entries.
 // Until it ends, the new tables take room beside the old.
 func (db *DB) Compact(ctx context.Context, span Span) error {
-	return db.withEveryWrite(func(pdb *pebble.DB, _ uint64) error {
+	return db.withEveryWrite(func(*pebble.DB, uint64) error {
 		lower, upper := record.Bounds(span.From, span.To)
 		if string(lower) >= string(upper) {
 			return nil
 		}
-		return db.throttle.Compacting(func() error {
-			return db.dir.Guard.Reclaiming(func() error { return damage.OfPebble(pdb.Compact(ctx, lower, upper, false)) })
-		})
+		return db.throttle.Compacting(func() error { return db.dir.Compact(ctx, lower, upper) })
 	})
 }
 
@@ -79,10 +97,9 @@ func (db *DB) Stored(span Span) (size int64, err error) {
 // TrimLogs moves every write so far into tables, so that a start has nothing to
 // replay, and gives back the room of the segments that hold no values.
 func (db *DB) TrimLogs(ctx context.Context) error {
-	err := db.withEveryWrite(func(*pebble.DB, uint64) error { return db.dir.Log.Trim(ctx) })
-	if err == nil && !db.Usage().Full {
-		db.dir.Guard.DropBallast() // measuring puts back as much as is needed now
-		db.Usage()
+	err := db.withEveryWrite(func(*pebble.DB, uint64) error { return db.log.Trim(ctx) })
+	if err == nil {
+		db.space.ShrinkBallast()
 	}
 	return err
 }

@@ -144,8 +144,8 @@ func (db *DB) ResetStats() {
 	db.tier.ResetStats()
 	e, c := &db.events, &db.commits.Stats
 	for _, n := range []*atomic.Uint64{
-		&e.reclaimed, &e.evicted, &e.evictedExpiring, &e.refused, &db.dir.Stalls.Count, &db.dir.Stalls.Micros,
-		&e.dropped, &e.scrubbed, &e.snapshotsEnded, &db.dir.Log.Moved, &db.space.SlowedMicros,
+		&e.reclaimed, &e.evicted, &e.evictedExpiring, &e.refused, &db.space.Stalls, &db.space.StallMicros,
+		&e.dropped, &e.scrubbed, &e.snapshotsEnded, &db.log.Moved, &db.space.SlowedMicros,
 		&e.expiredUnfetched, &e.evictedUnfetched, &e.evictedActive, &e.foundExpired, &e.sweeps, &e.checked,
 		&c.Batches, &c.Effects, &c.Syncs, &c.SyncMicros,
 	} {
@@ -240,15 +240,15 @@ func (db *DB) diskStats(l *statList) {
 	}
 	l.size("log_bytes", u.Logs)
 	l.size("log_dead_bytes", values-live)
-	l.count("log_moved_bytes", db.dir.Log.Moved.Load())
+	l.count("log_moved_bytes", db.log.Moved.Load())
 	l.count("write_slowdown_us", db.space.SlowedMicros.Load())
 	l.size("disk_free_bytes", db.space.Free())
 	l.choice("disk_full", u.Full, "1", "0")
 	l.count("store_no_space", db.events.refused.Load())
 	l.count("store_no_memory", db.events.refused.Load())
 	l.count("evictions", db.events.evicted.Load())
-	l.count("write_stalls", db.dir.Stalls.Count.Load())
-	l.count("write_stall_us", db.dir.Stalls.Micros.Load())
+	l.count("write_stalls", db.space.Stalls.Load())
+	l.count("write_stall_us", db.space.StallMicros.Load())
 	l.size("last_backup_time", Time(db.backupAt.Load()).Unix())
 	if jobs, err := db.Jobs(); err == nil {
 		l.size("range_changes_unfinished", int64(len(jobs)))

@@ -25,14 +25,14 @@ const (
 
 // Step implements Ordered. Reads go on while fn runs.
 func (db *DB) Step(fn func(Step) error) (Commit, error) {
-	noRoom := db.admit(0) // which matters only if fn puts
+	noRoom := db.space.AdmitWrite(0) // which matters only if fn puts
 	var made *survey
 	for surveysLeft := maxSurveys; ; surveysLeft-- {
 		s, start := &step{db: db, noRoom: noRoom, survey: made, surveysLeft: surveysLeft}, time.Now()
 		c, err := s.run(fn)
 		if made = s.wanted; made == nil {
 			if s.unfinished && err == nil {
-				db.throttle.Rest(time.Since(start))
+				db.throttle.Rest(throttle.Scans, time.Since(start))
 			}
 			return c, err
 		}
@@ -62,8 +62,8 @@ func (s *step) run(fn func(Step) error) (_ Commit, err error) {
 	if err != nil {
 		return 0, err
 	}
-	defer db.dir.Log.Pin().Release()
-	s.view, s.effects = view{index: db.dir.DB, values: db.dir.Log.Values, now: now, db: db, step: s}, db.dir.DB.NewBatch()
+	defer db.log.Pin().Release()
+	s.view, s.effects = view{index: db.index, values: db.log.Values, now: now, db: db, step: s}, db.index.NewBatch()
 	err = fn(s)
 	if s.wanted != nil {
 		db.surveys = append(db.surveys, s.wanted)
@@ -131,12 +131,11 @@ func (s *step) Amend(key []byte, it *Item, size int) error {
 	}
 	return s.store(key, it, func(header []byte) error {
 		switch {
-		case size >= vlog.LargeValue && !s.db.options.member:
+		case size >= vlog.LargeValue && s.db.commits.CarriesAmendments():
 			return index.Amend(s.effects, key, header)
 		case size == len(it.Value):
 			return index.Put(s.effects, key, header, it.Value)
 		}
-		// The entries of a group's log carry whole items, since each site has its own places.
 		var stored record.Item
 		_, err := index.Get(s.index, key, &stored, false)
 		if err == nil {
@@ -207,7 +206,7 @@ func (s *step) reserve(size int) error {
 		return nil
 	}
 	small := s.effects
-	s.effects, s.enlarged = s.db.dir.DB.NewBatchWithSize(largeStepBytes), true
+	s.effects, s.enlarged = s.db.index.NewBatchWithSize(largeStepBytes), true
 	if err := s.effects.Apply(small, nil); err != nil {
 		return err
 	}

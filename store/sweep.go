@@ -13,6 +13,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/reads"
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/tally"
+	"github.com/cairn-kv/cairn/store/internal/throttle"
 	"github.com/cairn-kv/cairn/store/internal/vlog"
 )
 
@@ -111,9 +112,9 @@ func (s *Sweep) Next() (Piece, error) {
 	err = db.withEveryWrite(func(pdb *pebble.DB, newest uint64) (err error) {
 		if seen = newest; s.result == nil && !s.partial {
 			s.result = &sweepResult{
-				tally.Count{Began: int64(now), Commit: seen}, db.commits.Written(), db.events.deletes.Load(), db.events.flushes.Load(), db.dir.Log.Logged(),
+				tally.Count{Began: int64(now), Commit: seen}, db.commits.Written(), db.events.deletes.Load(), db.events.flushes.Load(), db.log.Logged(),
 			}
-			s.live = db.dir.Log.BeginCount()
+			s.live = db.log.BeginCount()
 			db.sweepMissed.Store(false)
 			db.events.sweeps.Add(1)
 			db.events.sweeping.Store(true)
@@ -142,7 +143,7 @@ func (s *Sweep) Next() (Piece, error) {
 		db.events.sweeping.Store(false)
 		s.result = nil
 	} else if s.Evict == nil {
-		db.throttle.Rest(time.Since(start))
+		db.throttle.Rest(throttle.Scans, time.Since(start))
 	}
 	return piece, nil
 }
@@ -294,13 +295,13 @@ func (db *DB) Backlog() Backlog {
 	now := db.Now()
 	c := db.swept.Load()
 	if c == nil {
-		return Backlog{Any: true, Flushed: true, Logged: db.dir.Log.Logged()}
+		return Backlog{Any: true, Flushed: true, Logged: db.log.Logged()}
 	}
 	b := Backlog{
 		Items: c.Items, Expired: c.ExpiredBy(int64(now)),
 		Written: db.commits.Written() - c.written, Removed: db.events.deletes.Load() - c.deletes,
 		Flushed: db.flushDue(now) || db.events.flushes.Load() != c.flushes,
-		Logged:  db.dir.Log.Logged() - c.logged,
+		Logged:  db.log.Logged() - c.logged,
 	}
 	b.Any = b.Flushed || !c.Holds(db.commits.Newest(), int64(now)) || db.sweepMissed.Load()
 	return b

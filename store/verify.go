@@ -8,11 +8,9 @@ import (
 	"encoding/hex"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2"
-
 	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
-	"github.com/cairn-kv/cairn/store/internal/replica"
+	"github.com/cairn-kv/cairn/store/internal/throttle"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
@@ -48,22 +46,6 @@ func (m *Member) Verify(ctx context.Context) (Verification, error) {
 	return v, nil
 }
 
-// snapshotForHash is replica.Store.Snapshot.
-func (db *DB) snapshotForHash(now int64) replica.Hash {
-	var s *snapshot
-	err := db.dir.Use(func(pdb *pebble.DB) error {
-		s = db.newSnapshot(pdb, Time(now))
-		return nil
-	})
-	return func(ctx context.Context) (items uint64, sum string, _ error) {
-		if err != nil {
-			return 0, "", err
-		}
-		items, sum, err := s.hash(ctx)
-		return items, sum, cmp.Or(err, s.Close())
-	}
-}
-
 // hash covers the key and the header of each item that has not expired, and the size and the checksum of
 // its value. So it is the same wherever a site keeps a value, and need not read the log: the scrub
 // checks the values there against those checksums.
@@ -86,9 +68,7 @@ func (s *snapshot) hash(ctx context.Context) (items uint64, sum string, err erro
 			})
 			return cmp.Or(err, ctx.Err())
 		})
-		if db.options.MaxDisk == 0 { // under a cap, the room that the snapshot holds may not wait
-			db.throttle.Rest(time.Since(start))
-		}
+		db.throttle.Rest(throttle.HoldingRoom, time.Since(start))
 	}
 	return items, hex.EncodeToString(total.Sum(nil)[:16]), err
 }

@@ -20,7 +20,7 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 		return 0, ErrInvalid
 	}
 	if c.Op != OpDelete && c.Op != OpHold {
-		if err := db.admit(len(c.Key) + len(c.Value)); err != nil {
+		if err := db.space.AdmitWrite(len(c.Key) + len(c.Value)); err != nil {
 			return 0, db.refuse(err)
 		}
 	}
@@ -34,9 +34,8 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 	lock.Lock()
 	defer lock.Unlock()
 
-	// The entries of a group's log carry whole items, since each site has its own places.
 	amends := c.Op == OpTouch || c.Op == OpAmend
-	skipValue := c.SkipValue && c.ignoresValue() && (!amends || !db.options.member)
+	skipValue := c.SkipValue && c.ignoresValue() && (!amends || db.commits.CarriesAmendments())
 	var old finding
 	if !c.Blind() {
 		now = db.Now() // the item may have expired during the wait for the locks
@@ -78,18 +77,10 @@ func (db *DB) Write(c *Change, dst *Item) (Commit, error) {
 		db.events.deletes.Add(1)
 		return db.publish(slot, c.Key, nil, meta)
 	}
-	if amends && old.size >= vlog.LargeValue && !db.options.member {
+	if amends && old.size >= vlog.LargeValue && db.commits.CarriesAmendments() {
 		return db.amend(slot, c.Key, dst, meta, old)
 	}
 	return db.publish(slot, c.Key, dst, meta)
-}
-
-// admit returns why a write of size bytes must be refused, after any wait for room.
-func (db *DB) admit(size int) error {
-	if err := db.dir.Blocked(); err != nil {
-		return err
-	}
-	return db.space.AwaitRoom(size)
 }
 
 func (db *DB) refuse(err error) error {
@@ -104,7 +95,7 @@ func (db *DB) amend(slot tier.Slot, key []byte, it *Item, meta hot.Meta, old fin
 	// The item's latest write must have left the open batch, as index.Amend says.
 	err := cmp.Or(db.commits.Apply(uint64(old.commit)), db.commits.MakeRoom())
 	if err == nil { // the commit looks the item up too, and could not survive damage there
-		_, err = index.Get(db.dir.DB, key, new(record.Item), false)
+		_, err = index.Get(db.index, key, new(record.Item), false)
 	}
 	if err != nil {
 		return 0, err

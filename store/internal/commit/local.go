@@ -109,6 +109,12 @@ func (l *Local) Apply(c uint64) error {
 	return batch.Close()
 }
 
+// ApplyIfLocal implements Log.
+func (l *Local) ApplyIfLocal(c uint64) error { return l.Apply(c) }
+
+// CarriesAmendments implements Log.
+func (l *Local) CarriesAmendments() bool { return true }
+
 func (l *Local) isDurable(c uint64) bool { return c <= l.durable.Load() }
 
 // Sync implements Log.
@@ -185,7 +191,7 @@ func (l *Local) syncUnclaimed() {
 	l.mu.Lock()
 	l.armed = false
 	l.mu.Unlock()
-	_ = l.Sync(l.pipeline.Newest()) // a failure is kept and announced by the guard
+	_ = l.Sync(l.pipeline.Newest()) // a failure is kept and announced by disk.Failure
 }
 
 // StopTimer leaves writes that nobody waits for unsynced from now on.

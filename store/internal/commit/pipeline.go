@@ -41,6 +41,12 @@ type Log interface {
 	// Apply returns once Pebble shows commit c.
 	Apply(c uint64) error
 
+	// ApplyIfLocal is Apply if that needs only this machine. Otherwise the commit comes in its own time.
+	ApplyIfLocal(c uint64) error
+
+	// CarriesAmendments reports whether a batch may have an index.Amend in place of a whole item.
+	CarriesAmendments() bool
+
 	// Sync returns once commit c is durable.
 	Sync(c uint64) error
 
@@ -58,7 +64,7 @@ type Pipeline struct {
 	Stats Stats
 
 	db        *pebble.DB
-	guard     *disk.Guard // knows of failures
+	failure   *disk.Failure
 	onSync    func(time.Duration, int)
 	batchSize int
 
@@ -80,8 +86,8 @@ type Stats struct {
 
 // NewPipeline returns a Pipeline whose open batch is full at batchSize bytes.
 // onSync may be nil.
-func NewPipeline(db *pebble.DB, guard *disk.Guard, batchSize int, onSync func(took time.Duration, effects int)) *Pipeline {
-	return &Pipeline{db: db, guard: guard, onSync: onSync, batchSize: batchSize, open: newBatch(db), number: 1}
+func NewPipeline(db *pebble.DB, failure *disk.Failure, batchSize int, onSync func(took time.Duration, effects int)) *Pipeline {
+	return &Pipeline{db: db, failure: failure, onSync: onSync, batchSize: batchSize, open: newBatch(db), number: 1}
 }
 
 // newBatch reuses the buffer of a full batch that ends in a large value, which Pebble would not.
@@ -238,13 +244,13 @@ func (p *Pipeline) Suspended() bool {
 
 // Fail records the first failure, and returns it as Err does.
 func (p *Pipeline) Fail(cause error) error {
-	_ = p.guard.Fail(cause) // Err returns it
+	p.failure.Set(cause)
 	return p.Err()
 }
 
 // Err returns why nothing more can be written, or nil.
 func (p *Pipeline) Err() error {
-	if err := p.guard.Err(); err != nil {
+	if err := p.failure.Err(); err != nil {
 		return fmt.Errorf("write to disk failed: %w", err)
 	}
 	return nil

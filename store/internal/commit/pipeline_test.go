@@ -25,7 +25,7 @@ func newPipeline(t *testing.T) (*Pipeline, *countingLog) {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = db.Close() }) // nothing was written to it
-	p := NewPipeline(db, disk.NewGuard(fs, "", "", func() {}), 100, nil)
+	p := NewPipeline(db, disk.NewFailure(), 100, nil)
 	p.Log = log
 	return p, log
 }

@@ -39,8 +39,8 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
-// Patience is how long opening and closing wait for a full disk to have room.
-const Patience = 5 * time.Second
+// roomTimeout is how long opening and closing wait for a full disk to have room.
+const roomTimeout = 5 * time.Second
 
 const (
 	// A segment is 1/128 of the room, within these bounds. Eviction frees one at a time.
@@ -78,6 +78,11 @@ type Config struct {
 	// OnChange is called when the room that the directory takes has changed, or a
 	// write has found the disk full. It must not block.
 	OnChange func()
+
+	// AdmitCommit, if set, is called before each commit, and may hold it back. BeginStall, if set, is
+	// called when Pebble holds one back, and its result when that ends.
+	AdmitCommit func()
+	BeginStall  func() (end func())
 }
 
 // Dir is an open, locked data directory.
@@ -86,7 +91,7 @@ type Dir struct {
 	Budget      index.Budget // fitted to the size of the file system
 	SegmentSize int64
 	Guard       *disk.Guard
-	Stalls      Stalls
+	Failure     *disk.Failure // the Guard's
 
 	// These may be used directly only by those that end before Close. Others call Use.
 	// All writes go through Log.
@@ -131,19 +136,20 @@ func Open(path string, c Config) (d *Dir, err error) {
 		c.Budget.Room = min(c.Budget.Room, int64(usage.TotalBytes))
 	}
 	d = &Dir{Path: path, Budget: c.Budget, logger: c.Logger, Guard: disk.NewGuard(c.FS, dbPath, c.FS.PathJoin(path, disk.BallastDir), c.OnChange)}
+	d.Failure = d.Guard.Failure
 	d.Guard.WorkingRoom = c.Budget.MaxDisk / 5
 	if d.lock, err = pebble.LockDirectory(dbPath, d.Guard); err != nil {
 		return nil, lockError(dbPath, err)
 	}
-	d.Guard.WaitAtMost(Patience)
+	d.Guard.WaitAtMost(roomTimeout)
 	if err := d.prepare(c, format); err != nil {
 		return nil, errors.Join(err, d.lock.Close())
 	}
 	files, imageFiles := shareFiles(cmp.Or(c.OpenFiles, DefaultOpenFiles()))
 	d.imageFiles, d.imageShares = imageFiles, semaphore.NewWeighted(imageReaders)
-	options := c.Budget.Options(d.Guard, c.Logger, func(err error) { _ = d.Guard.Fail(err) }) // Err reports it
+	options := c.Budget.Options(d.Guard, c.Logger, d.Failure.Set)
 	options.Lock, options.ErrorIfNotExists = d.lock, format > 0
-	d.listen(options.EventListener, c.OnChange)
+	d.listen(options.EventListener, c)
 	options.EnsureDefaults()
 	d.options = options
 	if d.DB, err = d.openPebble(dbPath, options, files.Tables); err != nil {
@@ -153,7 +159,7 @@ func Open(path string, c Config) (d *Dir, err error) {
 	err = d.openLog(c, format, wal.Config{
 		FS: d.Guard, Dir: c.FS.PathJoin(path, disk.LogDir), SegmentSize: d.SegmentSize, OpenFiles: files.Segments, Now: c.Now, OnDamage: d.logDamage,
 	})
-	if err != nil && d.Guard.Err() != nil {
+	if err != nil && d.Failure.Err() != nil {
 		return nil, err // Pebble cannot be shut down safely
 	} else if err != nil {
 		return nil, errors.Join(err, d.DB.Close(), d.lock.Close())
@@ -228,16 +234,16 @@ func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
 	log.ActiveDir = d.logs.folder
 	d.Log, err = vlog.Open(vlog.Config{
 		DB: d.DB, Guard: d.Guard, Log: log, MaxReplay: min(maxReplay, c.Budget.Room/8), FilterSize: c.FilterSize, Hold: c.Hold,
-		OnChange: c.OnChange, Admit: d.Stalls.admit, Logger: c.Logger,
+		OnChange: c.OnChange, Admit: c.AdmitCommit, Logger: c.Logger,
 	})
 	if d.opened.Store(d.Log); err != nil || format == 0 || format == FormatVersion {
 		return err
 	}
 	c.Logger.Info("upgraded the data directory", "from_format", format, "to_format", FormatVersion)
 	if err := d.Log.Barrier(context.Background()); err != nil {
-		return d.Guard.Fail(err)
+		d.Failure.Set(err)
 	}
-	return nil
+	return d.Failure.Err()
 }
 
 // upgrade gives a log to a directory that is new, or of format 1.
@@ -278,9 +284,9 @@ func (d *Dir) openPebble(path string, options *pebble.Options, tables int) (*peb
 			_ = d.lock.Close() // the error from Open is the one to report
 			return nil, damage.OfPebble(err)
 		}
-		return db, d.Guard.Err()
-	case <-d.Guard.Failed():
-		return nil, d.Guard.Err()
+		return db, d.Failure.Err()
+	case <-d.Failure.Done():
+		return nil, d.Failure.Err()
 	}
 }
 
@@ -297,25 +303,52 @@ func (d *Dir) Use(fn func(*pebble.DB) error) error {
 // LogFolder returns where the log is written, if that is outside the directory.
 func (d *Dir) LogFolder() string { return d.logs.folder }
 
+// BeginClose bounds every wait for room from now on, so that the work that must end before Close can.
+func (d *Dir) BeginClose() { d.Guard.WaitAtMost(roomTimeout) }
+
+// Health returns why file operations are stuck, or nil.
+func (d *Dir) Health() error { return d.Guard.Slow() }
+
+// RestWith is disk.Pacer.RestWith.
+func (d *Dir) RestWith(rest func(worked time.Duration)) { d.Guard.Pacer.RestWith(rest) }
+
+// Compact rewrites the tables that have Pebble's keys from lower up to upper. It needs Use.
+func (d *Dir) Compact(ctx context.Context, lower, upper []byte) error {
+	return d.Guard.Reclaiming(func() error { return damage.OfPebble(d.DB.Compact(ctx, lower, upper, false)) })
+}
+
+// Restored reports whether a restore has made the directory, and ForgetRestored has not been called since.
+func (d *Dir) Restored() bool {
+	return disk.Exists(d.Guard, d.Guard.PathJoin(d.Path, disk.RestoredFile))
+}
+
+// ForgetRestored is durable.
+func (d *Dir) ForgetRestored() error {
+	if err := d.Guard.Remove(d.Guard.PathJoin(d.Path, disk.RestoredFile)); err != nil {
+		return err
+	}
+	return disk.SyncDir(d.Guard.FS, d.Path)
+}
+
 // Close first flushes, which spares the next start a replay, and the room for one. If
 // it cannot, the log has every write. After a failed write Pebble cannot be shut down
 // safely, so Close returns that failure and the directory stays locked.
 func (d *Dir) Close() error {
 	defer d.stopTicks()
-	d.Guard.WaitAtMost(Patience)
+	d.BeginClose()
 	d.life.Lock()
 	defer d.life.Unlock()
 	d.closed = true
-	if err := d.Guard.Err(); err != nil {
+	if err := d.Failure.Err(); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), roomTimeout)
 	defer cancel()
 	home, err := d.Log.Close(ctx)
-	if d.Guard.Err() != nil {
-		return d.Guard.Err()
+	if d.Failure.Err() != nil {
+		return d.Failure.Err()
 	}
-	if err = errors.Join(err, d.DB.Close(), d.Guard.Err()); err == nil && home {
+	if err = errors.Join(err, d.DB.Close(), d.Failure.Err()); err == nil && home {
 		err = d.logs.forget(d.Guard.FS, d.Path)
 	}
 	return errors.Join(err, d.lock.Close())

@@ -67,7 +67,7 @@ func assemble(ctx context.Context, path string, tables []string) error {
 	}
 	go func() {
 		db, err := OpenPebble(path, &pebble.Options{
-			FS:                 disk.Uninterrupted(vfs.Default),
+			FS:                 disk.Scratch(vfs.Default, path),
 			FormatMajorVersion: index.Format, DisableWAL: true, DisableAutomaticCompactions: true, DisableTableStats: true,
 			CacheSize: 1 << 20, MemTableSize: 256 << 10, Logger: disk.Logger{Log: hclog.NewNullLogger(), Fatal: report},
 		}, 0)

@@ -21,30 +21,33 @@ const (
 )
 
 // listen subscribes to Pebble's events. Pebble holds its lock while it reports most of them.
-func (d *Dir) listen(l *pebble.EventListener, onChange func()) {
+func (d *Dir) listen(l *pebble.EventListener, c Config) {
 	l.FlushEnd = func(info pebble.FlushInfo) {
 		if log := d.opened.Load(); log != nil {
 			log.Wake()
 		} else if disk.IsFull(info.Err) { // a start waits for its flush, which Pebble would retry for ever
-			_ = d.Guard.Fail(info.Err) // Open reports it
+			d.Failure.Set(info.Err)
 		}
-		onChange()
+		c.OnChange()
 	}
 	l.CompactionEnd = func(info pebble.CompactionInfo) {
 		if info.Err != nil && !disk.IsFull(info.Err) {
-			d.Guard.PauseCompactions(min(max(time.Second, failureRest*info.Duration), maxFailureRest))
+			d.Guard.Pacer.PauseCompactions(min(max(time.Second, failureRest*info.Duration), maxFailureRest))
 		}
-		onChange()
+		c.OnChange()
 	}
-	l.WriteStallBegin = func(pebble.WriteStallBeginInfo) { d.Stalls.begin() }
-	l.WriteStallEnd = d.Stalls.end
+	if c.BeginStall != nil {
+		var endStall func()
+		l.WriteStallBegin = func(pebble.WriteStallBeginInfo) { endStall = c.BeginStall() }
+		l.WriteStallEnd = func() { endStall() }
+	}
 	l.DataCorruption = func(info pebble.DataCorruptionInfo) {
 		e := damage.As(info.Details)
 		if e == nil {
 			e = damage.In(info.Path, info.Details.Error())
 		}
 		if d.noteDamagedTable(e) {
-			onChange()
+			c.OnChange()
 		} else {
 			time.Sleep(damagePause)
 		}
@@ -60,7 +63,7 @@ func (d *Dir) listen(l *pebble.EventListener, onChange func()) {
 			complain.Do(func() { d.logger.Error("background work failed", "error", err.Error()) })
 		default:
 			// Pebble would retry until writes stall for good.
-			_ = d.Guard.Fail(fmt.Errorf("cannot flush or compact the index: %w", err)) // Err reports it
+			d.Failure.Set(fmt.Errorf("cannot flush or compact the index: %w", err))
 		}
 	}
 }

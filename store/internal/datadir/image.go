@@ -211,7 +211,7 @@ func (r *Reader) Scan(from []byte, visit func(name, value []byte, it *record.Ite
 
 // NewTable begins a table that a store's Pebble can ingest.
 func (r *Reader) NewTable(path string) (*sstable.Writer, error) {
-	f, err := disk.Uninterrupted(vfs.Default).Create(path, vfs.WriteCategoryUnspecified)
+	f, err := disk.Scratch(vfs.Default, filepath.Dir(path)).Create(path, vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return nil, err
 	}

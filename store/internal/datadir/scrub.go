@@ -32,7 +32,9 @@ func (t *damagedTables) remove(path string) {
 	t.list = slices.DeleteFunc(t.list, func(e *damage.Error) bool { return e.Path == path })
 }
 
-func (t *damagedTables) first() *damage.Error {
+// DamagedTable returns one that is known to be damaged, or nil.
+func (d *Dir) DamagedTable() *damage.Error {
+	t := &d.damaged
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if len(t.list) == 0 {

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"syscall"
-	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -16,22 +14,22 @@ const (
 	maxPiece   = 4 << 20
 )
 
-// ballast is a folder of empty files with disk blocks reserved for them. Having
+// Ballast is a folder of empty files with disk blocks reserved for them. Having
 // no length, they cost a copy of the directory nothing.
 //
 // It is given up a piece at a time, smallest first, because whatever filled the
 // disk may well take all that Cairn frees and does not use at once.
-type ballast struct {
+type Ballast struct {
 	fs  vfs.FS
 	dir string
 
 	mu   sync.Mutex
-	size int64 // that KeepBallast has asked for, or 0 if any of that may be gone
+	size int64 // that Keep has asked for, or 0 if any of that may be gone
 }
 
 // release frees a piece, which an earlier process may have reserved. It reports
 // whether there was one beyond the number to keep.
-func (b *ballast) release(keep int) bool {
+func (b *Ballast) release(keep int) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.size = 0
@@ -39,36 +37,27 @@ func (b *ballast) release(keep int) bool {
 	return err == nil && len(names) > keep && b.fs.Remove(b.fs.PathJoin(b.dir, slices.Min(names))) == nil
 }
 
-// SpendBallast frees a piece for a write that has found the disk full under another Guard.
-func (g *Guard) SpendBallast() {
-	g.fullAt.Store(new(time.Now()))
-	g.onFull()
-	g.ballast.release(0)
-}
-
-// DropBallast frees all the reserved blocks.
-func (g *Guard) DropBallast() {
+// Drop frees all the reserved blocks.
+func (b *Ballast) Drop() {
 	for more := true; more; {
-		more = g.ballast.release(0)
+		more = b.release(0)
 	}
 }
 
-// KeepBallast reserves at least size bytes. It reports false if the disk has no
+// Keep reserves at least size bytes. It reports false if the disk has no
 // room for them. Where blocks cannot be reserved at all, there is no ballast.
-func (g *Guard) KeepBallast(size int64) bool {
-	b := &g.ballast
+func (b *Ballast) Keep(size int64) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if size <= b.size {
 		return true
 	}
 	err := b.fs.MkdirAll(b.dir, DirMode)
-	for i, piece, left := 0, int64(firstPiece), size; left > 0 && err == nil; i++ {
-		var f vfs.File
-		if f, err = b.fs.OpenReadWrite(b.fs.PathJoin(b.dir, fmt.Sprintf("%03d", i)), vfs.WriteCategoryUnspecified); err == nil {
-			err = errors.Join(f.Preallocate(0, min(piece, left)), f.Close())
-		}
-		left, piece = left-piece, min(2*piece, maxPiece)
+	piece := int64(firstPiece)
+	for i, left := 0, size; left > 0 && err == nil; i++ {
+		err = b.reserve(fmt.Sprintf("%03d", i), min(piece, left))
+		left -= piece
+		piece = min(2*piece, maxPiece)
 	}
 	if IsFull(err) {
 		return false
@@ -77,20 +66,15 @@ func (g *Guard) KeepBallast(size int64) bool {
 	return true
 }
 
-// Ballast returns the bytes that the file system has really reserved, for this process or an earlier
-// one. ZFS, for one, accepts the request and reserves nothing.
-func (g *Guard) Ballast() int64 {
-	b := &g.ballast
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	var found int64
-	names, _ := b.fs.List(b.dir) // what cannot be seen does not count
-	for _, name := range names {
-		if info, err := b.fs.Stat(b.fs.PathJoin(b.dir, name)); err == nil {
-			if system, ok := info.Sys().(*syscall.Stat_t); ok {
-				found += system.Blocks * 512
-			}
-		}
+func (b *Ballast) reserve(name string, size int64) error {
+	f, err := b.fs.OpenReadWrite(b.fs.PathJoin(b.dir, name), vfs.WriteCategoryUnspecified)
+	if err != nil {
+		return err
 	}
-	return found
+	err = repeatIfInterrupted(func() error { return f.Preallocate(0, size) })
+	return errors.Join(err, f.Close())
 }
+
+// Size returns the bytes that the file system has really reserved, for this process or an earlier
+// one. ZFS, for one, accepts the request and reserves nothing.
+func (b *Ballast) Size() int64 { return Allocated(b.fs, b.dir) }

@@ -1,15 +1,14 @@
 package disk
 
 import (
-	"bufio"
-	"cmp"
+	"errors"
 	"syscall"
-	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// file is a file that is being written.
+// file is a file beneath a Guard. The watchdog sees its reads and syncs, and its writes wait for room
+// if they are vital.
 type file struct {
 	vfs.File
 	guard *Guard
@@ -17,7 +16,7 @@ type file struct {
 }
 
 func (f *file) Write(p []byte) (written int, err error) {
-	err = f.guard.persist(f.vital, func() error {
+	err = f.guard.retry(f.vital, func() error {
 		n, err := f.File.Write(p[written:])
 		written += max(n, 0)
 		return err
@@ -26,11 +25,50 @@ func (f *file) Write(p []byte) (written int, err error) {
 }
 
 func (f *file) WriteAt(p []byte, offset int64) (n int, err error) {
-	err = f.guard.persist(f.vital, func() (err error) {
+	err = f.guard.retry(f.vital, func() (err error) {
 		n, err = f.File.WriteAt(p, offset)
 		return err
 	})
 	return n, err
+}
+
+func (f *file) ReadAt(p []byte, offset int64) (int, error) {
+	defer f.guard.watchdog.begin().Add(-1)
+	return f.File.ReadAt(p, offset)
+}
+
+func (f *file) Sync() error {
+	defer f.guard.watchdog.begin().Add(-1)
+	return f.File.Sync()
+}
+
+func (f *file) SyncData() error {
+	defer f.guard.watchdog.begin().Add(-1)
+	return repeatIfInterrupted(f.File.SyncData)
+}
+
+func (f *file) SyncTo(length int64) (fullSync bool, err error) {
+	defer f.guard.watchdog.begin().Add(-1)
+	err = repeatIfInterrupted(func() (err error) {
+		fullSync, err = f.File.SyncTo(length)
+		return err
+	})
+	return fullSync, err
+}
+
+func (f *file) Preallocate(offset, length int64) error {
+	return repeatIfInterrupted(func() error { return f.File.Preallocate(offset, length) })
+}
+
+// repeatIfInterrupted is for the system calls that Pebble makes without package os, which would repeat
+// them. On a network or FUSE file system, the signals of Go's scheduler can interrupt them. EINTR says
+// nothing of the data, so it is the only error after which a sync may be repeated.
+func repeatIfInterrupted(call func() error) error {
+	for {
+		if err := call(); !errors.Is(err, syscall.EINTR) {
+			return err
+		}
+	}
 }
 
 // Unguarded returns f as a file whose writes fail at once on a full disk.
@@ -44,39 +82,4 @@ func Unguarded(f vfs.File) vfs.File {
 // Truncate shortens a file, and reports whether it could.
 func Truncate(f vfs.File, size int64) bool {
 	return f.Fd() != vfs.InvalidFd && repeatIfInterrupted(func() error { return syscall.Ftruncate(int(f.Fd()), size) }) == nil
-}
-
-// tableFile gathers Pebble's writes of one block each, whose system calls would
-// otherwise be a third of the cost of a compaction.
-type tableFile struct {
-	vfs.File
-	buffer  *bufio.Writer
-	guard   *Guard
-	resumed time.Time
-}
-
-// tablePiece is how much of a table is written between rests.
-const tablePiece = 32 << 10
-
-func newTableFile(f vfs.File, g *Guard) *tableFile {
-	return &tableFile{f, bufio.NewWriterSize(f, 128<<10), g, time.Now()}
-}
-
-func (f *tableFile) Write(p []byte) (int, error) {
-	if rest := f.guard.rest.Load(); rest != nil && f.buffer.Buffered()%tablePiece+len(p) >= tablePiece {
-		(*rest)(time.Since(f.resumed))
-		f.resumed = time.Now()
-	}
-	return f.buffer.Write(p)
-}
-
-func (f *tableFile) Sync() error     { return cmp.Or(f.buffer.Flush(), f.File.Sync()) }
-func (f *tableFile) SyncData() error { return cmp.Or(f.buffer.Flush(), f.File.SyncData()) }
-func (f *tableFile) Close() error    { return cmp.Or(f.buffer.Flush(), f.File.Close()) }
-
-func (f *tableFile) SyncTo(length int64) (fullSync bool, err error) {
-	if err := f.buffer.Flush(); err != nil {
-		return false, err
-	}
-	return f.File.SyncTo(length)
 }

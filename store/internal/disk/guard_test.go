@@ -28,7 +28,7 @@ func TestOnlyAVitalWriteSpendsBallast(t *testing.T) {
 			return nil
 		})), ".", "ballast", func() {})
 		f, err := g.Create("file", category)
-		if err != nil || !g.KeepBallast(3*firstPiece) || pieces() != 2 {
+		if err != nil || !g.Ballast.Keep(3*firstPiece) || pieces() != 2 {
 			t.Fatalf("the ballast has %d pieces (%v)", pieces(), err)
 		}
 		_, err = f.WriteAt([]byte("x"), 0)
@@ -42,14 +42,14 @@ func TestWhatIsLeftOfTheBallastCounts(t *testing.T) {
 	dir := t.TempDir()
 	open := func() *Guard { return NewGuard(vfs.Default, dir, dir+"/ballast", func() {}) }
 	g := open()
-	if !g.KeepBallast(7 * firstPiece) {
+	if !g.Ballast.Keep(7 * firstPiece) {
 		t.Fatal("there is no room")
 	}
 	if first := new(syscall.Stat_t); syscall.Stat(dir+"/ballast/000", first) == nil && first.Blocks == 0 {
 		t.Skip("this file system reserves no blocks")
 	}
 	g.SpendBallast()
-	for _, left := range []int64{g.Ballast(), open().Ballast()} {
+	for _, left := range []int64{g.Ballast.Size(), open().Ballast.Size()} {
 		if left < 6*firstPiece || left >= 7*firstPiece {
 			t.Errorf("%d bytes are left", left)
 		}
@@ -57,14 +57,15 @@ func TestWhatIsLeftOfTheBallastCounts(t *testing.T) {
 }
 
 func TestFirstFailureIsKept(t *testing.T) {
-	g := NewGuard(vfs.NewMem(), ".", "ballast", func() {})
+	g := NewFailure()
 	for _, cause := range []error{syscall.EIO, syscall.EFBIG} {
-		if err := g.Fail(cause); !errors.Is(err, syscall.EIO) {
+		g.Set(cause)
+		if err := g.Err(); !errors.Is(err, syscall.EIO) {
 			t.Errorf("got %v", err)
 		}
 	}
 	select {
-	case <-g.Failed():
+	case <-g.Done():
 	default:
 		t.Error("the failure was not announced")
 	}
@@ -80,8 +81,8 @@ func must(t *testing.T, err error) {
 // A MemFS, like ZFS, accepts a request to reserve blocks and reserves none.
 func TestBallastThatReservesNothingCountsForNothing(t *testing.T) {
 	g := NewGuard(vfs.NewMem(), ".", "ballast", func() {})
-	if !g.KeepBallast(7*firstPiece) || g.Ballast() != 0 {
-		t.Errorf("the ballast counts for %d bytes", g.Ballast())
+	if !g.Ballast.Keep(7*firstPiece) || g.Ballast.Size() != 0 {
+		t.Errorf("the ballast counts for %d bytes", g.Ballast.Size())
 	}
 }
 
@@ -125,7 +126,7 @@ func TestLackOfDescriptorsIsNotBlamedOnTheDisk(t *testing.T) {
 	for range StuckTicks {
 		g.Tick()
 	}
-	if err := g.Err(); err == nil || !strings.Contains(err.Error(), "ulimit -n") {
+	if err := g.Failure.Err(); err == nil || !strings.Contains(err.Error(), "ulimit -n") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -153,7 +154,7 @@ func TestPebbleTellsAFlushFromACompaction(t *testing.T) {
 		events = append(events, event)
 	}
 	g := NewGuard(categoryFS{vfs.NewMem(), note}, "pebble", "ballast", func() {})
-	g.BeforeFlush(func() error {
+	g.Flushes.After(func() error {
 		note("the log is synced")
 		return nil
 	})

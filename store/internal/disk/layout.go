@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"path/filepath"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -137,4 +138,18 @@ func replace(fsys vfs.FS, path string, content io.Reader) error {
 func HasArchiveMarker(fsys vfs.FS, dir string) bool {
 	head, _ := ReadFile(fsys, fsys.PathJoin(dir, ArchiveFile), int64(len(ArchivePrefix))) // there is none if that fails
 	return string(head) == ArchivePrefix
+}
+
+// Allocated returns the bytes of the blocks that the files in a folder take. What cannot be seen
+// does not count.
+func Allocated(fsys vfs.FS, folder string) (size int64) {
+	names, _ := fsys.List(folder)
+	for _, name := range names {
+		if info, err := fsys.Stat(fsys.PathJoin(folder, name)); err == nil {
+			if system, ok := info.Sys().(*syscall.Stat_t); ok {
+				size += system.Blocks * 512
+			}
+		}
+	}
+	return size
 }

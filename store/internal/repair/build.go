@@ -53,28 +53,27 @@ func (j *job) build(dir string, found []*damage.Error) (err error) {
 	for _, e := range found {
 		j.report.foundAt(e.Path, e)
 	}
-	b := &builder{job: j, dir: dir, guard: disk.NewGuard(j.FS, dbPath, j.FS.PathJoin(dir, disk.BallastDir), func() {})}
-	b.guard.WaitAtMost(1) // for room
+	b := &builder{job: j, dir: dir, guard: disk.Scratch(j.FS, dbPath)}
 	// Pebble cannot survive a failure to write, so it runs on a goroutine that one stops for good.
 	done := make(chan error, 1)
 	go func() { done <- errors.Join(b.run(dbPath, found), j.report.close()) }()
 	select {
 	case err = <-done:
-	case <-b.guard.Failed():
+	case <-b.guard.Failure.Done():
 	}
-	return cmp.Or(b.guard.Err(), err)
+	return cmp.Or(b.guard.Failure.Err(), err)
 }
 
 func (b *builder) run(dbPath string, found []*damage.Error) (err error) {
 	files := datadir.ImageFiles(datadir.DefaultOpenFiles())
-	fail := func(err error) { _ = b.guard.Fail(err) } // build reports it
+	fail := b.guard.Failure.Set
 	options := index.Budget{Memory: 96 << 20, Cache: 32 << 20, Room: math.MaxInt64}.Options(b.guard, hclog.NewNullLogger(), fail)
 	options.EventListener.BackgroundError, options.L0StopWritesThreshold = fail, 24
 	if b.db, err = datadir.OpenPebble(dbPath, options, files.Tables); err != nil {
 		return err
 	}
 	defer func() {
-		if b.guard.Err() == nil {
+		if b.guard.Failure.Err() == nil {
 			err = errors.Join(err, b.db.Close())
 		}
 	}()

@@ -46,7 +46,7 @@ func (r *Replica) beginDigest(index uint64, now int64) {
 		d.cancel()
 	}
 	ctx, cancel := context.WithCancel(r.life)
-	hash := r.store.Snapshot(now)
+	hash := r.store.Inspector.Snapshot(now)
 	d.hashing, d.cancel = index, cancel
 	r.workers.Go(func() {
 		defer cancel()
@@ -80,10 +80,11 @@ func (r *Replica) recallDigest() {
 }
 
 func (m machine) Condition() consensus.Condition {
-	trouble, atCap := m.store.Condition()
+	c := m.store.Inspector.Condition()
 	m.digests.mu.Lock()
 	defer m.digests.mu.Unlock()
-	return consensus.Condition{Trouble: trouble, AtCap: atCap, Digest: m.digests.latest, Hashing: m.digests.hashing, Archived: m.store.Archived()}
+	c.Digest, c.Hashing = m.digests.latest, m.digests.hashing
+	return c
 }
 
 const digestCall = "digest"
@@ -93,7 +94,7 @@ func (r *Replica) proposeDigest(bool) uint64 {
 	if r.Leading() == nil {
 		return 0
 	}
-	index, _ := r.Group.Propose(digestEntry(r.store.Now())) // it is 0 after an error
+	index, _ := r.Group.Propose(digestEntry(r.store.Inspector.Now())) // it is 0 after an error
 	r.Group.Announce()
 	return index
 }
@@ -121,7 +122,7 @@ func (r *Replica) digestNowAndThen(e *Epoch) {
 		case <-time.After(wait):
 		}
 		c := r.Group.Condition()
-		age := time.Duration(r.store.Now()-c.Digest.Time) * time.Millisecond
+		age := time.Duration(r.store.Inspector.Now()-c.Digest.Time) * time.Millisecond
 		if (c.Digest.Index == 0 || age >= r.store.VerifyEvery || age < 0) && !hashing(r.Group.Status()) {
 			r.proposeDigest(true)
 		}

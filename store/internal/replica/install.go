@@ -40,6 +40,6 @@ func (m machine) Install(dir string) (err error) {
 		return err
 	}
 	m.jump(p)
-	m.store.OnInstall()
+	m.store.Follower.Installed()
 	return nil
 }

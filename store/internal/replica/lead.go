@@ -115,7 +115,7 @@ func (r *Replica) lead(term uint64) error {
 	r.epoch.Store(e)
 	r.takingOver.Store(false)
 	r.notify()
-	r.workers.Go(func() { r.store.Resume(e) })
+	r.workers.Go(func() { r.store.Leader.Resume(e) })
 	r.workers.Go(func() { r.digestNowAndThen(e) })
 	err = r.propose(e)
 	r.epoch.Store(nil)
@@ -130,9 +130,9 @@ var errDeposed = errors.New("another epoch has begun")
 // admitWrites reads what earlier leaders left, and lets writes in. Holding off the
 // writers keeps a write that began in an earlier epoch from ending in this one.
 func (r *Replica) admitWrites(start uint64) error {
-	r.store.Writers.Lock()
-	defer r.store.Writers.Unlock()
-	err := r.store.OnLead()
+	r.store.Leader.Lock()
+	defer r.store.Leader.Unlock()
+	err := r.store.Leader.Load()
 	if err != nil {
 		r.Group.Fail(err)
 	}
@@ -193,7 +193,7 @@ func (r *Replica) seal() (entry []byte, effects int, err error) {
 		return nil, 0, err
 	}
 	if r.store.Archives {
-		err = batch.LogData(record.TimeNote(r.store.Now()), nil)
+		err = batch.LogData(record.TimeNote(r.store.Inspector.Now()), nil)
 	}
 	entry = binary.BigEndian.AppendUint64(append(make([]byte, 0, 9+batch.Len()), batchEntry), number)
 	entry, effects = append(entry, batch.Repr()...), int(batch.Count())

@@ -96,7 +96,7 @@ func (m machine) applyBatch(p position, effects []byte) error {
 	m.store.Pipeline.MarkApplied(p.commit, source.Count())
 	m.notify()
 	if flushed {
-		return m.store.OnFlush(p.commit)
+		return m.store.Follower.Flushed(p.commit)
 	}
 	return nil
 }
@@ -118,7 +118,7 @@ func (m machine) invalidate(effects batchrepr.Reader, c uint64) (flushed bool, e
 			flushed = true
 		} else if key, ok := record.ItemKey(name); ok {
 			if _, err = t.Invalidate(t.Locate(key), key, write); kind == pebble.InternalKeyKindDelete {
-				m.store.OnDelete()
+				m.store.Follower.Deleted()
 			}
 		}
 	}
@@ -180,8 +180,8 @@ func (m machine) Checkpoint(ctx context.Context, format int) (string, func() err
 }
 
 func (m machine) HandOver(transfer func() error) error {
-	m.store.Writers.Lock()
-	defer m.store.Writers.Unlock()
+	m.store.Leader.Lock()
+	defer m.store.Leader.Unlock()
 	if _, err := m.store.Pipeline.ApplyAll(); err != nil {
 		return err
 	}

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"math"
-	"sync"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -27,6 +26,15 @@ func must(t *testing.T, err error) {
 	}
 }
 
+// idleStore has nothing to do about what a Replica tells it.
+type idleStore struct {
+	Leader
+	Follower
+}
+
+func (idleStore) Resign()    {}
+func (idleStore) Installed() {}
+
 // newMachine belongs to a Replica that is never started, so the test plays Raft.
 func newMachine(t *testing.T) machine {
 	m, stop := openMachine(t, t.TempDir())
@@ -43,7 +51,7 @@ func openMachine(t *testing.T, path string) (_ machine, stop func() error) {
 	must(t, err)
 	hot, err := tier.New(1 << 20)
 	must(t, err)
-	r, err := Open(Store{Dir: dir, Pipeline: commit.NewPipeline(dir.DB, dir.Guard, 1<<20, nil), Tier: hot, Writers: new(sync.Mutex), OnResign: func() {}, OnInstall: func() {}},
+	r, err := Open(Store{Dir: dir, Pipeline: commit.NewPipeline(dir.DB, dir.Failure, 1<<20, nil), Tier: hot, Leader: idleStore{}, Follower: idleStore{}},
 		consensus.Config{DataDir: dir.Path, Found: true, Logger: log})
 	must(t, err)
 	return machine{r}, func() error { return errors.Join(dir.Close(), hot.Close()) }

@@ -41,8 +41,8 @@ var (
 // ErrLeaderChanged is the outcome of a write that was lost with its leader, or may have been.
 var ErrLeaderChanged = fmt.Errorf("%w: the leader has changed", ErrUnconfirmed)
 
-// verdictPatience bounds the wait for a commit while the group has a leader.
-const verdictPatience = time.Minute
+// verdictTimeout bounds the wait for a commit while the group has a leader.
+const verdictTimeout = time.Minute
 
 // Store is the store that a Replica keeps in step with its group.
 type Store struct {
@@ -50,39 +50,54 @@ type Store struct {
 	Pipeline *commit.Pipeline
 	Tier     *tier.Tier
 
-	// Writers, while it is held, keeps all writers out.
-	Writers sync.Locker
+	Leader    Leader
+	Follower  Follower
+	Inspector Inspector
 
-	// OnLead reads what earlier leaders left, before this site takes writes. OnResign
-	// is called when it stops taking them, and must not block.
-	OnLead   func() error
-	OnResign func()
-
-	// These tell of what other sites did: removed an item, removed all in the given
-	// commit, and sent their data to replace this site's.
-	OnDelete  func()
-	OnFlush   func(c uint64) error
-	OnInstall func()
-
-	// Tick is called ten times a second, and may block.
-	Tick func()
-
-	// Resume finishes the jobs that earlier leaders left, within an Epoch of this site's.
-	Resume func(*Epoch)
-
-	// Condition gives those fields of a consensus.Condition. It must not block.
-	Condition func() (trouble string, atCap bool)
-
-	// Archived gives that field too. With Archives set, a leader notes its time in each batch.
-	Archived func() uint64
+	// Archives has a leader note its time in each batch.
 	Archives bool
-
-	// Snapshot takes one of what Pebble has, without the items that have expired by now.
-	Snapshot func(now int64) Hash
-	Now      func() int64
 
 	// VerifyEvery is how often a leader has the sites compare their items, or 0 for never.
 	VerifyEvery time.Duration
+}
+
+// Leader is the part of a store that decides writes, and so is at work only during an Epoch.
+type Leader interface {
+	// While it is locked, all writers are kept out.
+	sync.Locker
+
+	// Load reads what earlier leaders left, before this site takes writes.
+	Load() error
+
+	// Resume finishes the jobs that they left.
+	Resume(*Epoch)
+
+	// Tick does what has fallen due. It is called ten times a second, and may block.
+	Tick()
+
+	// Resign is called when this site stops taking writes. It must not block.
+	Resign()
+}
+
+// Follower is told of the changes that the store has not made itself.
+type Follower interface {
+	Deleted()
+	Flushed(c uint64) error
+
+	// Installed means that another site's data has replaced this one's.
+	Installed()
+}
+
+// Inspector tells the group how the store stands.
+type Inspector interface {
+	// Condition gives Trouble, AtCap and Archived. It must not block.
+	Condition() consensus.Condition
+
+	// Snapshot takes one of what Pebble has, without the items that have expired by now.
+	Snapshot(now int64) Hash
+
+	// Now is the store's time, in Unix milliseconds.
+	Now() int64
 }
 
 // Replica is one site's copy of a group's data.
@@ -168,7 +183,7 @@ func (r *Replica) every(work func()) {
 
 // syncData keeps the data from being far behind Raft's log after a crash.
 func (r *Replica) syncData() {
-	r.store.Tick()
+	r.store.Leader.Tick()
 	_ = r.store.Dir.Log.Sync() // wakeWaiters finds a failure
 }
 
@@ -229,7 +244,7 @@ func (r *Replica) Pending() {
 // Apply implements commit.Log. It returns once c has been made or lost.
 func (r *Replica) Apply(c uint64) error {
 	if c > r.Applied() {
-		r.Await(verdictPatience, func() bool { return c <= r.Applied() || r.stuck() })
+		r.Await(verdictTimeout, func() bool { return c <= r.Applied() || r.stuck() })
 	}
 	if c > r.Applied() {
 		return ErrNoLeader
@@ -237,13 +252,18 @@ func (r *Replica) Apply(c uint64) error {
 	return nil
 }
 
+// ApplyIfLocal implements commit.Log.
+func (r *Replica) ApplyIfLocal(uint64) error { return nil }
+
+// CarriesAmendments implements commit.Log. The entries carry whole items, since each site has its own places.
+func (r *Replica) CarriesAmendments() bool { return false }
+
 // stuck reports that this site has been behind for a while, and cannot write.
 func (r *Replica) stuck() bool {
 	if r.Group.Behind() < r.Group.Patience()/4 {
 		return false
 	}
-	trouble, _ := r.store.Condition()
-	return trouble != ""
+	return r.store.Inspector.Condition().Trouble != ""
 }
 
 // Sync implements commit.Log. It returns nil once c has been made.
@@ -271,7 +291,7 @@ func (r *Replica) Close() error { return r.Sync(r.store.Pipeline.Newest()) }
 // resign drops the effects that have not been proposed. It needs mu.
 func (r *Replica) resign() {
 	r.store.Pipeline.Suspend(ErrNoLeader)
-	r.store.OnResign()
+	r.store.Leader.Resign()
 }
 
 // jump publishes a position that is not the next batch: a new epoch, or another site's data.

@@ -5,8 +5,8 @@
 // asked for, and the writing of tables while any of those goes on. Go cannot give a
 // goroutine a low priority, so such work rests instead, after every millisecond or so.
 //
-// It runs at full speed while few clients are reading, and whenever writes depend on
-// it: while they are short of room, or compactions are far behind.
+// It runs at full speed while few clients are reading. Package space says which kinds of
+// it may rest, since writes can depend on them.
 package throttle
 
 import (
@@ -30,15 +30,22 @@ const (
 	workMemory = 250 * time.Millisecond
 )
 
+// Work is a set of kinds of background work.
+type Work uint32
+
+// The kinds of background work.
+const (
+	Scans       Work = 1 << iota // sweeps, range changes and bases
+	HoldingRoom                  // work that keeps room from coming back until it ends
+	Tables                       // flushes and compactions
+)
+
 // Throttle paces the background work of one store.
 type Throttle struct {
-	// Reads counts clients' reads so far, and Urgent reports whether writes are short of room.
-	Reads  func() uint64
-	Urgent func() bool
+	// Reads counts clients' reads so far.
+	Reads func() uint64
 
-	// Behind is set while compactions are too far behind to rest.
-	Behind atomic.Bool
-
+	mayRest    atomic.Uint32
 	compacting atomic.Int32
 	workedAt   atomic.Pointer[time.Time]
 
@@ -62,10 +69,19 @@ func (t *Throttle) judge(now time.Time, countReads func() uint64) (busy bool) {
 	return t.busy
 }
 
+// Allow lets the given kinds of work rest, and no others.
+func (t *Throttle) Allow(mayRest Work) { t.mayRest.Store(uint32(mayRest)) }
+
 // Rest follows a piece of background work. The caller holds nothing that a client needs.
-func (t *Throttle) Rest(worked time.Duration) {
-	t.workedAt.Store(new(time.Now()))
-	t.restIfBusy(worked)
+func (t *Throttle) Rest(kind Work, worked time.Duration) {
+	if kind != Tables {
+		t.workedAt.Store(new(time.Now()))
+	} else if at := t.workedAt.Load(); t.compacting.Load() == 0 && (at == nil || time.Since(*at) >= workMemory) {
+		return // these tables are the clients' own writes
+	}
+	if Work(t.mayRest.Load())&kind != 0 && t.Busy() {
+		time.Sleep(min(restFactor*worked, maxRest))
+	}
 }
 
 // Compacting runs a compaction that was asked for.
@@ -73,19 +89,6 @@ func (t *Throttle) Compacting(compact func() error) error {
 	t.compacting.Add(1)
 	defer t.compacting.Add(-1)
 	return compact()
-}
-
-// RestFromTable follows the writing of a piece of a table.
-func (t *Throttle) RestFromTable(worked time.Duration) {
-	if at := t.workedAt.Load(); !t.Behind.Load() && (t.compacting.Load() > 0 || at != nil && time.Since(*at) < workMemory) {
-		t.restIfBusy(worked)
-	}
-}
-
-func (t *Throttle) restIfBusy(worked time.Duration) {
-	if t.Busy() && !t.Urgent() {
-		time.Sleep(min(restFactor*worked, maxRest))
-	}
 }
 
 // Yield lets other goroutines and other threads run, if any are waiting. It is for

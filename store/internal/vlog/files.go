@@ -27,7 +27,7 @@ func (s *Store) tidyWhenWoken(ctx context.Context) {
 			return
 		case <-s.wake:
 		}
-		if err := s.tidy(); err != nil && s.config.Guard.Err() == nil {
+		if err := s.tidy(); err != nil && s.failure.Err() == nil {
 			complain.Do(func() { s.config.Logger.Error("cannot tidy the log", "error", err.Error()) })
 		}
 	}

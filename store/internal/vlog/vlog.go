@@ -60,7 +60,8 @@ type Config struct {
 // Store is a log and its index, open for writing.
 type Store struct {
 	Values
-	config Config
+	config  Config
+	failure *disk.Failure
 
 	// Moved counts the bytes that collection has appended again. The owner may zero it.
 	Moved atomic.Uint64
@@ -94,9 +95,9 @@ type Store struct {
 // Open replays the log into Pebble, and makes both writable. Its error names any
 // segment that is missing, or damaged in the part to replay.
 func Open(c Config) (_ *Store, err error) {
-	s := &Store{config: c, pins: map[*Pin]struct{}{}, dropped: map[uint64]uint64{}, wake: make(chan struct{}, 1)}
+	s := &Store{config: c, failure: c.Guard.Failure, pins: map[*Pin]struct{}{}, dropped: map[uint64]uint64{}, wake: make(chan struct{}, 1)}
 	s.hold.limit.Store(c.Hold)
-	c.Log.OnFailure = func(err error) { _ = c.Guard.Fail(err) } // others read it there
+	c.Log.OnFailure = s.failure.Set
 	if s.log, err = wal.Load(c.Log); err != nil {
 		return nil, err
 	}
@@ -107,7 +108,7 @@ func Open(c Config) (_ *Store, err error) {
 	if err != nil {
 		return nil, errors.Join(err, s.log.Close())
 	}
-	c.Guard.BeforeFlush(s.Sync)
+	c.Guard.Flushes.After(s.Sync)
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.janitor.Go(func() { s.tidyWhenWoken(ctx) })
@@ -138,7 +139,7 @@ func (s *Store) Write(fill func(*pebble.Batch) error) error {
 
 // commit needs commitMu.
 func (s *Store) commit(effects []byte) error {
-	if err := s.config.Guard.Err(); err != nil {
+	if err := s.failure.Err(); err != nil {
 		return err
 	}
 	r, err := s.log.Append(effects)
@@ -150,7 +151,8 @@ func (s *Store) commit(effects []byte) error {
 		}
 	}
 	if err != nil {
-		return s.config.Guard.Fail(err)
+		s.failure.Set(err)
+		return s.failure.Err()
 	}
 	if s.unflushed += int64(len(effects)); s.unflushed >= s.config.MaxReplay {
 		s.unflushed = 0
@@ -176,7 +178,7 @@ func (s *Store) commitAt(b *pebble.Batch, p wal.Position) error {
 }
 
 // Sync makes every commit so far durable.
-func (s *Store) Sync() error { return cmp.Or(s.config.Guard.Err(), s.log.Sync()) }
+func (s *Store) Sync() error { return cmp.Or(s.failure.Err(), s.log.Sync()) }
 
 // Flush moves every commit so far into tables, so that a start has nothing to replay.
 func (s *Store) Flush(ctx context.Context) error {
@@ -191,7 +193,7 @@ func (s *Store) Flush(ctx context.Context) error {
 
 // beginFlush needs commitMu.
 func (s *Store) beginFlush() (<-chan struct{}, error) {
-	if err := s.config.Guard.Err(); err != nil {
+	if err := s.failure.Err(); err != nil {
 		return nil, err
 	}
 	// A store that was never written stays without tables, which tells it from one that has lost a file.
@@ -208,11 +210,11 @@ func (s *Store) beginFlush() (<-chan struct{}, error) {
 func (s *Store) await(ctx context.Context, flushed <-chan struct{}) error {
 	select {
 	case <-flushed:
-	case <-s.config.Guard.Failed():
+	case <-s.failure.Done():
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return s.config.Guard.Err()
+	return s.failure.Err()
 }
 
 // Trim flushes, and gives back all of the log that holds no values.
@@ -250,5 +252,5 @@ func (s *Store) Close(ctx context.Context) (home bool, err error) {
 		return false, err
 	}
 	home = s.Trim(ctx) == nil && s.log.MoveHome(s.log.End().Segment) == nil
-	return home, cmp.Or(s.config.Guard.Err(), s.log.Close())
+	return home, cmp.Or(s.failure.Err(), s.log.Close())
 }
