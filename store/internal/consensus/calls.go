@@ -112,9 +112,10 @@ func ask[Q, A any](g *Group, address raft.ServerAddress, name string, question Q
 		return answer.Body, errors.Join(ErrNotSent, err)
 	}
 	defer time.AfterFunc(callTimeout, l.cut).Stop()
-	if err = client.Call(name+".Call", Message[Q]{question}, &answer); errors.As(err, new(rpc.ServerError)) {
+	switch err := client.Call(name+".Call", Message[Q]{question}, &answer); {
+	case errors.As(err, new(rpc.ServerError)):
 		return answer.Body, ErrUnknownCall // since no handler fails
-	} else if err != nil {
+	case err != nil:
 		l.cut()
 		return answer.Body, fmt.Errorf("lost the connection to the leader, %s", hostPort(address))
 	}

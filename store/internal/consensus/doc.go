@@ -17,11 +17,11 @@
 //   - A transfer of leadership can leave the leader refusing every write for good
 //     (hashicorp/raft#696). It is never asked for one: see Group.transfer.
 //   - A follower keeps a deposed leader's entries beneath a snapshot, and is then sent that
-//     snapshot for ever (hashicorp/raft#697). See logStore.setSnapshot and passOverSettled.
+//     snapshot for ever (hashicorp/raft#697). See logStore.setSnapshot and skipSnapshotEntries.
 //   - It saves a vote in two writes. After a crash between them, it grants the vote to the
 //     previous candidate without comparing logs (hashicorp/raft#661). See logStore.Set.
 //   - A follower commits entries beyond those that the request has shown to match. See
-//     passOverSettled.
+//     skipSnapshotEntries.
 //   - A deposed leader goes on reading its log for followers while its successor rewrites
 //     that log. See transport.AppendEntries.
 //   - A deposed leader sends heartbeats until it has saved the new term, which keeps the others
@@ -43,7 +43,7 @@
 //   - A vote carries the rest of the old leader's lease, in a field that Raft no longer reads.
 //   - The transport changes a request that reaches into the follower's snapshot, whose
 //     entries are committed and so match any leader's. It also cuts large entries into
-//     pieces, which are joined before Raft sees them.
+//     chunks, which are joined before Raft sees them.
 //   - On a leader, StoreLogs may return before the entries are durable. Raft is not told of
 //     any follower's copy until they are, so they cannot be committed before then.
 //   - A snapshot has no content, and Restore does nothing. The Machine keeps its state on

@@ -4,8 +4,6 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
-	"math"
 	"net"
 	"net/rpc"
 	"sync"
@@ -14,8 +12,6 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
-	"github.com/hashicorp/raft"
-	"golang.org/x/time/rate"
 )
 
 const (
@@ -103,7 +99,7 @@ type Group struct {
 	streams func(c net.Conn, revision int)
 
 	identity atomic.Pointer[identity]
-	tls      atomic.Pointer[tls.Config] // nil if sites prove nothing
+	tls      atomic.Pointer[tls.Config] // nil if sites do not authenticate each other
 	run      atomic.Pointer[run]        // nil until Start
 
 	life    context.Context // ends at Close
@@ -115,7 +111,7 @@ type Group struct {
 	changing     sync.Mutex // held to change identity or run
 	transferring sync.Mutex
 
-	epoch          time.Time    // what the durations below count from
+	openedAt       time.Time    // what the durations below count from
 	heardAt        atomic.Int64 // when this site last had a leader
 	grantedAt      atomic.Int64 // when it last counted toward a lease
 	othersLeaseEnd atomic.Int64 // as the votes for it have said
@@ -128,18 +124,10 @@ type Group struct {
 	claimant  atomic.Pointer[string]    // a member of some group that took this site for one
 	rivalAt   atomic.Pointer[time.Time] // when one last did so, while this site was in another
 
-	refused, differs, rivalled, stranded, slow rate.Sometimes
+	warnings warnings
 
 	linkMu sync.Mutex
 	link   *link
-}
-
-// run is one life of Raft. Taking a group over by force begins another.
-type run struct {
-	*raft.Raft
-	peers *transport
-	ctx   context.Context
-	stop  context.CancelFunc
 }
 
 // Open reads who this site is, and checks that against c. It changes nothing.
@@ -148,14 +136,11 @@ func Open(c Config, m Machine) (*Group, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &Group{config: c, machine: &machine{Machine: m}, calls: rpc.NewServer(), epoch: time.Now()}
+	g := &Group{config: c, machine: &machine{Machine: m}, calls: rpc.NewServer(), openedAt: time.Now()}
 	g.identity.Store(id)
-	for _, warning := range []*rate.Sometimes{&g.refused, &g.differs, &g.rivalled, &g.stranded, &g.slow} {
-		warning.Interval = time.Minute
-	}
 	g.life, g.stop = context.WithCancel(context.Background())
 	g.health, g.fail = context.WithCancelCause(context.Background())
-	Handle(g, orderCall, g.obey)
+	Handle(g, commandCall, g.execute)
 	Handle(g, readIndexCall, g.readIndex)
 	return g, nil
 }
@@ -172,7 +157,7 @@ func (g *Group) Start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if g.logs.settled.Load() > g.machine.Index() {
+	if g.logs.snapshotIndex() > g.machine.Index() {
 		return errors.New("its data is older than its replication log: move the directory aside, and join again")
 	}
 	g.machine.index.Store(g.machine.Index())
@@ -182,7 +167,7 @@ func (g *Group) Start(ctx context.Context) (err error) {
 	g.judgeRemoval()
 	g.every(Tick, g.watchLeader)
 	g.every(4*Tick, g.handOverInTrouble)
-	g.workers.Go(g.keepSurveying)
+	g.workers.Go(g.keepPolling)
 	g.workers.Go(g.keepTrimming)
 	return g.finishJoining(ctx)
 }
@@ -202,56 +187,6 @@ func pause(ctx context.Context, d time.Duration) error {
 	case <-time.After(d):
 		return nil
 	}
-}
-
-func (g *Group) raftConfig() *raft.Config {
-	c := raft.DefaultConfig()
-	c.LocalID, c.Logger = raft.ServerID(g.ID()), newRaftLogger(g.config.Logger)
-	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = g.config.ElectionTimeout, g.config.ElectionTimeout, g.config.ElectionTimeout
-	c.CommitTimeout, c.MaxAppendEntries = commitNews, entriesPerMessage
-	c.ShutdownOnRemove, c.NoSnapshotRestoreOnStart = false, true
-	// Raft would count entries. trim counts bytes.
-	c.SnapshotThreshold, c.TrailingLogs = math.MaxUint64, math.MaxUint64
-	return c
-}
-
-func (g *Group) startRaft() (err error) {
-	r := new(run)
-	r.ctx, r.stop = context.WithCancel(g.life)
-	r.peers = newTransport(r.ctx, g)
-	if g.identity.Load().Seizing {
-		err = g.finishSeizing(r.peers)
-	}
-	if err == nil {
-		r.Raft, err = raft.NewRaft(g.raftConfig(), g.machine, g.logs.cached, g.logs, snapshots{g}, r.peers)
-	}
-	if err != nil {
-		r.stop()
-		return errors.Join(fmt.Errorf("start replication: %w", err), r.peers.Close())
-	}
-	g.heardAt.Store(int64(g.now()))
-	g.lag.currentAt.Store(int64(g.now()))
-	r.peers.run.Store(r)
-	g.run.Store(r)
-	return nil
-}
-
-// await is future.Error, which never returns for some that a shutdown has overtaken.
-func (r *run) await(future raft.Future) error {
-	done := make(chan error, 1)
-	go func() { done <- future.Error() }()
-	select {
-	case err := <-done:
-		return err
-	case <-r.ctx.Done():
-		return raft.ErrRaftShutdown
-	}
-}
-
-func (r *run) shutdown() error {
-	stopped := r.Shutdown()
-	r.stop() // closes the connections that it may be waiting on
-	return stopped.Error()
 }
 
 // Close leaves the group running without this site.
@@ -285,7 +220,7 @@ func (g *Group) Failed() <-chan struct{} { return g.health.Done() }
 // Err returns the first failure, or nil.
 func (g *Group) Err() error { return context.Cause(g.health) }
 
-// Secure sets how sites prove themselves on the connections that are made from now on.
+// Secure sets how sites authenticate each other on the connections that are made from now on.
 func (g *Group) Secure(config *tls.Config) { g.tls.Store(config) }
 
 // ID names this site.
@@ -294,7 +229,7 @@ func (g *Group) ID() string { return g.identity.Load().Site }
 // Name names the group.
 func (g *Group) Name() string { return g.identity.Load().Group }
 
-func (g *Group) now() time.Duration { return time.Since(g.epoch) }
+func (g *Group) now() time.Duration { return time.Since(g.openedAt) }
 
 // Propose returns the Machine's result once a majority has entry on disk. After an
 // error it may still be committed.
@@ -319,3 +254,22 @@ func (g *Group) Remember(name string, value []byte) error { return g.logs.Set([]
 
 // Recall returns what Remember kept, or nil. It comes after Start.
 func (g *Group) Recall(name string) []byte { return g.logs.state.Load().Stable[name] }
+
+// signal wakes those who wait for something to change.
+type signal struct{ waiting atomic.Pointer[chan struct{}] }
+
+// next returns a channel that the next notify closes. Call it before looking.
+func (s *signal) next() <-chan struct{} {
+	for {
+		if c := s.waiting.Load(); c != nil {
+			return *c
+		}
+		s.waiting.CompareAndSwap(nil, new(make(chan struct{})))
+	}
+}
+
+func (s *signal) notify() {
+	if c := s.waiting.Swap(nil); c != nil {
+		close(*c)
+	}
+}

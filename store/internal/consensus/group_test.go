@@ -182,12 +182,13 @@ func TestCatchUpWaitsForWhatIsCommitted(t *testing.T) {
 }
 
 func TestFollowerIsCurrentOnlyWhileItKeepsUp(t *testing.T) {
+	t.Parallel()
 	g := loneGroup(t)
 	var err error
 	g.logs, err = createLogs(g)
 	must(t, err)
 	defer func() { must(t, g.logs.close()) }()
-	g.epoch, g.config.OnCurrent = time.Now(), func() {}
+	g.openedAt, g.config.OnCurrent = time.Now(), func() {}
 	g.run.Store(&run{Raft: new(raft.Raft)})
 	for _, step := range []struct {
 		name            string
@@ -208,7 +209,7 @@ func TestFollowerIsCurrentOnlyWhileItKeepsUp(t *testing.T) {
 		{"it is cut off while it is behind", 60, entryID{}, entryID{2, 11}, false},
 		{"it has caught up again", 0, entryID{3, 14}, entryID{3, 14}, true},
 	} {
-		g.epoch = g.epoch.Add(-step.seconds * time.Second)
+		g.openedAt = g.openedAt.Add(-step.seconds * time.Second)
 		if g.machine.last.Store(&step.applied); step.leader.term != 0 {
 			g.judgeLag(target{step.leader, g.now()})
 		}
@@ -219,6 +220,7 @@ func TestFollowerIsCurrentOnlyWhileItKeepsUp(t *testing.T) {
 }
 
 func TestVoteIsSavedInOneStep(t *testing.T) {
+	t.Parallel()
 	g := loneGroup(t)
 	l, err := createLogs(g)
 	must(t, err)

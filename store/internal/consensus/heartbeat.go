@@ -7,8 +7,8 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// sender is a site that has shown itself to be the leader of a term.
-type sender struct {
+// termLeader is a site that has shown itself to be the leader of a term.
+type termLeader struct {
 	term    uint64
 	address raft.ServerAddress
 }
@@ -20,7 +20,7 @@ func (t *transport) SetHeartbeatHandler(func(raft.RPC)) {}
 // write to the disk. Raft's main thread gets a copy, to restart its timer, and gets all the others.
 func (t *transport) heartbeat(message raft.RPC) {
 	request := message.Command.(*raft.AppendEntriesRequest)
-	t.hear(request)
+	t.noteLeader(request)
 	r := t.run.Load()
 	if r == nil || !r.follows(request.ID) || r.CurrentTerm() != request.Term {
 		message.RespChan <- t.askRaft(request)
@@ -58,35 +58,32 @@ func (t *transport) sendHeartbeat(to raft.Server, args *raft.AppendEntriesReques
 	}
 	err := t.send(to, args, resp)
 	if err == nil {
-		t.noteRoundTrip(to.ID, to.Address)
+		t.noteRoundTrip(to)
 	}
 	return err
 }
 
 // noteRoundTrip follows a heartbeat, and warns of a link that is too slow for the election timeout.
-func (t *transport) noteRoundTrip(id raft.ServerID, target raft.ServerAddress) {
+func (t *transport) noteRoundTrip(to raft.Server) {
 	const inARow = 3
 	g := t.group
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	took := g.now() - t.followers[id].askedAt
-	if t.slowBeats[id]++; took < g.config.ElectionTimeout/4 || t.followers[id].term == 0 {
-		t.slowBeats[id] = 0
-	} else if t.slowBeats[id] >= inARow {
-		g.slow.Do(func() {
-			g.config.Logger.Warn("a site is slow to answer: if that is the network, raise --election-timeout on every site to ten times the round trip",
-				"site", hostPort(target), "round_trip", took.Round(time.Millisecond).String())
-		})
+	f := t.followers[to.ID]
+	took := g.now() - f.askedAt
+	if took < g.config.ElectionTimeout/4 || f.term == 0 {
+		delete(t.slowBeats, to.ID)
+		return
+	}
+	t.slowBeats[to.ID]++
+	if t.slowBeats[to.ID] >= inARow {
+		g.warnings.log(g.config.Logger, "a site is slow to answer: if that is the network, raise --election-timeout on every site to ten times the round trip",
+			"site", hostPort(to.Address), "round_trip", took.Round(time.Millisecond).String())
 	}
 }
 
-func (r *run) follows(id []byte) bool {
-	_, leader := r.LeaderWithID()
-	return r.State() == raft.Follower && leader != "" && string(leader) == string(id)
-}
-
-// hear comes before a request from a leader is accepted, as the lease requires.
-func (t *transport) hear(request *raft.AppendEntriesRequest) {
+// noteLeader comes before a request from a leader is accepted, as the lease requires.
+func (t *transport) noteLeader(request *raft.AppendEntriesRequest) {
 	t.group.grantLease()
 	if r := t.run.Load(); r != nil && request.Term < r.CurrentTerm() {
 		return
@@ -94,13 +91,13 @@ func (t *transport) hear(request *raft.AppendEntriesRequest) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if request.Term >= t.latest.term {
-		t.latest = sender{request.Term, raft.ServerAddress(request.Addr)}
+		t.latest = termLeader{request.Term, raft.ServerAddress(request.Addr)}
 		t.group.heardAt.Store(int64(t.group.now()))
 	}
 }
 
 // latestLeader may be news to Raft, whose main thread may be waiting for the disk.
-func (t *transport) latestLeader() sender {
+func (t *transport) latestLeader() termLeader {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.latest
@@ -122,7 +119,8 @@ func (t *transport) repeat(l lane, send func()) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	_, running := t.lanes[l]
-	if t.lanes[l] = send; running {
+	t.lanes[l] = send
+	if running {
 		return
 	}
 	go func() {
@@ -136,7 +134,8 @@ func (t *transport) nextIn(l lane) func() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	next := t.lanes[l]
-	if t.lanes[l] = nil; next == nil {
+	t.lanes[l] = nil
+	if next == nil {
 		delete(t.lanes, l)
 	}
 	return next

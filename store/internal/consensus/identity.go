@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -64,7 +65,8 @@ func loadIdentity(c Config) (*identity, error) {
 		return nil, err
 	}
 	var id identity
-	switch err := json.Unmarshal(text, &id); {
+	err = json.Unmarshal(text, &id)
+	switch {
 	case id.Version > memberVersion:
 		return nil, fmt.Errorf("a newer release of Cairn made it a member (member format %d; this release has %d): upgrade Cairn", id.Version, memberVersion)
 	case err != nil, id.Version < 1, id.Site == "", id.Group == "", id.Sum != nil && *id.Sum != id.sum():
@@ -81,8 +83,24 @@ func replacedError(by string) error {
 	return fmt.Errorf("the site %q has taken this group over by force: move this data directory aside, and join that site with -O", by)
 }
 
-// amend changes the identity, durably. It needs g.changing, or Start to be running.
-func (g *Group) amend(change func(*identity)) error {
+// stopIfReplaced ends this site if the other says that its group has been taken over.
+func (g *Group) stopIfReplaced(theirs hello) {
+	name := g.Name()
+	if name == "" || !slices.Contains(theirs.Replaces, name) {
+		return
+	}
+	g.workers.Go(func() {
+		g.changing.Lock()
+		defer g.changing.Unlock()
+		if g.Name() == name {
+			err := g.changeIdentity(func(id *identity) { id.ReplacedBy = theirs.From })
+			g.Fail(errors.Join(replacedError(theirs.From), err))
+		}
+	})
+}
+
+// changeIdentity changes the identity, durably. It needs g.changing, or Start to be running.
+func (g *Group) changeIdentity(change func(*identity)) error {
 	id := *g.identity.Load()
 	change(&id)
 	id.Sum = new(id.sum())

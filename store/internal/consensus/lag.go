@@ -17,7 +17,7 @@ func (g *Group) applied() (last entryID) {
 	if p := g.machine.last.Load(); p != nil {
 		last = *p
 	}
-	if s := g.logs.state.Load().Snapshot; s != nil && s.Index > last.index {
+	if s := g.logs.snapshot(); s != nil && s.Index > last.index {
 		last = entryID{s.Term, s.Index}
 	}
 	// Raft does not show the Machine every kind of entry.
@@ -33,7 +33,7 @@ func (g *Group) applied() (last entryID) {
 
 // lag decides whether a follower is current, which it must be to serve.
 //
-// Each survey tells it how far the leader had committed when it asked. Once it has applied that
+// Each poll of the leader tells it how far that had committed when it asked. Once it has applied that
 // much, its data is as new as that question. It becomes current if the question was asked less
 // than half of Patience ago, and ceases to be if its data is older than that while it knows
 // of entries that it lacks. So a follower that is cut off stays as it was. A site is not current
@@ -77,19 +77,22 @@ func (g *Group) judgeLag(news ...target) {
 	l.targets = append(l.targets, news...)
 	// A leader that has committed nothing in its own term may not know what is committed.
 	for len(l.targets) > 0 && applied.term >= l.targets[0].term && applied.index >= l.targets[0].index {
-		l.asOf, l.targets = max(l.asOf, l.targets[0].askedAt), l.targets[1:]
+		l.asOf = max(l.asOf, l.targets[0].askedAt)
+		l.targets = l.targets[1:]
 		current = current || now-l.asOf <= allowed
 	}
-	if len(l.targets) > 0 && now-l.asOf > allowed {
-		current = false
-	}
-	if n := len(l.targets); n > 1 {
-		l.targets = append(slices.DeleteFunc(l.targets[:n-1], func(t target) bool { return now-t.askedAt > allowed }), l.targets[n-1:n]...)
+	if n := len(l.targets); n > 0 {
+		current = current && now-l.asOf <= allowed
+		// Reaching an old target would not make the site current. The newest says what it lacks.
+		newest := l.targets[n-1]
+		recent := slices.DeleteFunc(l.targets[:n-1], func(t target) bool { return now-t.askedAt > allowed })
+		l.targets = append(recent, newest)
 	}
 	if leading || g.Err() != nil {
 		current, l.targets = false, nil
 	}
-	if !l.current.Swap(current) && current {
+	wasCurrent := l.current.Swap(current)
+	if current && !wasCurrent {
 		g.config.OnCurrent()
 	}
 }
@@ -103,4 +106,56 @@ func (g *Group) lacking() uint64 {
 		return max(g.lag.targets[n-1].index, applied) - applied
 	}
 	return 0
+}
+
+const readIndexCall = "readIndex"
+
+// readQuestion comes from a site that was in Term after its reads had arrived.
+type readQuestion struct {
+	From string
+	Term uint64
+}
+
+// readIndex returns an index that no committed entry was beyond when the question came, or 0. With
+// three voters, the one that asks and the leader make a majority, so no other site need be asked.
+func (g *Group) readIndex(q readQuestion) uint64 {
+	term, leading := g.Leading()
+	if !leading || g.applied().term != term { // until then it does not know what is committed
+		return 0
+	}
+	if q.Term != term {
+		q.From = ""
+	}
+	index := g.run.Load().CommitIndex()
+	g.Announce()
+	if !g.confirm(term, q.From) {
+		return 0
+	}
+	return index
+}
+
+// CatchUp returns once this follower has applied every entry that was committed before the call. It
+// makes one attempt, and fails with ErrUnknownCall if the leader is of release 0.1.0.
+func (g *Group) CatchUp() error {
+	index, err := Ask[readQuestion, uint64](g, readIndexCall, readQuestion{g.ID(), g.run.Load().CurrentTerm()})
+	if err != nil {
+		return err
+	}
+	if index == 0 {
+		return ErrNotSent
+	}
+	// The index stays valid whoever leads, and asking again would only give a later one.
+	for start := g.now(); ; {
+		progress := g.machine.progress.next()
+		if g.applied().index >= index {
+			return g.Err()
+		}
+		if max(g.now()-start, g.Behind()) > g.Patience() || g.life.Err() != nil {
+			return errBehind
+		}
+		select {
+		case <-progress:
+		case <-time.After(Tick / 5): // some entries pass the Machine by
+		}
+	}
 }

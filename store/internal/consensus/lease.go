@@ -6,8 +6,6 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
-
-	"github.com/hashicorp/raft"
 )
 
 // Lease is how long a leader may serve reads after a majority last heard it. It is the same on
@@ -73,7 +71,7 @@ func (g *Group) InTouch(term uint64) bool {
 // majorityHeard returns the latest time such that a majority has accepted messages of the term that
 // were sent at that time or later. This site, and the witness if there is one, count for any time.
 func (g *Group) majorityHeard(term uint64, witness string) (at time.Duration, leading bool) {
-	if current, leading := g.Leading(); !leading || current != term {
+	if !g.leadsIn(term) {
 		return 0, false
 	}
 	var asked []time.Duration
@@ -87,9 +85,10 @@ func (g *Group) majorityHeard(term uint64, witness string) (at time.Duration, le
 			asked = append(asked, math.MinInt64/2)
 		}
 	}
-	if slices.Sort(asked); len(asked) == 0 {
+	if len(asked) == 0 {
 		return 0, false
 	}
+	slices.Sort(asked)
 	return asked[(len(asked)-1)/2], true
 }
 
@@ -116,8 +115,4 @@ func (g *Group) confirm(term uint64, witness string) bool {
 			return false
 		}
 	}
-}
-
-func (g *Group) voters() []raft.Server {
-	return slices.DeleteFunc(slices.Clone(g.servers()), func(s raft.Server) bool { return s.Suffrage != raft.Voter })
 }

@@ -33,7 +33,7 @@ func readContent(t *testing.T, l *logStore) content {
 	t.Helper()
 	term, err := l.GetUint64([]byte("term"))
 	must(t, err)
-	c := content{term: term, snapshot: l.settled.Load()}
+	c := content{term: term, snapshot: l.snapshotIndex()}
 	for i, last := l.index.bounds(); i != 0 && i <= last; i++ {
 		entry := new(raft.Log)
 		must(t, l.GetLog(i, entry))
@@ -73,23 +73,23 @@ func randomEntry(random *rand.Rand, index uint64) *raft.Log {
 // change does something that Raft or a trim might, to both c and l.
 func (c *content) change(random *rand.Rand, l *logStore) error {
 	last := c.last()
-	unsettled := c.snapshot + 1 + random.Uint64N(last-c.snapshot+1)
+	afterSnapshot := c.snapshot + 1 + random.Uint64N(last-c.snapshot+1)
 	switch random.IntN(16) {
 	case 0:
 		c.term++
 		return l.SetUint64([]byte("term"), c.term)
 	case 1, 2:
-		c.remove(unsettled, last)
-		return l.DeleteRange(unsettled, last)
+		c.remove(afterSnapshot, last)
+		return l.DeleteRange(afterSnapshot, last)
 	case 3:
-		c.snapshot = unsettled - 1
+		c.snapshot = afterSnapshot - 1
 		return l.setSnapshot(raft.SnapshotMeta{Index: c.snapshot}, false)
 	case 4:
 		upTo := c.snapshot - min(c.snapshot, random.Uint64N(5))
 		c.remove(0, upTo)
 		return l.dropUpTo(upTo)
 	case 5:
-		c.snapshot = unsettled + random.Uint64N(2)
+		c.snapshot = afterSnapshot + random.Uint64N(2)
 		c.remove(0, c.snapshot)
 		return l.setSnapshot(raft.SnapshotMeta{Index: c.snapshot}, true)
 	}
@@ -117,6 +117,7 @@ func cutPower(fs *vfs.MemFS, random *rand.Rand) *vfs.MemFS {
 
 // One time in four the process ends at a failed sync instead, and the power stays on.
 func TestPowerCutLeavesEachChangeWholeOrUnmade(t *testing.T) {
+	t.Parallel()
 	random := rand.New(rand.NewPCG(1, 0))
 	config, fs := Config{DataDir: t.TempDir(), LogSize: 32 << 10}, vfs.NewCrashableMem()
 	open, cache := createLogs, new(disktest.PageCache)
@@ -161,6 +162,7 @@ func TestPowerCutLeavesEachChangeWholeOrUnmade(t *testing.T) {
 }
 
 func TestStartTellsATornEndFromDamage(t *testing.T) {
+	t.Parallel()
 	const entries = 20
 	whole := loneGroup(t)
 	l, err := createLogs(whole)
@@ -201,6 +203,7 @@ func TestStartTellsATornEndFromDamage(t *testing.T) {
 }
 
 func TestLogWaitsForRoomAndStopsAtOtherFailures(t *testing.T) {
+	t.Parallel()
 	var fault atomic.Pointer[syscall.Errno]
 	g := groupWith(t, Config{DataDir: t.TempDir(), LogFS: errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if err := fault.Load(); err != nil && (op.Kind == errorfs.OpCreate || op.Kind == errorfs.OpFileWriteAt) {

@@ -98,11 +98,6 @@ func withChecksum(line []byte) []byte {
 	return fmt.Appendf(nil, "%s\n%08x\n", line, wal.Checksum(line))
 }
 
-func encodeState(s *logState) ([]byte, error) {
-	line, err := json.Marshal(s)
-	return withChecksum(line), err
-}
-
 func readState(fs vfs.FS, path string) (*logState, error) {
 	text, err := disk.ReadFile(fs, path, math.MaxInt64)
 	if errors.Is(err, os.ErrNotExist) {
@@ -111,7 +106,8 @@ func readState(fs vfs.FS, path string) (*logState, error) {
 		return nil, err
 	}
 	s := new(logState)
-	if line, _, _ := bytes.Cut(text, []byte("\n")); !bytes.Equal(text, withChecksum(line)) || json.Unmarshal(line, s) != nil {
+	line, _, _ := bytes.Cut(text, []byte("\n"))
+	if !bytes.Equal(text, withChecksum(line)) || json.Unmarshal(line, s) != nil {
 		return nil, damage.In(path, "its checksum does not match")
 	}
 	return s, nil

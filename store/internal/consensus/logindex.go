@@ -58,10 +58,12 @@ func (x *logIndex) add(r wal.Record, first uint64, entries []*raft.Log) {
 	case first <= x.last:
 		x.points, x.last = x.points[:x.pointOf(first-1)+1], first-1
 	}
-	x.total, x.next = x.total+recordOverhead, wal.Position{}
+	x.total += recordOverhead
+	x.next = wal.Position{}
 	for _, entry := range entries {
 		if n := len(x.points); !follows || n == 0 || x.total-x.points[n-1].before >= x.spacing {
-			x.points, follows = append(x.points, point{entry.Index, r.Start(), x.total}), true
+			x.points = append(x.points, point{entry.Index, r.Start(), x.total})
+			follows = true
 		}
 		x.first, x.last, x.next = x.points[0].index, entry.Index, r.End
 		x.total += int64(entryHeader + len(entry.Data))

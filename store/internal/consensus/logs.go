@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/binary"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -41,14 +42,13 @@ var errLogClosed = errors.New("the replication log is closed")
 //     whole segments, after the state has ceased to name them.
 //   - A start reads every segment, to check it and to build the index.
 //
-// Locks are taken in this order: life, stateMu, appendMu.
+// Locks are taken in this order: closeMu, stateMu, appendMu.
 type logStore struct {
 	group    *Group
 	dir      string
 	guard    *disk.Guard
 	cached   *raft.LogCache // what Raft is given
 	appended atomic.Int64   // bytes since the latest trim
-	settled  atomic.Uint64  // the index of the latest snapshot
 	index    logIndex
 	grown    chan struct{} // a trim is due
 
@@ -61,8 +61,8 @@ type logStore struct {
 
 	appendMu sync.Mutex // held from an append until the index has it
 
-	life sync.RWMutex // exclusive for close
-	log  *wal.Log
+	closeMu sync.RWMutex // shared by every use of log
+	log     *wal.Log
 }
 
 // createLogs makes an empty log, in place of any that is there.
@@ -138,7 +138,7 @@ func (l *logStore) load() error {
 	if err != nil {
 		return err
 	}
-	l.publish(state)
+	l.state.Store(state)
 	if l.log, err = wal.Load(l.walConfig()); err != nil {
 		return err
 	}
@@ -171,19 +171,19 @@ func (l *logStore) decode(r wal.Record) (first uint64, entries []*raft.Log, err 
 }
 
 func (l *logStore) close() error {
-	l.life.Lock()
-	defer l.life.Unlock()
-	log := l.log
-	if l.log = nil; log == nil {
+	l.closeMu.Lock()
+	defer l.closeMu.Unlock()
+	if l.log == nil {
 		return nil
 	}
-	return log.Close()
+	defer func() { l.log = nil }()
+	return l.log.Close()
 }
 
 // use runs fn unless the log is closed, and makes any failure of it final.
 func (l *logStore) use(fn func() error) error {
-	l.life.RLock()
-	defer l.life.RUnlock()
+	l.closeMu.RLock()
+	defer l.closeMu.RUnlock()
 	if l.log == nil {
 		return errLogClosed
 	}
@@ -212,15 +212,15 @@ func (l *logStore) GetLog(index uint64, entry *raft.Log) error {
 		}
 		var first uint64
 		var entries []*raft.Log
-		var damage error
+		var damaged error
 		r, err := l.log.Seek(from, func(r wal.Record) bool {
-			first, entries, damage = l.decode(r)
-			return damage != nil || first <= index && index-first < uint64(len(entries))
+			first, entries, damaged = l.decode(r)
+			return damaged != nil || first <= index && index-first < uint64(len(entries))
 		})
 		if wal.IsMissing(err) && from.Segment < l.state.Load().FirstSegment {
 			return raft.ErrLogNotFound // it has just been trimmed
 		}
-		if err := cmp.Or(err, damage); err != nil {
+		if err := cmp.Or(err, damaged); err != nil {
 			return err
 		}
 		l.index.noteRead(r, first)
@@ -256,10 +256,11 @@ func (l *logStore) storeAhead(entry *raft.Log) error {
 	if err := l.awaitDurable(entry.Index); err != nil {
 		return err
 	}
-	if err := l.write(func() error { return l.append(entry.Index, []*raft.Log{entry}, func() error { return nil }) }); err != nil {
+	if err := l.write(func() error { return l.append(entry.Index, []*raft.Log{entry}, false) }); err != nil {
 		return err
 	}
-	p := &pendingSync{entry.Index, sync.OnceValue(func() error { return l.write(func() error { return l.log.Sync() }) })}
+	syncLog := func() error { return l.log.Sync() } // l.log may be read only within write
+	p := &pendingSync{entry.Index, sync.OnceValue(func() error { return l.write(syncLog) })}
 	l.ahead.Store(p)
 	go func() { _ = p.wait() }() // a failure of the log ends the site
 	return nil
@@ -295,11 +296,11 @@ func (l *logStore) DeleteRange(from, to uint64) error {
 
 // replaceFrom makes entries the end of the log, from the index first on.
 func (l *logStore) replaceFrom(first uint64, entries []*raft.Log) error {
-	return l.write(func() error { return l.append(first, entries, l.log.Sync) })
+	return l.write(func() error { return l.append(first, entries, true) })
 }
 
-// append calls settle before anyone can read the entries.
-func (l *logStore) append(first uint64, entries []*raft.Log, settle func() error) error {
+// append adds a record. If durable is set, it syncs that before anyone can read the entries.
+func (l *logStore) append(first uint64, entries []*raft.Log, durable bool) error {
 	body, err := encodeRecord(first, entries)
 	if err != nil {
 		return err
@@ -307,8 +308,8 @@ func (l *logStore) append(first uint64, entries []*raft.Log, settle func() error
 	l.appendMu.Lock()
 	defer l.appendMu.Unlock()
 	r, err := l.log.Append(body)
-	if err == nil {
-		err = settle()
+	if err == nil && durable {
+		err = l.log.Sync()
 	}
 	if err == nil {
 		l.index.add(r, first, entries)
@@ -325,7 +326,8 @@ func (l *logStore) dropUpTo(last uint64) error {
 func (l *logStore) drop(s *logState, last uint64) {
 	l.appendMu.Lock()
 	defer l.appendMu.Unlock()
-	s.Dropped, s.FirstSegment = max(s.Dropped, last), cmp.Or(l.index.dropUpTo(last), l.log.End().Segment)
+	oldest := l.index.dropUpTo(last)
+	s.Dropped, s.FirstSegment = max(s.Dropped, last), cmp.Or(oldest, l.log.End().Segment)
 }
 
 func (l *logStore) removeBefore(segment uint64) (err error) {
@@ -356,20 +358,12 @@ func (l *logStore) changeState(change func(*logState)) error {
 }
 
 func (l *logStore) saveState(s *logState) error {
-	text, err := encodeState(s)
-	if err == nil {
-		err = disk.Replace(l.guard, filepath.Join(l.dir, stateFile), text)
+	line, _ := json.Marshal(s) // it has only numbers, strings and bytes
+	if err := disk.Replace(l.guard, filepath.Join(l.dir, stateFile), withChecksum(line)); err != nil {
+		return err
 	}
-	if err == nil {
-		l.publish(s)
-	}
-	return err
-}
-
-func (l *logStore) publish(s *logState) {
-	if l.state.Store(s); s.Snapshot != nil {
-		l.settled.Store(s.Snapshot.Index)
-	}
+	l.state.Store(s)
+	return nil
 }
 
 func (l *logStore) Get(name []byte) ([]byte, error) { return l.state.Load().Stable[string(name)], nil }
@@ -410,15 +404,15 @@ func (l *logStore) GetUint64(name []byte) (uint64, error) {
 	return binary.BigEndian.Uint64(value), nil
 }
 
-// snapshot returns the latest, or nil.
-func (l *logStore) snapshot() *raft.SnapshotMeta {
-	latest := l.state.Load().Snapshot
-	if latest == nil {
-		return nil
+// snapshot returns the latest, or nil. The caller must not change it.
+func (l *logStore) snapshot() *raft.SnapshotMeta { return l.state.Load().Snapshot }
+
+// snapshotIndex returns the index of the latest snapshot, or 0.
+func (l *logStore) snapshotIndex() uint64 {
+	if s := l.snapshot(); s != nil {
+		return s.Index
 	}
-	meta := *latest
-	meta.Configuration = latest.Configuration.Clone()
-	return &meta
+	return 0
 }
 
 // setSnapshot records a snapshot. One that was received replaces the entries that it
@@ -426,7 +420,8 @@ func (l *logStore) snapshot() *raft.SnapshotMeta {
 // them, and they may have been acknowledged.
 func (l *logStore) setSnapshot(meta raft.SnapshotMeta, received bool) error {
 	err := l.changeState(func(s *logState) {
-		if s.Snapshot = &meta; received {
+		s.Snapshot = &meta
+		if received {
 			l.drop(s, meta.Index)
 		}
 	})

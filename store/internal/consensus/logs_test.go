@@ -31,6 +31,7 @@ func must(t *testing.T, err error) {
 }
 
 func TestTrimKeepsWhatAFollowerNeedsWithinBounds(t *testing.T) {
+	t.Parallel()
 	g := loneGroup(t)
 	l, err := createLogs(g)
 	if err != nil {
@@ -99,6 +100,7 @@ func (f meteredFile) SyncData() error {
 }
 
 func TestEntriesAreNotRewritten(t *testing.T) {
+	t.Parallel()
 	const entries, size, kept = 300, 256 << 10, 64
 	fs := &meteredDisk{FS: vfs.NewMem()}
 	l, err := createLogs(groupWith(t, Config{DataDir: t.TempDir(), LogFS: fs, LogSize: kept * size}, memberVersion))
@@ -115,6 +117,7 @@ func TestEntriesAreNotRewritten(t *testing.T) {
 }
 
 func TestSmallEntriesTakeOneSyncABatchAndLittleMemory(t *testing.T) {
+	t.Parallel()
 	const batches = 10_000
 	fs := &meteredDisk{FS: vfs.NewMem()}
 	l, err := createLogs(groupWith(t, Config{DataDir: t.TempDir(), LogFS: fs, LogSize: 64 << 20}, memberVersion))
@@ -150,6 +153,7 @@ func (f overtaken) Error() error {
 }
 
 func TestShutdownEndsTheWaitForRaft(t *testing.T) {
+	t.Parallel()
 	ctx, stop := context.WithCancel(t.Context())
 	stop()
 	if err := (&run{ctx: ctx}).await(overtaken{t.Context().Done()}); !errors.Is(err, raft.ErrRaftShutdown) {
@@ -158,6 +162,7 @@ func TestShutdownEndsTheWaitForRaft(t *testing.T) {
 }
 
 func TestReceivedSnapshotReplacesOnlyTheEntriesThatItCovers(t *testing.T) {
+	t.Parallel()
 	l, err := createLogs(loneGroup(t))
 	if err != nil {
 		t.Fatal(err)
@@ -172,10 +177,11 @@ func TestReceivedSnapshotReplacesOnlyTheEntriesThatItCovers(t *testing.T) {
 }
 
 func TestRequestFromWithinTheSnapshotIsAccepted(t *testing.T) {
-	for settled, want := range map[uint64][2]uint64{4: {5, 2}, 5: {0, 2}, 6: {0, 1}, 9: {0, 0}} {
+	t.Parallel()
+	for snapshot, want := range map[uint64][2]uint64{4: {5, 2}, 5: {0, 2}, 6: {0, 1}, 9: {0, 0}} {
 		r := raft.AppendEntriesRequest{PrevLogEntry: 5, Entries: []*raft.Log{{Index: 6}, {Index: 7}}, LeaderCommitIndex: 20}
-		if passOverSettled(&r, settled); [2]uint64{r.PrevLogEntry, uint64(len(r.Entries))} != want || r.LeaderCommitIndex != 7 {
-			t.Errorf("with a snapshot at %d the request is %+v", settled, r)
+		if skipSnapshotEntries(&r, snapshot); [2]uint64{r.PrevLogEntry, uint64(len(r.Entries))} != want || r.LeaderCommitIndex != 7 {
+			t.Errorf("with a snapshot at %d the request is %+v", snapshot, r)
 		}
 	}
 }

@@ -2,7 +2,6 @@ package consensus
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
@@ -49,7 +48,7 @@ func (l *logStore) migrate() error {
 	if err := errors.Join(l.copyFrom(db), db.Close()); err != nil {
 		return damage.OfPebble(err)
 	}
-	if err := l.group.amend(func(id *identity) { id.Version = memberVersion }); err != nil {
+	if err := l.group.changeIdentity(func(id *identity) { id.Version = memberVersion }); err != nil {
 		return err
 	}
 	l.group.config.Logger.Info("upgraded the replication log")
@@ -66,7 +65,22 @@ func (l *logStore) copyFrom(db *pebble.DB) error {
 	if err := l.copyEntries(db); err != nil {
 		return err
 	}
-	return l.copyState(db)
+	if err := l.log.Sync(); err != nil {
+		return err
+	}
+	s := *l.state.Load()
+	s.Stable = map[string][]byte{}
+	err := scanSpace(db, pebbleStable, func(name, value []byte) error {
+		if string(name) == pebbleSnapshot {
+			return json.Unmarshal(value, &s.Snapshot)
+		}
+		s.Stable[string(name)] = bytes.Clone(value)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return l.saveState(&s)
 }
 
 func (l *logStore) copyEntries(db *pebble.DB) error {
@@ -74,7 +88,7 @@ func (l *logStore) copyEntries(db *pebble.DB) error {
 	size := 0
 	flush := func() (err error) {
 		if len(entries) > 0 {
-			err = l.append(entries[0].Index, entries, func() error { return nil }) // one sync at the end does for all
+			err = l.append(entries[0].Index, entries, false) // one sync at the end does for all
 		}
 		entries, size = nil, 0
 		return err
@@ -95,23 +109,10 @@ func (l *logStore) copyEntries(db *pebble.DB) error {
 		})
 		return nil
 	})
-	return cmp.Or(err, flush(), l.log.Sync())
-}
-
-func (l *logStore) copyState(db *pebble.DB) error {
-	s := *l.state.Load()
-	s.Stable = map[string][]byte{}
-	err := scanSpace(db, pebbleStable, func(name, value []byte) error {
-		if string(name) == pebbleSnapshot {
-			return json.Unmarshal(value, &s.Snapshot)
-		}
-		s.Stable[string(name)] = bytes.Clone(value)
-		return nil
-	})
 	if err != nil {
 		return err
 	}
-	return l.saveState(&s)
+	return flush()
 }
 
 // scanSpace visits the keys that begin with a byte, and leaves that out.

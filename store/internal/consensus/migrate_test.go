@@ -44,6 +44,7 @@ func killedPebbleLog(t *testing.T, dir string, random *rand.Rand) (*vfs.MemFS, c
 }
 
 func TestMigrationSurvivesAPowerCutAtAnyPoint(t *testing.T) {
+	t.Parallel()
 	random := rand.New(rand.NewPCG(1, 0))
 	config := Config{DataDir: t.TempDir(), LogSize: 256 << 10}
 	dir := filepath.Join(config.DataDir, disk.RaftDir)

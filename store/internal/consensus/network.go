@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -80,9 +81,9 @@ func (c *peerConn) Close() error {
 	return c.Conn.Close()
 }
 
-func (c *peerConn) say(h hello) error { return json.NewEncoder(c).Encode(h) }
+func (c *peerConn) writeHello(h hello) error { return json.NewEncoder(c).Encode(h) }
 
-func (c *peerConn) hear() (h hello, err error) {
+func (c *peerConn) readHello() (h hello, err error) {
 	line, err := c.reader.ReadSlice('\n')
 	if err == nil && (json.Unmarshal(line, &h) != nil || h.Version == 0) {
 		err = refusal{errors.New("it is not a Cairn site: give the address in its -R, not its port for clients")}
@@ -105,7 +106,8 @@ func (g *Group) dial(ctx context.Context, address raft.ServerAddress, p purpose)
 	if err != nil {
 		return nil, hello{}, err
 	}
-	c, mine := newPeerConn(ctx, raw), g.hello()
+	c := newPeerConn(ctx, raw)
+	mine := g.hello()
 	mine.Purpose, mine.To = p, id
 	_ = c.SetDeadline(time.Now().Add(greetTimeout)) // it fails only once closed, which the next use reports
 	if config := g.tls.Load().Clone(); config != nil {
@@ -113,59 +115,155 @@ func (g *Group) dial(ctx context.Context, address raft.ServerAddress, p purpose)
 		c.secure(tls.Client, config)
 	}
 	var theirs hello
-	if err = c.say(mine); err == nil {
-		theirs, err = c.hear()
+	if err = c.writeHello(mine); err == nil {
+		theirs, err = c.readHello()
 	}
-	if err = explainTLS(err); err == nil && theirs.Refusal != "" {
+	err = explainTLS(err)
+	if err == nil && theirs.Refusal != "" {
 		err = refusal{fmt.Errorf("it says: %q", theirs.Refusal)}
 	}
-	if g.heed(theirs); err != nil {
+	g.stopIfReplaced(theirs)
+	if err != nil {
 		if errors.As(err, new(refusal)) && g.run.Load() != nil {
-			g.refused.Do(func() { g.config.Logger.Warn("another site refuses this one", "site", hostPort, "reason", err.Error()) })
+			g.warnings.log(g.config.Logger, "another site refuses this one", "site", hostPort, "reason", err.Error())
 		}
 		_ = c.Close() // the error above is the one to report
 		return nil, theirs, fmt.Errorf("site %s: %w", hostPort, err)
 	}
 	if theirs.Group == mine.Group && theirs.Settings != mine.Settings {
-		g.differs.Do(func() {
-			g.config.Logger.Warn("another site has other settings, so clients may get other answers there", "site", hostPort, "theirs", theirs.Settings, "ours", mine.Settings)
-		})
+		g.warnings.log(g.config.Logger, "another site has other settings, so clients may get other answers there", "site", hostPort, "theirs", theirs.Settings, "ours", mine.Settings)
 	}
 	return c, theirs, c.SetDeadline(time.Time{})
 }
 
-// secure puts TLS between c and its socket.
-func (c *peerConn) secure(wrap func(net.Conn, *tls.Config) *tls.Conn, config *tls.Config) {
-	plain := *c
-	c.Conn = wrap(&plain, config)
-	c.reader = bufio.NewReaderSize(c.Conn, maxHello)
+func (g *Group) greetOnce(ctx context.Context, address raft.ServerAddress) (hello, error) {
+	c, theirs, err := g.dial(ctx, address, forHello)
+	if err == nil {
+		_ = c.Close() // all has been said
+	}
+	return theirs, err
 }
 
-func explainTLS(err error) error {
-	var alert *net.OpError
-	var unverified *tls.CertificateVerificationError
+// greetAll returns what each site said in time, or an empty hello.
+func (g *Group) greetAll(servers []raft.Server, limit time.Duration) []hello {
+	ctx, cancel := context.WithTimeout(g.life, limit)
+	defer cancel()
+	answers := make([]hello, len(servers))
+	var greetings sync.WaitGroup
+	for i, s := range servers {
+		if string(s.ID) != g.ID() {
+			greetings.Go(func() { answers[i], _ = g.greetOnce(ctx, s.Address) })
+		}
+	}
+	greetings.Wait()
+	return answers
+}
+
+// lobby holds the connections that have not yet said who they are. When it is full
+// the oldest goes, so that silent ones cannot keep a site out.
+type lobby struct {
+	mu    sync.Mutex
+	conns []net.Conn
+}
+
+func (l *lobby) enter(c net.Conn) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.conns = append(l.conns, c)
+	if len(l.conns) > maxGreetings {
+		_ = l.conns[0].Close() // its greeting fails
+		l.conns = slices.Delete(l.conns, 0, 1)
+	}
+}
+
+func (l *lobby) leave(c net.Conn) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.conns = slices.DeleteFunc(l.conns, func(other net.Conn) bool { return other == c })
+}
+
+func (g *Group) accept() {
+	var waiting lobby
+	for g.life.Err() == nil {
+		switch raw, err := g.config.Listener.Accept(); {
+		case errors.Is(err, net.ErrClosed):
+			return
+		case err != nil:
+			time.Sleep(Tick)
+		default:
+			waiting.enter(raw)
+			g.workers.Go(func() { g.serve(raw, &waiting) })
+		}
+	}
+}
+
+// greet returns the other site's hello, which is empty if it refuses the connection.
+func (g *Group) greet(c *peerConn, running bool) (hello, error) {
+	_ = c.SetDeadline(time.Now().Add(greetTimeout)) // as in dial
+	first, err := c.reader.Peek(1)
+	if err != nil {
+		return hello{}, err
+	}
+	config := g.tls.Load()
+	if plain := first[0] == '{'; plain != (config == nil) {
+		const reason = "sites must prove themselves with the same secret or authority, or all do without"
+		return hello{}, errors.Join(errors.New(reason), c.writeHello(hello{Version: wireVersion, Refusal: reason}))
+	}
+	if config != nil {
+		c.secure(tls.Server, config)
+	}
+	theirs, err := c.readHello()
+	if err != nil {
+		return hello{}, err
+	}
+	g.stopIfReplaced(theirs)
+	mine := g.hello()
+	if theirs.Group != "" && theirs.Group != mine.Group && theirs.To != "" && !slices.Contains(mine.Replaces, theirs.Group) {
+		g.noteClaim(theirs.From)
+	}
 	switch {
-	case errors.As(err, new(tls.RecordHeaderError)):
-		return refusal{errors.New("it has no secret or certificate for sites, and this site has")}
-	case errors.Is(err, errOtherSecret):
-		return refusal{errOtherSecret}
-	case errors.As(err, &unverified) && unverified.UnverifiedCertificates[0].NotAfter.IsZero(): // as SecretTLS makes it
-		return refusal{errors.New("it uses a secret, and this site a certificate")}
-	case unverified != nil, errors.As(err, &alert) && alert.Op == "remote error":
-		return refusal{fmt.Errorf("the two sites do not accept each other's secret or certificate: %w", err)}
+	case theirs.Version != wireVersion:
+		mine.Refusal = fmt.Sprintf("this site has replication format %d, not %d", wireVersion, theirs.Version)
+	case theirs.Purpose == forHello:
+		term, _ := g.Leading()
+		mine.Disowns = g.InTouch(term) && theirs.Group == mine.Group && !g.counts(theirs.ID)
+	case theirs.Group != mine.Group:
+		mine.Refusal = "this site is not in that group"
+	case theirs.To != "" && theirs.To != g.ID():
+		mine.Refusal = "another site has this address now"
+	case !running:
+		return hello{}, errors.New("this site is starting") // which is no refusal
 	}
-	return err
+	if err := c.writeHello(mine); err != nil || mine.Refusal != "" {
+		return hello{}, errors.Join(errors.New(mine.Refusal), err)
+	}
+	return theirs, c.SetDeadline(time.Time{})
 }
 
-// heed ends this site if the other says that its group has been taken over.
-func (g *Group) heed(theirs hello) {
-	if name := g.Name(); name != "" && slices.Contains(theirs.Replaces, name) {
-		g.workers.Go(func() {
-			g.changing.Lock()
-			defer g.changing.Unlock()
-			if g.Name() == name {
-				g.Fail(errors.Join(replacedError(theirs.From), g.amend(func(id *identity) { id.ReplacedBy = theirs.From })))
-			}
-		})
+// serve greets a connection, and passes it to whatever its purpose names.
+func (g *Group) serve(raw net.Conn, waiting *lobby) {
+	ctx, r := g.life, g.run.Load()
+	if r != nil {
+		ctx = r.ctx
 	}
+	c := newPeerConn(ctx, raw)
+	theirs, err := g.greet(c, r != nil)
+	waiting.leave(raw)
+	if err != nil {
+		g.config.Logger.Debug("refused a site", "from", raw.RemoteAddr().String(), "reason", err.Error())
+	}
+	switch theirs.Purpose {
+	case forRaft:
+		select {
+		case r.peers.conns <- c:
+			return
+		case <-r.ctx.Done():
+		}
+	case forCalls:
+		g.calls.ServeConn(c)
+	case forStream:
+		g.streams(c, theirs.Revision)
+	default:
+	}
+	_ = c.Close() // it has nothing more to say
 }

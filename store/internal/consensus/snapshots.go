@@ -1,13 +1,15 @@
 package consensus
 
 import (
+	"archive/tar"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net/http"
 	"os"
 	"path/filepath"
-	"slices"
 
 	"github.com/hashicorp/raft"
 
@@ -39,18 +41,6 @@ func (s snapshots) Create(v raft.SnapshotVersion, index, term uint64, c raft.Con
 	}}, nil
 }
 
-// passOverSettled has a follower accept a request that goes on from within its
-// snapshot. Such entries are committed, so they match the leader's. Raft would look for
-// them in the log, refuse, and be sent the same snapshot for ever.
-func passOverSettled(r *raft.AppendEntriesRequest, settled uint64) {
-	// Whatever the follower has beyond the request may be a deposed leader's.
-	r.LeaderCommitIndex = min(r.LeaderCommitIndex, r.PrevLogEntry+uint64(len(r.Entries)))
-	if r.PrevLogEntry <= settled {
-		r.Entries = slices.DeleteFunc(r.Entries, func(e *raft.Log) bool { return e.Index <= settled })
-		r.PrevLogEntry, r.PrevLogTerm = 0, 0
-	}
-}
-
 // sink is a snapshot being made. One that is written to comes from the leader.
 type sink struct {
 	group    *Group
@@ -70,7 +60,7 @@ func (s *sink) Write(p []byte) (int, error) {
 		r, s.pipe = io.Pipe()
 		s.unpacked = make(chan error, 1)
 		go func() {
-			err := unpack(r, s.dir())
+			err := extractTar(r, s.dir())
 			r.CloseWithError(err)
 			s.unpacked <- err
 		}()
@@ -87,31 +77,128 @@ func (s *sink) Cancel() error {
 	if s.pipe == nil {
 		return nil
 	}
-	s.group.config.Logger.Warn("did not receive all of the leader's data", "error", s.finish())
+	err := s.finish()
+	s.group.config.Logger.Warn("did not receive all of the leader's data", "error", err)
 	return os.RemoveAll(s.dir())
 }
 
 // Close writes the note last, so that no crash leaves it ahead of the state.
-func (s *sink) Close() (err error) {
-	m := s.group.machine
-	if s.pipe != nil {
-		if err = s.finish(); err == nil {
+func (s *sink) Close() error {
+	m, logs, received := s.group.machine, s.group.logs, s.pipe != nil
+	if received {
+		err := s.finish()
+		if err == nil {
 			err = m.exclusively(func() error { return m.Install(s.dir()) })
 		}
-		if err = errors.Join(err, os.RemoveAll(s.dir())); err != nil {
+		if err := errors.Join(err, os.RemoveAll(s.dir())); err != nil {
 			return err
 		}
 	}
 	return m.exclusively(func() error {
-		if s.group.logs.settled.Load() > s.meta.Index {
-			if s.pipe != nil { // or Raft would go back to it
-				return errors.New("this site has a later snapshot")
-			}
+		switch outdated := logs.snapshotIndex() > s.meta.Index; {
+		case outdated && received: // Raft would go back to it
+			return errors.New("this site has a later snapshot")
+		case outdated:
 			return nil
 		}
 		if err := m.Sync(s.meta.Index); err != nil {
 			return err
 		}
-		return s.group.logs.setSnapshot(s.meta, s.pipe != nil)
+		return logs.setSnapshot(s.meta, received)
 	})
+}
+
+// InstallSnapshot streams a checkpoint in place of the snapshot's empty content.
+func (t *transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, _ io.Reader) (err error) {
+	if !t.awaitReturn(id, args.Term, t.group.now()-t.group.config.ElectionTimeout/2) {
+		return errAway
+	}
+	// The site may have been upgraded since it was last dialled.
+	theirs, err := t.group.greetOnce(t.ctx, target)
+	if err != nil {
+		return err
+	}
+	format := min(cmp.Or(theirs.DataFormat, 1), t.group.config.DataFormat)
+	dir, remove, err := t.group.machine.Checkpoint(t.ctx, format)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, remove()) }()
+	files, size, err := listTar(dir)
+	if err != nil {
+		return err
+	}
+	t.group.config.Logger.Info("sending the data to a site that needs all of it", "site", hostPort(target), "bytes", size, "format", format)
+	r, w := io.Pipe()
+	defer r.CloseWithError(io.ErrClosedPipe)
+	go func() { w.CloseWithError(writeTar(w, dir, files)) }()
+	args.Size = size
+	if err = t.NetworkTransport.InstallSnapshot(id, target, args, resp, r); err == nil && resp.Success {
+		t.note(id, follower{term: args.Term, last: entryID{args.LastLogTerm, args.LastLogIndex}, commit: args.LastLogIndex})
+	}
+	return err
+}
+
+// A checkpoint travels as a tar of its files. Raft must be told the size first.
+const tarBlock = 512
+
+// listTar returns the headers of a directory's files, and the size of their tar.
+func listTar(dir string) (files []*tar.Header, size int64, err error) {
+	size = 2 * tarBlock // which end a tar
+	err = fs.WalkDir(os.DirFS(dir), ".", func(name string, entry fs.DirEntry, err error) error {
+		if err != nil || entry.IsDir() {
+			return err
+		}
+		info, err := entry.Info()
+		if err == nil {
+			files = append(files, &tar.Header{Name: name, Size: info.Size(), Format: tar.FormatGNU})
+			size += tarBlock + (info.Size()+tarBlock-1)/tarBlock*tarBlock
+		}
+		return err
+	})
+	return files, size, err
+}
+
+func writeTar(w io.Writer, dir string, files []*tar.Header) error {
+	stream := tar.NewWriter(w)
+	for _, header := range files {
+		f, err := os.Open(filepath.Join(dir, header.Name))
+		if err != nil {
+			return err
+		}
+		if err = stream.WriteHeader(header); err == nil {
+			_, err = io.Copy(stream, f)
+		}
+		if err := errors.Join(err, f.Close()); err != nil {
+			return err
+		}
+	}
+	return stream.Close()
+}
+
+func extractTar(r io.Reader, dir string) error {
+	for stream := tar.NewReader(r); ; {
+		header, err := stream.Next()
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		if !filepath.IsLocal(header.Name) {
+			return fmt.Errorf("the checkpoint names the file %q, which is outside it", header.Name)
+		}
+		path := filepath.Join(dir, header.Name)
+		if err := os.MkdirAll(filepath.Dir(path), disk.DirMode); err != nil {
+			return err
+		}
+		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+		if err != nil {
+			return err
+		}
+		_, err = io.Copy(f, stream)
+		if err := errors.Join(err, f.Close()); err != nil {
+			return err
+		}
+	}
 }

@@ -13,7 +13,10 @@ import (
 
 // HandOver has another site lead, if this one does and another is fit to.
 func (g *Group) HandOver() {
-	if _, leading := g.Leading(); leading && g.transfer("") == nil {
+	if _, leading := g.Leading(); !leading {
+		return
+	}
+	if err := g.transfer(""); err == nil {
 		time.Sleep(4 * Tick) // for the calls that were on their way here
 	}
 }
@@ -28,9 +31,7 @@ func (g *Group) handOverInTrouble() {
 		return
 	}
 	if err := g.transfer(""); err != nil {
-		g.stranded.Do(func() {
-			g.config.Logger.Warn("this site cannot write, and cannot hand the leadership over", "cause", trouble, "reason", err.Error())
-		})
+		g.warnings.log(g.config.Logger, "this site cannot write, and cannot hand the leadership over", "cause", trouble, "reason", err.Error())
 	} else {
 		g.config.Logger.Warn("handed the leadership over, because this site cannot write", "cause", trouble)
 	}
@@ -42,21 +43,24 @@ func (g *Group) transfer(to string) error {
 	if to == g.config.Address {
 		return nil
 	}
-	if s, err := g.site(to); to != "" && err != nil {
+	named, err := g.site(to)
+	if to != "" && err != nil {
 		return err
-	} else if to != "" && s.Suffrage != raft.Voter {
+	}
+	if to != "" && named.Suffrage != raft.Voter {
 		return fmt.Errorf("the site %s is a replica, and only one that has a vote can take over", to)
 	}
 	g.transferring.Lock()
 	defer g.transferring.Unlock()
-	peers, answering := g.run.Load().peers, g.answering()
+	peers := g.run.Load().peers
+	answering := g.answering()
 	successors := slices.DeleteFunc(g.voters(), func(s raft.Server) bool {
 		return string(s.ID) == g.ID() || !answering[s.ID] || to != "" && hostPort(s.Address) != to
 	})
 	if len(successors) == 0 && to != "" {
-		s, _ := g.site(to) // as above
-		return fmt.Errorf("the site %s cannot take over: %s", to, cmp.Or(peers.condition(s.ID).Trouble, "it is not connected"))
-	} else if len(successors) == 0 {
+		return fmt.Errorf("the site %s cannot take over: %s", to, cmp.Or(peers.condition(named.ID).Trouble, "it is not connected"))
+	}
+	if len(successors) == 0 {
 		return errors.New("no other site that has a vote is connected, so none can take over")
 	}
 	slices.SortFunc(successors, func(a, b raft.Server) int {
@@ -101,7 +105,7 @@ func (g *Group) transferTo(s raft.Server, term uint64) error {
 		if err := r.peers.timeoutNow(s); err != nil {
 			return err
 		}
-		if !g.within(2*g.config.ElectionTimeout, func() bool { now, leading := g.Leading(); return !leading || now != term }) {
+		if !g.within(2*g.config.ElectionTimeout, func() bool { return !g.leadsIn(term) }) {
 			return errors.New("it did not start an election")
 		}
 		return nil

@@ -1,12 +1,13 @@
 package consensus
 
 import (
-	"cmp"
+	"bytes"
 	"context"
 	"errors"
 	"io"
 	"math"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -27,9 +28,9 @@ type transport struct {
 	messages chan raft.RPC
 	beats    chan raft.RPC // heartbeats that have been answered
 
-	answers   signal        // of followers
-	announced atomic.Uint64 // followers should be told of commits up to this index
-	backedAt  atomic.Int64  // when this site last granted a pre-vote
+	answers    signal        // of followers
+	announced  atomic.Uint64 // followers should be told of commits up to this index
+	preVotedAt atomic.Int64  // when this site last granted a pre-vote
 
 	mu         sync.Mutex
 	slowBeats  map[raft.ServerID]int // in a row
@@ -37,7 +38,7 @@ type transport struct {
 	conditions map[raft.ServerID]reported
 	lanes      map[lane]func() // those that are busy, with what each sends next
 	newest     uint64          // the latest term that any follower has answered with
-	latest     sender
+	latest     termLeader
 }
 
 type follower struct {
@@ -75,7 +76,8 @@ func (t *transport) note(id raft.ServerID, news follower) {
 	defer t.mu.Unlock()
 	old := t.followers[id]
 	if old.term == news.term {
-		if news.askedAt, news.commit = max(old.askedAt, news.askedAt), max(old.commit, news.commit); news.last.index < old.last.index {
+		news.askedAt, news.commit = max(old.askedAt, news.askedAt), max(old.commit, news.commit)
+		if news.last.index < old.last.index {
 			news.last = old.last
 		}
 	}
@@ -116,14 +118,17 @@ func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, a
 
 var errDeposed = errors.New("a later term has begun")
 
+var errAway = errors.New("the site does not answer")
+
 // send refuses a request if the term has ended, since it may then mix two leaders' logs.
 func (t *transport) send(to raft.Server, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	if r := t.run.Load(); r != nil && r.CurrentTerm() != args.Term {
 		return errDeposed
 	}
-	askedAt, inPieces := t.group.now(), *args
-	inPieces.Entries = cutEntries(args.Entries)
-	if err := t.NetworkTransport.AppendEntries(to.ID, to.Address, &inPieces, resp); err != nil {
+	askedAt := t.group.now()
+	inChunks := *args
+	inChunks.Entries = cutEntries(args.Entries)
+	if err := t.NetworkTransport.AppendEntries(to.ID, to.Address, &inChunks, resp); err != nil {
 		return err
 	}
 	if resp.Success && resp.Term == args.Term {
@@ -145,8 +150,7 @@ func (t *transport) send(to raft.Server, args *raft.AppendEntriesRequest, resp *
 // to retry, it would back off to ten seconds, and so be late for the follower's return.
 func (t *transport) awaitReturn(id raft.ServerID, term uint64, since time.Duration) (returned bool) {
 	for t.follower(id).askedAt <= since && !t.outdated(term) {
-		now, leading := t.group.Leading()
-		if !leading || now != term || !t.group.counts(string(id)) || pause(t.ctx, Tick/2) != nil {
+		if !t.group.leadsIn(term) || !t.group.counts(string(id)) || pause(t.ctx, Tick/2) != nil {
 			return t.outdated(term)
 		}
 	}
@@ -161,40 +165,7 @@ func (t *transport) outdated(term uint64) bool {
 	return max(t.newest, t.latest.term) > term
 }
 
-var errAway = errors.New("the site does not answer")
-
-// InstallSnapshot streams a checkpoint in place of the snapshot's empty content.
-func (t *transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, _ io.Reader) (err error) {
-	if !t.awaitReturn(id, args.Term, t.group.now()-t.group.config.ElectionTimeout/2) {
-		return errAway
-	}
-	// The site may have been upgraded since it was last dialled.
-	theirs, err := t.group.greetOnce(t.ctx, target)
-	if err != nil {
-		return err
-	}
-	format := min(cmp.Or(theirs.DataFormat, 1), t.group.config.DataFormat)
-	dir, remove, err := t.group.machine.Checkpoint(t.ctx, format)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, remove()) }()
-	files, size, err := listArchive(dir)
-	if err != nil {
-		return err
-	}
-	t.group.config.Logger.Info("sending the data to a site that needs all of it", "site", hostPort(target), "bytes", size, "format", format)
-	r, w := io.Pipe()
-	defer r.CloseWithError(io.ErrClosedPipe)
-	go func() { w.CloseWithError(pack(w, dir, files)) }()
-	args.Size = size
-	if err = t.NetworkTransport.InstallSnapshot(id, target, args, resp, r); err == nil && resp.Success {
-		t.note(id, follower{term: args.Term, last: entryID{args.LastLogTerm, args.LastLogIndex}, commit: args.LastLogIndex})
-	}
-	return err
-}
-
-// streamLayer gives Raft the connections that are meant for it.
+// streamLayer gives Raft the connections that are meant for it. It is its own net.Addr.
 type streamLayer struct{ *transport }
 
 func (s streamLayer) Accept() (net.Conn, error) {
@@ -211,8 +182,10 @@ func (s streamLayer) Dial(address raft.ServerAddress, _ time.Duration) (net.Conn
 	return c, err
 }
 
-func (s streamLayer) Close() error   { return nil }
-func (s streamLayer) Addr() net.Addr { return siteAddr(s.group.self().Address) }
+func (s streamLayer) Close() error    { return nil }
+func (s streamLayer) Addr() net.Addr  { return s }
+func (s streamLayer) Network() string { return "tcp" }
+func (s streamLayer) String() string  { return string(s.group.self().Address) }
 
 // inbound gives up on a checkpoint that stops coming. Until then Raft could not vote.
 type inbound struct {
@@ -224,7 +197,8 @@ type inbound struct {
 func (c *inbound) Read(p []byte) (int, error) {
 	if receiving := c.group.receiving.Load(); receiving || c.timed {
 		var deadline time.Time
-		if c.timed = receiving; receiving {
+		c.timed = receiving
+		if receiving {
 			deadline = time.Now().Add(c.group.Patience())
 		}
 		_ = c.SetReadDeadline(deadline) // it fails only once closed, which the read reports
@@ -236,7 +210,102 @@ func (c *inbound) Read(p []byte) (int, error) {
 	return n, err
 }
 
-type siteAddr string
+// Consumer gives Raft the messages that screen lets through.
+func (t *transport) Consumer() <-chan raft.RPC { return t.messages }
 
-func (siteAddr) Network() string  { return "tcp" }
-func (a siteAddr) String() string { return string(a) }
+func (t *transport) receive() {
+	for {
+		select {
+		case message := <-t.NetworkTransport.Consumer():
+			t.screen(message)
+		case message := <-t.beats:
+			t.deliver(message)
+		case <-t.ctx.Done():
+			return
+		}
+	}
+}
+
+func (t *transport) deliver(message raft.RPC) {
+	select {
+	case t.messages <- message:
+	case <-t.ctx.Done():
+	}
+}
+
+// screen prepares a message for Raft, or answers one that Raft would mishandle.
+func (t *transport) screen(message raft.RPC) {
+	g, r := t.group, t.run.Load()
+	switch request := message.Command.(type) {
+	case *raft.AppendEntriesRequest:
+		t.noteLeader(request)
+		request.Entries = joinEntries(request.Entries)
+		skipSnapshotEntries(request, g.logs.snapshotIndex())
+	case *raft.RequestVoteRequest, *raft.RequestPreVoteRequest:
+		t.watchVote(&message)
+	case *raft.TimeoutNowRequest:
+		if r != nil {
+			go func() { // it may wait for messages that come after it
+				if err := g.unfitToLead(r, request.ID); err != nil {
+					message.Respond(new(raft.TimeoutNowResponse), err)
+				} else {
+					t.deliver(message)
+				}
+			}()
+			return
+		}
+	case *raft.InstallSnapshotRequest:
+		if r != nil && request.LastLogIndex < max(r.CommitIndex(), g.logs.snapshotIndex()) {
+			go func() { // this site has all of it already
+				_, err := io.Copy(io.Discard, message.Reader)
+				term := max(r.CurrentTerm(), request.Term)
+				message.Respond(&raft.InstallSnapshotResponse{RPCHeader: g.header(), Term: term, Success: term == request.Term}, err)
+			}()
+			return
+		}
+	}
+	t.deliver(message)
+}
+
+// skipSnapshotEntries has a follower accept a request that goes on from within its
+// snapshot. Such entries are committed, so they match the leader's. Raft would look for
+// them in the log, refuse, and be sent the same snapshot for ever.
+func skipSnapshotEntries(r *raft.AppendEntriesRequest, snapshot uint64) {
+	// Whatever the follower has beyond the request may be a deposed leader's.
+	r.LeaderCommitIndex = min(r.LeaderCommitIndex, r.PrevLogEntry+uint64(len(r.Entries)))
+	if r.PrevLogEntry <= snapshot {
+		r.Entries = slices.DeleteFunc(r.Entries, func(e *raft.Log) bool { return e.Index <= snapshot })
+		r.PrevLogEntry, r.PrevLogTerm = 0, 0
+	}
+}
+
+// Raft's decoder takes time in the square of an entry's size beyond this. So a larger
+// one travels in chunks, of which all but the first have no index.
+const chunkSize = 256 << 10
+
+func cutEntries(entries []*raft.Log) (chunks []*raft.Log) {
+	for _, entry := range entries {
+		first := *entry
+		first.Data = entry.Data[:min(len(entry.Data), chunkSize)]
+		chunks = append(chunks, &first)
+		for data := range slices.Chunk(entry.Data[len(first.Data):], chunkSize) {
+			chunks = append(chunks, &raft.Log{Data: data})
+		}
+	}
+	return chunks
+}
+
+func joinEntries(chunks []*raft.Log) (entries []*raft.Log) {
+	for len(chunks) > 0 {
+		entry, data := chunks[0], [][]byte{chunks[0].Data}
+		for len(data) < len(chunks) && chunks[len(data)].Index == 0 {
+			data = append(data, chunks[len(data)].Data)
+		}
+		if len(data) > 1 {
+			entry.Data = bytes.Join(data, nil)
+		}
+		entries = append(entries, entry)
+		chunks = chunks[len(data):]
+	}
+	return entries
+}

@@ -25,8 +25,9 @@ func answering(t *testing.T, respond func(raft.RPC)) (*transport, raft.ServerAdd
 		if err != nil {
 			t.Fatal(err)
 		}
-		g := &Group{config: Config{Listener: l, Logger: hclog.NewNullLogger(), ElectionTimeout: Tick}, life: t.Context(), health: t.Context(), logs: new(logStore), epoch: time.Now()}
+		g := &Group{config: Config{Listener: l, Logger: hclog.NewNullLogger(), ElectionTimeout: Tick}, life: t.Context(), health: t.Context(), logs: new(logStore), openedAt: time.Now()}
 		g.identity.Store(&identity{Site: "site", Group: "group"})
+		g.logs.state.Store(new(logState))
 		transports[i] = newTransport(t.Context(), g)
 		if i == 1 {
 			g.run.Store(&run{Raft: new(raft.Raft), peers: transports[i], ctx: t.Context()})
@@ -48,6 +49,7 @@ func answering(t *testing.T, respond func(raft.RPC)) (*transport, raft.ServerAdd
 }
 
 func TestRaftIsLetGoWhenAFollowerKnowsALaterTerm(t *testing.T) {
+	t.Parallel()
 	tr, peer := answering(t, func(message raft.RPC) { message.Respond(&raft.AppendEntriesResponse{Term: 6}, nil) })
 	if err := tr.AppendEntries("site", peer, &raft.AppendEntriesRequest{Term: 5}, new(raft.AppendEntriesResponse)); err != nil {
 		t.Fatal(err)
@@ -58,6 +60,7 @@ func TestRaftIsLetGoWhenAFollowerKnowsALaterTerm(t *testing.T) {
 }
 
 func TestTransferToAHungSiteIsGivenUp(t *testing.T) {
+	t.Parallel()
 	tr, peer := answering(t, func(raft.RPC) {})
 	if err := tr.timeoutNow(raft.Server{ID: "site", Address: peer}); !errors.Is(err, errAway) {
 		t.Errorf("got %v", err)
@@ -65,6 +68,7 @@ func TestTransferToAHungSiteIsGivenUp(t *testing.T) {
 }
 
 func TestFullLobbyTurnsTheOldestAway(t *testing.T) {
+	t.Parallel()
 	var waiting lobby
 	var conns []net.Conn
 	for range maxGreetings + 1 {
@@ -78,8 +82,9 @@ func TestFullLobbyTurnsTheOldestAway(t *testing.T) {
 }
 
 func TestLargeEntriesArriveWhole(t *testing.T) {
+	t.Parallel()
 	var sent []*raft.Log
-	for i, size := range []int{0, pieceSize, pieceSize + 1, 1, 3 * pieceSize} {
+	for i, size := range []int{0, chunkSize, chunkSize + 1, 1, 3 * chunkSize} {
 		sent = append(sent, &raft.Log{Index: uint64(1 + i), Data: make([]byte, size)})
 		_, _ = rand.NewChaCha8([32]byte{byte(i)}).Read(sent[i].Data) // it cannot fail
 	}
@@ -89,7 +94,7 @@ func TestLargeEntriesArriveWhole(t *testing.T) {
 	})
 	var response raft.AppendEntriesResponse
 	if err := tr.AppendEntries("site", peer, &raft.AppendEntriesRequest{Entries: sent}, &response); err != nil || !response.Success || len(cutEntries(sent)) != 8 {
-		t.Errorf("in %d pieces, they arrived whole: %v (%v)", len(cutEntries(sent)), response.Success, err)
+		t.Errorf("in %d chunks, they arrived whole: %v (%v)", len(cutEntries(sent)), response.Success, err)
 	}
 }
 
@@ -101,6 +106,7 @@ func (formatAsked) Checkpoint(_ context.Context, format int) (string, func() err
 }
 
 func TestCheckpointIsInAFormatThatTheFollowerReads(t *testing.T) {
+	t.Parallel()
 	for answer, want := range map[string]string{
 		`{"Version":1,"Group":"group"}`:                "format 1", // as release 0.1.0 answers
 		`{"Version":1,"Group":"group","DataFormat":2}`: "format 2",
@@ -117,7 +123,7 @@ func TestCheckpointIsInAFormatThatTheFollowerReads(t *testing.T) {
 				_ = c.Close()
 			}
 		}()
-		g := &Group{config: Config{Logger: hclog.NewNullLogger(), DataFormat: 2}, machine: &machine{Machine: formatAsked{}}, epoch: time.Now()}
+		g := &Group{config: Config{Logger: hclog.NewNullLogger(), DataFormat: 2}, machine: &machine{Machine: formatAsked{}}, openedAt: time.Now()}
 		g.identity.Store(&identity{Version: memberVersion, Site: "site", Group: "group"})
 		tr := &transport{group: g, ctx: t.Context(), followers: map[raft.ServerID]follower{"other": {askedAt: time.Hour}}}
 		err = tr.InstallSnapshot("other", raft.ServerAddress(l.Addr().String()), new(raft.InstallSnapshotRequest), nil, nil)

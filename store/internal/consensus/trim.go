@@ -40,11 +40,14 @@ func (g *Group) trim() {
 	r, l, size := g.run.Load(), g.logs, g.config.LogSize
 	appended := l.appended.Load()
 	due := appended >= size/4 || l.lastUnneeded(2*size, r.peers.slowest()) > l.state.Load().Dropped
-	if !due || r.await(r.Snapshot()) != nil {
+	if !due {
+		return
+	}
+	if err := r.await(r.Snapshot()); err != nil {
 		return // Raft says why, unless there was nothing to do
 	}
 	l.appended.Add(-appended)
-	if last := min(l.lastUnneeded(size, r.peers.slowest()), l.settled.Load()); last > l.state.Load().Dropped {
+	if last := min(l.lastUnneeded(size, r.peers.slowest()), l.snapshotIndex()); last > l.state.Load().Dropped {
 		_ = l.dropUpTo(last) // a failure of the log ends the site
 	}
 }

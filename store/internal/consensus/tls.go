@@ -1,6 +1,7 @@
 package consensus
 
 import (
+	"bufio"
 	"crypto/ed25519"
 	"crypto/pbkdf2"
 	"crypto/rand"
@@ -9,6 +10,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"net"
 )
 
 const (
@@ -30,7 +32,8 @@ func SecretTLS(secret []byte) (*tls.Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	key, template := ed25519.NewKeyFromSeed(seed), new(x509.Certificate)
+	key := ed25519.NewKeyFromSeed(seed)
+	template := new(x509.Certificate)
 	certificate, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	return &tls.Config{
 		MinVersion:             tls.VersionTLS13,
@@ -45,4 +48,27 @@ func SecretTLS(secret []byte) (*tls.Config, error) {
 			return nil
 		},
 	}, err
+}
+
+// secure puts TLS between c and its socket.
+func (c *peerConn) secure(wrap func(net.Conn, *tls.Config) *tls.Conn, config *tls.Config) {
+	plain := *c
+	c.Conn = wrap(&plain, config)
+	c.reader = bufio.NewReaderSize(c.Conn, maxHello)
+}
+
+func explainTLS(err error) error {
+	var alert *net.OpError
+	var unverified *tls.CertificateVerificationError
+	switch {
+	case errors.As(err, new(tls.RecordHeaderError)):
+		return refusal{errors.New("it has no secret or certificate for sites, and this site has")}
+	case errors.Is(err, errOtherSecret):
+		return refusal{errOtherSecret}
+	case errors.As(err, &unverified) && unverified.UnverifiedCertificates[0].NotAfter.IsZero(): // as SecretTLS makes it
+		return refusal{errors.New("it uses a secret, and this site a certificate")}
+	case unverified != nil, errors.As(err, &alert) && alert.Op == "remote error":
+		return refusal{fmt.Errorf("the two sites do not accept each other's secret or certificate: %w", err)}
+	}
+	return err
 }

@@ -5,12 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
 )
 
-const orderCall = "order"
+// commandCall keeps the name by which every release knows it.
+const commandCall = "order"
 
 // verb is what the leader is asked to do about a site.
 type verb string
@@ -24,7 +26,8 @@ const (
 	transfer verb = "transfer"
 )
 
-type order struct {
+// command is a request to the leader about a site.
+type command struct {
 	Verb verb
 	Site string
 
@@ -41,30 +44,31 @@ type outcome struct {
 
 // Remove puts a site out of the group.
 func (g *Group) Remove(ctx context.Context, site string) error {
-	return g.order(ctx, order{Verb: remove, Site: site})
+	return g.runCommand(ctx, command{Verb: remove, Site: site})
 }
 
 // Promote gives a replica a vote.
 func (g *Group) Promote(ctx context.Context, site string) error {
-	return g.order(ctx, order{Verb: promote, Site: site})
+	return g.runCommand(ctx, command{Verb: promote, Site: site})
 }
 
 // Demote makes a voter a replica.
 func (g *Group) Demote(ctx context.Context, site string) error {
-	return g.order(ctx, order{Verb: demote, Site: site})
+	return g.runCommand(ctx, command{Verb: demote, Site: site})
 }
 
 // Transfer makes a site the leader. With none named, it is the fit voter that is furthest along.
 func (g *Group) Transfer(ctx context.Context, site string) error {
-	return g.order(ctx, order{Verb: transfer, Site: site})
+	return g.runCommand(ctx, command{Verb: transfer, Site: site})
 }
 
-func (g *Group) order(ctx context.Context, o order) error {
+// runCommand has the leader carry out a command, and waits a while for there to be one.
+func (g *Group) runCommand(ctx context.Context, c command) error {
 	if g.Removed() {
 		return ErrRemoved
 	}
 	for start := time.Now(); ; {
-		_, err := g.orderAt(g.leader(), o)
+		_, err := g.sendCommand(g.leader(), c)
 		if !errors.Is(err, ErrNotSent) {
 			return err
 		}
@@ -75,11 +79,12 @@ func (g *Group) order(ctx context.Context, o order) error {
 	}
 }
 
-func (g *Group) orderAt(leader raft.ServerAddress, o order) (_ Status, err error) {
+// sendCommand makes one attempt. The leader may be this site.
+func (g *Group) sendCommand(leader raft.ServerAddress, c command) (_ Status, err error) {
 	var out outcome
 	if leader == g.self().Address {
-		out = g.obey(o)
-	} else if out, err = ask[order, outcome](g, leader, orderCall, o); err != nil {
+		out = g.execute(c)
+	} else if out, err = ask[command, outcome](g, leader, commandCall, c); err != nil {
 		return Status{}, err
 	}
 	switch {
@@ -94,62 +99,45 @@ func (g *Group) orderAt(leader raft.ServerAddress, o order) (_ Status, err error
 	return out.Status, nil
 }
 
-func (g *Group) obey(o order) outcome {
+func (g *Group) execute(c command) outcome {
 	err := raft.ErrNotLeader
 	if _, leading := g.Leading(); leading {
-		err = g.carryOut(o)
+		err = g.carryOut(c)
 	}
 	switch {
 	case errors.Is(err, raft.ErrNotLeader), errors.Is(err, raft.ErrLeadershipLost),
 		errors.Is(err, raft.ErrEnqueueTimeout), errors.Is(err, raft.ErrRaftShutdown):
 		return outcome{Again: true}
 	case err != nil: // a new site waits while the group is in no state to take it
-		return outcome{Refusal: err.Error(), Again: o.Verb == admit && !errors.As(err, new(refusal))}
+		return outcome{Refusal: err.Error(), Again: c.Verb == admit && !errors.As(err, new(refusal))}
 	}
 	return outcome{Status: g.ownView()}
 }
 
-func (g *Group) site(address string) (raft.Server, error) {
-	for _, s := range g.servers() {
-		if hostPort(s.Address) == address {
-			return s, nil
-		}
-	}
-	return raft.Server{}, fmt.Errorf("the group has no site %q", address)
-}
-
-func (g *Group) carryOut(o order) error {
-	switch o.Verb {
+func (g *Group) carryOut(c command) error {
+	switch c.Verb {
 	case report:
-		if o.From != g.ID() && g.counts(o.From) {
-			g.run.Load().peers.noteCondition(raft.ServerID(o.From), o.Condition)
+		if c.From != g.ID() && g.counts(c.From) {
+			g.run.Load().peers.noteCondition(raft.ServerID(c.From), c.Condition)
 		}
 		return nil
 	case admit:
-		return g.admit(raft.ServerAddress(o.Site))
+		return g.admit(raft.ServerAddress(c.Site))
 	case transfer:
-		return g.transfer(o.Site)
+		return g.transfer(c.Site)
 	case promote, demote, remove:
-		s, err := g.site(o.Site)
-		switch {
+		switch s, err := g.site(c.Site); {
 		case err != nil:
 			return err
-		case o.Verb == remove:
-			return g.remove(s)
-		case o.Verb == demote:
+		case c.Verb == promote:
+			return g.promote(s)
+		case c.Verb == demote:
 			return g.demote(s)
-		case s.Suffrage == raft.Voter:
-			return nil
-		case g.run.Load().peers.condition(s.ID).stuck():
-			return fmt.Errorf("the site %s cannot write, and a vote that is never cast can stop the group", o.Site)
-		case !g.answering()[s.ID]:
-			return fmt.Errorf("the site %s is not connected, and a vote that is never cast can stop the group", o.Site)
+		default:
+			return g.remove(s)
 		}
-		g.config.Logger.Info("giving a site a vote", "site", o.Site)
-		r := g.run.Load()
-		return r.await(r.AddVoter(s.ID, s.Address, 0, Patience))
 	}
-	return fmt.Errorf("the leader does not know the order %q", o.Verb)
+	return fmt.Errorf("the leader does not know the order %q", c.Verb)
 }
 
 // answering returns the sites that answer a heartbeat sent from now on, this one
@@ -203,6 +191,20 @@ func (g *Group) remove(s raft.Server) error {
 	return r.await(r.RemoveServer(s.ID, 0, Patience))
 }
 
+func (g *Group) promote(s raft.Server) error {
+	r, site := g.run.Load(), hostPort(s.Address)
+	switch {
+	case s.Suffrage == raft.Voter:
+		return nil
+	case r.peers.condition(s.ID).stuck():
+		return fmt.Errorf("the site %s cannot write, and a vote that is never cast can stop the group", site)
+	case !g.answering()[s.ID]:
+		return fmt.Errorf("the site %s is not connected, and a vote that is never cast can stop the group", site)
+	}
+	g.config.Logger.Info("giving a site a vote", "site", site)
+	return r.await(r.AddVoter(s.ID, s.Address, 0, Patience))
+}
+
 func (g *Group) demote(s raft.Server) error {
 	if s.Suffrage != raft.Voter {
 		return nil
@@ -218,15 +220,15 @@ func (g *Group) demote(s raft.Server) error {
 // makeDispensable checks that the group can go on without a site's vote. If that site is this
 // one, it hands over, and the next leader must be asked.
 func (g *Group) makeDispensable(s raft.Server) error {
-	voters, able, answering := 0, 0, g.answering()
-	for _, other := range g.voters() {
-		if other.ID != s.ID {
-			if voters++; answering[other.ID] && !g.run.Load().peers.condition(other.ID).stuck() {
-				able++
-			}
+	answering := g.answering()
+	others := slices.DeleteFunc(g.voters(), func(other raft.Server) bool { return other.ID == s.ID })
+	able := 0
+	for _, other := range others {
+		if answering[other.ID] && !g.run.Load().peers.condition(other.ID).stuck() {
+			able++
 		}
 	}
-	if 2*able <= voters {
+	if 2*able <= len(others) {
 		return fmt.Errorf("without %s the group would have no majority of voters that are connected and can write", hostPort(s.Address))
 	}
 	if string(s.ID) != g.ID() {
