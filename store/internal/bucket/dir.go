@@ -47,7 +47,10 @@ func (d dir) Put(ctx context.Context, name string, write func(io.Writer) error) 
 	}
 	buffer := bufio.NewWriterSize(f, 256<<10)
 	if err = write(buffer); err == nil {
-		err = cmp.Or(buffer.Flush(), f.Sync())
+		err = buffer.Flush()
+	}
+	if err == nil {
+		err = f.Sync()
 	}
 	if err = cmp.Or(err, f.Close(), ctx.Err()); err == nil {
 		err = os.Rename(f.Name(), path)
@@ -65,15 +68,17 @@ func (d dir) Get(_ context.Context, name string) (io.ReadCloser, error) {
 
 func (d dir) List(_ context.Context, folder string) (list []Entry, err error) {
 	files, err := os.ReadDir(d.Locate(folder))
-	for _, file := range files {
-		if info, err := file.Info(); err == nil && !strings.HasPrefix(file.Name(), partialPrefix) {
-			list = append(list, Entry{file.Name(), info.Size(), file.IsDir()})
-		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return nil, err
-		}
-	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
+	}
+	for _, file := range files {
+		switch info, err := file.Info(); {
+		case errors.Is(err, fs.ErrNotExist): // it has just been removed
+		case err != nil:
+			return nil, err
+		case !strings.HasPrefix(file.Name(), partialPrefix):
+			list = append(list, Entry{file.Name(), info.Size(), file.IsDir()})
+		}
 	}
 	return list, err
 }

@@ -152,7 +152,8 @@ func (u *upload) Write(p []byte) (int, error) {
 		if len(u.pending)+n > max(cap(u.pending), partSize/16) { // in one step, which leaves little garbage
 			u.pending = append(make([]byte, 0, partSize), u.pending...)
 		}
-		u.pending, rest = append(u.pending, rest[:n]...), rest[n:]
+		u.pending = append(u.pending, rest[:n]...)
+		rest = rest[n:]
 	}
 	return len(p), u.err
 }
@@ -171,7 +172,8 @@ func (u *upload) sendPart() (err error) {
 	number := 1 + len(u.parts)
 	part, err := u.core.PutObjectPart(u.ctx, u.bucket, u.key, u.id, number, bytes.NewReader(u.pending), int64(len(u.pending)),
 		minio.PutObjectPartOptions{Md5Base64: u.checksum(), DisableContentSha256: true})
-	u.parts, u.pending = append(u.parts, minio.CompletePart{PartNumber: number, ETag: part.ETag}), u.pending[:0]
+	u.parts = append(u.parts, minio.CompletePart{PartNumber: number, ETag: part.ETag})
+	u.pending = u.pending[:0]
 	return err
 }
 
@@ -196,10 +198,10 @@ func (s *s3) Get(ctx context.Context, name string) (io.ReadCloser, error) {
 type download struct {
 	*s3
 	io.ReadCloser
-	ctx      context.Context
-	name     string
-	offset   int64
-	failures int // since it last made progress
+	ctx    context.Context
+	name   string
+	offset int64
+	reads  int // since it last made progress, that one included
 }
 
 func (d *download) open() (err error) {
@@ -216,13 +218,16 @@ func (d *download) open() (err error) {
 
 func (d *download) Read(p []byte) (int, error) {
 	n, err := d.ReadCloser.Read(p)
-	if d.offset += int64(n); n > 0 {
-		d.failures = 0
+	d.offset += int64(n)
+	if n > 0 {
+		d.reads = 0
 	}
-	if d.failures++; err == nil || err == io.EOF {
+	d.reads++
+	if err == nil || err == io.EOF {
 		return n, err
 	}
-	if _ = d.Close(); d.failures > tries { // it is broken already
+	_ = d.Close() // it is broken already
+	if d.reads > tries {
 		return n, d.explain(d.name, err)
 	}
 	return n, d.open()

@@ -67,7 +67,8 @@ func (o *Outbox[Request, Reply]) join(request Request, size int) (b *bundle[Requ
 		o.open = &bundle[Request, Reply]{answered: make(chan struct{})}
 	}
 	b = o.open
-	b.requests, b.size = append(b.requests, request), b.size+size
+	b.requests = append(b.requests, request)
+	b.size += size
 	return b, len(b.requests) - 1
 }
 
@@ -88,7 +89,8 @@ func (o *Outbox[Request, Reply]) Send(request Request, size int) (reply Reply, e
 		b.replies, b.err = o.call(b.requests)
 		close(b.answered)
 	}
-	switch <-b.answered; {
+	<-b.answered
+	switch {
 	case errors.Is(b.err, consensus.ErrNotSent):
 		return reply, replica.ErrNoLeader
 	case b.err != nil:

@@ -17,22 +17,14 @@ const (
 	// while, and is then refused: they last as long as their clients take to read.
 	maxStreams = 16
 
-	// streamPatience is how long the leader waits for a site to take a job's replies.
+	// streamTimeout is how long the leader waits for a site to take a job's replies.
 	// It then goes on with the job in silence.
-	streamPatience = 2 * time.Minute
+	streamTimeout = 2 * time.Minute
 )
 
 // RunJob carries out a request on the leader, and passes any number of replies back. Before those it tells
 // begun of the commit of its first step. Once that is made, some leader will finish the job.
 type RunJob func(e *replica.Epoch, request []byte, begun func(commit uint64), reply func([]byte)) error
-
-// errBegun is replica.ErrUnconfirmed for a job that is known to have begun.
-type errBegun struct{}
-
-func (errBegun) Error() string {
-	return "the range change has begun, and will finish: do not repeat it"
-}
-func (errBegun) Unwrap() error { return replica.ErrUnconfirmed }
 
 // Jobs takes jobs to the leader.
 type Jobs struct {
@@ -62,9 +54,10 @@ type jobReply struct {
 func (j *Jobs) Run(request []byte, reply func([]byte)) error {
 	var first uint64
 	begun := func(commit uint64) { first = commit }
-	err := AtLeader(j.replica, func(e *replica.Epoch) error { return j.run(e, request, begun, reply) }, func() error { return j.send(request, begun, reply) })
+	here := func(e *replica.Epoch) error { return j.run(e, request, begun, reply) }
+	err := AtLeader(j.replica, here, func() error { return j.send(request, begun, reply) })
 	if first != 0 && errors.Is(err, replica.ErrUnconfirmed) && j.replica.Sync(first) == nil {
-		return errBegun{}
+		return rewordedError{"the range change has begun, and will finish: do not repeat it", replica.ErrUnconfirmed}
 	}
 	return err
 }
@@ -84,41 +77,44 @@ func (j *Jobs) send(request []byte, begun func(uint64), reply func([]byte)) erro
 	err = gob.NewEncoder(c).Encode(request)
 	for replies := gob.NewDecoder(c); err == nil; {
 		var next jobReply
-		if err = replies.Decode(&next); err == nil && next.End {
-			if j.replica.Apply(next.Commit) != nil {
+		switch err = replies.Decode(&next); {
+		case err != nil:
+		case next.End:
+			if err := j.replica.Apply(next.Commit); err != nil {
 				return fmt.Errorf("%w: this site has lost the leader", replica.ErrUnconfirmed)
 			}
 			return j.sentinels.Decode(next.Error)
-		} else if err == nil && next.Begun != 0 {
+		case next.Begun != 0:
 			begun(next.Begun)
-		} else if err == nil {
+		default:
 			reply(next.Data)
 		}
 	}
 	return fmt.Errorf("%w: lost the connection to the leader", replica.ErrUnconfirmed)
 }
 
-// patientWriter gives each write streamPatience.
-type patientWriter struct{ net.Conn }
+// timedWriter gives each write streamTimeout.
+type timedWriter struct{ net.Conn }
 
-func (w patientWriter) Write(p []byte) (int, error) {
-	if err := w.SetWriteDeadline(time.Now().Add(streamPatience)); err != nil {
-		return 0, err
-	}
+func (w timedWriter) Write(p []byte) (int, error) {
+	_ = w.SetWriteDeadline(time.Now().Add(streamTimeout)) // it fails only once closed, which the write reports
 	return w.Conn.Write(p)
 }
 
 // serve ignores failures to send. They stick in the buffer, and the other site sees them.
 func (j *Jobs) serve(c net.Conn, revision int) {
 	var request []byte
-	if c.SetReadDeadline(time.Now().Add(streamPatience)) != nil || gob.NewDecoder(c).Decode(&request) != nil {
+	_ = c.SetReadDeadline(time.Now().Add(streamTimeout)) // as in timedWriter
+	if err := gob.NewDecoder(c).Decode(&request); err != nil {
 		return
 	}
-	buffer := bufio.NewWriterSize(patientWriter{c}, 64<<10)
-	replies, err := gob.NewEncoder(buffer), replica.ErrNoLeader
+	buffer := bufio.NewWriterSize(timedWriter{c}, 64<<10)
+	replies := gob.NewEncoder(buffer)
+	err := replica.ErrNoLeader
 	if e := j.replica.Leading(); e != nil {
 		begun := func(commit uint64) {
-			if revision > 0 && replies.Encode(jobReply{Begun: commit}) == nil {
+			if revision > 0 {
+				_ = replies.Encode(jobReply{Begun: commit})
 				_ = buffer.Flush()
 			}
 		}
