@@ -36,8 +36,6 @@ func openArchive(a store.Archive) (*archive.Archive, error) {
 	return archive.Open(archive.Address{Path: a.Path, S3: bucket.S3Options(a.S3), Recipients: a.Recipients, Identities: a.Identities})
 }
 
-func (p Progress) add(phase string, bytes int64) { p.in(phase)(bytes) }
-
 // ArchiveTarget is an archive as the place for a single backup.
 type ArchiveTarget struct {
 	Archive store.Archive
@@ -68,7 +66,7 @@ func (t ArchiveTarget) Write(ctx context.Context, image store.Image, progress Pr
 		return Result{}, errors.New("the data directory is of format 1: serve it once with this release first")
 	}
 	b, err := a.Backup(ctx, archive.Backup{
-		Image: datadir.Image(image), Store: identity, Now: time.Now().UnixMilli(), Keep: t.Keep, Live: t.Live, Force: t.Force, Progress: progress.add,
+		Image: datadir.Image(image), Store: identity, Now: time.Now().UnixMilli(), Keep: t.Keep, Live: t.Live, Force: t.Force, Progress: func(phase string, bytes int64) { progress.in(phase)(bytes) },
 	})
 	return Result{Contents: store.Contents{Items: b.Items, Bytes: b.Bytes}, Size: b.Size, Copied: b.Size}, err
 }
@@ -107,7 +105,10 @@ func (s Source) Restore(ctx context.Context, dir string, progress Progress) (con
 			return err
 		}
 		for _, name := range []string{disk.PebbleDir, disk.LogDir, disk.IdentityFile, disk.FormatFile} {
-			if err := errors.Join(os.RemoveAll(filepath.Join(staging, name)), os.Rename(filepath.Join(made, name), filepath.Join(staging, name))); err != nil {
+			if err := os.RemoveAll(filepath.Join(staging, name)); err != nil {
+				return err
+			}
+			if err := os.Rename(filepath.Join(made, name), filepath.Join(staging, name)); err != nil {
 				return err
 			}
 		}
@@ -138,7 +139,11 @@ func (s Source) replay(ctx context.Context, dir string, prefix []byte, progress 
 	if err != nil {
 		return Moment{}, err
 	}
-	r := archive.Restore{Moment: archive.Moment{Timeline: s.At.Timeline}, Prefix: prefix, Begin: s.Begin.add, Progress: progress.add, Warn: s.Warn}
+	r := archive.Restore{Moment: archive.Moment{Timeline: s.At.Timeline}, Prefix: prefix, Warn: s.Warn}
+	r.Begin = func(phase string, total int64) func(int64) {
+		s.Begin.in(phase)(total)
+		return progress.in(phase)
+	}
 	if !s.At.Time.IsZero() {
 		r.Time = max(1, s.At.Time.UnixMilli())
 	}
@@ -147,4 +152,48 @@ func (s Source) replay(ctx context.Context, dir string, prefix []byte, progress 
 	}
 	reached, err := a.Restore(ctx, r, dir)
 	return Moment{time.UnixMilli(reached.Time), reached.Timeline}, err
+}
+
+// Timeline is an unbroken span of an archive. Another begins after a gap, or when a restored store archives.
+type Timeline struct {
+	Name       string
+	Start, End time.Time
+	Bases      int
+	Size       int64
+
+	Events []Event
+	Faults []error // each names an object that is damaged or missing
+}
+
+// Event is a range change or a flush.
+type Event struct {
+	Time  time.Time // when it began
+	Text  string    // its command and bounds
+	Items uint64    // that it changed
+}
+
+// History describes an archive's timelines, in the order in which they began. It reads only the objects that have events.
+func History(ctx context.Context, a store.Archive, progress Progress) ([]Timeline, error) {
+	return timelines(ctx, a, false, progress)
+}
+
+// CheckArchive is History that reads every object, and so finds every fault.
+func CheckArchive(ctx context.Context, a store.Archive, progress Progress) ([]Timeline, error) {
+	return timelines(ctx, a, true, progress)
+}
+
+func timelines(ctx context.Context, address store.Archive, everything bool, progress Progress) (all []Timeline, err error) {
+	a, err := openArchive(address)
+	if err != nil {
+		return nil, err
+	}
+	spans, err := a.History(ctx, everything, progress.in("reading"))
+	for _, s := range spans {
+		t := Timeline{Name: s.Timeline, Start: time.UnixMilli(s.Start), End: time.UnixMilli(s.End), Bases: s.Bases, Size: s.Size, Faults: s.Faults}
+		for _, e := range s.Events {
+			t.Events = append(t.Events, Event{time.UnixMilli(e.Time), e.Text, e.Items})
+		}
+		all = append(all, t)
+	}
+	return all, err
 }

@@ -17,6 +17,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/disk"
@@ -60,7 +62,8 @@ func describe(ctx context.Context, image store.Image, progress Progress) (m mani
 		if err != nil {
 			return m, err
 		}
-		if e.name = name; name == disk.IdentityFile || path.Dir(name) == disk.LogDir {
+		e.name = name
+		if name == disk.IdentityFile || path.Dir(name) == disk.LogDir {
 			m.version = manifestVersion
 		}
 		m.entries = append(m.entries, e)
@@ -151,4 +154,20 @@ func parseManifest(text []byte) (m manifest, err error) {
 		m.entries = append(m.entries, entry{name: match[3], size: size, digest: match[1]})
 	}
 	return m, nil
+}
+
+func identityOf(image store.Image) (datadir.Identity, error) {
+	if image[disk.IdentityFile] == "" {
+		return nil, nil
+	}
+	return datadir.ReadIdentity(vfs.Default, image[disk.IdentityFile])
+}
+
+// itemsIn returns how many items a backup in dir holds, or 0 if it cannot be read.
+func (m manifest) itemsIn(ctx context.Context, dir string, progress Progress) uint64 {
+	if m.version > 1 || len(m.entries) == 0 {
+		return m.items
+	}
+	contents, _ := store.Verify(ctx, m.image(dir), progress.in("comparing")) // it is about to be replaced
+	return contents.Items
 }

@@ -14,6 +14,44 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
+// IsBackup reports whether dir is a backup, as against a data directory.
+func IsBackup(dir string) bool {
+	return exists(filepath.Join(dir, disk.ManifestFile)) ||
+		exists(filepath.Join(dir, filesDir)) && !exists(filepath.Join(dir, disk.FormatFile))
+}
+
+// Open returns the image in a backup, after checking every file's checksum, or
+// the one in a stopped data directory. It stays as it is until lock is closed.
+func Open(ctx context.Context, dir string, progress Progress) (image store.Image, lock io.Closer, err error) {
+	if !IsBackup(dir) {
+		return store.OpenImage(dir)
+	}
+	if lock, err = disk.LockShared(filepath.Join(dir, lockFile)); err != nil {
+		return nil, nil, fmt.Errorf("backup %q: %w", dir, err)
+	}
+	m, err := readManifest(dir)
+	image = m.image(dir)
+	for i := 0; i < len(m.entries) && ctx.Err() == nil; i++ {
+		e := m.entries[i]
+		err = errors.Join(err, e.copyTo(ctx, io.Discard, image[e.name], progress.in("reading")))
+	}
+	if err := errors.Join(err, ctx.Err()); err != nil {
+		return nil, nil, errors.Join(err, lock.Close())
+	}
+	return image, lock, nil
+}
+
+// Check reads a backup or a stopped data directory in full, and changes nothing.
+// Its error names each damaged file.
+func Check(ctx context.Context, dir string, progress Progress) (store.Contents, error) {
+	image, lock, err := Open(ctx, dir, progress)
+	if err != nil {
+		return store.Contents{}, err
+	}
+	contents, err := store.Verify(ctx, image, progress.in("verifying"))
+	return contents, errors.Join(err, lock.Close())
+}
+
 // Restore makes a data directory at dir, which must be missing or empty, from a
 // backup directory or a copy of a stopped data directory.
 func Restore(ctx context.Context, source, dir string, progress Progress) (store.Contents, error) {
@@ -110,7 +148,7 @@ func build(ctx context.Context, dir string, progress Progress, fill func(staging
 	if err := fill(staging); err != nil {
 		return contents, err
 	}
-	if contents, err = checkStaged(ctx, staging, progress); err != nil {
+	if contents, err = Check(ctx, staging, progress); err != nil {
 		return contents, err
 	}
 	if err := create(filepath.Join(staging, disk.RestoredFile), func(io.Writer) error { return nil }); err != nil {
@@ -126,15 +164,6 @@ func build(ctx context.Context, dir string, progress Progress, fill func(staging
 		moved = append(moved, filepath.Join(dir, name))
 	}
 	return contents, errors.Join(syncDir(filepath.Join(dir, disk.PebbleDir)), syncDir(filepath.Join(dir, disk.LogDir)), syncDir(dir))
-}
-
-func checkStaged(ctx context.Context, staging string, progress Progress) (store.Contents, error) {
-	image, lock, err := store.OpenImage(staging)
-	if err != nil {
-		return store.Contents{}, err
-	}
-	contents, err := store.Verify(ctx, image, progress.in("verifying"))
-	return contents, errors.Join(err, lock.Close())
 }
 
 // clean removes what a restore puts into a directory.

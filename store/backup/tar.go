@@ -21,16 +21,6 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
-// Write makes a backup. It is a tar if the path ends in .tar, and a gzipped one if it ends in
-// .tar.gz or .tgz, unless a directory of that name exists. Otherwise it is a directory, as for
-// ToDir. A tar replaces an earlier one only once it is whole.
-func (t Target) Write(ctx context.Context, image store.Image, progress Progress) (Result, error) {
-	if !t.IsTar() {
-		return t.toDir(ctx, image, progress)
-	}
-	return t.toTarFile(ctx, image, strings.HasSuffix(strings.ToLower(t.Path), "gz"), progress)
-}
-
 // IsTar reports whether Write would make a tar.
 func (t Target) IsTar() bool {
 	name := strings.ToLower(t.Path)
@@ -51,11 +41,7 @@ func (t Target) toTarFile(ctx context.Context, image store.Image, zipped bool, p
 	case err != nil && !t.Force:
 		return r, fmt.Errorf("%q is %w: %w", t.Path, ErrOtherStore, err)
 	}
-	identity, err := identityOf(image)
-	if err == nil {
-		err = t.checkOwner(earlier, identity)
-	}
-	if err != nil {
+	if err := t.checkOwner(earlier, image); err != nil {
 		return r, err
 	}
 	folder := disk.ParentOf(dest)
@@ -109,13 +95,13 @@ func readTarManifest(file string) (_ manifest, err error) {
 	if err != nil {
 		return manifest{}, err
 	}
-	for archive := tar.NewReader(source); ; {
-		h, err := archive.Next()
+	for stream := tar.NewReader(source); ; {
+		h, err := stream.Next()
 		if err != nil {
 			return manifest{}, errors.New("it exists, and is not a Cairn backup")
 		}
 		if path.Clean(h.Name) == disk.ManifestFile {
-			text, err := io.ReadAll(io.LimitReader(archive, maxManifestSize))
+			text, err := io.ReadAll(io.LimitReader(stream, maxManifestSize))
 			if err != nil {
 				return manifest{}, err
 			}
@@ -159,3 +145,111 @@ type unpacked struct {
 }
 
 func (u unpacked) Close() error { return errors.Join(u.lock.Close(), os.RemoveAll(u.dir)) }
+
+// ToTar writes a backup of image as a tar, which unpacks to a backup directory.
+func ToTar(ctx context.Context, image store.Image, w io.Writer, progress Progress) (r Result, err error) {
+	m, err := describe(ctx, image, progress)
+	if err != nil {
+		return r, err
+	}
+	if r.Contents, err = store.Verify(ctx, image, progress.in("verifying")); err != nil {
+		return r, err
+	}
+	m.items = r.Items
+	stream := tar.NewWriter(w)
+	begin := func(name string, size int64) error {
+		return stream.WriteHeader(&tar.Header{Name: name, Size: size, Mode: 0o600, ModTime: m.created})
+	}
+	text := m.encode()
+	if err = begin(disk.ManifestFile, int64(len(text))); err == nil {
+		_, err = stream.Write(text)
+	}
+	for i := 0; i < len(m.entries) && err == nil; i++ {
+		e := m.entries[i]
+		if err = begin(e.object(), e.size); err == nil {
+			err = e.copyTo(ctx, stream, image[e.name], progress.in("copying"))
+		}
+	}
+	if err != nil {
+		return r, err
+	}
+	r.Size, r.Copied = m.size(), m.size()
+	return r, stream.Close()
+}
+
+var errTruncated = errors.New("the tar is truncated")
+
+// unpack turns a tar into a data directory at staging. The entries may come in
+// any order, so they are put in place once the manifest has vouched for them.
+func unpack(ctx context.Context, r io.Reader, staging string, progress Progress) error {
+	got, err := extract(ctx, r, staging, progress)
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		return errTruncated
+	}
+	if err != nil {
+		return err
+	}
+	if _, ok := got[disk.ManifestFile]; !ok {
+		return fmt.Errorf("the tar has no %s, so it is not a Cairn backup", disk.ManifestFile)
+	}
+	m, err := readManifest(staging)
+	if err != nil {
+		return err
+	}
+	for _, e := range m.entries {
+		switch actual, ok := got[e.object()]; {
+		case !ok:
+			return missing(e.object() + " in the tar")
+		case actual.size != e.size || actual.digest != e.digest:
+			return damaged(e.object()+" in the tar", "its checksum does not match")
+		}
+		if err := os.Rename(filepath.Join(staging, e.object()), filepath.Join(staging, e.name)); err != nil {
+			return err
+		}
+	}
+	// Without these two it is no longer taken for a backup.
+	return errors.Join(os.Remove(filepath.Join(staging, disk.ManifestFile)), os.RemoveAll(filepath.Join(staging, filesDir)))
+}
+
+// extract writes out the manifest and the files, and nothing else.
+func extract(ctx context.Context, r io.Reader, staging string, progress Progress) (got map[string]entry, err error) {
+	if r, err = unzipped(r); err != nil {
+		return nil, err
+	}
+	var read int64
+	source := io.TeeReader(r, meter{ctx, func(bytes int64) { read += bytes }})
+	if err := os.Mkdir(filepath.Join(staging, filesDir), disk.DirMode); err != nil {
+		return nil, err
+	}
+	got = map[string]entry{}
+	for stream := tar.NewReader(source); ; {
+		const block = 512
+		before := (read + block - 1) / block * block
+		h, err := stream.Next()
+		switch {
+		case errors.Is(err, io.EOF) && read < before+2*block: // a tar ends with two empty blocks
+			return nil, errTruncated
+		case errors.Is(err, io.EOF):
+			_, err = io.Copy(io.Discard, source) // gzip checks its sum at the end
+			return got, err
+		case errors.Is(err, tar.ErrHeader):
+			return nil, fmt.Errorf("not a tar, or a damaged one, at byte %d", before)
+		case err != nil:
+			return nil, err
+		}
+		name := path.Clean(h.Name)
+		switch {
+		case h.Typeflag == tar.TypeDir, name == lockFile:
+			continue
+		case h.Typeflag != tar.TypeReg, name != disk.ManifestFile && path.Dir(name) != filesDir:
+			return nil, fmt.Errorf("the tar holds %q, which is no part of a Cairn backup", h.Name)
+		}
+		err = create(filepath.Join(staging, name), func(w io.Writer) (err error) {
+			got[name], err = copyStream(ctx, w, stream, progress.in("copying"))
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -67,15 +66,15 @@ type Archiver struct {
 	shared    atomic.Pointer[string] // a timeline that another server adds to
 	complain  rate.Sometimes
 
-	draining chan struct{} // closed by Stop
-	stop     context.CancelFunc
-	workers  sync.WaitGroup
+	draining    context.Context // ends when Stop begins
+	done        chan struct{}   // closed once run has returned
+	drain, stop context.CancelFunc
 }
 
 // Start begins to archive a store whose log has been held since it was opened. An archive that cannot be
 // reached is no error, but another store's is.
 func Start(c Config) (*Archiver, error) {
-	a := &Archiver{config: c, draining: make(chan struct{}), complain: rate.Sometimes{Interval: time.Minute}}
+	a := &Archiver{config: c, done: make(chan struct{}), complain: rate.Sometimes{Interval: time.Minute}}
 	a.currentAt.Store(c.Now())
 	life, stop := context.WithCancel(context.Background())
 	claimed := make(chan error, 1)
@@ -89,8 +88,9 @@ func Start(c Config) (*Archiver, error) {
 	case <-time.After(Patience):
 	}
 	a.stop = stop
-	a.workers.Go(func() { a.run(life) })
-	go a.keepLog(life)
+	a.draining, a.drain = context.WithCancel(context.Background())
+	go a.run(life)
+	go a.holdLog(life)
 	go a.watchLag(life)
 	return a, nil
 }
@@ -119,7 +119,8 @@ func (a *Archiver) claim(ctx context.Context) error {
 // markAgain replaces a marker that is lost, if the last write that any server has sent is this store's. Otherwise it returns the fault.
 func (a *Archiver) markAgain(ctx context.Context, names datadir.Identity, fault error) (datadir.Identity, error) {
 	all, err := a.config.Archive.timelines(ctx)
-	if t := latestServed(all); err != nil || t == nil || !a.log().hasHad(t.head()) {
+	t := latestServed(all)
+	if err != nil || t == nil || !a.log().hasHad(t.head()) {
 		return nil, fault
 	}
 	if slices.ContainsFunc(all, (*timeline).encrypted) {
@@ -131,35 +132,23 @@ func (a *Archiver) markAgain(ctx context.Context, names datadir.Identity, fault 
 
 func (a *Archiver) log() tail { return tail{a.config.Dir, stamps{a.config.Group()}} }
 
-// Stop sends what is left, if it can do so in the given time. It may be called once.
-func (a *Archiver) Stop(patience time.Duration) {
-	close(a.draining)
-	done := make(chan struct{})
-	go func() {
-		a.workers.Wait()
-		close(done)
-	}()
+// Stop sends what is left, if it can do so in the given time.
+func (a *Archiver) Stop(timeout time.Duration) {
+	defer a.stop()
+	a.drain()
 	select {
-	case <-done:
-	case <-time.After(patience):
+	case <-a.done:
+	case <-time.After(timeout):
 		a.config.Logger.Warn("stopping before the archive has the latest writes: they are sent after the next start")
 		a.stop()
 		select {
-		case <-done:
+		case <-a.done:
 		case <-time.After(time.Second):
 		}
 	}
-	a.stop()
 }
 
-func (a *Archiver) stopping() bool {
-	select {
-	case <-a.draining:
-		return true
-	default:
-		return false
-	}
-}
+func (a *Archiver) stopping() bool { return a.draining.Err() != nil }
 
 func (a *Archiver) shares(timeline string) bool {
 	shared := a.shared.Load()
@@ -173,6 +162,7 @@ func (a *Archiver) Progress() uint64 { return a.progress.Load() }
 func (a *Archiver) BaseTime() int64 { return a.baseAt.Load() }
 
 func (a *Archiver) run(ctx context.Context) {
+	defer close(a.done)
 	for pause := tick; ctx.Err() == nil; {
 		var err error
 		last := a.stopping()
@@ -186,7 +176,7 @@ func (a *Archiver) run(ctx context.Context) {
 			pause = tick
 		}
 		select {
-		case <-a.draining:
+		case <-a.draining.Done():
 			if err == nil || last { // or else the archive may be back
 				return
 			}
@@ -203,17 +193,17 @@ func (a *Archiver) noteFailure(err error) {
 }
 
 // retry repeats an upload until it succeeds, or is no longer wanted.
-func (a *Archiver) retry(ctx context.Context, wanted func() bool, upload func() error) error {
+func (a *Archiver) retry(ctx context.Context, wanted func(error) bool, upload func() error) error {
 	for pause := tick; ; pause = min(2*pause, maxPause) {
 		err := upload()
-		if err == nil || ctx.Err() != nil || !wanted() {
+		if err == nil || ctx.Err() != nil || !wanted(err) {
 			return err
 		}
 		a.noteFailure(err)
 		select {
 		case <-ctx.Done():
 			return err
-		case <-a.draining: // for a last try, after which it is not wanted
+		case <-a.draining.Done(): // for a last try, after which it is not wanted
 		case <-time.After(pause):
 		}
 	}

@@ -35,8 +35,9 @@ func (a *Archive) History(ctx context.Context, everything bool, progress func(by
 	c, err := a.contents(ctx)
 	var spans []Span
 	for i := 0; i < len(c.timelines) && err == nil; i++ {
-		s := survey{archive: a, ctx: ctx, everything: everything, progress: progress, jobs: map[uint64]int{}}
-		if err = s.run(c.timelines[i]); i == len(c.timelines)-1 {
+		s := spanReader{archive: a, ctx: ctx, everything: everything, progress: progress, jobs: map[uint64]int{}}
+		err = s.run(c.timelines[i])
+		if i == len(c.timelines)-1 {
 			s.Faults = append(s.Faults, c.faults...)
 		}
 		spans = append(spans, s.Span)
@@ -44,8 +45,8 @@ func (a *Archive) History(ctx context.Context, everything bool, progress func(by
 	return spans, err
 }
 
-// survey makes one Span.
-type survey struct {
+// spanReader makes one Span.
+type spanReader struct {
 	Span
 	archive    *Archive
 	ctx        context.Context
@@ -53,39 +54,37 @@ type survey struct {
 	progress   func(int64)
 
 	jobs map[uint64]int // the place in Events of each that has several steps
-	seen uint64         // the number of the latest stamp
 }
 
-func (s *survey) run(t *timeline) (err error) {
-	bases := t.wholeBases()
-	s.Span = Span{Timeline: t.name, Start: t.start(), End: t.end(), Bases: len(bases)}
-	for _, b := range bases {
+func (s *spanReader) run(t *timeline) (err error) {
+	s.Span = Span{Timeline: t.name, Start: t.start(), End: t.end(), Bases: len(t.whole)}
+	for _, b := range t.whole {
 		for part := 1; part <= b.parts && s.everything; part++ {
-			if err := s.read(b.partName(part)); err != nil {
+			if err := s.read(b.partName(part), 0); err != nil {
 				return err
 			}
 		}
 		s.Size += b.size
 	}
-	s.seen = bases[0].stamp.Number
-	last := bases[0].stamp
-	var forks forks
+	last := t.whole[0].stamp
+	forks := s.archive.newForks()
 	listErr := s.archive.eachPiece(s.ctx, t, "", func(p piece) bool {
-		forks.see(s.archive, p)
-		if s.Size += p.size; p.to.Number <= last.Number {
+		forks.see(p)
+		s.Size += p.size
+		if p.to.Number <= last.Number {
 			return true
 		}
 		if p.from.Number > last.Number {
-			s.Faults = append(s.Faults, s.archive.hole(p))
+			s.Faults = append(s.Faults, s.archive.holeBefore(p))
 		}
-		if s.seen = last.Number; p.events || s.everything {
-			err = s.read(p.name())
+		if p.events || s.everything {
+			err = s.read(p.name(), last.Number)
 		}
 		last = p.to
 		return err == nil
 	})
-	if ahead := t.baseAfter(last); ahead != nil && err == nil && listErr == nil {
-		s.Faults = append(s.Faults, s.archive.holeBefore(*ahead, last))
+	if hole := s.archive.holeAfter(t, last); hole != nil && err == nil && listErr == nil {
+		s.Faults = append(s.Faults, hole)
 	}
 	if forks.err != nil {
 		s.Faults = append(s.Faults, forks.err)
@@ -93,14 +92,14 @@ func (s *survey) run(t *timeline) (err error) {
 	return errors.Join(err, listErr)
 }
 
-// read returns any error but one about damage, which it notes.
-func (s *survey) read(name string) error {
-	err := s.archive.read(s.ctx, name, func(f frame) error {
+// read notes the events after the stamp whose number is seen. It returns any error but one about damage, which it notes too.
+func (s *spanReader) read(name string, seen uint64) error {
+	err := s.archive.read(s.ctx, name, nil, func(f frame) error {
 		s.progress(int64(len(f.effects)))
 		if !wellFormed(f.effects) {
 			return errBadEffects
 		}
-		if f.stamp.Number > s.seen {
+		if f.stamp.Number > seen {
 			s.noteEvents(f)
 		}
 		return s.ctx.Err()
@@ -112,7 +111,7 @@ func (s *survey) read(name string) error {
 	return err
 }
 
-func (s *survey) noteEvents(f frame) {
+func (s *spanReader) noteEvents(f frame) {
 	for rest := batchrepr.Read(f.effects); ; {
 		kind, data, _, more, _ := rest.Next() // it is wellFormed
 		if !more {

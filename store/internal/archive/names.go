@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
+	"path"
 	"slices"
 	"strconv"
 	"strings"
@@ -29,20 +30,23 @@ type Stamp struct{ Number, Run uint64 }
 
 func (s Stamp) String() string { return fmt.Sprintf("%016x.%016x", s.Number, s.Run) }
 
-func parseStamp(text string) (s Stamp, ok bool) {
+// parseStamp and parseTime return something for any text. A name is checked by writing it out again.
+func parseStamp(text string) (s Stamp) {
 	number, run, _ := strings.Cut(text, ".")
-	s.Number, _ = strconv.ParseUint(number, 16, 64) // the comparison finds any error
+	s.Number, _ = strconv.ParseUint(number, 16, 64)
 	s.Run, _ = strconv.ParseUint(run, 16, 64)
-	return s, s.String() == text
+	return s
 }
 
 // Times are Unix milliseconds.
 func formatTime(layout string, t int64) string { return time.UnixMilli(t).UTC().Format(layout) }
 
-func parseTime(layout, text string) (int64, bool) {
-	t, err := time.Parse(layout, text)
-	return t.UnixMilli(), err == nil
+func parseTime(layout, text string) int64 {
+	t, _ := time.Parse(layout, text)
+	return t.UnixMilli()
 }
+
+func isTime(layout, text string) bool { return formatTime(layout, parseTime(layout, text)) == text }
 
 // TimeLayout is for people.
 const TimeLayout = "2006-01-02T15:04:05.000Z07:00"
@@ -82,8 +86,7 @@ func (t *timeline) encrypted() bool { return len(t.name) > plainNameLength }
 
 func isTimeline(name string) bool {
 	fields := strings.Split(name, "-")
-	_, ok := parseTime(timeLayout, fields[0])
-	return ok && len(fields[0]) == len(timeLayout) && (len(fields) == 2 || len(fields) == 3) &&
+	return isTime(timeLayout, fields[0]) && (len(fields) == 2 || len(fields) == 3) &&
 		!slices.ContainsFunc(fields[1:], func(id string) bool { return len(id) != timelineID })
 }
 
@@ -105,19 +108,17 @@ func (p piece) name() string {
 	return name
 }
 
-func parsePiece(timeline, name string) (p piece, ok bool) {
-	name, p.events = strings.CutSuffix(name, eventsSuffix)
-	fields := strings.Split(name, "-")
+func parsePiece(timeline, name string) (piece, bool) {
+	rest, events := strings.CutSuffix(name, eventsSuffix)
+	fields := strings.Split(rest, "-")
 	if len(fields) != 4 {
-		return p, false
+		return piece{}, false
 	}
-	var good [4]bool
-	p.timeline = timeline
-	p.end, good[0] = parseTime(timeLayout, fields[0])
-	p.start, good[1] = parseTime(timeLayout, fields[1])
-	p.from, good[2] = parseStamp(fields[2])
-	p.to, good[3] = parseStamp(fields[3])
-	return p, good == [4]bool{true, true, true, true} && p.from.Number < p.to.Number
+	p := piece{
+		timeline: timeline, end: parseTime(timeLayout, fields[0]), start: parseTime(timeLayout, fields[1]),
+		from: parseStamp(fields[2]), to: parseStamp(fields[3]), events: events,
+	}
+	return p, path.Base(p.name()) == name && p.from.Number < p.to.Number
 }
 
 // holds reports whether the piece goes on from a stamp, which may lie within it.
@@ -153,13 +154,9 @@ func (b base) partName(number int) string { return fmt.Sprintf("%s/%06d", b.fold
 // lastName is that of an object with no commits, which says that the parts are all there.
 func (b base) lastName() string { return b.partName(b.parts) + lastSuffix }
 
-func parseBase(timeline, name string) (b base, ok bool) {
-	when, stamp, _ := strings.Cut(name, "-")
-	stamp, copyOf, isCopy := strings.Cut(stamp, "-")
-	var timeOK, copyOK bool
-	b.timeline = timeline
-	b.time, timeOK = parseTime(timeLayout, when)
-	b.stamp, ok = parseStamp(stamp)
-	b.copyOf, copyOK = parseStamp(copyOf)
-	return b, ok && timeOK && copyOK == isCopy
+func parseBase(timeline, name string) (base, bool) {
+	when, stamps, _ := strings.Cut(name, "-")
+	stamp, copyOf, _ := strings.Cut(stamps, "-")
+	b := base{timeline: timeline, time: parseTime(timeLayout, when), stamp: parseStamp(stamp), copyOf: parseStamp(copyOf)}
+	return b, path.Base(b.folder()) == name
 }

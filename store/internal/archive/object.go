@@ -10,7 +10,6 @@ import (
 	"hash"
 	"hash/crc32"
 	"io"
-	"io/fs"
 
 	"filippo.io/age"
 	"github.com/klauspost/compress/s2"
@@ -53,7 +52,8 @@ func encode(to io.Writer, name string, recipients []age.Recipient, fill func(io.
 		}
 		to, finish = encrypted, encrypted.Close
 	}
-	compressed, sum := s2.NewWriter(to, s2.WriterConcurrency(1), s2.WriterBlockSize(blockSize)), newChecksum()
+	compressed := s2.NewWriter(to, s2.WriterConcurrency(1), s2.WriterBlockSize(blockSize))
+	sum := newChecksum()
 	content := io.MultiWriter(compressed, sum)
 	if _, err = io.WriteString(content, objectHeader+name+"\n"); err == nil {
 		err = fill(content)
@@ -96,14 +96,13 @@ func (r *sourceReader) Read(p []byte) (int, error) {
 // only once it has returned nil.
 func decode(from io.Reader, name, location string, identities []age.Identity, visit func(frame) error) error {
 	source := &sourceReader{Reader: from}
-	var failure error
-	err := decodeFrames(source, name, identities, func(f frame) bool {
+	var failure error // of visit
+	err := decodeFrames(source, name, identities, func(f frame) error {
 		failure = visit(f)
-		return failure == nil
+		return failure
 	})
 	switch {
 	case errors.Is(failure, errBadEffects):
-		err = failure
 	case failure != nil, source.err != nil, err == nil:
 		return cmp.Or(failure, source.err)
 	case errors.Is(err, ErrNoIdentity):
@@ -112,7 +111,7 @@ func decode(from io.Reader, name, location string, identities []age.Identity, vi
 	return damagedf("%s is damaged: %v", location, err)
 }
 
-func decodeFrames(from io.Reader, name string, identities []age.Identity, visit func(frame) bool) error {
+func decodeFrames(from io.Reader, name string, identities []age.Identity, visit func(frame) error) error {
 	raw := bufio.NewReaderSize(from, 64<<10)
 	from = raw
 	if head, _ := raw.Peek(len(ageHeader)); string(head) == ageHeader { // what follows reports a short one
@@ -123,7 +122,8 @@ func decodeFrames(from io.Reader, name string, identities []age.Identity, visit 
 			return err
 		}
 	}
-	plain, sum := s2.NewReader(from, s2.ReaderMaxBlockSize(blockSize)), newChecksum()
+	plain := s2.NewReader(from, s2.ReaderMaxBlockSize(blockSize))
+	sum := newChecksum()
 	want := objectHeader + name + "\n"
 	header := make([]byte, max(len(want), frameHeaderSize))
 	if _, err := io.ReadFull(io.TeeReader(plain, sum), header[:len(want)]); err != nil {
@@ -155,8 +155,8 @@ func decodeFrames(from io.Reader, name string, identities []age.Identity, visit 
 		sum.Write(header[:frameHeaderSize])
 		sum.Write(body.Bytes())
 		number := func(at int) uint64 { return binary.BigEndian.Uint64(header[at:]) }
-		if !visit(frame{int64(number(4)), Stamp{number(12), number(20)}, body.Bytes()}) {
-			return nil
+		if err := visit(frame{int64(number(4)), Stamp{number(12), number(20)}, body.Bytes()}); err != nil {
+			return err
 		}
 	}
 }
@@ -164,13 +164,6 @@ func decodeFrames(from io.Reader, name string, identities []age.Identity, visit 
 func cutShort(err error) error {
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
-	}
-	return err
-}
-
-func missing(location string, err error) error {
-	if errors.Is(err, fs.ErrNotExist) {
-		return damagedf("%s is missing", location)
 	}
 	return err
 }

@@ -87,7 +87,7 @@ func FuzzEffects(f *testing.F) {
 	f.Add(sampleEffects(f))
 	f.Fuzz(func(t *testing.T, effects []byte) {
 		if wellFormed(effects) {
-			(&survey{jobs: map[uint64]int{}}).noteEvents(frame{effects: effects})
+			(&spanReader{jobs: map[uint64]int{}}).noteEvents(frame{effects: effects})
 		}
 		r := newReplayer(func(batch []byte) error {
 			for rest := batchrepr.Read(batch); len(rest) > 0; {

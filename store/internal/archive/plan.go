@@ -33,7 +33,7 @@ type contents struct {
 func (a *Archive) contents(ctx context.Context) (c contents, err error) {
 	c.owner, err = a.owner(ctx)
 	unmarked := errors.Is(err, fs.ErrNotExist)
-	if err = missing(a.bucket.Locate(disk.ArchiveFile), err); errors.Is(err, damage.ErrDamaged) {
+	if err = a.explainMissing(disk.ArchiveFile, err); errors.Is(err, damage.ErrDamaged) {
 		c.faults = append(c.faults, fmt.Errorf("%w, so a store that is restored from here must archive to a new place", err))
 	} else if err != nil {
 		return c, err
@@ -42,9 +42,9 @@ func (a *Archive) contents(ctx context.Context) (c contents, err error) {
 	if err != nil {
 		return c, err
 	}
-	c.timelines = slices.DeleteFunc(slices.Clone(all), func(t *timeline) bool { return len(t.wholeBases()) == 0 })
+	c.timelines = slices.DeleteFunc(slices.Clone(all), func(t *timeline) bool { return len(t.whole) == 0 })
 	for _, t := range all {
-		if len(t.wholeBases()) == 0 && t.end() > latest(c.timelines) {
+		if len(t.whole) == 0 && t.end() > latest(c.timelines) {
 			c.faults = append(c.faults, damagedf("the latest writes, up to %s, cannot be restored: %s has no base whose file *%s is there, so it is unfinished or damaged",
 				describeTime(t.end()), a.bucket.Locate(t.name), lastSuffix))
 		}
@@ -57,8 +57,6 @@ func (a *Archive) contents(ctx context.Context) (c contents, err error) {
 	}
 	return c, nil
 }
-
-func (t *timeline) start() int64 { return t.wholeBases()[0].time }
 
 // choose returns the timeline of a moment.
 func choose(all []*timeline, m Moment) (chosen *timeline, err error) {
@@ -88,65 +86,60 @@ func choose(all []*timeline, m Moment) (chosen *timeline, err error) {
 
 // plan is what a restore reads.
 type plan struct {
-	base   base
-	pieces []piece
-	forked error // or nil
-}
-
-func (p plan) logSize() (size int64) {
-	for _, each := range p.pieces {
-		size += each.size
-	}
-	return size
+	base    base
+	pieces  []piece
+	logSize int64 // of the pieces
+	forked  error // or nil
 }
 
 // planFrom follows the pieces backwards from a time to a base.
 func (a *Archive) planFrom(ctx context.Context, t *timeline, b base, until int64) (plan, error) {
 	byEnd := map[Stamp]piece{}
 	var target *piece // the first that ends at the time or later, or else the last
-	var forks forks
+	forks := a.newForks()
 	whole := piece{to: b.stamp, end: b.time} // the last that has none missing before it
 	err := a.eachPiece(ctx, t, firstHourFor(b), func(p piece) bool {
-		if forks.see(a, p); p.holds(whole.to) {
+		forks.see(p)
+		if p.holds(whole.to) {
 			whole = p
 		}
 		if p.to.Number > b.stamp.Number {
-			if byEnd[p.to] = p; target == nil || target.end < until {
+			byEnd[p.to] = p
+			if target == nil || target.end < until {
 				target = &p
 			}
 		}
-		// In a group, two leaders' pieces may overlap, with times that differ a little.
 		return target == nil || target.end < until || p.end < until+overlapSlack
 	})
 	if err != nil {
 		return plan{}, err
 	}
 	lastWhole := max(whole.end, b.time)
-	if ahead := t.baseAfter(whole.to); ahead != nil && (target == nil || *target == whole) && until > lastWhole {
-		return plan{}, restorableUpTo(lastWhole, a.holeBefore(*ahead, whole.to))
+	if hole := a.holeAfter(t, whole.to); hole != nil && (target == nil || *target == whole) && until > lastWhole {
+		return plan{}, restorableUpTo(lastWhole, hole)
 	}
 	if target == nil {
 		return plan{base: b}, nil
 	}
-	var pieces []piece
-	for p := *target; ; {
+	result := plan{base: b, forked: forks.err}
+	for p := *target; ; p = byEnd[p.from] {
 		if p.start <= until {
-			pieces = append(pieces, p)
+			result.pieces = append(result.pieces, p)
+			result.logSize += p.size
 		}
-		if p.holds(b.stamp) {
-			slices.Reverse(pieces)
-			return plan{b, pieces, forks.err}, nil
-		}
-		before, ok := byEnd[p.from]
-		if !ok && until == b.time {
+		switch _, joined := byEnd[p.from]; {
+		case p.holds(b.stamp):
+			slices.Reverse(result.pieces)
+			return result, nil
+		case !joined && until == b.time:
 			return plan{base: b}, nil
-		} else if !ok {
-			return plan{}, restorableUpTo(lastWhole, a.hole(p))
+		case !joined:
+			return plan{}, restorableUpTo(lastWhole, a.holeBefore(p))
 		}
-		p = before
 	}
 }
 
+// overlapSlack, in milliseconds, allows for the pieces of a group's two leaders, which may overlap with times that differ a little.
 const overlapSlack = 60_000
 
 // restorableUpTo adds to a fault of the log the latest time that it leaves whole.
@@ -154,22 +147,48 @@ func restorableUpTo(t int64, fault error) error {
 	return fmt.Errorf("%w; the times up to %s can still be restored", fault, describeTime(t))
 }
 
-// hole is the error for a piece that has none before it.
-func (a *Archive) hole(p piece) error {
+// holeBefore is the error for a piece that has none before it.
+func (a *Archive) holeBefore(p piece) error {
 	return damagedf("the piece before %s is missing: its name ends with %s", a.bucket.Locate(p.name()), p.from)
 }
 
-// baseAfter returns the first whole base that is later than a stamp, or nil.
-func (t *timeline) baseAfter(s Stamp) *base {
-	for _, b := range t.wholeBases() {
-		if b.stamp.Number > s.Number {
-			return &b
+// holeAfter is the error for a log that ends at a stamp, short of a whole base. It is nil if no base is later.
+func (a *Archive) holeAfter(t *timeline, end Stamp) error {
+	for _, b := range t.whole {
+		if b.stamp.Number > end.Number {
+			return damagedf("the log before %s is missing: the name of its first piece has %s", a.bucket.Locate(b.folder()), end)
 		}
 	}
 	return nil
 }
 
-// holeBefore is the error for a log that ends at a stamp, short of a base.
-func (a *Archive) holeBefore(b base, end Stamp) error {
-	return damagedf("the log before %s is missing: the name of its first piece has %s", a.bucket.Locate(b.folder()), end)
+// forks notices two copies of a store that have both gone on with one timeline. One server's pieces can overlap
+// too, if an upload from before its restart came late, but a run of its never comes back after another.
+type forks struct {
+	archive *Archive
+	err     error
+
+	run     uint64
+	ended   map[uint64]bool
+	newRuns map[Stamp]bool // the stamps from which one has begun
+}
+
+func (a *Archive) newForks() *forks {
+	return &forks{archive: a, ended: map[uint64]bool{}, newRuns: map[Stamp]bool{}}
+}
+
+// see takes the pieces in the order of their ends.
+func (f *forks) see(p piece) {
+	if f.err != nil || p.to.Run == f.run {
+		return
+	}
+	if f.newRuns[p.from] || f.ended[p.to.Run] {
+		f.err = damagedf("two servers have written to %s since about %s, and a restore gives the writes of only one: give each an archive of its own",
+			f.archive.bucket.Locate(p.timeline), describeTime(p.start))
+	}
+	f.ended[f.run] = true
+	f.run = p.to.Run
+	if p.from.Run != p.to.Run {
+		f.newRuns[p.from] = true
+	}
 }

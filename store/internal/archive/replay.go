@@ -2,13 +2,16 @@ package archive
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
-	"sync/atomic"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/batchrepr"
+	"golang.org/x/sync/errgroup"
 
+	"github.com/cairn-kv/cairn/store/internal/index"
 	"github.com/cairn-kv/cairn/store/internal/record"
 )
 
@@ -46,76 +49,166 @@ func isShared(name []byte) bool {
 	return string(name) == record.CASLimitKey || string(name) == record.FlushAtKey || record.IsJobKey(name)
 }
 
-// replayer gives commits to a store, while the next ones are being read.
+// replayer gives commits to a store. One buffer is committed while the other is being filled.
 type replayer struct {
-	prefix       []byte
-	pending      *writeBuffer
-	filled, free chan *writeBuffer
-	failure      atomic.Pointer[error]
+	commit         func(batch []byte) error
+	prefix         []byte
+	pending, spare *writeBuffer
+	draining       errgroup.Group // of spare; it keeps the first error
 }
 
 func newReplayer(commit func(batch []byte) error, prefix []byte) *replayer {
-	r := &replayer{prefix: prefix, pending: new(writeBuffer), filled: make(chan *writeBuffer), free: make(chan *writeBuffer, 2)}
-	r.free <- new(writeBuffer)
-	go func() {
-		defer close(r.free)
-		for b := range r.filled {
-			if err := b.drain(commit); err != nil {
-				r.failure.CompareAndSwap(nil, &err)
-			}
-			r.free <- b
-		}
-	}()
-	return r
+	return &replayer{commit: commit, prefix: prefix, pending: new(writeBuffer), spare: new(writeBuffer)}
 }
 
 // add takes only the effects that a server writes, so that nothing in an archive can break the store.
-func (r *replayer) add(effects []byte) error {
+func (r *replayer) add(effects []byte) (err error) {
 	if !wellFormed(effects) {
 		return errBadEffects
 	}
 	var it record.Item
-	for rest := batchrepr.Read(effects); len(rest) > 0; {
+	for rest := batchrepr.Read(effects); len(rest) > 0 && err == nil; {
 		encoded := rest
-		kind, name, value, _, err := rest.Next()
+		kind, name, value, _, malformed := rest.Next()
 		key, isItem := record.ItemKey(name)
 		switch {
-		case err != nil:
+		case malformed != nil:
 			return errBadEffects
 		case kind == pebble.InternalKeyKindRangeDelete:
-			r.flush()
+			err = r.flush()
 			r.pending.deletesAll = true
 		case kind == pebble.InternalKeyKindLogData, !isItem && !isShared(name), isItem && !bytes.HasPrefix(key, r.prefix):
 		case kind == pebble.InternalKeyKindMerge && !isItem,
 			kind != pebble.InternalKeyKindDelete && isItem && (it.Decode(key, value) != nil || it.InLog()):
 			return errBadEffects
 		default:
-			if r.pending.add(encoded[:len(encoded)-len(rest)]); r.pending.full() {
-				r.flush()
+			r.pending.add(encoded[:len(encoded)-len(rest)])
+			if r.pending.full() {
+				err = r.flush()
 			}
 		}
 	}
-	return r.err()
+	return err
 }
 
-func (r *replayer) flush() {
-	r.pending.sort()
-	r.filled <- r.pending
-	r.pending = <-r.free
-}
-
-func (r *replayer) err() error {
-	if err := r.failure.Load(); err != nil {
-		return *err
+// flush begins to commit the pending buffer, once the one before it has been committed.
+func (r *replayer) flush() error {
+	full := r.pending
+	full.sort()
+	if err := r.draining.Wait(); err != nil {
+		return err
 	}
+	r.pending, r.spare = r.spare, full
+	r.draining.Go(func() error { return full.drain(r.commit) })
 	return nil
 }
 
 // finish must follow, even after a failure.
 func (r *replayer) finish() error {
-	r.flush()
-	close(r.filled)
-	for range r.free { // which is closed after the last
+	err := r.flush()
+	return cmp.Or(err, r.draining.Wait())
+}
+
+const (
+	bufferBytes  = 24 << 20
+	bufferWrites = 256 << 10
+
+	// batchBytes is how much of a writeBuffer goes into one commit.
+	batchBytes = 512 << 10
+)
+
+// writeBuffer gathers the writes that a restore replays. The store gets only the last of each key, and
+// gets those in key order, which Pebble takes much faster.
+type writeBuffer struct {
+	deletesAll bool // before its writes
+	content    []byte
+	writes     []write
+	batch      []byte // the next to be committed
+}
+
+// write is a set, a delete or a merge, as a batch encodes it.
+type write struct {
+	first                     [2]uint64 // bytes of its name, which spare most comparisons a look at the content
+	start, name, nameEnd, end uint32    // in the content
+}
+
+// add takes a write that is wellFormed.
+func (b *writeBuffer) add(encoded []byte) {
+	if len(b.content) > batchBytes && cap(b.content) < bufferBytes { // in one step, which leaves little garbage
+		b.content = slices.Grow(b.content, bufferBytes)
 	}
-	return r.err()
+	size, n := binary.Uvarint(encoded[1:])
+	w := write{start: uint32(len(b.content))}
+	w.name, w.end = w.start+1+uint32(n), w.start+uint32(len(encoded))
+	w.nameEnd = w.name + uint32(size)
+	b.content = append(b.content, encoded...)
+	var first [16]byte
+	copy(first[:], b.name(w))
+	w.first = [2]uint64{binary.BigEndian.Uint64(first[:]), binary.BigEndian.Uint64(first[8:])}
+	b.writes = append(b.writes, w)
+}
+
+func (b *writeBuffer) full() bool {
+	return len(b.content) >= bufferBytes || len(b.writes) >= bufferWrites
+}
+
+func (b *writeBuffer) name(w write) []byte { return b.content[w.name:w.nameEnd] }
+
+func (b *writeBuffer) amends(w write) bool {
+	return pebble.InternalKeyKind(b.content[w.start]) == pebble.InternalKeyKindMerge
+}
+
+// sort leaves each key's last set or delete, and its last merge if that is later.
+func (b *writeBuffer) sort() {
+	slices.SortFunc(b.writes, func(x, y write) int {
+		switch {
+		case x.first[0] != y.first[0]:
+			return cmp.Compare(x.first[0], y.first[0])
+		case x.first[1] != y.first[1]:
+			return cmp.Compare(x.first[1], y.first[1])
+		}
+		return cmp.Or(bytes.Compare(b.name(x), b.name(y)), cmp.Compare(y.start, x.start))
+	})
+	kept := b.writes[:0]
+	for _, w := range b.writes {
+		if n := len(kept); n == 0 || !bytes.Equal(b.name(kept[n-1]), b.name(w)) || b.amends(kept[n-1]) && !b.amends(w) {
+			kept = append(kept, w)
+		}
+	}
+	b.writes = kept
+}
+
+// drain follows sort. It empties the buffer, whether or not it succeeds.
+func (b *writeBuffer) drain(commit func(batch []byte) error) error {
+	defer func() { b.deletesAll, b.content, b.writes = false, b.content[:0], b.writes[:0] }()
+	if b.deletesAll {
+		var all pebble.Batch
+		_ = index.DeleteAll(&all) // a batch with no store cannot fail
+		if err := commit(all.Repr()); err != nil {
+			return err
+		}
+	}
+	if err := b.commitEach(false, commit); err != nil {
+		return err
+	}
+	return b.commitEach(true, commit) // in batches of their own, as index.Amend requires
+}
+
+func (b *writeBuffer) commitEach(merges bool, commit func(batch []byte) error) error {
+	var count uint32
+	b.batch = append(b.batch[:0], make([]byte, batchrepr.HeaderLen)...)
+	for i, w := range b.writes {
+		if b.amends(w) == merges {
+			b.batch = append(b.batch, b.content[w.start:w.end]...)
+			count++
+		}
+		if count > 0 && (len(b.batch) >= batchBytes || i == len(b.writes)-1) {
+			batchrepr.SetCount(b.batch, count)
+			if err := commit(b.batch); err != nil {
+				return err
+			}
+			b.batch, count = b.batch[:batchrepr.HeaderLen], 0
+		}
+	}
+	return nil
 }

@@ -6,10 +6,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"math"
 	"os"
 	"slices"
+	"sync"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -41,16 +41,10 @@ type Restore struct {
 	// Prefix, if set, lets it leave out the items that do not have it.
 	Prefix []byte
 
-	// Begin is told how many stored bytes a phase will read, and Progress of each few that it has read.
-	Begin, Progress func(phase string, bytes int64)
+	// Begin is told how many stored bytes a phase will read. What it returns is told of each few that have been read.
+	Begin func(phase string, total int64) (progress func(bytes int64))
 
 	Warn func(error) // of damage that it has got round
-}
-
-// begin returns what counts a phase's progress.
-func (r Restore) begin(phase string, total int64) func(bytes int64) {
-	r.Begin(phase, total)
-	return func(bytes int64) { r.Progress(phase, bytes) }
 }
 
 // Restore makes a data directory at path, which must not exist. It returns the time of the latest write in it, and the timeline.
@@ -67,7 +61,7 @@ func (a *Archive) Restore(ctx context.Context, r Restore, path string) (Moment, 
 		return Moment{}, err
 	}
 	until := cmp.Or(r.Time, t.end()+1)
-	bases := slices.DeleteFunc(t.wholeBases(), func(b base) bool { return b.time > until })
+	bases := slices.DeleteFunc(slices.Clone(t.whole), func(b base) bool { return b.time > until })
 	slices.Reverse(bases)
 	var first error
 	for _, b := range bases[:min(len(bases), 1+maxFallbacks)] {
@@ -81,7 +75,8 @@ func (a *Archive) Restore(ctx context.Context, r Restore, path string) (Moment, 
 			}
 			return Moment{reached, t.name}, err
 		}
-		if first = cmp.Or(first, err); !inBase || !errors.Is(err, damage.ErrDamaged) {
+		first = cmp.Or(first, err)
+		if !inBase || !errors.Is(err, damage.ErrDamaged) {
 			break
 		}
 	}
@@ -114,39 +109,40 @@ func (a *Archive) restoreFrom(ctx context.Context, r Restore, t *timeline, b bas
 		return d.Log.Commit(batch)
 	}, r.Prefix)
 	add := func(f frame) error { return cmp.Or(replay.add(f.effects), ctx.Err()) }
-	err = a.replayBase(ctx, b, r.begin("reading the base", b.size), add)
-	if inBase = err != nil; !inBase {
-		reached, err = a.replayLog(ctx, p, until, r.begin("replaying the log", p.logSize()), add)
+	err = a.readBase(ctx, b, r.Begin("reading the base", b.size), add)
+	inBase = err != nil
+	if err == nil {
+		reached, err = a.replayLog(ctx, p, until, r.Begin("replaying the log", p.logSize), add)
 	}
 	var partial bool
 	if err = cmp.Or(err, replay.finish(), syncing.Wait()); err == nil {
-		partial, err = settle(d, r)
+		partial, err = finishState(d, r)
 	}
-	if err = cmp.Or(err, d.Close()); err == nil && partial {
+	err = cmp.Or(err, d.Close())
+	if err == nil && partial {
 		r.Prefix = nil
 		return a.restoreFrom(ctx, r, t, b, until, path)
 	}
 	return reached, inBase, err
 }
 
-// settle drops a flush that had not been carried out at a chosen time, since it would empty the store now. It
+// finishState drops a flush that had not been carried out at a chosen time, since it would empty the store now. It
 // reports whether a range change is under way that may need the items that were left out.
-func settle(d *datadir.Dir, r Restore) (partial bool, err error) {
+func finishState(d *datadir.Dir, r Restore) (partial bool, err error) {
 	flushAt, err := index.ReadNumber(d.DB, record.FlushAtKey)
 	if err == nil && r.Time != 0 && flushAt != 0 {
 		err = d.Log.Write(func(b *pebble.Batch) error { return b.Delete([]byte(record.FlushAtKey), nil) })
 	}
-	return partial, cmp.Or(err, index.ReadJobs(d.DB, func(uint64, []byte) { partial = len(r.Prefix) > 0 }))
+	if err == nil {
+		err = index.ReadJobs(d.DB, func(uint64, []byte) { partial = len(r.Prefix) > 0 })
+	}
+	return partial, err
 }
 
-func (a *Archive) replayBase(ctx context.Context, b base, progress func(bytes int64), visit func(frame) error) (err error) {
-	var unshown int64
+// readBase is read for each part in turn.
+func (a *Archive) readBase(ctx context.Context, b base, fetched meter, visit func(frame) error) (err error) {
 	for part := 1; part <= b.parts && err == nil; part++ {
-		err = a.readCounting(ctx, b.partName(part), &unshown, func(f frame) error {
-			progress(unshown)
-			unshown = 0
-			return visit(f)
-		})
+		err = a.read(ctx, b.partName(part), fetched, visit)
 	}
 	return err
 }
@@ -156,9 +152,13 @@ func (a *Archive) replayLog(ctx context.Context, p plan, until int64, progress f
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	reached, at := p.base.time, p.base.stamp
-	for next := range a.fetchAhead(ctx, p.pieces) {
+	var ahead []func(visit func(frame) error) error // reads this piece, and the next few
+	for i, next := range p.pieces {
+		for len(ahead) <= fetchesAhead && i+len(ahead) < len(p.pieces) {
+			ahead = append(ahead, a.prefetch(ctx, p.pieces[i+len(ahead)]))
+		}
 		joined, before := next.from == at, at
-		err := next.read(func(f frame) error {
+		err := ahead[0](func(f frame) error {
 			switch {
 			case !joined:
 				joined = f.stamp == at
@@ -177,51 +177,24 @@ func (a *Archive) replayLog(ctx context.Context, p plan, until int64, progress f
 		} else if err != nil {
 			return 0, err
 		}
+		ahead = slices.Delete(ahead, 0, 1)
 		progress(next.size)
 	}
 	return reached, ctx.Err()
 }
 
-// fetched is a piece that is ready to be read.
-type fetched struct {
-	piece
-	read func(visit func(frame) error) error
-}
-
-// fetchAhead yields the pieces in order, until ctx ends.
-func (a *Archive) fetchAhead(ctx context.Context, pieces []piece) <-chan fetched {
-	ready := make(chan fetched, fetchesAhead)
-	go func() {
-		defer close(ready)
-		for _, p := range pieces {
-			next := fetched{p, func(visit func(frame) error) error { return a.read(ctx, p.name(), visit) }}
-			if p.size <= smallPiece {
-				next.read = a.prefetch(ctx, p.name())
-			}
-			select {
-			case ready <- next:
-			case <-ctx.Done():
-				return
-			}
-		}
-	}()
-	return ready
-}
-
-func (a *Archive) prefetch(ctx context.Context, name string) func(visit func(frame) error) error {
-	var content []byte
-	done := make(chan error, 1)
-	go func() {
-		r, err := a.bucket.Get(ctx, name)
-		if err == nil {
-			content, err = io.ReadAll(io.LimitReader(r, smallPiece+1))
-			_ = r.Close() // it was only read
-		}
-		done <- missing(a.bucket.Locate(name), err)
-	}()
+// prefetch returns the function that reads a piece. If that is small, it is fetched meanwhile.
+func (a *Archive) prefetch(ctx context.Context, p piece) func(visit func(frame) error) error {
+	name := p.name()
+	if p.size > smallPiece {
+		return func(visit func(frame) error) error { return a.read(ctx, name, nil, visit) }
+	}
+	fetch := sync.OnceValues(func() ([]byte, error) { return a.fetch(ctx, name, smallPiece+1) })
+	go func() { _, _ = fetch() }() // the read gets the outcome
 	return func(visit func(frame) error) error {
-		if err := <-done; err != nil {
-			return err
+		content, err := fetch()
+		if err != nil {
+			return a.explainMissing(name, err)
 		}
 		return decode(bytes.NewReader(content), name, a.bucket.Locate(name), a.identities, visit)
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"slices"
 	"sync"
 	"time"
@@ -31,8 +32,6 @@ var errStartOver = errors.New("the timeline cannot go on from here")
 // sender adds to one timeline, for as long as the server leads and its log is whole.
 type sender struct {
 	*Archiver
-	upkeep
-	bases
 	tail     tail
 	timeline string
 
@@ -44,11 +43,29 @@ type sender struct {
 	lastBody []byte // follows frames if it has filled the piece, which spares a large commit its copy
 	readAt   int64  // the log had no more at this time, if it is not 0
 
+	base       base             // the timeline's latest whole one, if its parts are not 0
+	cost       int64            // of replaying what has been sent since
+	costBefore int64            // the part of that from before the base that is being sent
+	baseSent   chan baseOutcome // nil unless one is being sent
+	basePause  time.Duration    // after one that has failed
+	baseAfter  time.Time
+
+	// begun is about the latest base that this sender has begun. No commit after its stamp gets a time before its
+	// floor, even if the clock goes back, since a restore would not look for it there.
+	begun struct {
+		stamp Stamp
+		floor int64
+	}
+
+	busy               chan struct{} // has a token while a chore runs
+	prunedAt, lookedAt int64
+	othersSince        int64 // a piece that ends later and is not this sender's is another writer's
+
 	background sync.WaitGroup
 }
 
 func (a *Archiver) lead(ctx context.Context) error {
-	s := &sender{Archiver: a, tail: a.log(), upkeep: upkeep{busy: make(chan struct{}, 1)}}
+	s := &sender{Archiver: a, tail: a.log(), busy: make(chan struct{}, 1)}
 	ctx, cancel := context.WithCancel(ctx)
 	defer s.background.Wait()
 	defer cancel()
@@ -61,10 +78,11 @@ func (a *Archiver) lead(ctx context.Context) error {
 		more, err := s.read()
 		awaited := s.Progress() < s.begun.stamp.Number // by a base
 		if len(s.frames) > 0 && (more || stopping || awaited || err != nil || time.Since(sentAt) >= s.config.Every) {
-			sentAt, err = time.Now(), cmp.Or(s.send(ctx), err)
+			sentAt = time.Now()
+			err = cmp.Or(s.send(ctx), err)
 		}
 		if err == nil {
-			err = s.tend(ctx)
+			err = s.doDueWork(ctx)
 		}
 		if err != nil || stopping && !more && (s.base.parts > 0 || s.baseSent == nil) {
 			return err
@@ -101,11 +119,13 @@ func (s *sender) connect(ctx context.Context) error {
 			return s.resume(ctx, t, head)
 		}
 	}
-	s.timeline, s.at = s.config.Archive.newTimeline(max(s.floor, s.config.Now())), s.config.Dir.Log.End()
+	s.timeline = s.config.Archive.newTimeline(max(s.floor, s.config.Now()))
+	s.at = s.config.Dir.Log.End()
 	if s.head, err = s.beginBase(ctx); err != nil {
 		return err
 	}
-	if before := s.progress.Swap(s.head.Number); len(heads) > 0 || before != 0 {
+	before := s.progress.Swap(s.head.Number)
+	if len(heads) > 0 || before != 0 {
 		s.Gaps.Add(1)
 		s.config.Logger.Warn("the server cannot go on from where the archive ends, so a new timeline begins, with a new base", "timeline", s.timeline)
 	} else {
@@ -115,16 +135,16 @@ func (s *sender) connect(ctx context.Context) error {
 }
 
 func (s *sender) resume(ctx context.Context, t *timeline, head Stamp) error {
-	if s.timeline, s.head = t.name, head; s.floor <= s.config.Now() {
+	s.timeline, s.head = t.name, head
+	if s.floor <= s.config.Now() {
 		s.floor = t.end() + 1 // a backlog keeps its times, although a single backup may have come since
 	}
 	s.progress.Store(head.Number)
 	s.config.Logger.Info("archiving", "archive", s.config.Archive.String(), "timeline", t.name)
-	whole := t.wholeBases()
-	if len(whole) == 0 || whole[len(whole)-1].lacksParts {
+	if len(t.whole) == 0 || t.whole[len(t.whole)-1].lacksParts {
 		return nil
 	}
-	s.base = whole[len(whole)-1]
+	s.base = t.whole[len(t.whole)-1]
 	s.baseAt.Store(s.base.time)
 	return s.config.Archive.eachPiece(ctx, t, firstHourFor(s.base), func(p piece) bool {
 		if p.to.Number > s.base.stamp.Number {
@@ -138,13 +158,15 @@ func (s *sender) resume(ctx context.Context, t *timeline, head Stamp) error {
 func (s *sender) read() (more bool, err error) {
 	now, whole := s.config.Now(), true
 	s.at, err = s.tail.follow(s.at, func(l logged) bool {
-		if whole = !l.unlogged; whole && l.stamp.Number > s.head.Number {
+		whole = !l.unlogged
+		if whole && l.stamp.Number > s.head.Number {
 			more = s.add(l)
 		}
 		return whole && !more
 	})
 	s.reading.Store(s.at.Segment)
-	if s.readAt = 0; !whole || damage.As(err) != nil {
+	s.readAt = 0
+	if !whole || damage.As(err) != nil {
 		return false, errStartOver
 	}
 	if err == nil && !more {
@@ -155,13 +177,16 @@ func (s *sender) read() (more bool, err error) {
 
 // add reports whether the commit has filled the piece. It then keeps the commit's body.
 func (s *sender) add(l logged) (full bool) {
-	if s.floor = max(s.floor, l.Time); l.stamp.Number > s.begun.stamp.Number {
+	s.floor = max(s.floor, l.Time)
+	if l.stamp.Number > s.begun.stamp.Number {
 		s.floor = max(s.floor, s.begun.floor)
 	}
 	if len(s.frames) == 0 {
 		s.pending = piece{timeline: s.timeline, start: s.floor, from: s.head}
 	}
-	s.head, s.pending.to, s.pending.end, s.pending.events = l.stamp, l.stamp, s.floor, s.pending.events || l.events
+	s.head = l.stamp
+	s.pending.to, s.pending.end = l.stamp, s.floor
+	s.pending.events = s.pending.events || l.events
 	s.frames = frame{s.floor, l.stamp, l.Body}.appendHeader(s.frames)
 	if len(s.frames)+len(l.Body) >= pieceBytes {
 		s.lastBody = l.Body
@@ -174,23 +199,23 @@ func (s *sender) add(l logged) (full bool) {
 	return false
 }
 
+// send uploads the pending piece. It first finds out if the archive has been removed or unmounted, since a piece is then of no use.
 func (s *sender) send(ctx context.Context) error {
-	var size int64
-	var gone bool
-	wanted := func() bool {
-		s.keepUp(ctx, s.config.Now(), pruneEveryFailing)
-		return s.leads() && !s.stopping() && !gone
+	foundation := disk.ArchiveFile
+	if s.base.parts > 0 {
+		foundation = s.base.lastName()
 	}
+	wanted := func(err error) bool {
+		s.beginChore(ctx, s.config.Now(), pruneEveryFailing)
+		return s.leads() && !s.stopping() && !errors.Is(err, damage.ErrDamaged)
+	}
+	var size int64
 	err := s.retry(ctx, wanted, func() (err error) {
-		if err := s.checkFoundation(ctx); err != nil {
-			gone = errors.Is(err, damage.ErrDamaged)
+		if err := s.config.Archive.checkPresent(ctx, foundation); err != nil {
 			return err
 		}
 		size, err = s.config.Archive.put(ctx, s.pending.name(), func(w io.Writer) error {
-			if _, err := w.Write(s.frames); err != nil {
-				return err
-			}
-			_, err := w.Write(s.lastBody)
+			_, err := (&net.Buffers{s.frames, s.lastBody}).WriteTo(w)
 			return err
 		})
 		return err
@@ -199,7 +224,8 @@ func (s *sender) send(ctx context.Context) error {
 		return err
 	}
 	s.frames, s.lastBody = s.frames[:0], nil
-	s.floor, s.cost = s.floor+1, s.cost+size+pieceCost // so that no two pieces share a time
+	s.floor++ // so that no two pieces share a time
+	s.cost += size + pieceCost
 	s.Sent.Add(uint64(size))
 	s.progress.Store(s.head.Number)
 	if s.base.parts > 0 {
@@ -208,16 +234,8 @@ func (s *sender) send(ctx context.Context) error {
 	return nil
 }
 
-// checkFoundation finds out if the archive has been removed or unmounted, since a piece is then of no use.
-func (s *sender) checkFoundation(ctx context.Context) error {
-	if s.base.parts > 0 {
-		return s.config.Archive.checkPresent(ctx, s.base.lastName())
-	}
-	return s.config.Archive.checkPresent(ctx, disk.ArchiveFile)
-}
-
-// tend does whatever is due besides sending pieces.
-func (s *sender) tend(ctx context.Context) error {
+// doDueWork does whatever is due besides sending pieces.
+func (s *sender) doDueWork(ctx context.Context) error {
 	select {
 	case outcome := <-s.baseSent:
 		if errors.Is(outcome.err, errVanished) {
@@ -238,6 +256,6 @@ func (s *sender) tend(ctx context.Context) error {
 	if s.shares(s.timeline) && len(s.frames) == 0 {
 		return errStartOver
 	}
-	s.keepUp(ctx, now, pruneEvery)
+	s.beginChore(ctx, now, pruneEvery)
 	return ctx.Err()
 }

@@ -2,10 +2,10 @@ package archive
 
 import (
 	"cmp"
-	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"hash/fnv"
+	"math/rand/v2"
 	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -27,9 +27,7 @@ func NewStamper(d *datadir.Dir) (*Stamper, error) {
 	if err != nil {
 		return nil, err
 	}
-	var run [8]byte
-	_, _ = rand.Read(run[:]) // it cannot fail
-	s := &Stamper{Stamp{stored.Number, binary.BigEndian.Uint64(run[:])}}
+	s := &Stamper{Stamp{stored.Number, rand.Uint64()}}
 	return s, d.Log.Write(s.Stamp)
 }
 
@@ -46,7 +44,7 @@ func Disown(d *datadir.Dir, always bool) error {
 		return err
 	}
 	return d.Log.Write(func(b *pebble.Batch) error {
-		return cmp.Or(vlog.MarkUnlogged(b), b.Delete([]byte(record.StampKey), nil))
+		return errors.Join(vlog.MarkUnlogged(b), b.Delete([]byte(record.StampKey), nil))
 	})
 }
 

@@ -11,26 +11,24 @@ import (
 type timeline struct {
 	name  string
 	bases []base   // oldest first, unfinished ones too
+	whole []base   // those of them whose last part is there
 	hours []string // the folders of its log
 	last  *piece   // nil if it has none
 }
 
-func (t *timeline) wholeBases() []base {
-	return slices.DeleteFunc(slices.Clone(t.bases), func(b base) bool { return b.parts == 0 })
-}
-
 // end returns the time of the latest thing in it.
-func (t *timeline) end() (end int64) {
-	start, _, _ := strings.Cut(t.name, "-")
-	end, _ = parseTime(timeLayout, start) // isTimeline has checked it
-	if whole := t.wholeBases(); len(whole) > 0 {
-		end = max(end, whole[len(whole)-1].time)
+func (t *timeline) end() int64 {
+	end := parseTime(timeLayout, t.name[:len(timeLayout)])
+	if n := len(t.whole); n > 0 {
+		end = max(end, t.whole[n-1].time)
 	}
 	if t.last != nil {
 		end = max(end, t.last.end)
 	}
 	return end
 }
+
+func (t *timeline) start() int64 { return t.whole[0].time }
 
 // latest returns the time of the latest thing in any timeline.
 func latest(all []*timeline) (end int64) {
@@ -113,6 +111,9 @@ func (a *Archive) listBases(ctx context.Context, t *timeline) error {
 		}
 		b.parts, b.lacksParts = max(0, b.parts), len(parts) <= b.parts
 		t.bases = append(t.bases, b)
+		if b.parts > 0 {
+			t.whole = append(t.whole, b)
+		}
 	}
 	return nil
 }
@@ -120,13 +121,14 @@ func (a *Archive) listBases(ctx context.Context, t *timeline) error {
 func (a *Archive) listHours(ctx context.Context, t *timeline) error {
 	folders, err := a.bucket.List(ctx, t.name+"/"+logFolder)
 	for _, folder := range folders {
-		if _, ok := parseTime(hourLayout, folder.Name); ok {
+		if isTime(hourLayout, folder.Name) {
 			t.hours = append(t.hours, folder.Name)
 		}
 	}
 	for i := len(t.hours) - 1; i >= 0 && t.last == nil && err == nil; i-- {
 		var pieces []piece
-		if pieces, err = a.piecesIn(ctx, t, t.hours[i]); len(pieces) > 0 {
+		pieces, err = a.piecesIn(ctx, t, t.hours[i])
+		if len(pieces) > 0 {
 			t.last = &pieces[len(pieces)-1]
 		}
 	}
@@ -165,22 +167,17 @@ func (a *Archive) eachPiece(ctx context.Context, t *timeline, firstHour string, 
 	return nil
 }
 
-// prune removes what no moment since cutoff needs, and returns those folders. The timeline called own
-// keeps its latest state however old that is.
-func (a *Archive) prune(ctx context.Context, own string, cutoff int64) ([]string, error) {
-	all, err := a.timelines(ctx)
-	if err != nil {
-		return nil, err
+// prune removes from the given timelines what no moment since cutoff needs, and returns those folders. The
+// timeline called own keeps its latest state however old that is.
+func (a *Archive) prune(ctx context.Context, all []*timeline, own string, cutoff int64) ([]string, error) {
+	_ = a.bucket.Tidy(ctx) // not every store can list its unfinished uploads
+	folders := unneeded(all, own, cutoff)
+	for _, folder := range folders {
+		if err := a.bucket.RemoveFolder(ctx, folder); err != nil {
+			return nil, err
+		}
 	}
-	doomed := unneeded(all, own, cutoff)
-	return doomed, a.remove(ctx, doomed)
-}
-
-func (a *Archive) remove(ctx context.Context, folders []string) (err error) {
-	for i := 0; i < len(folders) && err == nil; i++ {
-		err = a.bucket.RemoveFolder(ctx, folders[i])
-	}
-	return err
+	return folders, nil
 }
 
 // unneeded lists folders in an order that leaves no base without its log, if their removal is interrupted.
@@ -188,7 +185,7 @@ func (a *Archive) remove(ctx context.Context, folders []string) (err error) {
 func unneeded(all []*timeline, own string, cutoff int64) (folders []string) {
 	for i, t := range all {
 		replaced := slices.ContainsFunc(all[i+1:], func(next *timeline) bool {
-			return len(next.wholeBases()) > 0 && t.end() <= next.start() && next.start() <= cutoff
+			return len(next.whole) > 0 && t.end() <= next.start() && next.start() <= cutoff
 		})
 		if t.name != own && replaced {
 			folders = append(folders, t.name+"/"+baseFolder, t.name)
@@ -201,18 +198,17 @@ func unneeded(all []*timeline, own string, cutoff int64) (folders []string) {
 
 // outdated lists the bases and the log that come before the latest base that is older than cutoff.
 func (t *timeline) outdated(cutoff int64) (folders []string) {
-	whole := t.wholeBases()
-	if len(whole) == 0 {
+	if len(t.whole) == 0 {
 		return nil
 	}
-	oldest := whole[0]
-	for _, b := range whole {
+	oldest, newest := t.whole[0], t.whole[len(t.whole)-1]
+	for _, b := range t.whole {
 		if b.time <= cutoff && !b.lacksParts {
 			oldest = b
 		}
 	}
 	for _, b := range t.bases {
-		if b.time < oldest.time || b.parts == 0 && b.time < whole[len(whole)-1].time {
+		if b.time < oldest.time || b.parts == 0 && b.time < newest.time {
 			folders = append(folders, b.folder())
 		}
 	}
