@@ -68,8 +68,9 @@ func Apply(engine store.Engine, r Request, visit Visitor) (Result, error) {
 func (j *job) run(engine store.Ordered, visit Visitor, saved store.Job) (total Result, err error) {
 	s := stepper{job: j}
 	var latest store.Commit
-	for more := true; more; more = s.more {
-		s.list, s.leftBefore = visit != nil, j.left
+	for {
+		s.list = visit != nil
+		s.leftBefore = j.left
 		commit, err := engine.Step(s.step)
 		if err == nil {
 			latest = commit
@@ -90,30 +91,33 @@ func (j *job) run(engine store.Ordered, visit Visitor, saved store.Job) (total R
 		saved = s.record
 		total.Changed += s.result.Changed
 		total.Skipped += s.result.Skipped
-		if visit != nil && !s.changed.each(withoutSize(visit)) {
-			visit = nil
+		if s.list {
+			if wantsMore := s.changed.each(withoutSize(visit)); !wantsMore {
+				visit = nil
+			}
+		}
+		if !s.more {
+			return total, nil
 		}
 	}
-	return total, nil
 }
 
 // stepper takes a job's steps, and holds the outcome of the latest.
 type stepper struct {
 	*job
-	list bool // whether to fill changed
-	item store.Item
+	list       bool   // whether to fill changed
+	leftBefore uint64 // job.left before the step, which the engine may repeat
 
+	item   store.Item // scratch space
+	number [20]byte   // likewise
+
+	record   store.Job
+	changed  listing
 	counters []counter // that a drain has met
-	number   [20]byte
-
-	leftBefore uint64 // the step, which may be repeated
-
-	record  store.Job
-	changed listing
-	result  Result
-	items   int
-	bytes   int
-	more    bool
+	result   Result
+	items    int // charged to the step
+	bytes    int // likewise
+	more     bool
 }
 
 func (s *stepper) step(tx store.Step) error {
@@ -130,7 +134,9 @@ func (s *stepper) step(tx store.Step) error {
 
 func (s *stepper) changeItems(tx store.Step) error {
 	s.changed.reset()
-	s.result, s.items, s.bytes, s.more, s.left, s.counters = Result{}, 0, 0, false, s.leftBefore, s.counters[:0]
+	s.counters = s.counters[:0]
+	s.result, s.items, s.bytes, s.more = Result{}, 0, 0, false
+	s.left = s.leftBefore
 	if _, amends := tx.(store.AmendingStep); s.change.Op == store.OpTouch && !amends {
 		return store.ErrNotSupported
 	}
@@ -143,7 +149,8 @@ func (s *stepper) changeItems(tx store.Step) error {
 	err := scan(tx, s.span, skipValues, func(key []byte, old *store.Item, size int) bool {
 		// The step ends only on meeting an item that does not fit, so a
 		// change of exactly stepItems items is one step.
-		if s.more = !s.admit(size); s.more {
+		if fits := s.charge(size); !fits {
+			s.more = true
 			s.span.From = bytes.Clone(key)
 			return false
 		}
@@ -157,7 +164,8 @@ func (s *stepper) changeItems(tx store.Step) error {
 	if repeats {
 		repeatable.AllowRepeat(0) // since the span has moved on
 	}
-	if err = errors.Join(err, failure); err == nil {
+	err = errors.Join(err, failure)
+	if err == nil {
 		err = s.moveCounters(tx)
 	}
 	switch {
@@ -174,8 +182,8 @@ func (s *stepper) changeItems(tx store.Step) error {
 	return nil
 }
 
-// admit charges an item with a value of the given size to the step, if it fits.
-func (s *stepper) admit(old int) bool {
+// charge counts an item whose value has the given size toward the step, if it fits.
+func (s *stepper) charge(old int) (fits bool) {
 	size := max(old, len(s.change.Value))
 	if s.change.Op == store.OpAppend || s.change.Op == store.OpPrepend {
 		size = old + len(s.change.Value)
@@ -183,7 +191,8 @@ func (s *stepper) admit(old int) bool {
 	if s.items > 0 && (s.items == stepItems || s.bytes+size > stepBytes) {
 		return false
 	}
-	s.items, s.bytes = s.items+1, s.bytes+size
+	s.items++
+	s.bytes += size
 	return true
 }
 

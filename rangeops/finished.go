@@ -51,7 +51,8 @@ func (v changed) Scan(span store.Span, visit func(key []byte, it *store.Item) bo
 	return v.view.Scan(wider, func(key []byte, it *store.Item) bool {
 		if j.left > 0 && contains(j.span, key) {
 			scratch.CopyFrom(it)
-			it, j.change.Key = &scratch, key
+			it = &scratch
+			j.change.Key = key
 			effect, err := j.change.Apply(it, true, 0)
 			if err == nil {
 				j.left--
@@ -73,16 +74,22 @@ type drained struct {
 func (v drained) Scan(span store.Span, visit func(key []byte, it *store.Item) bool) (failure error) {
 	from, more := span.From, true // the keys before from have been shown
 	err := v.view.Scan(span, func(key []byte, it *store.Item) bool {
-		if more, failure = v.showNew(store.Span{From: from, To: key}, visit); more && failure == nil {
-			if it, failure = v.after(key, it); failure == nil {
-				from, more = successor(key), visit(key, it)
-			}
+		more, failure = v.showNew(store.Span{From: from, To: key}, visit)
+		if !more || failure != nil {
+			return false
 		}
-		return more && failure == nil
+		it, failure = v.after(key, it)
+		if failure != nil {
+			return false
+		}
+		from = successor(key)
+		more = visit(key, it)
+		return more
 	})
-	if err = cmp.Or(failure, err); err == nil && more {
-		_, err = v.showNew(store.Span{From: from, To: span.To}, visit)
+	if failure != nil || err != nil || !more {
+		return cmp.Or(failure, err)
 	}
+	_, err = v.showNew(store.Span{From: from, To: span.To}, visit)
 	return err
 }
 

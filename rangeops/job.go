@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -56,7 +57,7 @@ func newJob(r Request) (*job, error) {
 	if r.Reset || r.Drain != nil {
 		c = store.Change{Op: store.OpDecr, Delta: math.MaxUint64}
 	}
-	if !rangeOp(c.Op) || c.MaxSize < 0 || len(r.Start) > store.MaxKeySize || len(r.End) > store.MaxKeySize {
+	if commandOf(c.Op) == "" || c.MaxSize < 0 || len(r.Start) > store.MaxKeySize || len(r.End) > store.MaxKeySize {
 		return nil, store.ErrInvalid
 	}
 	return &job{span: r.span(), left: cmp.Or(r.Limit, math.MaxUint64), reset: r.Reset, drain: r.Drain, change: store.Change{
@@ -65,13 +66,12 @@ func newJob(r Request) (*job, error) {
 	}}, nil
 }
 
-func rangeOp(op store.Op) bool {
-	switch op {
-	case store.OpSet, store.OpAppend, store.OpPrepend, store.OpIncr, store.OpDecr, store.OpDelete, store.OpTouch:
-		return true
-	default:
-		return false
-	}
+// commandOf returns the range command that makes a change of the given kind, or "" if there is none.
+func commandOf(op store.Op) string {
+	return map[store.Op]string{
+		store.OpSet: "rset", store.OpAppend: "rappend", store.OpPrepend: "rprepend", store.OpDelete: "rdelete",
+		store.OpTouch: "rtouch", store.OpIncr: "rincr", store.OpDecr: "rdecr",
+	}[op]
 }
 
 func (j *job) version() uint8 {
@@ -97,16 +97,17 @@ func (j *job) encode() []byte {
 		MaxSize: uint32(c.MaxSize), Left: j.left,
 		FromSize: uint8(len(j.span.From)), ToSize: uint8(len(j.span.To)),
 	})
-	return append(append(append(state, j.span.From...), j.span.To...), c.Value...)
+	return slices.Concat(state, j.span.From, j.span.To, c.Value)
 }
 
 func decodeJob(record store.Job) (*job, error) {
 	var h jobHeader
 	n, err := binary.Decode(record.State, binary.BigEndian, &h)
-	rest, damaged := record.State[n:], func() error { return fmt.Errorf("its record, job %d, is damaged", record.ID) }
+	rest := record.State[n:]
+	damaged := fmt.Errorf("its record, job %d, is damaged", record.ID)
 	from, to := int(h.FromSize), int(h.FromSize)+int(h.ToSize)
-	if err != nil || !rangeOp(h.Op) || h.Left == 0 || len(rest) < to {
-		return nil, damaged()
+	if err != nil || commandOf(h.Op) == "" || h.Left == 0 || len(rest) < to {
+		return nil, damaged
 	}
 	j := &job{
 		id:   record.ID,
@@ -120,8 +121,9 @@ func decodeJob(record store.Job) (*job, error) {
 	if h.Version == drainJob && h.Flags <= uint32(from) {
 		j.drain, j.change.Value = &Drain{Prefix: rest[:h.Flags], Into: rest[to:]}, nil
 	}
-	if j.version() != h.Version || j.drain != nil && (j.drain.check() != nil || !bytes.Equal(j.span.To, Prefix(j.drain.Prefix).End)) {
-		return nil, damaged()
+	badDrain := j.drain != nil && (j.drain.check() != nil || !bytes.Equal(j.span.To, Prefix(j.drain.Prefix).End))
+	if badDrain || j.version() != h.Version {
+		return nil, damaged
 	}
 	return j, nil
 }
@@ -136,22 +138,21 @@ func Describe(record store.Job) string {
 }
 
 func (j *job) describe() string {
-	c := &j.change
-	text := map[store.Op]string{
-		store.OpSet: "rset", store.OpAppend: "rappend", store.OpPrepend: "rprepend", store.OpDelete: "rdelete", store.OpTouch: "rtouch",
-		store.OpIncr: fmt.Sprint("rincr by ", c.Delta), store.OpDecr: fmt.Sprint("rdecr by ", c.Delta),
-	}[c.Op]
-	if j.drain != nil {
+	text := commandOf(j.change.Op)
+	switch {
+	case j.drain != nil:
 		text = fmt.Sprintf("rdrain into %q", j.drain.Into)
-	} else if j.reset {
+	case j.reset:
 		text = "rreset"
+	case j.change.Op == store.OpIncr || j.change.Op == store.OpDecr:
+		text += fmt.Sprint(" by ", j.change.Delta)
 	}
-	text += fmt.Sprintf(", from %q", j.span.From)
 	// An end that is included is stored as the key just after it.
-	if last, included := bytes.CutSuffix(j.span.To, []byte{0}); included {
-		return text + fmt.Sprintf(" through %q", last)
-	} else if len(last) > 0 {
-		return text + fmt.Sprintf(" up to %q", last)
+	switch last, included := bytes.CutSuffix(j.span.To, []byte{0}); {
+	case included:
+		return fmt.Sprintf("%s, from %q through %q", text, j.span.From, last)
+	case len(last) > 0:
+		return fmt.Sprintf("%s, from %q up to %q", text, j.span.From, last)
 	}
-	return text + " on"
+	return fmt.Sprintf("%s, from %q on", text, j.span.From)
 }

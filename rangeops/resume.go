@@ -40,8 +40,9 @@ func (p *Paused) Continue(engine store.Ordered) error {
 		return p
 	}
 	result, err := j.run(engine, nil, p.record)
-	if again := new(Paused); errors.As(err, &again) {
-		p.Changed, p.Err, p.record = p.Changed+result.Changed, again.Err, again.record
+	if again, ok := errors.AsType[*Paused](err); ok {
+		p.Changed += result.Changed
+		p.Err, p.record = again.Err, again.record
 		return p
 	}
 	if err != nil {
@@ -63,7 +64,7 @@ func (p *Paused) Finish(ctx context.Context, engine store.Ordered) error {
 			return ctx.Err()
 		case <-time.After(pause):
 		}
-		if p.Continue(engine) == nil {
+		if err := p.Continue(engine); err == nil {
 			return nil
 		}
 	}
@@ -78,7 +79,8 @@ func Resume(engine store.Engine) (done int, paused []*Paused) {
 		return 0, nil
 	}
 	for _, record := range ordered.Unfinished() {
-		if p := (&Paused{record: record}); p.Continue(ordered) != nil {
+		p := &Paused{record: record}
+		if err := p.Continue(ordered); err != nil {
 			paused = append(paused, p)
 		} else {
 			done++

@@ -45,7 +45,8 @@ func delegate(d delegator, j *job, visit Visitor) (result Result, err error) {
 			_, err = binary.Decode(reply[1:], binary.BigEndian, &result)
 		} else if visit != nil {
 			var more bool
-			if more, err = visitReply(reply, visit); !more {
+			more, err = visitReply(reply, visit)
+			if !more {
 				visit = nil
 			}
 		}
@@ -106,12 +107,15 @@ func (r Runner) Run(ctx context.Context, engine store.Ordered, request []byte, r
 	result, err := j.run(engine, visit, store.Job{})
 	buffer, _ = binary.Append(append(buffer[:0], resultReply), binary.BigEndian, result)
 	reply(buffer)
-	if paused := new(Paused); errors.As(err, &paused) {
-		if err = errors.New(paused.Error()); errors.Is(paused.Err, store.ErrUnconfirmed) {
-			return paused.Err // the next leader finishes it, if it has the record
-		}
-		go r.Finish(ctx, engine, paused)
+	paused, ok := errors.AsType[*Paused](err)
+	if !ok {
+		return err
 	}
+	if errors.Is(paused.Err, store.ErrUnconfirmed) {
+		return paused.Err // the next leader finishes it, if it has the record
+	}
+	err = errors.New(paused.Error()) // a copy, since paused is about to change
+	go r.Finish(ctx, engine, paused)
 	return err
 }
 
@@ -135,7 +139,7 @@ func (r Runner) Resume(ctx context.Context, engine store.Ordered) {
 // not use p afterwards.
 func (r Runner) Finish(ctx context.Context, engine store.Ordered, p *Paused) {
 	finish := func() {
-		if p.Finish(ctx, engine) == nil {
+		if err := p.Finish(ctx, engine); err == nil {
 			r.logger().Info("finished a paused range change")
 		}
 	}
@@ -146,9 +150,4 @@ func (r Runner) Finish(ctx context.Context, engine store.Ordered, p *Paused) {
 	}
 }
 
-func (r Runner) logger() hclog.Logger {
-	if r.Logger == nil {
-		return hclog.NewNullLogger()
-	}
-	return r.Logger
-}
+func (r Runner) logger() hclog.Logger { return cmp.Or(r.Logger, hclog.NewNullLogger()) }
