@@ -11,7 +11,6 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -27,7 +26,8 @@ const MinWildcardSize = 8
 
 // CheckWildcard returns why a suffix cannot be Config.Wildcard, or nil.
 func CheckWildcard(suffix string) error {
-	if len(suffix) < MinWildcardSize || len(suffix) >= store.MaxKeySize || strings.ContainsFunc(suffix, func(r rune) bool { return r <= ' ' || r == 0x7f }) {
+	unprintable := strings.ContainsFunc(suffix, func(r rune) bool { return r <= ' ' || r == 0x7f })
+	if unprintable || len(suffix) < MinWildcardSize || len(suffix) >= store.MaxKeySize {
 		return fmt.Errorf("is not %d to %d bytes with no space or control character", MinWildcardSize, store.MaxKeySize-1)
 	}
 	return nil
@@ -101,38 +101,28 @@ type Config struct {
 	Logger hclog.Logger
 }
 
-func (c Config) settings() (command.Settings, error) {
-	if c.MaxItemSize < 0 || c.MaxItemSize > store.MaxValueSize {
-		return command.Settings{}, fmt.Errorf("item size limit of %d bytes is outside 1 to %d", c.MaxItemSize, store.MaxValueSize)
-	}
-	if c.MaxConns < 0 {
-		return command.Settings{}, fmt.Errorf("connection limit of %d is negative", c.MaxConns)
-	}
-	if c.IdleTimeout < 0 || c.StallTimeout < 0 {
-		return command.Settings{}, errors.New("a timeout is negative")
+func (c Config) check() error {
+	switch {
+	case c.MaxItemSize < 0 || c.MaxItemSize > store.MaxValueSize:
+		return fmt.Errorf("item size limit of %d bytes is outside 1 to %d", c.MaxItemSize, store.MaxValueSize)
+	case c.MaxConns < 0:
+		return fmt.Errorf("connection limit of %d is negative", c.MaxConns)
+	case c.IdleTimeout < 0 || c.StallTimeout < 0:
+		return errors.New("a timeout is negative")
 	}
 	if err := CheckWildcard(c.Wildcard); err != nil && c.Wildcard != "" {
-		return command.Settings{}, fmt.Errorf("the wildcard suffix %w", err)
+		return fmt.Errorf("the wildcard suffix %w", err)
 	}
-	if c.Logger == nil {
-		c.Logger = hclog.NewNullLogger()
-	}
-	return command.Settings{
-		MaxItemSize:  cmp.Or(c.MaxItemSize, DefaultMaxItemSize),
-		MaxConns:     cmp.Or(c.MaxConns, DefaultMaxConns),
-		IdleTimeout:  c.IdleTimeout,
-		TLS:          c.TLS != nil,
-		Passwords:    c.Authenticate != nil,
-		RangeLimit:   c.RangeLimit,
-		Wildcard:     []byte(c.Wildcard),
-		DisableFlush: c.DisableFlush || c.Memcachedb,
-		Memcachedb:   c.Memcachedb,
-		Version:      cmp.Or(c.Version, "unknown"),
-		Logger:       c.Logger,
-		Compact:      c.Compact,
-		Checkpoint:   c.Checkpoint,
-		OnSample:     c.OnSample,
-	}, nil
+	return nil
+}
+
+func (c *Config) setDefaults() {
+	c.MaxItemSize = cmp.Or(c.MaxItemSize, DefaultMaxItemSize)
+	c.MaxConns = cmp.Or(c.MaxConns, DefaultMaxConns)
+	c.StallTimeout = cmp.Or(c.StallTimeout, DefaultStallTimeout)
+	c.DisableFlush = c.DisableFlush || c.Memcachedb
+	c.Version = cmp.Or(c.Version, "unknown")
+	c.Logger = cmp.Or(c.Logger, hclog.NewNullLogger())
 }
 
 var errCannotAuthenticate = errors.New("UDP and the draft protocol cannot authenticate their clients")

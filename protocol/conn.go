@@ -9,9 +9,13 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/cairn-kv/cairn/protocol/internal/binary"
 	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/protocol/internal/direct"
+	"github.com/cairn-kv/cairn/protocol/internal/draft"
+	"github.com/cairn-kv/cairn/protocol/internal/packet"
 	"github.com/cairn-kv/cairn/protocol/internal/stream"
+	"github.com/cairn-kv/cairn/protocol/internal/text"
 )
 
 const (
@@ -30,6 +34,14 @@ const (
 	drainQuiet = 50 * time.Millisecond
 	drainLimit = time.Second
 )
+
+type dialect interface {
+	// Serve reads one request and answers it. An error ends the connection.
+	Serve() error
+
+	// Fail answers the latest request with a server error.
+	Fail(err error)
+}
 
 // conn is one client's connection. It is the stream.Link of its own session.
 type conn struct {
@@ -50,31 +62,44 @@ type conn struct {
 func (c *conn) serve() {
 	s := c.server
 	defer s.sockets.finish(&c.socket)
-	c.session = s.service.NewSession(c, s.pool, c.remote.String())
+	c.session = s.service.NewSession(c, c.remote.String())
 	c.session.Pipelines = true
-	s.log.Debug("connection opened", "client", c.session.Client)
+	if _, ok := c.io.(direct.Offerer); ok {
+		c.session.Stream.Offerer = c
+	}
+	s.config.Logger.Debug("connection opened", "client", c.session.Client)
 	reason := c.converse()
 	sent := c.session.Stream.Flush() == nil
 	c.session.Stream.Reset()
-	s.log.Debug("connection closed", "client", c.session.Client, "reason", reason)
+	s.config.Logger.Debug("connection closed", "client", c.session.Client, "reason", reason)
 
 	s.sockets.remove(&c.socket)
-	if !sent || errors.Is(reason, io.EOF) || errors.Is(reason, errSilent) || !s.tryLeave(c.linger) {
-		if _, secure := c.net.(*tls.Conn); secure && sent {
-			_ = c.net.SetWriteDeadline(time.Now().Add(drainQuiet)) // for its closing message
-			closeQuietly(c.net)
-		}
-		closeQuietly(c.closer)
+	mayStillSend := sent && !errors.Is(reason, io.EOF) && !errors.Is(reason, errSilent)
+	if mayStillSend && s.tryInBackground(c.closeGracefully) {
+		return
 	}
+	if _, secure := c.net.(*tls.Conn); secure && sent {
+		_ = c.net.SetWriteDeadline(time.Now().Add(drainQuiet)) // for its closing message
+		closeQuietly(c.net)
+	}
+	closeQuietly(c.closer)
 }
 
 // converse serves requests, and returns why it stopped.
 func (c *conn) converse() error {
-	first, err := c.enter()
+	first, err := c.handshake()
 	if err != nil {
 		return err
 	}
-	d := (&speaker{session: c.session, draft: c.draft}).dialectFor(first)
+	var d dialect
+	switch {
+	case c.draft:
+		d = draft.New(c.session)
+	case first == packet.MagicRequest:
+		d = binary.New(c.session)
+	default:
+		d = text.New(c.session)
+	}
 	for !c.server.sockets.stoppingFor(drainLimit) {
 		if _, err := c.session.Stream.Next(); err != nil {
 			return err
@@ -93,7 +118,7 @@ var errSilent = errors.New("silent for too long")
 func (c *conn) Read(p []byte, phase stream.Phase) (int, error) {
 	sockets := &c.server.sockets
 	if c.unanswered && c.raw != nil {
-		quickAck(c.raw)
+		direct.QuickAck(c.raw)
 	}
 	limit := c.server.config.IdleTimeout
 	if phase == stream.Within || phase == stream.Holding {
@@ -125,7 +150,7 @@ func (c *conn) Read(p []byte, phase stream.Phase) (int, error) {
 		n, err := c.io.Read(p)
 		c.waiting.Store(false)
 		if n > 0 {
-			c.session.Count(command.BytesRead, n)
+			c.session.Counts.BytesRead.Add(uint64(n))
 			c.unanswered = true
 			c.active.Store(int64(sockets.clock()))
 			return n, nil
@@ -143,7 +168,7 @@ func (c *conn) Read(p []byte, phase stream.Phase) (int, error) {
 		if silentSince.IsZero() {
 			silentSince = time.Now()
 		} else if limit > 0 && time.Since(silentSince) >= limit {
-			c.session.Count(command.IdleKicks, 1)
+			c.session.Counts.IdleKicks.Add(1)
 			return 0, errSilent
 		}
 	}
@@ -157,8 +182,9 @@ func (c *conn) wakeWithin(d time.Duration) {
 
 // timeRead sets the read deadline, or with 0 removes it.
 func (c *conn) timeRead(d time.Duration) {
+	c.readTimer = d
 	var deadline time.Time
-	if c.readTimer = d; d != 0 {
+	if d != 0 {
 		deadline = time.Now().Add(d)
 	}
 	_ = c.net.SetReadDeadline(deadline) // fails only once closed, which the read reports
@@ -176,7 +202,7 @@ func (c *conn) Write(p []byte) error {
 			}
 		}
 		n, err := c.io.Write(p[:min(len(p), writePiece)])
-		c.session.Count(command.BytesWritten, n)
+		c.session.Counts.BytesWritten.Add(uint64(n))
 		if err != nil {
 			return err
 		}
@@ -185,16 +211,10 @@ func (c *conn) Write(p []byte) error {
 	return nil
 }
 
-// CanOffer implements stream.Offerer.
-func (c *conn) CanOffer() bool {
-	_, ok := c.io.(direct.Offerer)
-	return ok
-}
-
-// Offer implements stream.Offerer.
+// Offer implements direct.Offerer, if c.io does.
 func (c *conn) Offer(head, body []byte) int {
 	c.unanswered = false
 	n := c.io.(direct.Offerer).Offer(head, body)
-	c.session.Count(command.BytesWritten, n)
+	c.session.Counts.BytesWritten.Add(uint64(n))
 	return n
 }

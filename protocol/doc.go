@@ -7,7 +7,8 @@
 //
 // Each connection has one goroutine, which runs every request that has
 // arrived, waits once for the newest commit that the replies rest on, and
-// writes them together. If that commit fails, the replies are never sent and
+// writes them together. It waits and writes sooner if its buffer fills, or for a
+// large value. If a commit fails, the replies that rest on it are never sent and
 // the connection is closed.
 //
 // docs/protocol.md specifies what goes over the wire.

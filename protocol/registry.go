@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"iter"
 	"maps"
 	"net"
 	"slices"
@@ -44,9 +43,8 @@ type registry struct {
 	maxConns int
 }
 
-func (r *registry) init(maxConns int) {
-	r.born, r.stop = time.Now(), make(chan struct{})
-	r.sockets, r.maxConns = map[*socket]struct{}{}, maxConns
+func newRegistry(maxConns int) registry {
+	return registry{born: time.Now(), stop: make(chan struct{}), sockets: map[*socket]struct{}{}, maxConns: maxConns}
 }
 
 // clock is the monotonic time since the server was made. It is never 0.
@@ -97,24 +95,21 @@ func (r *registry) finish(s *socket) {
 	r.running.Done()
 }
 
+// list returns the sockets, oldest first.
 func (r *registry) list() []*socket {
 	r.mu.Lock()
-	defer r.mu.Unlock()
-	return slices.Collect(maps.Keys(r.sockets))
+	sockets := slices.Collect(maps.Keys(r.sockets))
+	r.mu.Unlock()
+	slices.SortFunc(sockets, func(a, b *socket) int { return cmp.Compare(a.id, b.id) })
+	return sockets
 }
 
-func (r *registry) endpoints() iter.Seq[command.Endpoint] {
-	return func(yield func(command.Endpoint) bool) {
-		sockets := r.list()
-		slices.SortFunc(sockets, func(a, b *socket) int { return cmp.Compare(a.id, b.id) })
-		for _, s := range sockets {
-			active := time.Duration(s.active.Load())
-			e := command.Endpoint{ID: s.id, Local: s.local, Remote: s.remote, Draft: s.draft, Waiting: s.waiting.Load(), Idle: r.clock() - active}
-			if !yield(e) {
-				return
-			}
-		}
+func (r *registry) endpoints() (all []command.Endpoint) {
+	for _, s := range r.list() {
+		active := time.Duration(s.active.Load())
+		all = append(all, command.Endpoint{ID: s.id, Local: s.local, Remote: s.remote, Draft: s.draft, Waiting: s.waiting.Load(), Idle: r.clock() - active})
 	}
+	return all
 }
 
 func (r *registry) shutdown(ctx context.Context) error {

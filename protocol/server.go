@@ -1,17 +1,13 @@
 package protocol
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"iter"
 	"net"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
-
 	"github.com/cairn-kv/cairn/protocol/internal/command"
-	"github.com/cairn-kv/cairn/protocol/internal/stream"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -21,25 +17,20 @@ var ErrServerClosed = errors.New("server is shut down")
 // Server answers memcache clients. Its methods may be called concurrently.
 type Server struct {
 	config  Config
-	leaving chan struct{} // a token for each connection being seen off
 	service *command.Service
-	log     hclog.Logger
-	pool    *stream.Pool
 	sockets registry
+	closing chan struct{} // holds a token for each connection that is closing in the background
 }
 
 // NewServer returns a server for engine, after finishing any range change
 // that a crash interrupted. The caller closes the engine after Shutdown.
 func NewServer(engine store.Engine, config Config) (*Server, error) {
-	settings, err := config.settings()
-	if err != nil {
+	if err := config.check(); err != nil {
 		return nil, err
 	}
-	config.StallTimeout = cmp.Or(config.StallTimeout, DefaultStallTimeout)
-	s := &Server{config: config, leaving: make(chan struct{}, maxLeaving), log: settings.Logger, pool: stream.NewPool()}
-	s.sockets.init(settings.MaxConns)
-	s.service = command.NewService(engine, settings, s.sockets.endpoints)
-	s.service.Resume()
+	config.setDefaults()
+	s := &Server{config: config, sockets: newRegistry(config.MaxConns), closing: make(chan struct{}, maxClosing)}
+	s.service = command.NewService(engine, command.Settings(config), s.sockets.endpoints)
 	return s, nil
 }
 
@@ -61,18 +52,18 @@ func (s *Server) serve(l net.Listener, draft bool) error {
 		return err
 	}
 	defer s.sockets.finish(entry)
-	return s.persist(l.Addr(), func() error {
+	return s.keepListening(l.Addr(), func() error {
 		c, err := l.Accept()
 		if err == nil {
-			s.admit(c, draft)
+			s.accept(c, draft)
 		}
 		return err
 	})
 }
 
-// persist repeats a listener's work until it is closed. Other failures, such
-// as running out of file descriptors, pass, so it backs off and tries again.
-func (s *Server) persist(addr net.Addr, work func() error) error {
+// keepListening repeats a listener's work until it is closed. Other failures, such as
+// running out of file descriptors, are temporary, so it backs off and tries again.
+func (s *Server) keepListening(addr net.Addr, work func() error) error {
 	const minPause, maxPause = 5 * time.Millisecond, time.Second
 	pause := minPause
 	for {
@@ -86,7 +77,7 @@ func (s *Server) persist(addr net.Addr, work func() error) error {
 		case errors.Is(err, net.ErrClosed):
 			return err
 		}
-		s.log.Warn("listener failed, retrying", "address", addr.String(), "error", err, "in", pause)
+		s.config.Logger.Warn("listener failed, retrying", "address", addr.String(), "error", err, "in", pause)
 		select {
 		case <-time.After(pause):
 		case <-s.sockets.stop:
@@ -102,7 +93,7 @@ func (s *Server) persist(addr net.Addr, work func() error) error {
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.service.Interrupt()
 	err := s.sockets.shutdown(ctx)
-	s.service.Wait()
+	s.service.Background.Wait() // no session is left to add to it
 	return err
 }
 

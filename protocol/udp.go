@@ -3,14 +3,10 @@ package protocol
 import (
 	"bytes"
 	"hash/maphash"
-	"io"
 	"net"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/cairn-kv/cairn/protocol/internal/command"
-	"github.com/cairn-kv/cairn/protocol/internal/stream"
 )
 
 // One goroutine reads a UDP socket and deals the datagrams to lanes by sender.
@@ -28,18 +24,6 @@ const (
 type datagram struct {
 	from    net.Addr
 	payload []byte
-}
-
-// payloadReader is the reading half of a stream.Link for one datagram.
-type payloadReader struct{ request []byte }
-
-func (r *payloadReader) Read(p []byte, _ stream.Phase) (int, error) {
-	if len(r.request) == 0 {
-		return 0, io.EOF
-	}
-	n := copy(p, r.request)
-	r.request = r.request[n:]
-	return n, nil
 }
 
 type lane struct {
@@ -81,12 +65,9 @@ func (s *Server) servePacket(pc net.PacketConn, draft bool) error {
 		l.queue = make(chan datagram, laneRequests)
 		defer close(l.queue)
 		workers.Go(func() {
-			answer := s.newExchange(pc).answer
-			if draft {
-				answer = s.newDraftExchange(pc).answer
-			}
+			x := s.newExchange(pc, draft)
 			for d := range l.queue {
-				answer(d)
+				x.answer(d)
 				l.queued.Add(-int64(len(d.payload)))
 			}
 		})
@@ -94,22 +75,23 @@ func (s *Server) servePacket(pc net.PacketConn, draft bool) error {
 
 	seed := maphash.MakeSeed()
 	buffer := make([]byte, maxDatagram)
-	return s.persist(pc.LocalAddr(), func() error {
+	return s.keepListening(pc.LocalAddr(), func() error {
 		n, from, err := pc.ReadFrom(buffer)
 		if err != nil {
 			return err
 		}
-		s.service.Count(command.BytesRead, n)
+		s.service.Counts.BytesRead.Add(uint64(n))
 		entry.active.Store(int64(s.sockets.clock()))
-		if from == nil || !lanes[maphash.String(seed, from.String())%udpLanes].offer(from, buffer[:n]) {
-			s.service.Count(command.UDPDropped, 1)
+		queued := from != nil && lanes[maphash.String(seed, from.String())%udpLanes].enqueue(from, buffer[:n])
+		if !queued {
+			s.service.Counts.UDPDropped.Add(1)
 		}
 		return nil
 	})
 }
 
-// offer queues a copy of payload if there is room. Only one goroutine calls it.
-func (l *lane) offer(from net.Addr, payload []byte) bool {
+// enqueue adds a copy of payload if there is room. Only one goroutine calls it.
+func (l *lane) enqueue(from net.Addr, payload []byte) bool {
 	if len(l.queue) == cap(l.queue) || l.queued.Load() >= laneBytes {
 		return false
 	}

@@ -10,6 +10,7 @@
 package client
 
 import (
+	"bufio"
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -120,11 +121,11 @@ func (c *Client) use(ctx context.Context, fn func(*conn) error) error {
 	cn.clean = false
 	stop := context.AfterFunc(ctx, func() { _ = cn.Close() }) // fn sees the result
 	defer func() {
-		if !stop() || !cn.clean || !c.release(cn) {
-			_ = cn.Close() // it is being thrown away
-		}
+		cancelled := !stop()
+		c.release(cn, cn.clean && !cancelled)
 	}()
-	if err = fn(cn); err != nil && !cn.clean {
+	err = fn(cn)
+	if err != nil && !cn.clean {
 		return cmp.Or(ctx.Err(), fmt.Errorf("server %s: %w", c.address, err))
 	}
 	return err
@@ -142,7 +143,7 @@ func (c *Client) acquire(ctx context.Context) (*conn, error) {
 		if cn == nil {
 			return c.dial(ctx)
 		}
-		if stillOpen(cn.socket) {
+		if stillOpen(cn.Conn) {
 			return cn, nil
 		}
 		_ = cn.Close() // the server has closed its end
@@ -161,13 +162,17 @@ func (c *Client) takeIdle() (cn *conn, err error) {
 	return cn, nil
 }
 
-func (c *Client) release(cn *conn) (kept bool) {
+// release keeps a connection for later calls, or closes it.
+func (c *Client) release(cn *conn, usable bool) {
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	if kept = !c.closed && len(c.idle) < c.options.MaxIdle; kept {
+	keep := usable && !c.closed && len(c.idle) < c.options.MaxIdle
+	if keep {
 		c.idle = append(c.idle, cn)
 	}
-	return kept
+	c.mu.Unlock()
+	if !keep {
+		_ = cn.Close() // it is being thrown away
+	}
 }
 
 // Dial connects as a Client does, TLS included, and goes no further. It is for
@@ -189,14 +194,15 @@ func (c *Client) dial(ctx context.Context) (*conn, error) {
 	if err != nil {
 		return nil, cmp.Or(ctx.Err(), err)
 	}
-	cn := newConn(nc)
+	cn := &conn{Conn: nc, reader: bufio.NewReaderSize(nc, 32<<10), writer: bufio.NewWriter(nc)}
 	if c.options.User == "" {
 		return cn, nil
 	}
 	brief, cancel := context.WithTimeout(ctx, c.options.DialTimeout)
 	defer cancel()
 	stop := context.AfterFunc(brief, func() { _ = cn.Close() }) // login sees the result
-	if err = cn.login(c.options.User, c.options.Password); stop() && err == nil {
+	err = cn.login(c.options.User, c.options.Password)
+	if inTime := stop(); inTime && err == nil {
 		return cn, nil
 	}
 	_ = cn.Close() // it is being thrown away

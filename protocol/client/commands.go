@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cairn-kv/cairn/protocol/internal/itemjson"
 	"github.com/cairn-kv/cairn/protocol/internal/packet"
 )
 
@@ -28,6 +29,21 @@ type Item struct {
 	// of its value. A server of release 0.1.0 does not tell the first.
 	Expiry time.Time
 	Size   int
+}
+
+// AppendJSON appends the item as the object that a wildcard key's value lists: key, value, flags, cas
+// and expiry. A key or value that is not UTF-8 is in key_base64 or value_base64 instead.
+func (it Item) AppendJSON(p []byte) []byte {
+	var expiry int64
+	if !it.Expiry.IsZero() {
+		expiry = it.Expiry.UnixMilli()
+	}
+	return itemjson.Append(p, []byte(it.Key), it.Value, it.Flags, it.CAS, expiry)
+}
+
+// AppendJSONField appends one such field, without braces or a comma.
+func AppendJSONField(p []byte, name, value string) []byte {
+	return itemjson.AppendField(p, name, []byte(value))
 }
 
 func (r response) item(key string) Item {
@@ -67,9 +83,7 @@ func (c *Client) do(ctx context.Context, r request, visit func(response) bool) (
 		return last, ErrTooLarge
 	}
 	err = c.use(ctx, func(cn *conn) (err error) {
-		if err = cn.send(r); err == nil {
-			last, err = cn.series(visit)
-		}
+		last, err = cn.roundTrip(r, visit)
 		return err
 	})
 	return last, err
@@ -116,15 +130,13 @@ func (c *Client) GetMulti(ctx context.Context, keys ...string) (map[string]Item,
 			for _, key := range keys {
 				cn.write(request{opcode: packet.GetKQ, key: key})
 			}
-			err := cn.send(request{opcode: packet.Noop})
-			if err == nil {
-				_, err = cn.series(func(r response) bool {
-					key := string(r.key)
-					items[key] = r.item(key)
-					return true
-				})
-			}
-			if cn.clean = false; err != nil {
+			_, err := cn.roundTrip(request{opcode: packet.Noop}, func(r response) bool {
+				key := string(r.key)
+				items[key] = r.item(key)
+				return true
+			})
+			cn.clean = false // an error may be one key's, with more responses behind it
+			if err != nil {
 				return err
 			}
 		}

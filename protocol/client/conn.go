@@ -2,7 +2,6 @@ package client
 
 import (
 	"bufio"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -18,30 +17,18 @@ const (
 
 type conn struct {
 	net.Conn
-	socket net.Conn // beneath any encryption
 	reader *bufio.Reader
 	writer *bufio.Writer
 	clean  bool // no response is outstanding
 }
 
-func newConn(nc net.Conn) *conn {
-	c := &conn{Conn: nc, socket: nc, reader: bufio.NewReaderSize(nc, 32<<10), writer: bufio.NewWriter(nc)}
-	if secure, ok := nc.(*tls.Conn); ok {
-		c.socket = secure.NetConn()
-	}
-	return c
-}
-
 // login succeeds too on a server that wants no password.
 func (c *conn) login(user, password string) error {
-	if err := c.send(request{opcode: packet.SASLAuth, key: "PLAIN", value: []byte("\x00" + user + "\x00" + password)}); err != nil {
-		return err
+	_, err := c.roundTrip(request{opcode: packet.SASLAuth, key: "PLAIN", value: []byte("\x00" + user + "\x00" + password)}, ignore)
+	if isUnknownCommand(err) {
+		return nil
 	}
-	r, err := c.receive()
-	if err != nil || r.Status == packet.UnknownCommand {
-		return err
-	}
-	return r.err()
+	return err
 }
 
 type request struct {
@@ -65,13 +52,9 @@ func (c *conn) write(r request) {
 		Magic: packet.MagicRequest, Opcode: r.opcode, CAS: r.cas, KeySize: uint16(len(r.key)),
 		ExtrasSize: uint8(len(r.extras) - r.uncounted), BodySize: uint32(len(r.extras) + len(r.key) + len(r.value)),
 	}
-	_, _ = c.writer.Write(append(append(h.Append(c.writer.AvailableBuffer()), r.extras...), r.key...))
+	head := append(h.Append(c.writer.AvailableBuffer()), r.extras...)
+	_, _ = c.writer.Write(append(head, r.key...))
 	_, _ = c.writer.Write(r.value)
-}
-
-func (c *conn) send(r request) error {
-	c.write(r)
-	return c.writer.Flush()
 }
 
 // receive reads a response into memory of its own.
@@ -92,9 +75,7 @@ func (c *conn) receive() (r response, err error) {
 	if _, err := io.ReadFull(c.reader, whole); err != nil {
 		return r, connectionLost(err)
 	}
-	keyAt := packet.HeaderSize + int(r.ExtrasSize)
-	valueAt := keyAt + int(r.KeySize)
-	r.extras, r.key, r.value = whole[packet.HeaderSize:keyAt], whole[keyAt:valueAt], whole[valueAt:]
+	r.extras, r.key, r.value = r.SplitBody(whole[packet.HeaderSize:])
 	return r, nil
 }
 
@@ -105,9 +86,13 @@ func connectionLost(err error) error {
 	return err
 }
 
-// series reads responses up to the last, which has no key or is an error. It
-// stops early, and leaves the connection unusable, if visit returns false.
-func (c *conn) series(visit func(response) bool) (last response, err error) {
+// roundTrip sends a request after any that are buffered. It reads responses up to the last, which has no key or
+// is an error, and passes the others to visit. It stops early, and leaves the connection unusable, if visit returns false.
+func (c *conn) roundTrip(req request, visit func(response) bool) (last response, err error) {
+	c.write(req)
+	if err := c.writer.Flush(); err != nil {
+		return response{}, err
+	}
 	for {
 		r, err := c.receive()
 		if err != nil {
@@ -143,4 +128,9 @@ func (r response) err() error {
 	default:
 		return &ServerError{Status: uint16(r.Status), Message: string(r.value)}
 	}
+}
+
+func isUnknownCommand(err error) bool {
+	refusal, ok := errors.AsType[*ServerError](err)
+	return ok && refusal.Status == uint16(packet.UnknownCommand)
 }

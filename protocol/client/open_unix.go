@@ -3,6 +3,7 @@
 package client
 
 import (
+	"crypto/tls"
 	"errors"
 	"net"
 	"syscall"
@@ -12,6 +13,9 @@ import (
 // does has been closed, as by a restart of the server. Finding that out before
 // sending spares the caller an error that it could not safely retry.
 func stillOpen(socket net.Conn) (open bool) {
+	if secure, ok := socket.(*tls.Conn); ok {
+		socket = secure.NetConn()
+	}
 	sc, ok := socket.(syscall.Conn)
 	if !ok {
 		return true

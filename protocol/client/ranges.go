@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"math/big"
 	"strconv"
 	"time"
 
@@ -37,17 +38,7 @@ func Prefix(prefix string) Range {
 	return Range{Start: prefix, End: string(end)}
 }
 
-// checkRanges asks once whether the server has range commands. memcached does
-// not refuse one: it waits for ever.
-func (c *Client) checkRanges(ctx context.Context) error {
-	if c.hasRanges.Load() {
-		return nil
-	}
-	_, err := c.storeID(ctx)
-	return err
-}
-
-// storeID returns what tells the server's items from any other's, if it says.
+// storeID returns the ID of the server's store, or "" if it does not say. It fails unless the server is Cairn.
 func (c *Client) storeID(ctx context.Context) (string, error) {
 	brief, cancel := context.WithTimeout(ctx, c.options.DialTimeout)
 	defer cancel()
@@ -68,9 +59,6 @@ func (c *Client) doRange(ctx context.Context, r Range, req request, flags uint8,
 	if len(r.Start) > maxKeySize || len(r.End) > maxKeySize {
 		return response{}, ErrBadKey
 	}
-	if err := c.checkRanges(ctx); err != nil {
-		return response{}, err
-	}
 	if !r.ExcludeStart {
 		flags |= packet.IncludeStart
 	}
@@ -80,16 +68,22 @@ func (c *Client) doRange(ctx context.Context, r Range, req request, flags uint8,
 	header := packet.RangeHeader{EndSize: uint16(len(r.End)), Flags: flags, Limit: r.Limit}
 	req.key, req.uncounted = r.Start, len(r.End)
 	req.extras = append(append(header.Append(nil), r.End...), req.extras...)
-	last, err := c.do(ctx, req, visit)
-	return last, explainUnknown(err)
+	return c.doCairn(ctx, req, visit)
 }
 
-// explainUnknown rewords a server's refusal of an opcode that it does not know.
-func explainUnknown(err error) error {
-	if refusal, ok := errors.AsType[*ServerError](err); ok && refusal.Status == uint16(packet.UnknownCommand) {
-		return fmt.Errorf("the server's release of Cairn is too old for this command: %w", err)
+// doCairn is do for a command that only Cairn has. It first asks, once, whether the server has
+// range commands. memcached does not refuse one: it waits for ever.
+func (c *Client) doCairn(ctx context.Context, req request, visit func(response) bool) (response, error) {
+	if !c.hasRanges.Load() {
+		if _, err := c.storeID(ctx); err != nil {
+			return response{}, err
+		}
 	}
-	return err
+	last, err := c.do(ctx, req, visit)
+	if isUnknownCommand(err) {
+		err = fmt.Errorf("the server's release of Cairn is too old for this command: %w", err)
+	}
+	return last, err
 }
 
 // Listing says how RangeList reads.
@@ -129,7 +123,8 @@ func (c *Client) RangeList(ctx context.Context, r Range, l Listing) iter.Seq2[It
 
 func (r response) listed() Item {
 	it := r.item(string(r.key))
-	if it.Size = len(it.Value); len(r.extras) == packet.DetailsSize {
+	it.Size = len(it.Value)
+	if len(r.extras) == packet.DetailsSize {
 		if expiry := int64(binary.BigEndian.Uint64(r.extras[4:])); expiry != 0 {
 			it.Expiry = time.UnixMilli(expiry)
 		}
@@ -200,7 +195,7 @@ func (ch *Change) Run(ctx context.Context) (Summary, error) {
 		return ch.runOnShards(ctx)
 	}
 	quiet := ch.request
-	quiet.opcode++
+	quiet.opcode++ // each quiet opcode follows its loud one
 	err := ch.send(ctx, quiet, ignore)
 	return ch.summary, err
 }
@@ -245,4 +240,48 @@ func (r response) summary() (Summary, error) {
 		return Summary{}, errors.New("the change was made, but the server did not count it")
 	}
 	return Summary{binary.BigEndian.Uint64(r.value), binary.BigEndian.Uint64(r.value[8:])}, nil
+}
+
+// Totals describes the items in a range.
+type Totals struct {
+	Items, Bytes uint64 // Bytes is that of their values
+
+	// Counters is how many of them Increment would accept, and Sum is the exact sum of those.
+	Counters uint64
+	Sum      *big.Int
+}
+
+// RangeCount adds up the items in r, in one snapshot.
+func (c *Client) RangeCount(ctx context.Context, r Range) (Totals, error) {
+	last, err := c.doRange(ctx, r, request{opcode: packet.RangeCount}, 0, ignore)
+	if err != nil {
+		return Totals{}, err
+	}
+	if len(last.value) != packet.TotalsSize {
+		return Totals{}, errors.New("the server's totals are malformed")
+	}
+	number := func(i int) uint64 { return binary.BigEndian.Uint64(last.value[8*i:]) }
+	return Totals{number(0), number(1), number(2), new(big.Int).SetBytes(last.value[24:])}, nil
+}
+
+// RangeReset sets each counter to 0, and keeps its flags and lifetime. Change.Items yields the value that
+// each had, so no increment goes uncounted. If the caller or the server dies meanwhile, the values not
+// yet read are lost. RangeDrain loses none.
+func (c *Client) RangeReset(r Range) *Change {
+	return &Change{client: c, r: r, request: request{opcode: packet.RangeReset}}
+}
+
+// RangeDrain resets the counters under prefix. In the same step it adds each old value to the counter whose
+// key has into in place of prefix, which it makes if need be, with no expiry. It passes over counters at 0.
+// It skips those whose destination has too long a key, is no counter, or would reach 2^64. Neither prefix
+// may begin with the other. It is safe to repeat after any error.
+func (c *Client) RangeDrain(ctx context.Context, prefix, into string) (Summary, error) {
+	if badKey(prefix) || badKey(into) {
+		return Summary{}, ErrBadKey
+	}
+	last, err := c.doCairn(ctx, request{opcode: packet.RangeDrain, key: prefix, value: []byte(into)}, ignore)
+	if err != nil {
+		return Summary{}, err
+	}
+	return last.summary()
 }

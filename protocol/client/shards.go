@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math/big"
 	"slices"
 	"sync"
 	"time"
@@ -66,17 +67,18 @@ func (f fanOut) each(fn func(i int, c *Client) error) {
 }
 
 func (f fanOut) fail(i int, err error) {
-	if f.failures[i] = err; err != nil {
+	if err != nil {
 		f.failures[i] = &ShardError{f.clients[i].address, err}
 	}
 }
 
 // begin refuses two addresses that lead to the same items, which would be changed twice.
 func (s *Shards) begin(ctx context.Context) (fanOut, error) {
-	f, stores := fanOut{s.clients, make([]error, len(s.clients))}, make([]string, len(s.clients))
+	f := fanOut{s.clients, make([]error, len(s.clients))}
 	if len(s.clients) == 0 {
 		return f, errors.New("no server was given")
 	}
+	stores := make([]string, len(s.clients))
 	f.each(func(i int, c *Client) (err error) {
 		stores[i], err = c.storeID(ctx)
 		return err
@@ -99,26 +101,27 @@ func (f fanOut) merge(items func(int, *Client) iter.Seq2[Item, error], limit uin
 	}
 	advance := func(i int, _ *Client) error {
 		it, err, more := nexts[i]()
-		if heads[i] = nil; more && err == nil {
+		heads[i] = nil
+		if more && err == nil {
 			heads[i] = &it
 		}
 		return err
 	}
 	f.each(advance)
 	for count := uint32(0); limit == 0 || count < limit; count++ {
-		least := -1
+		first := -1
 		for i, head := range heads {
-			if head != nil && (least < 0 || head.Key < heads[least].Key != reverse) {
-				least = i
+			if head != nil && (first < 0 || (head.Key < heads[first].Key) != reverse) {
+				first = i
 			}
 		}
-		if least < 0 {
+		if first < 0 {
 			break
 		}
-		if !yield(*heads[least], nil) {
+		if !yield(*heads[first], nil) {
 			return
 		}
-		f.fail(least, advance(least, nil))
+		f.fail(first, advance(first, nil))
 	}
 	if err := errors.Join(f.failures...); err != nil {
 		yield(Item{}, err)
@@ -134,11 +137,12 @@ func (s *Shards) RangeGet(ctx context.Context, r Range) iter.Seq2[Item, error] {
 // RangeList is RangeGet with choices.
 func (s *Shards) RangeList(ctx context.Context, r Range, l Listing) iter.Seq2[Item, error] {
 	return func(yield func(Item, error) bool) {
-		if f, err := s.begin(ctx); err != nil {
+		f, err := s.begin(ctx)
+		if err != nil {
 			yield(Item{}, err)
-		} else {
-			f.merge(func(_ int, c *Client) iter.Seq2[Item, error] { return c.RangeList(ctx, r, l) }, r.Limit, l.Reverse, yield)
+			return
 		}
+		f.merge(func(_ int, c *Client) iter.Seq2[Item, error] { return c.RangeList(ctx, r, l) }, r.Limit, l.Reverse, yield)
 	}
 }
 
@@ -222,4 +226,42 @@ func (s *Shards) RangeDelete(r Range) *Change { return s.adopt(new(Client).Range
 // RangeTouch is Client.RangeTouch on every server.
 func (s *Shards) RangeTouch(r Range, ttl time.Duration) *Change {
 	return s.adopt(new(Client).RangeTouch(r, ttl))
+}
+
+// ErrShardedDrain means that a drain was sent to several servers. Each would keep the totals for its own
+// counters, under keys that clients look for on other servers.
+var ErrShardedDrain = errors.New("a drain cannot span several servers, because a counter and its destination may belong to different ones")
+
+// RangeCount is Client.RangeCount over all the servers. If some fail, it counts the others' items.
+func (s *Shards) RangeCount(ctx context.Context, r Range) (Totals, error) {
+	if r.Limit != 0 && len(s.clients) > 1 {
+		return Totals{}, ErrShardedLimit
+	}
+	f, err := s.begin(ctx)
+	if err != nil {
+		return Totals{}, err
+	}
+	parts := make([]Totals, len(f.clients))
+	f.each(func(i int, c *Client) (err error) {
+		parts[i], err = c.RangeCount(ctx, r)
+		return err
+	})
+	all := Totals{Sum: new(big.Int)}
+	for _, part := range parts {
+		if part.Sum != nil {
+			all = Totals{all.Items + part.Items, all.Bytes + part.Bytes, all.Counters + part.Counters, all.Sum.Add(all.Sum, part.Sum)}
+		}
+	}
+	return all, errors.Join(f.failures...)
+}
+
+// RangeReset is Client.RangeReset on every server.
+func (s *Shards) RangeReset(r Range) *Change { return s.adopt(new(Client).RangeReset(r)) }
+
+// RangeDrain is Client.RangeDrain if there is one server, and otherwise returns ErrShardedDrain.
+func (s *Shards) RangeDrain(ctx context.Context, prefix, into string) (Summary, error) {
+	if len(s.clients) != 1 {
+		return Summary{}, ErrShardedDrain
+	}
+	return s.clients[0].RangeDrain(ctx, prefix, into)
 }

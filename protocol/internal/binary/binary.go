@@ -13,6 +13,11 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
+const (
+	messageInvalid  = "Invalid arguments"
+	messageTooLarge = "Too large."
+)
+
 // Dialect serves one session.
 type Dialect struct {
 	session *command.Session
@@ -46,13 +51,18 @@ func (d *Dialect) Serve() error {
 	if h.Magic != packet.MagicRequest {
 		return stream.ErrOutOfStep
 	}
-	d.request = request{header: h, form: formOf(h.Opcode)}
+	loud, quiet := loudOpcode(h.Opcode)
+	d.request = request{header: h, form: loudFormOf(loud)}
+	d.form.quiet = quiet
 	ok, err := d.readBody()
 	if ok {
 		if d.session.Tracing() {
 			d.session.Trace(fmt.Appendf(nil, "opcode %#02x %s", uint8(h.Opcode), d.key))
 		}
-		err = d.form.serve(d)
+		d.form.serve(d)
+		if loud == packet.Quit {
+			err = command.ErrQuit
+		}
 	}
 	d.end, d.extras, d.key, d.value = nil, nil, nil, nil // they would keep a borrowed buffer alive
 	return err
@@ -63,16 +73,16 @@ func (d *Dialect) Serve() error {
 func (d *Dialect) readBody() (ok bool, err error) {
 	h, f := &d.header, &d.form
 	if h.ValueSize() < 0 {
-		d.refuse(packet.Invalid, "")
+		d.refuse(packet.Invalid, messageInvalid)
 		return false, stream.ErrOutOfStep
 	}
 	if f.serve == nil {
-		return d.skip(packet.UnknownCommand)
+		return d.skip(packet.UnknownCommand, "Unknown command")
 	}
 	extrasAt, extrasSize := 0, int(h.ExtrasSize)
 	if f.ranged {
 		if extrasSize < packet.RangeHeaderSize {
-			return d.skip(packet.Invalid)
+			return d.skip(packet.Invalid, messageInvalid)
 		}
 		p, err := d.stream.Peek(packet.RangeHeaderSize)
 		if err != nil {
@@ -81,7 +91,8 @@ func (d *Dialect) readBody() (ok bool, err error) {
 		d.bounds = packet.ParseRangeHeader(p)
 		extrasAt = packet.RangeHeaderSize + int(d.bounds.EndSize)
 		// The header's one byte cannot count a long end key, so it may leave it out.
-		if extrasSize -= packet.RangeHeaderSize; extrasSize != f.extras {
+		extrasSize -= packet.RangeHeaderSize
+		if extrasSize != f.extras {
 			extrasSize -= int(d.bounds.EndSize)
 		}
 	}
@@ -93,9 +104,9 @@ func (d *Dialect) readBody() (ok bool, err error) {
 		h.KeySize > store.MaxKeySize, d.bounds.EndSize > store.MaxKeySize,
 		h.KeySize == 0 && f.key == needsKey, h.KeySize != 0 && f.key == noKey,
 		valueSize < 0, valueSize > 0 && !f.value:
-		return d.skip(packet.Invalid)
-	case !d.session.Admit(int(min(valueSize, store.MaxValueSize+1))):
-		d.refuse(packet.TooLarge, "") // first, since the key may not have arrived
+		return d.skip(packet.Invalid, messageInvalid)
+	case !d.session.Fits(valueSize):
+		d.refuse(packet.TooLarge, messageTooLarge) // first, since the key may not have arrived
 		if f.op == store.OpSet && !f.ranged {
 			head, err := d.stream.Peek(valueAt)
 			if err != nil {
@@ -114,8 +125,8 @@ func (d *Dialect) readBody() (ok bool, err error) {
 	return true, nil
 }
 
-func (d *Dialect) skip(status packet.Status) (ok bool, err error) {
-	d.refuse(status, "")
+func (d *Dialect) skip(status packet.Status, message string) (ok bool, err error) {
+	d.refuse(status, message)
 	return false, d.stream.Discard(int64(d.header.BodySize))
 }
 
@@ -138,7 +149,7 @@ type response struct {
 }
 
 func (d *Dialect) respond(r response) {
-	d.stream.Settle() // which uses scratch too
+	d.stream.WriteDeferred() // which uses scratch too
 	h := packet.Header{
 		Magic: packet.MagicResponse, Opcode: d.header.Opcode, Status: r.status, Opaque: d.header.Opaque, CAS: r.cas,
 		KeySize: uint16(len(r.key)),
@@ -165,11 +176,8 @@ func (d *Dialect) numbers(ns ...uint64) []byte {
 	return value
 }
 
-// refuse answers with a status and a message, by default memcached's.
+// refuse answers with a status and a message. Where memcached has a message, it is the same.
 func (d *Dialect) refuse(status packet.Status, message string) {
-	if message == "" {
-		message = standardMessage(status)
-	}
 	d.respond(response{status: status, value: []byte(message)})
 }
 
@@ -180,15 +188,15 @@ func (d *Dialect) outcome(err error, r response) {
 	case err == nil:
 		d.respond(r)
 	case errors.Is(err, store.ErrNotFound), errors.Is(err, store.ErrNotStored) && d.form.op == store.OpReplace:
-		d.refuse(packet.NotFound, "")
+		d.refuse(packet.NotFound, "Not found")
 	case errors.Is(err, store.ErrExists), errors.Is(err, store.ErrNotStored) && d.form.op == store.OpAdd:
-		d.refuse(packet.Exists, "")
+		d.refuse(packet.Exists, "Data exists for key.")
 	case errors.Is(err, store.ErrNotStored):
-		d.refuse(packet.NotStored, "")
+		d.refuse(packet.NotStored, "Not stored.")
 	case errors.Is(err, store.ErrNotNumber):
-		d.refuse(packet.NotNumber, "")
+		d.refuse(packet.NotNumber, "Non-numeric server-side value for incr or decr")
 	case errors.Is(err, store.ErrTooLarge):
-		d.refuse(packet.TooLarge, "")
+		d.refuse(packet.TooLarge, messageTooLarge)
 	case errors.Is(err, command.ErrFlushDisabled), errors.Is(err, command.ErrReadOnly):
 		d.refuse(packet.Denied, err.Error())
 	case errors.Is(err, store.ErrInvalid), command.IsRefusal(err):
@@ -199,24 +207,5 @@ func (d *Dialect) outcome(err error, r response) {
 		d.refuse(packet.NotSupported, err.Error())
 	default:
 		d.refuse(packet.Internal, err.Error())
-	}
-}
-
-func standardMessage(status packet.Status) string {
-	switch status {
-	case packet.NotFound:
-		return "Not found"
-	case packet.Exists:
-		return "Data exists for key."
-	case packet.TooLarge:
-		return "Too large."
-	case packet.NotStored:
-		return "Not stored."
-	case packet.NotNumber:
-		return "Non-numeric server-side value for incr or decr"
-	case packet.UnknownCommand:
-		return "Unknown command"
-	default:
-		return "Invalid arguments"
 	}
 }

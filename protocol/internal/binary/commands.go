@@ -1,9 +1,7 @@
 package binary
 
 import (
-	"encoding/binary"
 	"errors"
-	"strings"
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/protocol/internal/packet"
@@ -11,7 +9,7 @@ import (
 )
 
 // get serves the gets, the gats and touch. A quiet one is silent on a miss.
-func (d *Dialect) get() error {
+func (d *Dialect) get() {
 	var it *store.Item
 	var err error
 	if d.form.op == store.OpTouch {
@@ -38,7 +36,6 @@ func (d *Dialect) get() error {
 	default:
 		d.outcome(err, r)
 	}
-	return nil
 }
 
 // lookAhead hints at the keys of this request and of those that follow with only a key.
@@ -47,7 +44,8 @@ func (d *Dialect) lookAhead() {
 	if !l.Due() {
 		return
 	}
-	for key, input := d.key, d.stream.Buffered(); l.Add(key) && len(input) > packet.HeaderSize; {
+	key, input := d.key, d.stream.Buffered()
+	for l.Add(key) && len(input) > packet.HeaderSize {
 		h := packet.ParseHeader(input)
 		end := packet.HeaderSize + int(h.KeySize)
 		if h.BodySize != uint32(h.KeySize) || end > len(input) {
@@ -58,32 +56,25 @@ func (d *Dialect) lookAhead() {
 	l.Send()
 }
 
-// parseItem reads the flags and the expiry of a set.
-func (d *Dialect) parseItem(c *store.Change) {
-	c.Flags, c.Expiry = binary.BigEndian.Uint32(d.extras), d.session.ExpiryAt(d.extras[4:])
-}
-
-func (d *Dialect) store() error {
+func (d *Dialect) store() {
 	c := store.Change{Op: d.form.op, Key: d.key, Value: d.value, CAS: d.header.CAS}
 	if len(d.extras) > 0 {
-		if d.parseItem(&c); c.CAS != 0 {
+		d.session.ParseItem(&c, d.extras)
+		if c.CAS != 0 {
 			c.Op = store.OpCAS
 		}
 	}
 	d.write(c)
-	return nil
 }
 
-func (d *Dialect) delete() error {
+func (d *Dialect) delete() {
 	d.write(store.Change{Op: store.OpDelete, Key: d.key, CAS: d.header.CAS})
-	return nil
 }
 
-func (d *Dialect) count() error {
+func (d *Dialect) count() {
 	c := store.Change{Op: d.form.op, Key: d.key, CAS: d.header.CAS}
-	d.session.Counting(&c, d.extras)
+	d.session.ParseCounter(&c, d.extras)
 	d.write(c)
-	return nil
 }
 
 // write makes a change and answers it, now or together with those that follow.
@@ -95,7 +86,7 @@ func (d *Dialect) write(c store.Change) {
 	}
 	header, form := d.header, d.form
 	d.session.Queue(c, func(c *store.Change, it *store.Item, err error) {
-		atHand := d.request
+		atHand := d.request // the later one that is being served by now
 		d.header, d.form = header, form
 		d.written(c, it, err)
 		d.request = atHand
@@ -117,53 +108,16 @@ func (d *Dialect) written(c *store.Change, it *store.Item, err error) {
 	}
 }
 
-func (d *Dialect) flush() error {
-	var delay uint32
-	if len(d.extras) > 0 {
-		delay = binary.BigEndian.Uint32(d.extras)
-	}
-	d.outcome(d.session.Flush(int64(delay)), response{})
-	return nil
-}
+func (d *Dialect) flush() { d.outcome(d.session.Flush(d.session.ExpiryAt(d.extras)), response{}) }
 
-func (d *Dialect) stat() error {
-	d.stream.Settle()
-	if err := d.session.MayAsk(string(d.key)); err != nil {
-		d.outcome(err, response{})
-		return nil
-	}
-	var stats []command.Stat
-	var ok bool
-	if action, isDetail := strings.CutPrefix(string(d.key), "detail "); isDetail {
-		var dump string
-		if dump, ok = d.session.Detail(action); dump != "" {
-			stats = []command.Stat{{Name: "detailed", Value: dump}}
-		}
-	} else {
-		stats, ok = d.session.Stats(string(d.key))
-	}
+func (d *Dialect) stat() {
+	stats, err := d.session.Report(string(d.key))
 	for _, stat := range stats {
 		d.respond(response{key: []byte(stat.Name), value: []byte(stat.Value)})
 	}
-	if ok {
-		d.respond(response{})
-	} else {
-		d.refuse(packet.NotFound, "")
-	}
-	return nil
+	d.outcome(err, response{})
 }
 
-func (d *Dialect) version() error {
-	d.respond(response{value: []byte(command.ProtocolVersion)})
-	return nil
-}
+func (d *Dialect) version() { d.respond(response{value: []byte(command.ProtocolVersion)}) }
 
-func (d *Dialect) noop() error {
-	d.respond(response{})
-	return nil
-}
-
-func (d *Dialect) quit() error {
-	d.outcome(nil, response{})
-	return command.ErrQuit
-}
+func (d *Dialect) noop() { d.outcome(nil, response{}) }

@@ -15,9 +15,8 @@ const (
 
 // form is what an opcode's request looks like, and what serves it.
 type form struct {
-	serve func(*Dialect) error
+	serve func(*Dialect)
 	op    store.Op
-	reset bool
 
 	extras         int // for a range command, its own
 	optionalExtras bool
@@ -29,14 +28,7 @@ type form struct {
 	echoKey bool
 }
 
-// formOf returns a form whose serve is nil for an unknown opcode.
-func formOf(opcode packet.Opcode) form {
-	loud, quiet := loudForm(opcode)
-	f := loudFormOf(loud)
-	f.quiet = quiet
-	return f
-}
-
+// loudFormOf returns a form whose serve is nil for an unknown opcode.
 func loudFormOf(opcode packet.Opcode) form {
 	switch opcode {
 	case packet.Get, packet.GetK:
@@ -65,10 +57,8 @@ func loudFormOf(opcode packet.Opcode) form {
 		return form{serve: (*Dialect).stat, key: mayHaveKey}
 	case packet.Version:
 		return form{serve: (*Dialect).version}
-	case packet.Noop:
+	case packet.Noop, packet.Quit:
 		return form{serve: (*Dialect).noop}
-	case packet.Quit:
-		return form{serve: (*Dialect).quit}
 	case packet.RangeGet, packet.RangeGetReverse:
 		return form{serve: (*Dialect).rangeGet, key: mayHaveKey, ranged: true}
 	case packet.RangeSet:
@@ -86,9 +76,7 @@ func loudFormOf(opcode packet.Opcode) form {
 	case packet.RangeTouch:
 		return rangeChange(store.OpTouch, 4, false)
 	case packet.RangeReset:
-		f := rangeChange(store.OpDecr, 0, false)
-		f.reset = true
-		return f
+		return rangeChange(store.OpDecr, 0, false)
 	case packet.RangeCount:
 		return form{serve: (*Dialect).rangeCount, key: mayHaveKey, ranged: true}
 	case packet.RangeDrain:
@@ -102,7 +90,8 @@ func rangeChange(op store.Op, extras int, value bool) form {
 	return form{serve: (*Dialect).rangeChange, op: op, extras: extras, key: mayHaveKey, value: value, ranged: true}
 }
 
-func loudForm(opcode packet.Opcode) (loud packet.Opcode, quiet bool) {
+// loudOpcode returns the opcode that does the same as a quiet one, and always answers.
+func loudOpcode(opcode packet.Opcode) (loud packet.Opcode, quiet bool) {
 	switch opcode {
 	case packet.GetQ:
 		return packet.Get, true

@@ -3,7 +3,6 @@ package binary
 import (
 	"encoding/binary"
 
-	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/protocol/internal/packet"
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
@@ -16,49 +15,51 @@ func (d *Dialect) interval() rangeops.Interval {
 	}
 }
 
-func (d *Dialect) rangeGet() error {
+func (d *Dialect) rangeGet() {
 	q := rangeops.Query{Interval: d.interval(), Limit: uint64(d.bounds.Limit), Reverse: d.header.Opcode == packet.RangeGetReverse}
-	d.outcome(d.session.RangeList(q, d.bounds.Flags&packet.NoValues != 0, func(key []byte, it *store.Item, size int) {
+	err := d.session.RangeGet(q, d.bounds.Flags&packet.NoValues != 0, func(key []byte, it *store.Item, size int) bool {
 		item := response{cas: it.CAS, flags: it.Flags, withFlags: true, key: key, value: it.Value}
 		if d.bounds.Flags&packet.Detailed != 0 {
-			item.details = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(d.details[:0], uint64(it.Expiry)), uint32(size))
+			item.details = binary.BigEndian.AppendUint64(d.details[:0], uint64(it.Expiry))
+			item.details = binary.BigEndian.AppendUint32(item.details, uint32(size))
 		}
 		d.respond(item)
-	}), response{})
-	return nil
+		return d.stream.Err() == nil
+	})
+	d.outcome(err, response{})
 }
 
-func (d *Dialect) rangeCount() error {
+func (d *Dialect) rangeCount() {
 	t, err := d.session.RangeCount(d.interval(), uint64(d.bounds.Limit))
 	d.outcome(err, response{value: d.numbers(t.Items, t.Bytes, t.Counters, t.SumHigh, t.SumLow)})
-	return nil
 }
 
-func (d *Dialect) rangeDrain() error {
+func (d *Dialect) rangeDrain() {
 	result, err := d.session.RangeChange(rangeops.Request{Drain: &rangeops.Drain{Prefix: d.key, Into: d.value}}, nil)
 	d.outcome(err, response{value: d.numbers(result.Changed, result.Skipped)})
-	return nil
 }
 
-func (d *Dialect) rangeChange() error {
-	r := rangeops.Request{Interval: d.interval(), Limit: uint64(d.bounds.Limit), Reset: d.form.reset, Change: store.Change{Op: d.form.op, Value: d.value}}
+func (d *Dialect) rangeChange() {
+	r := rangeops.Request{Interval: d.interval(), Limit: uint64(d.bounds.Limit), Change: store.Change{Op: d.form.op, Value: d.value}}
+	r.Reset = d.header.Opcode == packet.RangeReset || d.header.Opcode == packet.RangeResetQ
 	counting := d.form.op == store.OpIncr || d.form.op == store.OpDecr
 	switch {
 	case counting && !r.Reset:
 		r.Change.Delta = binary.BigEndian.Uint64(d.extras)
 	case d.form.op == store.OpSet:
-		d.parseItem(&r.Change)
+		d.session.ParseItem(&r.Change, d.extras)
 	case d.form.op == store.OpTouch:
 		r.Change.Expiry = d.session.ExpiryAt(d.extras)
 	}
-	var list command.Printer
+	var list rangeops.Visitor
 	if !d.form.quiet {
-		list = func(key []byte, it *store.Item) {
+		list = func(key []byte, it *store.Item) bool {
 			item := response{cas: it.CAS, key: key}
 			if n, ok := it.Number(); counting && ok {
 				item.value = d.numbers(n)
 			}
 			d.respond(item)
+			return d.stream.Err() == nil
 		}
 	}
 	result, err := d.session.RangeChange(r, list)
@@ -67,5 +68,4 @@ func (d *Dialect) rangeChange() error {
 	} else {
 		d.outcome(err, response{})
 	}
-	return nil
 }

@@ -21,7 +21,7 @@ type Endpoint struct {
 }
 
 func (s *Service) connStats() (l statList) {
-	for e := range s.endpoints() {
+	for _, e := range s.endpoints() {
 		add := func(name, value string) {
 			l = append(l, Stat{strconv.FormatUint(e.ID, 10) + ":" + name, oneWord(value)})
 		}
@@ -55,12 +55,13 @@ func (s *Service) listenerStats(l *statList) {
 	l.all("0", "tcpport udpport draft_port umask")
 	l.all("", "inter domain_socket")
 	var hosts []string
-	for e := range s.endpoints() {
+	for _, e := range s.endpoints() {
 		if e.Remote != nil {
 			continue
 		}
 		if at, err := netip.ParseAddrPort(e.Local.String()); err == nil {
-			name := choose(e.Draft, "draft_port", choose(e.Local.Network() == "udp", "udpport", "tcpport"))
+			name := choose(e.Local.Network() == "udp", "udpport", "tcpport")
+			name = choose(e.Draft, "draft_port", name)
 			if l.value(name) == "0" {
 				l.number(name, int(at.Port()))
 			}

@@ -29,74 +29,79 @@ type Fetch struct {
 	RefreshRetimed bool
 }
 
-// Fetched is the outcome of a Fetch. Item is as it was found or created.
-type Fetched struct {
-	Item         *store.Item
-	Created, Won bool
-}
+// errRaced means that another client changed the item in the middle of a Fetch.
+var errRaced = errors.New("the item changed during the fetch")
 
-// Fetch carries out f. Most fetches are plain reads. One that must write does
-// so on condition that the item is still the one it read, and else starts over.
-func (s *Session) Fetch(f Fetch) (result Fetched, err error) {
+// Fetch carries out f. It returns the item as it was found or created, and whether this client
+// won it. Most fetches are plain reads. One that must write does so on condition that the
+// item is still the one it read, and else starts over.
+func (s *Session) Fetch(f Fetch) (it *store.Item, won bool, err error) {
 	if s.isWildcard(f.Key) {
-		return s.fetchWildcard(&f)
+		it, err = s.fetchWildcard(&f)
+		return it, false, err
 	}
-	if s.ReadOnly && (f.Retime || f.Create) {
-		return Fetched{}, ErrReadOnly
+	if s.readOnly && (f.Retime || f.Create) {
+		return nil, false, ErrReadOnly
 	}
 	s.sample("get")
-	for again := true; again; {
-		result, again, err = s.tryFetch(&f)
+	it, won, err = s.tryFetch(&f)
+	for errors.Is(err, errRaced) {
+		it, won, err = s.tryFetch(&f)
 	}
 	switch {
 	case f.Retime:
-		s.tally(err, touchHits, touchMisses)
-	case result.Created:
+		s.Counts.touch.count(err)
+	case err == nil && it.Created:
 		s.countGet(f.Key, store.ErrNotFound)
 	default:
 		s.countGet(f.Key, err)
 	}
-	return result, err
+	return it, won, err
 }
 
-func (s *Session) tryFetch(f *Fetch) (result Fetched, again bool, err error) {
-	it, err := s.read(f.Key, !f.Peek)
+func (s *Session) tryFetch(f *Fetch) (it *store.Item, won bool, err error) {
+	it, err = s.read(f.Key, !f.Peek)
 	if f.Create && errors.Is(err, store.ErrNotFound) {
-		return s.vivify(f)
+		it, err = s.createEmpty(f)
+		return it, err == nil, err
 	}
 	if err != nil {
-		return Fetched{}, false, err
+		return nil, false, err
 	}
+	it.Created = false // an engine may have kept it from the write
 	expiry := it.Expiry
 	if f.Retime && f.RefreshRetimed {
 		expiry = f.Expiry
 	}
-	won := !it.Claimed && !s.ReadOnly && (it.Stale || expiry != store.Never && f.Refresh != 0 && expiry < f.Refresh)
+	expiresSoon := expiry != store.Never && f.Refresh != 0 && expiry < f.Refresh
+	won = !it.Claimed && !s.readOnly && (it.Stale || expiresSoon)
 	if won || f.Retime && f.Expiry != it.Expiry {
 		found := *it
 		it, err = s.write(store.Change{Op: store.OpAmend, Key: f.Key, CAS: it.CAS, Version: it.Version(), Claim: won, Retime: f.Retime, Expiry: f.Expiry})
-		if err != nil {
-			return Fetched{}, errors.Is(err, store.ErrExists) || errors.Is(err, store.ErrNotFound), err
+		if errors.Is(err, store.ErrExists) || errors.Is(err, store.ErrNotFound) {
+			return nil, false, errRaced
 		}
 		found.Value = it.Value
 		*it = found
 	}
-	return Fetched{Item: it, Won: won}, false, nil
+	return it, won, err
 }
 
-func (s *Session) vivify(f *Fetch) (result Fetched, again bool, err error) {
+func (s *Session) createEmpty(f *Fetch) (*store.Item, error) {
 	it, err := s.write(store.Change{Op: store.OpAdd, Key: f.Key, Expiry: f.CreateExpiry, Claim: true, NewCAS: f.CreateCAS})
-	if errors.Is(err, store.ErrHeld) {
-		return Fetched{}, false, store.ErrNotFound
+	switch {
+	case errors.Is(err, store.ErrHeld):
+		return nil, store.ErrNotFound
+	case errors.Is(err, store.ErrNotStored):
+		return nil, errRaced
+	case err != nil:
+		return nil, err
 	}
-	if err != nil {
-		return Fetched{}, errors.Is(err, store.ErrNotStored), err
-	}
-	s.count(totalItems)
+	s.Counts.totalItems.Add(1)
 	cas := it.CAS
 	if !f.Peek {
 		_, _ = s.read(f.Key, true) // only to mark the use
 	}
-	*it = store.Item{Value: it.Value[:0], CAS: cas, Accessed: s.Now()}
-	return Fetched{Item: it, Created: true, Won: true}, false, nil
+	*it = store.Item{Value: it.Value[:0], CAS: cas, Accessed: s.Now(), Created: true}
+	return it, nil
 }

@@ -37,32 +37,21 @@ func (t *prefixTable) record(key []byte, count func(*prefixCounts)) {
 		if len(t.counts) == maxPrefixes {
 			return
 		}
-		if t.counts == nil {
-			t.counts = map[string]*prefixCounts{}
-		}
 		p = new(prefixCounts)
 		t.counts[string(prefix)] = p
 	}
 	count(p)
 }
 
+// reset must be called before the first use too.
 func (t *prefixTable) reset() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.counts = nil
+	t.counts = map[string]*prefixCounts{}
 }
 
-// Detail serves "stats detail on|off|dump". It returns false for any other
-// action. A dump is lines of text in every dialect; the others give "".
-func (s *Service) Detail(action string) (dump string, ok bool) {
-	t := &s.prefixes
-	if action == "on" || action == "off" {
-		t.enabled.Store(action == "on")
-		return "", true
-	}
-	if action != "dump" {
-		return "", false
-	}
+// dump returns the table as lines of text, which every dialect sends as they are.
+func (t *prefixTable) dump() string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	var lines []byte
@@ -70,5 +59,5 @@ func (s *Service) Detail(action string) (dump string, ok bool) {
 		p := t.counts[prefix]
 		lines = fmt.Appendf(lines, "PREFIX %s get %d hit %d set %d del %d\r\n", oneWord(prefix), p.gets, p.hits, p.sets, p.deletes)
 	}
-	return string(lines) + "END\r\n", true
+	return string(lines) + "END\r\n"
 }

@@ -1,7 +1,7 @@
 package command
 
 import (
-	"sync"
+	"slices"
 
 	"github.com/cairn-kv/cairn/store"
 )
@@ -16,22 +16,21 @@ const (
 type Answer func(c *store.Change, it *store.Item, err error)
 
 // queue holds writes that arrived together at a follower, so that they go to the leader together. It is
-// settled before the session does anything else with the engine, writes a reply, or reads more input.
-// So a client cannot tell.
+// forwarded before the session does anything else with the engine, writes a reply, or reads more input.
+// So a client cannot tell that its writes were queued.
 type queue struct {
 	changes []store.Change
 	answers []Answer
 	bytes   []byte // of their keys and values
 }
 
-func newQueuePool() *sync.Pool {
-	return &sync.Pool{New: func() any { return &queue{bytes: make([]byte, 0, queueBytes)} }}
-}
-
 // Queues reports whether the dialect should Queue a change, and not Write it.
 func (s *Session) Queues(c *store.Change) bool {
-	if s.member == nil || !s.Pipelines || s.ReadOnly || s.isWildcard(c.Key) || s.queue == nil && len(s.Stream.Buffered()) == 0 {
+	if s.member == nil || !s.Pipelines || s.readOnly || s.isWildcard(c.Key) {
 		return false
+	}
+	if s.queue == nil && len(s.Stream.Buffered()) == 0 {
+		return false // no other write could go with it
 	}
 	switch c.Op {
 	case store.OpSet, store.OpAdd, store.OpReplace, store.OpCAS, store.OpDelete, store.OpIncr, store.OpDecr:
@@ -46,23 +45,24 @@ func (s *Session) Queues(c *store.Change) bool {
 func (s *Session) Queue(c store.Change, answer Answer) {
 	s.sample(opName(c.Op))
 	if q := s.queue; q != nil && (len(q.changes) == queueChanges || len(q.bytes)+len(c.Key)+len(c.Value) > queueBytes) {
-		s.Stream.Settle()
+		s.Stream.WriteDeferred()
 	}
 	if s.queue == nil {
 		s.queue = s.queues.Get().(*queue)
-		s.Stream.Defer(s.settle)
+		s.Stream.Defer(s.forwardQueue)
 	}
 	q := s.queue
-	c.Key, c.Value, c.SkipValue, c.MaxSize = q.keep(c.Key), q.keep(c.Value), true, s.MaxItemSize
+	c.Key, c.Value = q.keep(c.Key), q.keep(c.Value)
+	c.SkipValue, c.MaxSize = true, s.MaxItemSize
 	q.changes, q.answers = append(q.changes, c), append(q.answers, answer)
 }
 
 func (q *queue) keep(p []byte) []byte {
 	q.bytes = append(q.bytes, p...)
-	return q.bytes[len(q.bytes)-len(p) : len(q.bytes) : len(q.bytes)]
+	return slices.Clip(q.bytes[len(q.bytes)-len(p):])
 }
 
-func (s *Session) settle() {
+func (s *Session) forwardQueue() {
 	q := s.queue
 	s.queue = nil
 	s.member.WriteEach(q.changes, func(i int, it *store.Item, commit store.Commit, err error) {

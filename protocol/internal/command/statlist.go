@@ -76,3 +76,5 @@ func choose(condition bool, yes, no string) string {
 	}
 	return no
 }
+
+func yesNo(condition bool) string { return choose(condition, "yes", "no") }

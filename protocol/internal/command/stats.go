@@ -5,6 +5,7 @@ import (
 	"os"
 	"runtime"
 	"strconv"
+	"strings"
 	"syscall"
 
 	"github.com/cairn-kv/cairn/store"
@@ -12,6 +13,27 @@ import (
 
 // SlabClass is the one slab class, which holds every item.
 const SlabClass = 1
+
+// Report serves a stats command whose words are request. It returns store.ErrNotFound if
+// they mean nothing. "detail dump" gives one Stat, whose value is lines of text.
+func (s *Session) Report(request string) ([]Stat, error) {
+	s.Stream.WriteDeferred()
+	switches := request == "detail on" || request == "detail off"
+	switch {
+	case s.readOnly && (switches || request == "reset"):
+		return nil, ErrReadOnly
+	case switches:
+		s.prefixes.enabled.Store(request == "detail on")
+		return nil, nil
+	case request == "detail dump":
+		return []Stat{{"detailed", s.prefixes.dump()}}, nil
+	}
+	stats, ok := s.Stats(request)
+	if !ok {
+		return nil, store.ErrNotFound
+	}
+	return stats, nil
+}
 
 // Stats returns a group of statistics, or false if there is no such group.
 // docs/stats.md describes them. The group "reset" is empty, and zeroes the
@@ -23,7 +45,7 @@ func (s *Service) Stats(group string) ([]Stat, bool) {
 	case "settings":
 		return s.settingsStats(), true
 	case "items":
-		return s.itemStats(), true
+		return s.classStats().prefixed(fmt.Sprintf("items:%d:", SlabClass)), true
 	case "slabs":
 		return s.slabStats(), true
 	case "sizes":
@@ -65,18 +87,17 @@ func (s *Service) generalStats() statList {
 	l.text("rusage_system", fmt.Sprintf("%d.%06d", usage.Stime.Sec, usage.Stime.Usec))
 	l.number("threads", runtime.GOMAXPROCS(0))
 
-	clients, sockets := 0, 0
-	for e := range s.endpoints() {
-		sockets++
+	clients, sockets := 0, s.endpoints()
+	for _, e := range sockets {
 		if e.Remote != nil {
 			clients++
 		}
 	}
 	l.number("max_connections", s.MaxConns)
 	l.number("curr_connections", clients)
-	l.number("connection_structures", sockets)
+	l.number("connection_structures", len(sockets))
 	l.text("accepting_conns", "1")
-	s.counterStats(&l)
+	l = append(l, s.counters.totals()...)
 
 	l.all("0", `reserved_fds listen_disabled_num conn_yields
 		curr_items bytes limit_maxbytes evictions reclaimed expired_unfetched evicted_unfetched
@@ -92,44 +113,6 @@ func (s *Service) generalStats() statList {
 	l.all("none", "libevent slab_reassign_last_busy_status")
 	l.merge(s.engine.Stats(store.StatsGeneral))
 	return l
-}
-
-func (s *Service) counterStats(l *statList) {
-	n := s.counters.totals()
-	l.count("total_connections", n[TotalConnections])
-	l.count("rejected_connections", n[RejectedConnections])
-	l.count("idle_kicks", n[IdleKicks])
-	l.count("auth_cmds", n[AuthCommands])
-	l.count("auth_errors", n[AuthErrors])
-	l.count("cmd_get", n[getHits]+n[getMisses])
-	l.count("cmd_set", n[cmdSet])
-	l.count("cmd_flush", n[cmdFlush])
-	l.count("cmd_touch", n[touchHits]+n[touchMisses])
-	l.count("cmd_meta", n[CmdMeta])
-	l.count("get_hits", n[getHits])
-	l.count("get_misses", n[getMisses])
-	l.count("delete_hits", n[deleteHits])
-	l.count("delete_misses", n[deleteMisses])
-	l.count("incr_hits", n[incrHits])
-	l.count("incr_misses", n[incrMisses])
-	l.count("decr_hits", n[decrHits])
-	l.count("decr_misses", n[decrMisses])
-	l.count("cas_hits", n[casHits])
-	l.count("cas_misses", n[casMisses])
-	l.count("cas_badval", n[casBadval])
-	l.count("touch_hits", n[touchHits])
-	l.count("touch_misses", n[touchMisses])
-	l.count("total_items", n[totalItems])
-	l.count("store_too_large", n[storeTooLarge])
-	l.count("cmd_range_get", n[cmdRangeGet])
-	l.count("cmd_range_change", n[cmdRangeChange])
-	l.count("range_read", n[rangeRead])
-	l.count("range_changed", n[rangeChanged])
-	l.count("range_skipped", n[rangeSkipped])
-	l.count("engine_errors", n[engineErrors])
-	l.count("bytes_read", n[BytesRead])
-	l.count("bytes_written", n[BytesWritten])
-	l.count("udp_dropped", n[UDPDropped])
 }
 
 func (s *Service) settingsStats() statList {
@@ -149,17 +132,17 @@ func (s *Service) settingsStats() statList {
 		ext_recache_rate ext_wbuf_size ext_compact_under ext_drop_under ext_max_sleep`)
 	l.all("", "hash_algorithm memory_file")
 	l.text("client_flags_size", "4")
-	l.text("detail_enabled", choose(s.prefixes.enabled.Load(), "yes", "no"))
+	l.text("detail_enabled", yesNo(s.prefixes.enabled.Load()))
 	l.text("binding_protocol", "auto-negotiate")
-	l.all(choose(s.Passwords, "yes", "no"), "auth_enabled_sasl auth_enabled_ascii")
-	l.text("ssl_enabled", choose(s.TLS, "yes", "no"))
+	l.all(yesNo(s.Authenticate != nil), "auth_enabled_sasl auth_enabled_ascii")
+	l.text("ssl_enabled", yesNo(s.TLS != nil))
 	l.number("idle_timeout", int(s.IdleTimeout.Seconds()))
 	l.all("no", "slab_reassign lru_maintainer_thread lru_segmented temp_lru inline_ascii_response shutdown_command ext_drop_unread")
 	l.all("yes", "cas_enabled maxconns_fast dump_enabled lru_crawler track_sizes")
-	l.text("flush_enabled", choose(s.DisableFlush, "no", "yes"))
+	l.text("flush_enabled", yesNo(!s.DisableFlush))
 	l.text("compat", choose(s.Memcachedb, "memcachedb", "memcached"))
 	l.count("range_limit", s.RangeLimit)
-	l.text("wildcard_enabled", choose(len(s.Wildcard) > 0, "yes", "no"))
+	l.text("wildcard_enabled", yesNo(s.Wildcard != ""))
 	l.merge(s.engine.Stats(store.StatsSettings))
 	return l
 }
@@ -192,12 +175,8 @@ func (s *Service) classStats() statList {
 	}
 	// An LRU that has no segments keeps everything in the one that memcached calls cold.
 	l.text("number_cold", l.value("number"))
-	l.count("hits_to_cold", s.counters.totals()[getHits])
+	l.text("hits_to_cold", s.counters.totals().value("get_hits"))
 	return l
-}
-
-func (s *Service) itemStats() statList {
-	return s.classStats().prefixed(fmt.Sprintf("items:%d:", SlabClass))
 }
 
 // slabStats shows the store as one page, with a chunk of the mean size for
@@ -207,21 +186,16 @@ func (s *Service) slabStats() statList {
 	var l statList
 	class := s.classStats()
 	if class != nil {
-		n := s.counters.totals()
 		items, _ := strconv.Atoi(class.value("number"))       // 0 if the engine is wrong
 		size, _ := strconv.Atoi(class.value("mem_requested")) // likewise
 		l.number("chunk_size", size/max(items, 1))
 		l.text("total_pages", "1")
 		l.all(class.value("number"), "chunks_per_page total_chunks used_chunks")
 		l.all("0", "free_chunks free_chunks_end")
-		l.count("get_hits", n[getHits])
-		l.count("cmd_set", n[cmdSet])
-		l.count("delete_hits", n[deleteHits])
-		l.count("incr_hits", n[incrHits])
-		l.count("decr_hits", n[decrHits])
-		l.count("cas_hits", n[casHits])
-		l.count("cas_badval", n[casBadval])
-		l.count("touch_hits", n[touchHits])
+		totals := s.counters.totals()
+		for name := range strings.FieldsSeq("get_hits cmd_set delete_hits incr_hits decr_hits cas_hits cas_badval touch_hits") {
+			l.text(name, totals.value(name))
+		}
 		l = l.prefixed(fmt.Sprintf("%d:", SlabClass))
 	}
 	l.text("active_slabs", choose(class != nil, "1", "0"))

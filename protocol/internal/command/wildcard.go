@@ -1,7 +1,6 @@
 package command
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"strconv"
@@ -18,7 +17,7 @@ const (
 
 // isWildcard reports whether a key stands for all that begin with the rest of it.
 func (s *Session) isWildcard(key []byte) bool {
-	return len(s.Wildcard) > 0 && bytes.HasSuffix(key, s.Wildcard)
+	return s.Wildcard != "" && len(key) >= len(s.Wildcard) && string(key[len(key)-len(s.Wildcard):]) == s.Wildcard
 }
 
 func (s *Session) expand(key []byte) (rangeops.Interval, error) {
@@ -35,7 +34,7 @@ func (s *Session) expand(key []byte) (rangeops.Interval, error) {
 
 // blankItem returns the scratch item, for an outcome that is no stored item.
 func (s *Session) blankItem() *store.Item {
-	s.Stream.Settle()
+	s.Stream.WriteDeferred()
 	it := s.Stream.Item()
 	*it = store.Item{Value: it.Value[:0], Accessed: s.Now()}
 	return it
@@ -53,16 +52,18 @@ func (s *Session) readWildcard(key []byte) (*store.Item, error) {
 	}
 	fits := true
 	it.Value = append(it.Value, '[')
-	err = s.rangeGet(rangeops.Query{Interval: interval}, false, func(key []byte, listed *store.Item, _ int) bool {
+	err = s.RangeGet(rangeops.Query{Interval: interval}, false, func(key []byte, listed *store.Item, _ int) bool {
 		if len(it.Value) > 1 {
 			it.Value = append(it.Value, ',')
 		}
-		if fits = len(it.Value)+len(listed.Value) < s.MaxItemSize; fits {
-			it.Value = itemjson.Item{Key: key, Value: listed.Value, Flags: listed.Flags, CAS: listed.CAS, Expiry: int64(listed.Expiry)}.Append(it.Value)
+		fits = len(it.Value)+len(listed.Value) < s.MaxItemSize
+		if fits {
+			it.Value = itemjson.Append(it.Value, key, listed.Value, listed.Flags, listed.CAS, int64(listed.Expiry))
 		}
 		return fits
 	})
-	if it.Value = append(it.Value, ']'); err == nil && (!fits || len(it.Value) > s.MaxItemSize) {
+	it.Value = append(it.Value, ']')
+	if err == nil && (!fits || len(it.Value) > s.MaxItemSize) {
 		err = errListingTooLarge
 	}
 	return it, err
@@ -75,43 +76,47 @@ func (s *Session) writeWildcard(c *store.Change) (*store.Item, error) {
 	if err != nil {
 		return it, err
 	}
-	noMatch, plain := store.ErrNotFound, c.CAS == 0 && c.NewCAS == 0
-	switch c.Op {
-	case store.OpSet, store.OpAppend, store.OpPrepend:
-		noMatch, plain = store.ErrNotStored, plain && !c.Create
-	case store.OpIncr, store.OpDecr: // binary clients ask to create a counter unless told not to
-		noMatch, plain = nil, plain && !c.Retime
-	case store.OpTouch:
-		plain = plain && c.SkipValue
-	case store.OpDelete:
-	default:
-		plain = false
-	}
-	if !plain {
+	if !allowsWildcard(c) {
 		return it, errWildcardCommand
 	}
 	result, err := s.RangeChange(rangeops.Request{Interval: interval, Change: *c}, nil)
 	switch {
 	case err != nil:
-	case noMatch == nil:
+	case c.Op == store.OpIncr || c.Op == store.OpDecr:
 		it.Value = strconv.AppendUint(it.Value, result.Changed, 10)
-	case result == rangeops.Result{}:
-		err = noMatch
-	case result.Changed == 0:
+	case result.Changed > 0:
+	case result.Skipped > 0:
 		err = store.ErrTooLarge
+	case c.Op == store.OpTouch || c.Op == store.OpDelete:
+		err = store.ErrNotFound
+	default:
+		err = store.ErrNotStored
 	}
 	return it, err
 }
 
+// allowsWildcard reports whether a range change can do all that c asks for.
+func allowsWildcard(c *store.Change) bool {
+	noCAS := c.CAS == 0 && c.NewCAS == 0
+	switch c.Op {
+	case store.OpSet, store.OpAppend, store.OpPrepend:
+		return noCAS && !c.Create
+	case store.OpIncr, store.OpDecr: // binary clients ask to create a counter unless told not to
+		return noCAS && !c.Retime
+	case store.OpTouch:
+		return noCAS && c.SkipValue
+	default:
+		return noCAS && c.Op == store.OpDelete
+	}
+}
+
 // fetchWildcard is a get, or a touch.
-func (s *Session) fetchWildcard(f *Fetch) (result Fetched, err error) {
+func (s *Session) fetchWildcard(f *Fetch) (*store.Item, error) {
 	switch {
 	case f.Create, f.Refresh != 0:
-		err = errWildcardCommand
+		return nil, errWildcardCommand
 	case f.Retime:
-		result.Item, err = s.writeWildcard(&store.Change{Op: store.OpTouch, Key: f.Key, Expiry: f.Expiry, SkipValue: f.SkipValue})
-	default:
-		result.Item, err = s.readWildcard(f.Key)
+		return s.writeWildcard(&store.Change{Op: store.OpTouch, Key: f.Key, Expiry: f.Expiry, SkipValue: f.SkipValue})
 	}
-	return result, err
+	return s.readWildcard(f.Key)
 }

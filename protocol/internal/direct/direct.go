@@ -7,23 +7,9 @@
 // next request has usually come, which saves a read that fails and a poll.
 package direct
 
-import (
-	"io"
-	"net"
-)
-
-// Wrap returns what to use in place of c's Read and Write, from one goroutine.
-// Deadlines and Close work as before.
-func Wrap(c net.Conn) io.ReadWriter {
-	if tcp, ok := c.(*net.TCPConn); ok {
-		return wrap(tcp)
-	}
-	return c
-}
-
-// Offerer is what Wrap returns where it can.
+// Offerer is a connection that can write without blocking. Wrap returns one where it can.
 type Offerer interface {
 	// Offer sends as much of head and then body as the socket takes at once, and returns
-	// how much that was.
+	// how much that was. It never blocks. A failure is left for the next Write to find.
 	Offer(head, body []byte) int
 }

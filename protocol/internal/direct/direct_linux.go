@@ -12,10 +12,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A yield that takes paidYield has let others run. After one that has not, the next
-// yieldsSkipped reads make none.
+// A yield that takes at least usefulYield has let other goroutines run. After a
+// shorter one, the next yieldsSkipped reads do not yield.
 const (
-	paidYield     = 30 * time.Microsecond
+	usefulYield   = 30 * time.Microsecond
 	yieldsSkipped = 32
 )
 
@@ -33,19 +33,26 @@ type socket struct {
 	errno syscall.Errno
 }
 
-func wrap(c *net.TCPConn) io.ReadWriter {
-	raw, err := c.SyscallConn()
+// Wrap returns what to use in place of c's Read and Write, from one goroutine.
+// Deadlines and Close work as before.
+func Wrap(c net.Conn) io.ReadWriter {
+	tcp, ok := c.(*net.TCPConn)
+	if !ok {
+		return c
+	}
+	raw, err := tcp.SyscallConn()
 	if err != nil {
 		return c
 	}
 	s := &socket{raw: raw, born: time.Now()}
 	s.try = func(fd uintptr) bool {
-		for s.errno = unix.EINTR; s.errno == unix.EINTR; {
-			var n uintptr
-			n, _, s.errno = syscall.RawSyscall6(s.trap, fd, uintptr(unsafe.Pointer(&s.bytes[0])), uintptr(len(s.bytes)), unix.MSG_NOSIGNAL, 0, 0)
-			s.n = int(n)
+		for {
+			n, _, errno := syscall.RawSyscall6(s.trap, fd, uintptr(unsafe.Pointer(&s.bytes[0])), uintptr(len(s.bytes)), unix.MSG_NOSIGNAL, 0, 0)
+			if errno != unix.EINTR {
+				s.n, s.errno = int(n), errno
+				return errno != unix.EAGAIN
+			}
 		}
-		return s.errno != unix.EAGAIN
 	}
 	return s
 }
@@ -53,7 +60,8 @@ func wrap(c *net.TCPConn) io.ReadWriter {
 func (s *socket) call(name string, trap uintptr, p []byte, run func(func(uintptr) bool) error) (int, error) {
 	s.trap, s.bytes = trap, p
 	err := run(s.try)
-	if s.bytes = nil; err != nil {
+	s.bytes = nil
+	if err != nil {
 		return 0, err
 	}
 	if s.errno != 0 {
@@ -66,10 +74,12 @@ func (s *socket) Read(p []byte) (int, error) {
 	if len(p) == 0 {
 		return 0, nil
 	}
-	if s.untilYield--; s.untilYield < 0 {
+	if s.untilYield > 0 {
+		s.untilYield--
+	} else {
 		before := time.Since(s.born)
 		runtime.Gosched()
-		if s.untilYield = 0; time.Since(s.born)-before < paidYield {
+		if time.Since(s.born)-before < usefulYield {
 			s.untilYield = yieldsSkipped
 		}
 	}
@@ -81,8 +91,10 @@ func (s *socket) Read(p []byte) (int, error) {
 }
 
 func (s *socket) Write(p []byte) (written int, err error) {
-	for n := 0; written < len(p) && err == nil; written += n {
+	for written < len(p) && err == nil {
+		var n int
 		n, err = s.call("write", unix.SYS_SENDTO, p[written:], s.raw.Write)
+		written += n
 	}
 	return written, err
 }
@@ -93,4 +105,14 @@ func (s *socket) Offer(head, body []byte) (n int) {
 		n, _ = unix.SendmsgBuffers(int(fd), [][]byte{head, body}, nil, nil, unix.MSG_NOSIGNAL)
 	})
 	return max(n, 0)
+}
+
+// QuickAck has the kernel acknowledge at once what it has received.
+//
+// It otherwise holds an acknowledgement for 40 ms, to send it with a reply.
+// When there is no reply, as after quiet gets that all miss, a client with
+// Nagle's algorithm holds its next request for just as long.
+func QuickAck(raw syscall.RawConn) {
+	// A socket that has no such option needs none.
+	_ = raw.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_TCP, syscall.TCP_QUICKACK, 1) })
 }

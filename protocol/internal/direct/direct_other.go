@@ -5,6 +5,11 @@ package direct
 import (
 	"io"
 	"net"
+	"syscall"
 )
 
-func wrap(c *net.TCPConn) io.ReadWriter { return c }
+// Wrap returns c itself on this system.
+func Wrap(c net.Conn) io.ReadWriter { return c }
+
+// QuickAck does nothing on this system.
+func QuickAck(syscall.RawConn) {}

@@ -28,7 +28,8 @@ func (d *Dialect) get() {
 }
 
 func (d *Dialect) store() {
-	c := store.Change{Op: store.OpSet, Key: d.key, Value: d.value, Flags: binary.BigEndian.Uint32(d.extras), Expiry: d.session.ExpiryAt(d.extras[4:])}
+	c := store.Change{Op: store.OpSet, Key: d.key, Value: d.value}
+	d.session.ParseItem(&c, d.extras)
 	if len(d.extras) > 8 {
 		c.CAS = binary.BigEndian.Uint64(d.extras[8:])
 	}
@@ -50,11 +51,9 @@ func (d *Dialect) store() {
 }
 
 func (d *Dialect) delete() {
-	c := store.Change{Op: store.OpDelete, Key: d.key}
-	if len(d.extras) > 0 {
-		if c.Expiry = d.session.ExpiryAt(d.extras); c.Expiry != store.Never {
-			c.Op = store.OpHold
-		}
+	c := store.Change{Op: store.OpDelete, Key: d.key, Expiry: d.session.ExpiryAt(d.extras)}
+	if c.Expiry != store.Never {
+		c.Op = store.OpHold
 	}
 	_, err := d.session.Write(c)
 	d.outcome(err, nil, nil)
@@ -65,32 +64,25 @@ func (d *Dialect) count() {
 	if d.header.Opcode == packet.Decrement {
 		c.Op = store.OpDecr
 	}
-	d.session.Counting(&c, d.extras)
+	d.session.ParseCounter(&c, d.extras)
 	it, err := d.session.Write(c)
 	n, _ := it.Number() // it is one unless there is an error
 	d.outcome(err, nil, binary.BigEndian.AppendUint64(nil, n))
 }
 
-func (d *Dialect) flush() {
-	var delay uint32
-	if len(d.extras) > 0 {
-		delay = binary.BigEndian.Uint32(d.extras)
-	}
-	d.outcome(d.session.Flush(int64(delay)), nil, nil)
+func (d *Dialect) flush() { d.outcome(d.session.Flush(d.session.ExpiryAt(d.extras)), nil, nil) }
+
+// parsePart reads the extras of Get Range and Set Range, which name a range of one value's bytes.
+// The flags come before these.
+func (d *Dialect) parsePart() (version uint64, offset, length int64) {
+	version = binary.BigEndian.Uint64(d.extras[4:])
+	return version, int64(binary.BigEndian.Uint32(d.extras[12:])), int64(binary.BigEndian.Uint32(d.extras[16:]))
 }
 
-// part is the extras of Get Range and Set Range: a range of one value's bytes.
-type part struct {
-	flags          uint32
-	version        uint64
-	offset, length int64
-}
-
-func (d *Dialect) parsePart() part {
-	return part{
-		flags: binary.BigEndian.Uint32(d.extras), version: binary.BigEndian.Uint64(d.extras[4:]),
-		offset: int64(binary.BigEndian.Uint32(d.extras[12:])), length: int64(binary.BigEndian.Uint32(d.extras[16:])),
-	}
+// versionExtras is the flags and the data version, which begin most responses.
+func versionExtras(it *store.Item) []byte {
+	extras := binary.BigEndian.AppendUint32(make([]byte, 0, partExtrasSize), it.Flags)
+	return binary.BigEndian.AppendUint64(extras, it.CAS)
 }
 
 func partExtras(it *store.Item, offset int64, length int) []byte {
@@ -100,38 +92,39 @@ func partExtras(it *store.Item, offset int64, length int) []byte {
 }
 
 func (d *Dialect) getRange() {
-	p := d.parsePart()
+	version, offset, length := d.parsePart()
 	it, err := d.session.Get(d.key)
-	if err == nil && p.version != 0 && p.version != it.CAS {
+	if err == nil && version != 0 && version != it.CAS {
 		err = store.ErrExists
 	}
 	if err != nil {
 		d.Fail(err)
 		return
 	}
-	rest := it.Value[min(p.offset, int64(len(it.Value))):]
-	if p.length != 0 {
-		rest = rest[:min(p.length, int64(len(rest)))]
+	rest := it.Value[min(offset, int64(len(it.Value))):]
+	if length != 0 {
+		rest = rest[:min(length, int64(len(rest)))]
 	}
 	for first := true; first || len(rest) > 0; first = false {
 		n := len(rest)
 		if d.datagram {
 			n = min(n, maxPart)
 		}
-		d.respond(packet.OK, partExtras(it, p.offset, n), rest[:n])
-		p.offset, rest = p.offset+int64(n), rest[n:]
+		d.respond(packet.OK, partExtras(it, offset, n), rest[:n])
+		offset += int64(n)
+		rest = rest[n:]
 	}
 }
 
 func (d *Dialect) setRange() {
-	p := d.parsePart()
-	if p.length != 0 && p.length != int64(len(d.value)) {
+	version, offset, length := d.parsePart()
+	if length != 0 && length != int64(len(d.value)) {
 		d.Fail(store.ErrInvalid)
 		return
 	}
 	it, err := d.session.Write(store.Change{
-		Op: store.OpPatch, Key: d.key, Value: d.value, Offset: int(min(p.offset, store.MaxValueSize+1)),
-		CAS: p.version, Create: true, Flags: p.flags,
+		Op: store.OpPatch, Key: d.key, Value: d.value, Offset: int(min(offset, store.MaxValueSize+1)),
+		CAS: version, Create: true, Flags: binary.BigEndian.Uint32(d.extras),
 	})
-	d.outcome(err, partExtras(it, p.offset, len(d.value)), nil)
+	d.outcome(err, partExtras(it, offset, len(d.value)), nil)
 }

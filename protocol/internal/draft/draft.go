@@ -3,7 +3,6 @@
 package draft
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -58,14 +57,15 @@ func (d *Dialect) Serve() error {
 // is not a request at all.
 func (d *Dialect) ServeDatagram(size int) bool {
 	d.datagram = true
-	if d.readHeader() != nil {
+	if err := d.readHeader(); err != nil {
 		return false
 	}
-	if int64(size) != headerSize+int64(d.header.BodySize) {
+	if int64(size) == headerSize+int64(d.header.BodySize) {
+		_ = d.serveBody() // there is no connection for an error to end
+	} else {
 		d.respond(statusInvalid, nil, nil)
-		return true
 	}
-	_ = d.serveBody() // there is no connection for an error to end
+	_ = d.stream.Flush() // likewise
 	return true
 }
 
@@ -77,8 +77,10 @@ func (d *Dialect) readHeader() error {
 	if err != nil {
 		return err
 	}
-	clear(d.scratch[copy(d.scratch[:], p):])
-	if d.header = packet.ParseHeader(d.scratch[:]); d.header.Magic != packet.MagicRequest {
+	var padded [packet.HeaderSize]byte
+	copy(padded[:], p)
+	d.header = packet.ParseHeader(padded[:])
+	if d.header.Magic != packet.MagicRequest {
 		return stream.ErrOutOfStep
 	}
 	return nil
@@ -123,12 +125,13 @@ func (d *Dialect) serveBody() error {
 		return stream.ErrOutOfStep
 	}
 	if status := d.check(f); status != packet.OK {
-		// A datagram is whole, and respond sends at once. On a connection the key may not have arrived.
-		if d.datagram {
-			d.dropOld(status)
-		}
-		if d.respond(status, nil, nil); !d.datagram {
-			d.dropOld(status)
+		d.respond(status, nil, nil) // first, since the key may not have arrived
+		if status == packet.TooLarge && h.Opcode == packet.Set {
+			head, err := d.stream.Peek(int(h.ExtrasSize) + int(h.KeySize))
+			if err != nil {
+				return err
+			}
+			d.session.DropOld(head[h.ExtrasSize:])
 		}
 		return d.stream.Discard(int64(h.BodySize))
 	}
@@ -137,8 +140,7 @@ func (d *Dialect) serveBody() error {
 		d.respond(statusInvalid, nil, nil)
 		return err
 	}
-	valueAt := int(h.ExtrasSize) + int(h.KeySize)
-	d.extras, d.key, d.value = body[:h.ExtrasSize], body[h.ExtrasSize:valueAt], body[valueAt:]
+	d.extras, d.key, d.value = h.SplitBody(body)
 	if d.session.Tracing() {
 		d.session.Trace(fmt.Appendf(nil, "draft opcode %#02x %s", uint8(h.Opcode), d.key))
 	}
@@ -150,15 +152,6 @@ func (d *Dialect) serveBody() error {
 	return nil
 }
 
-// dropOld reads ahead to the key of a Set that check found too large.
-func (d *Dialect) dropOld(status packet.Status) {
-	if h := &d.header; status == packet.TooLarge && h.Opcode == packet.Set {
-		if head, err := d.stream.Peek(int(h.ExtrasSize) + int(h.KeySize)); err == nil { // the next read meets an error again
-			d.session.DropOld(head[h.ExtrasSize:])
-		}
-	}
-}
-
 func (d *Dialect) check(f form) packet.Status {
 	switch h := &d.header; {
 	case f.serve == nil:
@@ -166,13 +159,16 @@ func (d *Dialect) check(f form) packet.Status {
 	case !slices.Contains(f.extras[:], h.ExtrasSize), f.key != (h.KeySize > 0), h.KeySize > store.MaxKeySize,
 		h.ValueSize() > 0 && !f.value:
 		return statusInvalid
-	case !d.session.Admit(int(min(h.ValueSize(), store.MaxValueSize+1))):
+	case !d.session.Fits(h.ValueSize()):
 		return packet.TooLarge
 	}
 	return packet.OK
 }
 
 func (d *Dialect) respond(status packet.Status, extras, value []byte) {
+	if d.datagram {
+		_ = d.stream.Flush() // the response before this one; after a failure the stream drops the rest
+	}
 	h := packet.Header{
 		Magic: packet.MagicResponse, Opcode: d.header.Opcode, Opaque: d.header.Opaque,
 		KeySize:    uint16(status), // a response has no key, and keeps its status here
@@ -181,9 +177,6 @@ func (d *Dialect) respond(status packet.Status, extras, value []byte) {
 	d.stream.Write(h.Append(d.scratch[:0])[:headerSize])
 	d.stream.Write(extras)
 	d.stream.Write(value)
-	if d.datagram {
-		_ = d.stream.Flush() // after a failure the stream drops the rest
-	}
 }
 
 // outcome answers a request. An error has a status and no body.
@@ -207,9 +200,4 @@ func (d *Dialect) outcome(err error, extras, value []byte) {
 		status = statusInvalid
 	}
 	d.respond(status, nil, nil)
-}
-
-// versionExtras is the flags and the data version, which begin most responses.
-func versionExtras(it *store.Item) []byte {
-	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(make([]byte, 0, partExtrasSize), it.Flags), it.CAS)
 }

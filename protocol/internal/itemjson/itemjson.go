@@ -9,26 +9,22 @@ import (
 	"unicode/utf8"
 )
 
-// Item is what is written.
-type Item struct {
-	Key, Value []byte
-	Flags      uint32
-	CAS        uint64
-	Expiry     int64 // Unix milliseconds, or 0
-}
-
-// Append appends an object. Its expiry is the first whole second at which the item is gone.
-func (it Item) Append(p []byte) []byte {
-	p = AppendField(append(AppendField(append(p, '{'), "key", it.Key), ','), "value", it.Value)
-	return fmt.Appendf(p, `,"flags":%d,"cas":%d,"expiry":%d}`, it.Flags, it.CAS, (it.Expiry+999)/1000)
+// Append appends an object. expiry is in Unix milliseconds, or 0. It is written as the first whole
+// second at which the item is gone.
+func Append(p, key, value []byte, flags uint32, cas uint64, expiry int64) []byte {
+	p = AppendField(append(p, '{'), "key", key)
+	p = AppendField(append(p, ','), "value", value)
+	return fmt.Appendf(p, `,"flags":%d,"cas":%d,"expiry":%d}`, flags, cas, (expiry+999)/1000)
 }
 
 // AppendField writes text as a string, and any other bytes in base64 under a name
 // that says so. Unlike package json it escapes every unprintable character, since
 // the output may go to a terminal.
 func AppendField(p []byte, name string, value []byte) []byte {
-	if p = append(append(p, '"'), name...); !utf8.Valid(value) {
-		return append(base64.StdEncoding.AppendEncode(append(p, `_base64":"`...), value), '"')
+	p = append(append(p, '"'), name...)
+	if !utf8.Valid(value) {
+		p = append(p, `_base64":"`...)
+		return append(base64.StdEncoding.AppendEncode(p, value), '"')
 	}
 	p = append(p, `":"`...)
 	for _, r := range string(value) {

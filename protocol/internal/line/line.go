@@ -1,25 +1,25 @@
 // Package line holds what the line-based dialects share: words, numbers, data
-// blocks and error replies.
+// blocks, error replies, and the search for keys that are about to be read.
 package line
 
 import (
 	"bytes"
 	"errors"
 	"math"
+	"slices"
 	"strings"
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
+	"github.com/cairn-kv/cairn/protocol/internal/stream"
 	"github.com/cairn-kv/cairn/store"
 )
 
 // Replies that more than one dialect gives.
 const (
-	Unknown    = "ERROR\r\n"
-	BadFormat  = "CLIENT_ERROR bad command line format\r\n"
-	BadChunk   = "CLIENT_ERROR bad data chunk\r\n"
-	BadExptime = "CLIENT_ERROR invalid exptime argument\r\n"
-	NotNumber  = "CLIENT_ERROR cannot increment or decrement non-numeric value\r\n"
-	TooLarge   = "SERVER_ERROR object too large for cache\r\n"
+	Unknown   = "ERROR\r\n"
+	BadFormat = "CLIENT_ERROR bad command line format\r\n"
+	BadChunk  = "CLIENT_ERROR bad data chunk\r\n"
+	TooLarge  = "SERVER_ERROR object too large for cache\r\n"
 )
 
 // Cut returns the first word of p, which is empty if there is none, and what
@@ -76,26 +76,21 @@ func Int(word []byte) (int64, bool) {
 	return int64(n), ok
 }
 
-// Exptime parses an expiry time. Some clients print a negative one as an unsigned
+// Expiry parses an expiry time. Some clients print a negative one as an unsigned
 // 32-bit number, so the last 30 days below 2^32 are negative too.
-func Exptime(word []byte) (int64, bool) {
+func Expiry(s *command.Session, word []byte) (store.Time, bool) {
 	const wrap, thirtyDays = 1 << 32, 30 * 24 * 60 * 60
 	n, ok := Int(word)
 	if n >= wrap-thirtyDays && n < wrap {
 		n -= wrap
 	}
-	return n, ok
+	return s.Expiry(n), ok
 }
 
 // Listable reports whether a key can stand in a line without breaking it. Keys
 // stored through a binary-safe dialect may not.
 func Listable(key []byte) bool {
-	for _, b := range key {
-		if b == ' ' || b == '\r' || b == '\n' || b == 0 {
-			return false
-		}
-	}
-	return true
+	return !slices.ContainsFunc(key, func(b byte) bool { return b == ' ' || b == '\r' || b == '\n' || b == 0 })
 }
 
 // IsHTTP reports whether a line that is no command is the first of an HTTP request. A web page
@@ -113,7 +108,7 @@ func Failure(err error) string {
 	case command.IsRefusal(err):
 		return "CLIENT_ERROR " + err.Error() + "\r\n"
 	case errors.Is(err, store.ErrNotNumber):
-		return NotNumber
+		return "CLIENT_ERROR cannot increment or decrement non-numeric value\r\n"
 	case errors.Is(err, store.ErrTooLarge):
 		return TooLarge
 	case errors.Is(err, store.ErrInvalid):
@@ -127,4 +122,88 @@ func blankControl(r rune) rune {
 		return ' '
 	}
 	return r
+}
+
+const maxBlock = math.MaxInt32 - 2
+
+// ReadBlock reads a data block of the size that sizeWord gives. If it cannot,
+// it passes the reason to refuse and returns false. The connection may go on
+// unless there is an error too. setKey is the key of a set, and otherwise nil.
+func ReadBlock(s *command.Session, sizeWord, setKey []byte, refuse func(reply string)) (data []byte, ok bool, err error) {
+	size, ok := Uint(sizeWord, maxBlock)
+	if !ok {
+		refuse(BadFormat)
+		return nil, false, stream.ErrOutOfStep
+	}
+	if !s.Fits(int64(size)) {
+		s.DropOld(setKey)
+		refuse(TooLarge)
+		return nil, false, DropBlock(s.Stream, sizeWord)
+	}
+	data, err = block(s.Stream, int(size))
+	if errors.Is(err, stream.ErrOutOfStep) {
+		refuse(BadChunk)
+	}
+	return data, err == nil, err
+}
+
+// DropBlock passes over the data block of a request that has had its answer.
+func DropBlock(s *stream.Stream, sizeWord []byte) error {
+	size, ok := Uint(sizeWord, maxBlock)
+	if !ok {
+		return stream.ErrOutOfStep
+	}
+	if err := s.Discard(int64(size)); err != nil {
+		return stream.ErrOutOfStep
+	}
+	if _, err := block(s, 0); err != nil {
+		return stream.ErrOutOfStep
+	}
+	return nil
+}
+
+// block reads data and its "\r\n". Without those the declared size was wrong.
+func block(s *stream.Stream, size int) ([]byte, error) {
+	p, err := s.Take(size + 2)
+	if err != nil {
+		return nil, err
+	}
+	if p[size] != '\r' || p[size+1] != '\n' {
+		return nil, stream.ErrOutOfStep
+	}
+	return p[:size:size], nil
+}
+
+// LookAhead is called before key is read. It hints at that key, at the rest of
+// its line, and at the keys of the gets that follow in the input.
+func LookAhead(s *command.Session, key, rest []byte) {
+	if s.Lookahead.Due() {
+		addKeys(&s.Lookahead, key, rest, s.Stream.Buffered())
+		s.Lookahead.Send()
+	}
+}
+
+func addKeys(l *command.Lookahead, key, rest, input []byte) {
+	for {
+		for ; len(key) > 0; key, rest = Cut(rest) {
+			if !l.Add(key) {
+				return
+			}
+		}
+		end := bytes.IndexByte(input, '\n')
+		if end < 1 {
+			return
+		}
+		var name []byte
+		name, rest = Cut(input[:end-1])
+		key, rest = Cut(rest)
+		input = input[end+1:]
+		switch string(name) {
+		case "get", "gets":
+		case "mg":
+			rest = nil
+		default:
+			return
+		}
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"errors"
 
+	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/protocol/internal/line"
 	"github.com/cairn-kv/cairn/protocol/internal/packet"
 	"github.com/cairn-kv/cairn/protocol/internal/stream"
@@ -17,47 +18,45 @@ const (
 	maxFailures = 3
 )
 
-// ErrRefused ends a connection that has not authenticated.
-var ErrRefused = errors.New("not authenticated")
+var errRefused = errors.New("not authenticated")
 
-// Gate is one connection's way in.
-type Gate struct {
-	Stream  *stream.Stream
-	Check   func(user, password []byte) bool
-	Version string
-
+// gate is one connection's attempt to log in.
+type gate struct {
+	stream   *stream.Stream
+	check    func(user, password []byte) bool
 	failures int
 }
 
-// Pass answers requests until one authenticates the connection.
-func (g *Gate) Pass(binary bool) error {
-	serve := g.text
-	if binary {
-		serve = g.binary
-	}
+// Run answers requests until check accepts a user and password. It returns the
+// connection's first byte, which tells its dialect.
+func Run(s *stream.Stream, check func(user, password []byte) bool) (first byte, err error) {
+	s.KeepSmall = true
+	defer func() { s.KeepSmall = false }()
+	g := gate{stream: s, check: check}
 	for i := 0; i < maxRequests && g.failures < maxFailures; i++ {
-		if _, err := g.Stream.Next(); err != nil {
-			return err
+		next, err := s.Next()
+		if err != nil {
+			return 0, err
 		}
-		if passed, err := serve(); passed || err != nil {
-			return err
+		if i == 0 {
+			first = next
+		}
+		serve := g.text
+		if first == packet.MagicRequest {
+			serve = g.binary
+		}
+		passed, err := serve()
+		if passed || err != nil {
+			return first, err
 		}
 	}
-	return ErrRefused
-}
-
-func (g *Gate) check(user, password []byte) bool {
-	passed := g.Check(user, password)
-	if !passed {
-		g.failures++
-	}
-	return passed
+	return 0, errRefused
 }
 
 // text takes memcached's form: a set of any key, with "<user> <password>" as its data.
-func (g *Gate) text() (passed bool, err error) {
+func (g *gate) text() (passed bool, err error) {
 	const refusal = "CLIENT_ERROR unauthenticated\r\n"
-	s := g.Stream
+	s := g.stream
 	request, err := s.Line(maxRequest)
 	if errors.Is(err, stream.ErrLongLine) {
 		s.WriteString(refusal)
@@ -68,7 +67,7 @@ func (g *Gate) text() (passed bool, err error) {
 	words := line.Split(make([][]byte, 0, 5), request)
 	if len(words) < 5 || string(words[0]) != "set" {
 		if line.IsHTTP(request) {
-			return false, ErrRefused
+			return false, errRefused
 		}
 		s.WriteString(refusal)
 		return false, nil
@@ -76,7 +75,7 @@ func (g *Gate) text() (passed bool, err error) {
 	size, ok := line.Uint(words[4], maxRequest)
 	if !ok {
 		s.WriteString(refusal)
-		return false, ErrRefused
+		return false, errRefused
 	}
 	data, err := s.Take(int(size) + 2)
 	if err != nil {
@@ -88,51 +87,55 @@ func (g *Gate) text() (passed bool, err error) {
 		return false, stream.ErrOutOfStep
 	}
 	user, password, _ := bytes.Cut(data, []byte(" "))
-	if passed = g.check(user, password); passed {
+	if g.check(user, password) {
 		s.WriteString("STORED\r\n")
-	} else {
-		s.WriteString("CLIENT_ERROR authentication failure\r\n")
+		return true, nil
 	}
-	return passed, nil
+	g.failures++
+	s.WriteString("CLIENT_ERROR authentication failure\r\n")
+	return false, nil
 }
 
 // binary takes SASL PLAIN, and the requests that clients make on the way to it.
-func (g *Gate) binary() (passed bool, err error) {
-	head, err := g.Stream.Take(packet.HeaderSize)
+func (g *gate) binary() (passed bool, err error) {
+	head, err := g.stream.Take(packet.HeaderSize)
 	if err != nil {
 		return false, err
 	}
 	h := packet.ParseHeader(head)
 	respond := func(status packet.Status, value string) {
 		r := packet.Header{Magic: packet.MagicResponse, Opcode: h.Opcode, Status: status, Opaque: h.Opaque, BodySize: uint32(len(value))}
-		g.Stream.Write(append(r.Append(nil), value...))
+		g.stream.Write(append(r.Append(nil), value...))
 	}
 	const failure = "Auth failure."
 	if h.Magic != packet.MagicRequest || h.ValueSize() < 0 || h.BodySize > maxRequest {
 		respond(packet.Denied, failure)
-		return false, ErrRefused
+		return false, errRefused
 	}
-	body, err := g.Stream.Take(int(h.BodySize))
+	body, err := g.stream.Take(int(h.BodySize))
 	if err != nil {
 		return false, err
 	}
 	switch h.Opcode {
 	case packet.Version:
-		respond(packet.OK, g.Version)
+		respond(packet.OK, command.ProtocolVersion)
 	case packet.SASLList:
 		respond(packet.OK, "PLAIN")
 	case packet.SASLAuth:
-		mechanism, message := body[h.ExtrasSize:][:h.KeySize], body[int(h.ExtrasSize)+int(h.KeySize):]
+		_, mechanism, message := h.SplitBody(body)
 		// The first part names someone to act as, which means nothing here.
 		parts := bytes.SplitN(message, []byte{0}, 3)
-		if passed = string(mechanism) == "PLAIN" && len(parts) == 3 && g.check(parts[1], parts[2]); passed {
-			respond(packet.OK, "Authenticated")
-		} else {
-			respond(packet.Denied, failure)
+		if string(mechanism) == "PLAIN" && len(parts) == 3 {
+			if g.check(parts[1], parts[2]) {
+				respond(packet.OK, "Authenticated")
+				return true, nil
+			}
+			g.failures++
 		}
+		respond(packet.Denied, failure)
 	default:
 		respond(packet.Denied, failure)
-		return false, ErrRefused
+		return false, errRefused
 	}
-	return passed, nil
+	return false, nil
 }

@@ -4,8 +4,8 @@
 package meta
 
 import (
-	"encoding/base64"
 	"errors"
+	"fmt"
 
 	"github.com/cairn-kv/cairn/protocol/internal/command"
 	"github.com/cairn-kv/cairn/protocol/internal/line"
@@ -28,7 +28,7 @@ func New(session *command.Session) *Dialect {
 // Run answers the command whose name is "m" and the given letter. An error ends
 // the connection.
 func (d *Dialect) Run(letter byte, args [][]byte) error {
-	d.session.Count(command.CmdMeta, 1)
+	d.session.Counts.CmdMeta.Add(1)
 	switch {
 	case letter == 'n':
 		d.stream.WriteString("MN\r\n")
@@ -39,20 +39,24 @@ func (d *Dialect) Run(letter byte, args [][]byte) error {
 	case letter == 's':
 		return d.set(args)
 	default:
-		if refusal := d.request.parse(d.session.Service, args[0], args[1:]); refusal != "" {
-			d.stream.WriteString(refusal)
-			break
-		}
-		switch letter {
-		case 'g':
-			d.get()
-		case 'd':
-			d.delete()
-		case 'a':
-			d.count()
-		}
+		d.runKeyed(letter, args)
 	}
 	return nil
+}
+
+// runKeyed answers mg, md or ma.
+func (d *Dialect) runKeyed(letter byte, args [][]byte) {
+	refusal := d.request.parse(d.session, args[0], args[1:])
+	switch {
+	case refusal != "":
+		d.stream.WriteString(refusal)
+	case letter == 'g':
+		d.get()
+	case letter == 'd':
+		d.delete()
+	default:
+		d.count()
+	}
 }
 
 func (d *Dialect) get() {
@@ -64,7 +68,7 @@ func (d *Dialect) get() {
 		Refresh: r.refresh, RefreshRetimed: r.before('T', 'R'),
 	}
 	line.LookAhead(d.session, f.Key, nil)
-	result, err := d.session.Fetch(f)
+	it, won, err := d.session.Fetch(f)
 	if errors.Is(err, store.ErrNotFound) {
 		if !r.has('q') {
 			d.answer("EN", "", nil)
@@ -75,8 +79,6 @@ func (d *Dialect) get() {
 		d.stream.WriteString(line.Failure(err))
 		return
 	}
-	it := result.Item
-	it.Created = result.Created
 	withValue := r.has('v') && (!r.has('C') || r.cas != it.CAS)
 	d.begin(it, withValue)
 	d.printFlags("cfhlst", it)
@@ -86,7 +88,7 @@ func (d *Dialect) get() {
 	if it.Stale {
 		d.stream.WriteString(" X")
 	}
-	if result.Won {
+	if won {
 		d.stream.WriteString(" W")
 	}
 	d.end(it, withValue)
@@ -98,7 +100,7 @@ func (d *Dialect) set(args [][]byte) error {
 		return nil
 	}
 	r := &d.request
-	refusal := r.parse(d.session.Service, args[0], args[2:])
+	refusal := r.parse(d.session, args[0], args[2:])
 	op, ok := r.setOp()
 	if refusal == "" && !ok {
 		refusal = "CLIENT_ERROR invalid mode for ms M token\r\n"
@@ -146,18 +148,16 @@ func (d *Dialect) delete() {
 	if r.has('C') && r.cas == 0 {
 		c.CAS, c.Version = command.NoSuchCAS, command.NoSuchCAS
 	}
-	var err error
-	switch {
-	case r.has('x'):
+	if r.has('x') {
 		// The empty item is a new one: without T it never expires, and without F it has no flags.
 		c.Op, c.NewCAS, c.Retime = store.OpBlank, r.newCAS, true
-		err = d.session.Blank(c, r.flags)
-	case r.has('I'):
-		c.Op, c.NewCAS = store.OpInvalidate, r.newCAS
-		_, err = d.session.Write(c)
-	default:
-		_, err = d.session.Write(c)
+		d.outcome(d.session.Blank(c, r.flags), "", nil)
+		return
 	}
+	if r.has('I') {
+		c.Op, c.NewCAS = store.OpInvalidate, r.newCAS
+	}
+	_, err := d.session.Write(c)
 	d.outcome(err, "", nil)
 }
 
@@ -178,11 +178,8 @@ func (d *Dialect) count() {
 		Op: op, Key: r.key(), Delta: r.delta, CAS: r.cas, Retime: r.has('T'), Expiry: r.expiry,
 		Create: r.has('N'), CreateExpiry: r.lifeOfNew(), Initial: r.initial, NewCAS: r.newCAS,
 	})
-	if err != nil {
+	if err != nil || r.has('q') {
 		d.outcome(err, "", nil)
-		return
-	}
-	if r.has('q') {
 		return
 	}
 	if it.Created || r.has('T') {
@@ -196,10 +193,11 @@ func (d *Dialect) count() {
 // debug serves "me <key> [b]".
 func (d *Dialect) debug(args [][]byte) {
 	r, s := &d.request, d.stream
-	if len(args) > 1 && string(args[1]) != "b" {
-		args = args[:1]
+	var flags [][]byte
+	if len(args) > 1 && string(args[1]) == "b" {
+		flags = args[1:2]
 	}
-	if len(args) == 0 || r.parse(d.session.Service, args[0], args[1:min(2, len(args))]) != "" {
+	if len(args) == 0 || r.parse(d.session, args[0], flags) != "" {
 		s.WriteString(line.BadFormat)
 		return
 	}
@@ -212,25 +210,13 @@ func (d *Dialect) debug(args [][]byte) {
 		s.WriteString(line.Failure(err))
 		return
 	}
+	fetched := "no"
+	if it.Fetched {
+		fetched = "yes"
+	}
 	s.WriteString("ME ")
 	d.printKey()
 	d.printLife(" exp=", it.Expiry)
 	d.printIdle(" la=", it)
-	s.WriteUint(" cas=", it.CAS)
-	if it.Fetched {
-		s.WriteString(" fetch=yes")
-	} else {
-		s.WriteString(" fetch=no")
-	}
-	s.WriteUint(" cls=", command.SlabClass)
-	s.WriteUint(" size=", uint64(len(r.key())+len(it.Value)))
-	s.WriteString("\r\n")
-}
-
-func (d *Dialect) printKey() {
-	if r := &d.request; r.has('b') {
-		d.stream.WriteString(base64.StdEncoding.EncodeToString(r.key()))
-	} else {
-		d.stream.Write(r.key())
-	}
+	s.WriteString(fmt.Sprintf(" cas=%d fetch=%s cls=%d size=%d\r\n", it.CAS, fetched, command.SlabClass, len(r.key())+len(it.Value)))
 }

@@ -2,6 +2,7 @@ package meta
 
 import (
 	"cmp"
+	"encoding/base64"
 	"errors"
 	"strings"
 
@@ -48,16 +49,16 @@ func (d *Dialect) end(it *store.Item, withValue bool) {
 	}
 }
 
-// printFlags answers the request's flags in their order: O and k, and those in
-// allowed, which describe it. As in memcached, t shows the effect of a T or N
-// before it but not of one after it, so it has the expiry from before both.
+// printFlags answers the request's flags in their order: O and k, and those in allowed,
+// which describe the item. As in memcached, t shows the effect of a T or N that comes before
+// it, but not of one that comes after. So the item must have the expiry from before both.
 func (d *Dialect) printFlags(allowed string, it *store.Item) {
 	r, s := &d.request, d.stream
 	var expiry store.Time
 	if it != nil {
 		expiry = it.Expiry
 	}
-	for _, flag := range r.order[:r.count] {
+	for _, flag := range r.letters[:r.count] {
 		switch {
 		case flag == 'O':
 			s.WriteString(" O")
@@ -105,4 +106,12 @@ func (d *Dialect) printLife(prefix string, expiry store.Time) {
 func (d *Dialect) printIdle(prefix string, it *store.Item) {
 	now := d.session.Now()
 	d.stream.WriteUint(prefix, uint64(max(0, now.Unix()-cmp.Or(it.Accessed, now).Unix())))
+}
+
+func (d *Dialect) printKey() {
+	if r := &d.request; r.has('b') {
+		d.stream.WriteString(base64.StdEncoding.EncodeToString(r.key()))
+	} else {
+		d.stream.Write(r.key())
+	}
 }

@@ -30,9 +30,9 @@ type request struct {
 }
 
 type flagSet struct {
-	order [maxFlags]byte
-	count int
-	seen  uint64 // a bit for each letter from 'A'
+	letters [maxFlags]byte // of the flags, as they came
+	count   int
+	seen    uint64 // a bit for each letter from 'A'
 
 	opaqueSize   int
 	mode         byte
@@ -51,7 +51,7 @@ func (r *request) has(flag byte) bool { return r.seen>>(flag-'A')&1 != 0 }
 
 // before reports whether both flags are there, in this order.
 func (r *request) before(first, second byte) bool {
-	return r.has(first) && r.has(second) && bytes.IndexByte(r.order[:], first) < bytes.IndexByte(r.order[:], second)
+	return r.has(first) && r.has(second) && bytes.IndexByte(r.letters[:], first) < bytes.IndexByte(r.letters[:], second)
 }
 
 // lifeOfNew is the expiry of an item that N creates: the later of N and T wins.
@@ -63,7 +63,7 @@ func (r *request) lifeOfNew() store.Time {
 }
 
 // parse returns the reply that refuses the request, or "".
-func (r *request) parse(s *command.Service, key []byte, flags [][]byte) (refusal string) {
+func (r *request) parse(s *command.Session, key []byte, flags [][]byte) (refusal string) {
 	r.flagSet = flagSet{delta: 1}
 	if len(flags) > maxFlags {
 		return "CLIENT_ERROR options flags too long\r\n"
@@ -77,17 +77,18 @@ func (r *request) parse(s *command.Service, key []byte, flags [][]byte) (refusal
 			return refusal
 		}
 		r.seen |= 1 << (flag - 'A')
-		r.order[r.count] = flag
+		r.letters[r.count] = flag
 		r.count++
 	}
 	r.keySize = len(key)
 	if !r.has('b') {
 		copy(r.keyBytes[:], key)
 	} else if len(key) <= maxEncodedKey {
-		var err error
-		if r.keySize, err = base64.StdEncoding.Decode(r.keyBytes[:], key); err != nil {
+		n, err := base64.StdEncoding.Decode(r.keyBytes[:], key)
+		if err != nil {
 			return "CLIENT_ERROR error decoding key\r\n"
 		}
+		r.keySize = n
 	}
 	if r.keySize == 0 || r.keySize > store.MaxKeySize {
 		return line.BadFormat
@@ -95,18 +96,18 @@ func (r *request) parse(s *command.Service, key []byte, flags [][]byte) (refusal
 	return ""
 }
 
-func (r *request) parseFlag(s *command.Service, flag byte, token []byte) (refusal string) {
+func (r *request) parseFlag(s *command.Session, flag byte, token []byte) (refusal string) {
 	ok := true
 	refusal = badToken
 	switch flag {
 	case 'b', 'c', 'f', 'h', 'k', 'l', 'q', 's', 't', 'u', 'v', 'x', 'I':
 	case 'P', 'L': // hints for a proxy
 	case 'T':
-		r.expiry, ok = parseTime(s, token)
+		r.expiry, ok = line.Expiry(s, token)
 	case 'N':
-		r.createExpiry, ok = parseTime(s, token)
+		r.createExpiry, ok = line.Expiry(s, token)
 	case 'R':
-		r.refresh, ok = parseTime(s, token)
+		r.refresh, ok = line.Expiry(s, token)
 	case 'C':
 		r.cas, ok = line.Uint64(token)
 	case 'E':
@@ -121,13 +122,15 @@ func (r *request) parseFlag(s *command.Service, flag byte, token []byte) (refusa
 		r.initial, ok = line.Uint64(token)
 		refusal = "CLIENT_ERROR invalid numeric initial value\r\n"
 	case 'M':
-		if ok = len(token) == 1; ok {
-			r.mode = token[0]
+		if len(token) != 1 {
+			return "CLIENT_ERROR incorrect length for M token\r\n"
 		}
-		refusal = "CLIENT_ERROR incorrect length for M token\r\n"
+		r.mode = token[0]
 	case 'O':
-		r.opaqueSize, ok = copy(r.opaque[:], token), len(token) <= maxOpaque
-		refusal = "CLIENT_ERROR opaque token too long\r\n"
+		if len(token) > maxOpaque {
+			return "CLIENT_ERROR opaque token too long\r\n"
+		}
+		r.opaqueSize = copy(r.opaque[:], token)
 	default:
 		return "CLIENT_ERROR invalid flag\r\n"
 	}
@@ -137,27 +140,20 @@ func (r *request) parseFlag(s *command.Service, flag byte, token []byte) (refusa
 	return refusal
 }
 
-func parseTime(s *command.Service, token []byte) (store.Time, bool) {
-	exptime, ok := line.Exptime(token)
-	return s.Expiry(exptime), ok
-}
-
 func (r *request) setOp() (store.Op, bool) {
-	switch r.mode {
-	case 'E':
-		return store.OpAdd, true
-	case 'A':
-		return store.OpAppend, true
-	case 'P':
-		return store.OpPrepend, true
-	case 0, 'S', 'R':
-		if r.has('C') {
-			return store.OpCAS, true
-		}
-		if r.mode == 'R' {
-			return store.OpReplace, true
-		}
+	switch plain := r.mode == 0 || r.mode == 'S'; {
+	case r.has('C') && (plain || r.mode == 'R'):
+		return store.OpCAS, true
+	case plain:
 		return store.OpSet, true
+	case r.mode == 'R':
+		return store.OpReplace, true
+	case r.mode == 'E':
+		return store.OpAdd, true
+	case r.mode == 'A':
+		return store.OpAppend, true
+	case r.mode == 'P':
+		return store.OpPrepend, true
 	}
 	return 0, false
 }

@@ -25,7 +25,7 @@ const largeBudget = 4 << 20
 // largeKept is how many scratch items for large values are kept for reuse.
 const largeKept = 4
 
-// Pool lends buffers and scratch items to the Streams of one server.
+// Pool supplies buffers and scratch items to the Streams of one server.
 type Pool struct {
 	buffers [maxPooledBits + 1]sync.Pool // of *[]byte, by the log of their size
 	items   sync.Pool
@@ -64,7 +64,7 @@ func (p *Pool) putBytes(b *[]byte) {
 	}
 }
 
-// getItem lends a large item only on request. Otherwise every client that waits
+// getItem returns a large item only on request. Otherwise every client that waits
 // for the disk would come to hold one.
 func (p *Pool) getItem(large bool) *store.Item {
 	if large {
@@ -92,24 +92,24 @@ func (p *Pool) putItem(it *store.Item) {
 	}
 }
 
-// buffer is a Stream's own bytes, or a loan in their place.
+// buffer is a Stream's own bytes, or larger ones from the Pool in their place.
 type buffer struct {
-	bytes []byte
-	own   []byte
-	loan  *[]byte
+	bytes    []byte
+	own      []byte
+	borrowed *[]byte
 }
 
-// borrow switches to a loan of at least size bytes that begins with keep.
+// borrow switches to at least size bytes from the Pool, and copies keep to their start.
 func (b *buffer) borrow(p *Pool, size int, keep []byte) {
-	loan := p.getBytes(size)
-	copy(*loan, keep)
+	borrowed := p.getBytes(size)
+	copy(*borrowed, keep)
 	b.release(p)
-	b.loan, b.bytes = loan, *loan
+	b.borrowed, b.bytes = borrowed, *borrowed
 }
 
 func (b *buffer) release(p *Pool) {
-	if b.loan != nil {
-		p.putBytes(b.loan)
+	if b.borrowed != nil {
+		p.putBytes(b.borrowed)
 	}
-	b.loan, b.bytes = nil, b.own
+	b.borrowed, b.bytes = nil, b.own
 }

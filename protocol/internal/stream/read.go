@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"io"
-
-	"github.com/cairn-kv/cairn/store"
 )
 
 // growth bounds an input buffer beyond maxPooled to this many times the bytes received.
@@ -22,6 +20,7 @@ var ErrOutOfStep = errors.New("cannot find the next request")
 // It returns io.EOF when no more will come.
 func (s *Stream) Next() (byte, error) {
 	s.giveShare()
+	// A few pipelined bytes must not keep the buffer of a large request.
 	if unread := s.Buffered(); len(s.in.bytes) > burstSize && len(unread) > 0 && len(unread) <= burstSize {
 		s.in.borrow(s.pool, burstSize, unread)
 		s.start, s.end = 0, len(unread)
@@ -30,11 +29,11 @@ func (s *Stream) Next() (byte, error) {
 		s.start, s.end = 0, 0
 		if len(s.in.bytes) > burstSize {
 			s.in.release(s.pool)
-		} else if s.saturated && s.in.loan == nil {
+		} else if s.saturated && s.in.borrowed == nil {
 			s.in.borrow(s.pool, burstSize, nil)
 		}
 		phase := Between
-		if s.in.loan != nil {
+		if s.in.borrowed != nil {
 			phase = Lingering
 		}
 		if err := s.read(phase, burstSize); errors.Is(err, ErrIdle) {
@@ -49,9 +48,6 @@ func (s *Stream) Next() (byte, error) {
 // Buffered returns the unread bytes. They, like the results of Peek, Take and
 // Line, are valid until the next call that may read from the Link.
 func (s *Stream) Buffered() []byte { return s.in.bytes[s.start:s.end] }
-
-// Arrived returns a Moment of the engine, if that is a Member, at which all the input so far had arrived.
-func (s *Stream) Arrived() store.Moment { return s.arrived }
 
 // Skip consumes n bytes that are already buffered.
 func (s *Stream) Skip(n int) { s.start += n }
@@ -88,7 +84,8 @@ func (s *Stream) Line(limit int) ([]byte, error) {
 			}
 			return p[:n], nil
 		}
-		if searched = len(p); searched == limit {
+		searched = len(p)
+		if searched == limit {
 			return p, ErrLongLine
 		}
 		if err := s.fill(min(limit, max(2*searched, smallSize))); err != nil {
@@ -99,16 +96,15 @@ func (s *Stream) Line(limit int) ([]byte, error) {
 
 // Discard consumes n bytes without keeping them.
 func (s *Stream) Discard(n int64) error {
-	for {
-		k := min(n, int64(s.end-s.start))
-		s.start += int(k)
-		if n -= k; n == 0 {
-			return nil
-		}
+	for n > int64(s.end-s.start) {
+		n -= int64(s.end - s.start)
+		s.start = s.end
 		if err := s.fill(1); err != nil {
 			return err
 		}
 	}
+	s.start += int(n)
+	return nil
 }
 
 // DiscardLine consumes everything up to and including the next "\n".
@@ -154,7 +150,7 @@ func (s *Stream) fill(want int) error {
 // read sends the replies so far, since the client may be waiting for them, and
 // then reads.
 func (s *Stream) read(phase Phase, upTo int) error {
-	s.Settle()
+	s.WriteDeferred()
 	s.releaseItem()
 	if err := s.Flush(); err != nil {
 		return err
@@ -164,10 +160,11 @@ func (s *Stream) read(phase Phase, upTo int) error {
 		phase = Holding
 	}
 	n, err := s.link.Read(s.in.bytes[s.end:min(upTo, len(s.in.bytes))], phase)
-	if s.end += n; s.member != nil {
-		s.arrived = s.member.Moment()
+	s.end += n
+	if s.member != nil {
+		s.Arrived = s.member.Moment()
 	}
-	s.saturated = s.end == len(s.in.bytes) && !s.frugal
+	s.saturated = s.end == len(s.in.bytes) && !s.KeepSmall
 	if phase == Holding && errors.Is(err, ErrIdle) {
 		s.giveShare()
 		return nil

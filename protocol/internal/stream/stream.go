@@ -1,10 +1,10 @@
 // Package stream buffers one client's requests and replies.
 //
 // A dialect reads a request, runs it and appends the reply, and the Stream
-// decides when bytes move. Replies are sent only when the input runs dry or
-// the output is full, and only after the newest commit that they depend on. So
-// every request that arrived together shares one wait and one write, and no
-// dialect can reveal an outcome too early.
+// decides when bytes move. Replies are sent when the input runs dry, when the
+// output is full, or around a large value, and always after the newest commit that
+// they depend on. So requests that arrived together share one wait and one write,
+// and no dialect can reveal an outcome too early.
 //
 // An idle Stream holds two small buffers. Larger ones are borrowed from a Pool
 // once the bytes really arrive, whatever a request declares, and requests larger
@@ -15,6 +15,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/cairn-kv/cairn/protocol/internal/direct"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -54,27 +55,34 @@ type Link interface {
 
 // Stream is used by one goroutine.
 type Stream struct {
+	// Offerer, if set, writes to the Link without blocking. Lend needs it.
+	Offerer direct.Offerer
+
+	// KeepSmall keeps the Stream from borrowing a larger buffer merely because more input is waiting.
+	KeepSmall bool
+
+	// Arrived is set if the engine is a Member. All the input so far had arrived by then.
+	Arrived store.Moment
+
 	link   Link
 	engine store.Engine
 	member *store.Member // nil unless the engine is one
 	pool   *Pool
 
 	in         buffer
-	start, end int  // in.bytes[start:end] is unread
-	saturated  bool // the latest read filled the buffer
-	frugal     bool
-	share      int64        // of the pool's budget
-	arrived    store.Moment // when the latest read ended
+	start, end int   // in.bytes[start:end] is unread
+	saturated  bool  // the latest read filled the buffer
+	share      int64 // of the pool's budget
 
-	out    buffer       // out.bytes is unsent
-	commit store.Commit // that the replies depend on
-	waited store.Commit // the latest that has been waited for
-	err    error        // the first failure to send
-	owed   func()       // writes replies that come before any others
+	out      buffer       // out.bytes is unsent
+	commit   store.Commit // that the replies depend on
+	waited   store.Commit // the latest that has been waited for
+	err      error        // the first failure to send
+	deferred func()       // writes replies that come before any others
 
 	item      *store.Item
-	unoffered *store.Item // during a loan, it takes what the socket does not
-	lastValue int         // the length of what item held when it was last given back
+	lending   bool // Lend is having a reply written, so the engine holds a lock
+	lastValue int  // the length of what item held when it was last given back
 
 	timed struct {
 		label  string
@@ -91,10 +99,6 @@ func New(link Link, engine store.Engine, pool *Pool) *Stream {
 	s.in.bytes, s.out.bytes = s.in.own, s.out.own
 	return s
 }
-
-// SetFrugal keeps the Stream from borrowing a larger buffer merely because more
-// input is waiting.
-func (s *Stream) SetFrugal(frugal bool) { s.frugal = frugal }
 
 // Item returns a scratch item for the request at hand. It is valid until the
 // next call that may read from the Link.
@@ -125,5 +129,7 @@ func (s *Stream) Reset() {
 	s.releaseItem()
 	s.in.release(s.pool)
 	s.out.release(s.pool)
-	s.start, s.end, s.saturated, s.commit, s.waited, s.err, s.lastValue = 0, 0, false, 0, 0, nil, 0
+	s.start, s.end, s.saturated = 0, 0, false
+	s.commit, s.waited, s.err = 0, 0, nil
+	s.lastValue = 0
 }

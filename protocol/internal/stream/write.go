@@ -23,24 +23,20 @@ func (s *Stream) Depend(c store.Commit) {
 func (s *Stream) wait() {
 	if s.err == nil && s.commit != 0 {
 		s.err = s.engine.Wait(s.commit)
-		s.waited, s.commit = max(s.waited, s.commit), 0
+		s.waited = max(s.waited, s.commit)
+		s.commit = 0
 	}
 }
 
-// Defer puts off some replies, which answer writes. It is called before any others are written or sent.
-func (s *Stream) Defer(answer func()) { s.owed = answer }
+// Defer puts off some replies. write is called to add them before any others are written or sent.
+func (s *Stream) Defer(write func()) { s.deferred = write }
 
-// Settle writes the replies that were put off.
-func (s *Stream) Settle() {
-	if s.owed != nil {
-		s.settle()
+// WriteDeferred writes the replies that were put off.
+func (s *Stream) WriteDeferred() {
+	if write := s.deferred; write != nil {
+		s.deferred = nil
+		write()
 	}
-}
-
-func (s *Stream) settle() {
-	answer := s.owed
-	s.owed = nil
-	answer()
 }
 
 // Err returns the first failure to send. After one, replies are dropped.
@@ -49,13 +45,13 @@ func (s *Stream) Err() error { return s.err }
 // Unsent returns the length of the replies that the Link has not been given.
 func (s *Stream) Unsent() int { return len(s.out.bytes) }
 
-// Write adds p to the replies. Like the other writing methods it may send,
-// and so may block.
+// Write adds p to the replies. Like the other writing methods it may send, and so
+// may block, except within the reply function of Lend.
 func (s *Stream) Write(p []byte) {
 	if len(p) > burstSize {
-		if s.unoffered != nil {
+		if s.lending {
 			s.offer(p)
-		} else if s.Flush() == nil {
+		} else if err := s.Flush(); err == nil {
 			s.send(p)
 		}
 		return
@@ -78,13 +74,14 @@ func (s *Stream) WriteUint(prefix string, n uint64) {
 }
 
 func (s *Stream) reserve(n int) {
-	if len(s.out.bytes)+n > cap(s.out.bytes) || s.owed != nil {
+	if len(s.out.bytes)+n > cap(s.out.bytes) || s.deferred != nil {
 		s.makeRoom(n)
 	}
 }
 
 func (s *Stream) makeRoom(n int) {
-	if s.Settle(); len(s.out.bytes)+n <= cap(s.out.bytes) {
+	s.WriteDeferred()
+	if len(s.out.bytes)+n <= cap(s.out.bytes) {
 		return
 	}
 	if len(s.out.bytes)+n > burstSize {
@@ -98,7 +95,8 @@ func (s *Stream) makeRoom(n int) {
 // Flush waits for the commits that the replies depend on and sends them. With
 // no replies it waits for nothing, so quiet writes run at full speed.
 func (s *Stream) Flush() error {
-	if s.Settle(); len(s.out.bytes) > 0 {
+	s.WriteDeferred()
+	if len(s.out.bytes) > 0 {
 		s.send(s.out.bytes)
 		s.out.release(s.pool)
 	}
@@ -122,7 +120,8 @@ func (s *Stream) stopTiming() {
 
 func (s *Stream) send(p []byte) {
 	s.giveShare() // the client decides how long this takes
-	if s.wait(); s.err == nil {
+	s.wait()
+	if s.err == nil {
 		s.err = s.link.Write(p)
 	}
 }

@@ -79,14 +79,13 @@ func (d *Dialect) flush(args [][]byte) {
 	if !ok {
 		return
 	}
-	var delay int64
+	at := store.Never
 	if len(args) > 0 {
-		if delay, ok = line.Exptime(args[0]); !ok {
-			d.reply(line.BadExptime)
-			return
-		}
+		at, ok = d.acceptExpiry(args[0])
 	}
-	d.outcome(d.session.Flush(delay), replyOK)
+	if ok {
+		d.outcome(d.session.Flush(at), replyOK)
+	}
 }
 
 // verbosity serves "verbosity <level> [noreply]".
@@ -102,11 +101,7 @@ func (d *Dialect) verbosity(args [][]byte) {
 		d.reply(line.BadFormat)
 		return
 	}
-	err := d.session.MayChange()
-	if err == nil {
-		d.session.SetVerbosity(level)
-	}
-	d.outcome(err, replyOK)
+	d.outcome(d.session.SetVerbosity(level), replyOK)
 }
 
 // memoryLimit serves "cache_memlimit <megabytes> [noreply]", with memcached's bounds.

@@ -2,27 +2,47 @@ package text
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/cairn-kv/cairn/protocol/internal/line"
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
 )
 
-// Every range command is "<name> <si> <ei> <max> <own arguments> <start> [end]".
+const replyUsage = "CLIENT_ERROR bad command line format.  Usage: "
+
+// Every range command but rdrain is "<name> <si> <ei> <max> <own arguments> <start> [end]".
 const ownArgsAt = 3
 
-// parseRange reads the arguments that all range commands share. own is the
-// number of the command's own.
+// rangeSyntax returns a command's operation, and its own arguments as its usage names them.
+// A command has a data block if the last of those is <bytes>.
+func rangeSyntax(name string) (op store.Op, own string) {
+	switch name {
+	case "rset":
+		return store.OpSet, "<flags> <exptime> <bytes> "
+	case "rappend":
+		return store.OpAppend, "<bytes> "
+	case "rprepend":
+		return store.OpPrepend, "<bytes> "
+	case "rincr":
+		return store.OpIncr, "<delta> "
+	case "rdecr":
+		return store.OpDecr, "<delta> "
+	case "rtouch":
+		return store.OpTouch, "<exptime> "
+	case "rdelete":
+		return store.OpDelete, ""
+	}
+	return 0, ""
+}
+
+// parseRange reads the arguments that range commands share. own is the number of the command's own.
 func (d *Dialect) parseRange(args [][]byte, own int) (r rangeops.Request, ok bool) {
 	startAt := ownArgsAt + own
 	if len(args) <= startAt || len(args) > startAt+2 {
 		return r, false
 	}
-	includeStart, startOK := parseSwitch(args[0])
-	includeEnd, endOK := parseSwitch(args[1])
-	r.IncludeStart, r.IncludeEnd = includeStart, includeEnd
-	r.Limit, ok = line.Uint64(args[2])
-	return r, ok && startOK && endOK && d.parseBounds(&r.Interval, args[startAt:])
+	return d.parseInterval(args[:3], args[startAt:], "1")
 }
 
 // parseOpenRange reads memcachedb's "<start> <end> <left open> <right open> <max>".
@@ -30,147 +50,103 @@ func (d *Dialect) parseOpenRange(args [][]byte) (r rangeops.Request, ok bool) {
 	if len(args) != 5 {
 		return r, false
 	}
-	leftOpen, leftOK := parseSwitch(args[2])
-	rightOpen, rightOK := parseSwitch(args[3])
-	r.IncludeStart, r.IncludeEnd = !leftOpen, !rightOpen
-	r.Limit, ok = line.Uint64(args[4])
-	return r, ok && leftOK && rightOK && d.parseBounds(&r.Interval, args[:2])
+	return d.parseInterval(args[2:], args[:2], "0")
 }
 
-func (d *Dialect) parseBounds(iv *rangeops.Interval, keys [][]byte) bool {
-	for _, key := range keys {
-		if !store.ValidKey(key) {
-			return false
-		}
+// parseInterval reads two switches and a maximum, and one or two keys. inclusive is the
+// value of a switch that includes its key in the interval.
+func (d *Dialect) parseInterval(numbers, keys [][]byte, inclusive string) (r rangeops.Request, ok bool) {
+	first, last := keys[0], keys[len(keys)-1]
+	if !isSwitch(numbers[0]) || !isSwitch(numbers[1]) || !store.ValidKey(first) || !store.ValidKey(last) {
+		return r, false
 	}
-	iv.Start = d.keep(0, keys[0])
+	r.IncludeStart, r.IncludeEnd = string(numbers[0]) == inclusive, string(numbers[1]) == inclusive
+	r.Start = d.keep(0, first)
 	if len(keys) > 1 {
-		iv.End = d.keep(1, keys[1])
+		r.End = d.keep(1, last)
 	}
-	return true
+	r.Limit, ok = line.Uint64(numbers[2])
+	return r, ok
 }
 
-func parseSwitch(word []byte) (on, ok bool) {
-	return string(word) == "1", string(word) == "1" || string(word) == "0"
-}
+func isSwitch(word []byte) bool { return string(word) == "0" || string(word) == "1" }
 
-const replyUsage = "CLIENT_ERROR bad command line format.  Usage: "
-
-// refuseRange answers a malformed range command with its syntax. own is the command's own arguments.
-func (d *Dialect) refuseRange(name, own string) {
+// refuseRange answers a malformed range command with its syntax.
+func (d *Dialect) refuseRange(name string) {
+	_, own := rangeSyntax(name)
 	d.reply(replyUsage + name + " <include start 0|1> <include end 0|1> <max> " + own + "<start> [end]\r\n")
 }
 
-func (d *Dialect) rangeGet(args [][]byte) {
-	var r rangeops.Request
-	var ok bool
-	if !d.session.Memcachedb {
-		r, ok = d.parseRange(args, 0)
+// parseRead reads the arguments of rget, rrget or rcount. Only rget has memcachedb's form too.
+// If it fits both forms, Settings.Memcachedb decides.
+func (d *Dialect) parseRead(name string, args [][]byte) (rangeops.Request, bool) {
+	if name == "rget" && d.session.Memcachedb {
+		if r, ok := d.parseOpenRange(args); ok {
+			return r, true
+		}
 	}
-	if !ok {
-		r, ok = d.parseOpenRange(args)
-	}
-	if !ok {
-		r, ok = d.parseRange(args, 0)
-	}
-	if !ok {
-		d.refuseRange("rget", "")
-		return
-	}
-	d.listRange(r, false)
-}
-
-func (d *Dialect) rangeGetBackward(args [][]byte) {
-	if r, ok := d.parseRange(args, 0); ok {
-		d.listRange(r, true)
-	} else {
-		d.refuseRange("rrget", "")
-	}
-}
-
-func (d *Dialect) listRange(r rangeops.Request, reverse bool) {
-	q := rangeops.Query{Interval: r.Interval, Limit: r.Limit, Filter: line.Listable, Reverse: reverse}
-	d.outcome(d.session.RangeGet(q, func(key []byte, it *store.Item) { d.printItem(key, it, false) }), replyEnd)
-}
-
-func (d *Dialect) rangeCount(args [][]byte) {
 	r, ok := d.parseRange(args, 0)
-	if !ok {
-		d.refuseRange("rcount", "")
-		return
+	if name == "rget" && !ok {
+		return d.parseOpenRange(args)
 	}
-	t, err := d.session.RangeCount(r.Interval, r.Limit)
-	d.outcome(err, fmt.Sprintf("COUNT %d %d %d %d\r\n", t.Items, t.Bytes, t.Counters, t.Sum()))
+	return r, ok
 }
 
-// rangeStore serves the range commands that have a data block.
-func (d *Dialect) rangeStore(name string, op store.Op, args [][]byte) error {
-	own, usage := 1, "<bytes> "
-	if op == store.OpSet {
-		own, usage = 3, "<flags> <exptime> <bytes> "
+// rangeGet serves rget, rrget and rcount.
+func (d *Dialect) rangeGet(name string, args [][]byte) {
+	r, ok := d.parseRead(name, args)
+	switch {
+	case !ok:
+		d.refuseRange(name)
+	case name == "rcount":
+		t, err := d.session.RangeCount(r.Interval, r.Limit)
+		d.outcome(err, fmt.Sprintf("COUNT %d %d %d %d\r\n", t.Items, t.Bytes, t.Counters, t.Sum()))
+	default:
+		q := rangeops.Query{Interval: r.Interval, Limit: r.Limit, Filter: line.Listable, Reverse: name == "rrget"}
+		err := d.session.RangeGet(q, false, func(key []byte, it *store.Item, _ int) bool {
+			d.printItem(key, it, false)
+			return d.stream.Err() == nil
+		})
+		d.outcome(err, replyEnd)
 	}
-	sizeAt := ownArgsAt + own - 1
-	r, ok := d.parseRange(args, own)
+}
+
+// rangeChange serves the range commands that change items, other than rdrain.
+func (d *Dialect) rangeChange(name string, args [][]byte) (err error) {
+	op, own := rangeSyntax(name)
+	ownCount, hasBlock := strings.Count(own, "<"), strings.HasSuffix(own, "<bytes> ")
+	sizeAt := ownArgsAt + ownCount - 1
+	r, ok := d.parseRange(args, ownCount)
 	if ok && op == store.OpSet {
 		ok = d.parseItem(&r.Change, args[ownArgsAt], args[ownArgsAt+1])
 	}
 	if !ok {
-		d.refuseRange(name, usage)
-		if len(args) <= sizeAt {
-			return nil
+		d.refuseRange(name)
+		if hasBlock && len(args) > sizeAt {
+			return line.DropBlock(d.stream, args[sizeAt])
 		}
-		return line.DropBlock(d.stream, args[sizeAt])
+		return nil
 	}
-	ok, err := d.readBlock(&r.Change, args[sizeAt])
-	if ok {
-		d.changeRange(op, r)
+	r.Change.Op, r.Reset = op, name == "rreset"
+	switch {
+	case hasBlock:
+		r.Change.Value, ok, err = line.ReadBlock(d.session, args[sizeAt], nil, d.reply)
+	case op == store.OpIncr || op == store.OpDecr:
+		r.Change.Delta, ok = d.acceptDelta(args[ownArgsAt])
+	case op == store.OpTouch:
+		r.Change.Expiry, ok = d.acceptExpiry(args[ownArgsAt])
 	}
-	return err
-}
-
-func (d *Dialect) rangeAdd(name string, op store.Op, args [][]byte) {
-	r, ok := d.parseRange(args, 1)
 	if !ok {
-		d.refuseRange(name, "<delta> ")
-		return
+		return err
 	}
-	if r.Change.Delta, ok = line.Uint64(args[ownArgsAt]); !ok {
-		d.reply(replyBadDelta)
-		return
-	}
-	d.changeRange(op, r)
-}
-
-func (d *Dialect) rangeTouch(args [][]byte) {
-	r, ok := d.parseRange(args, 1)
-	if !ok {
-		d.refuseRange("rtouch", "<exptime> ")
-		return
-	}
-	exptime, ok := line.Exptime(args[ownArgsAt])
-	if !ok {
-		d.reply(line.BadExptime)
-		return
-	}
-	r.Change.Expiry = d.session.Expiry(exptime)
-	d.changeRange(store.OpTouch, r)
-}
-
-func (d *Dialect) rangeDelete(args [][]byte) {
-	if r, ok := d.parseRange(args, 0); ok {
-		d.changeRange(store.OpDelete, r)
-	} else {
-		d.refuseRange("rdelete", "")
-	}
-}
-
-func (d *Dialect) rangeReset(args [][]byte) {
-	r, ok := d.parseRange(args, 0)
-	if r.Reset = true; ok {
-		d.changeRange(0, r)
-	} else {
-		d.refuseRange("rreset", "")
-	}
+	_, err = d.session.RangeChange(r, func(key []byte, it *store.Item) bool {
+		if line.Listable(key) {
+			d.printItem(key, it, true)
+		}
+		return d.stream.Err() == nil
+	})
+	d.outcome(err, replyEnd)
+	return nil
 }
 
 // rangeDrain serves "rdrain <prefix> <into>".
@@ -181,14 +157,4 @@ func (d *Dialect) rangeDrain(args [][]byte) {
 	}
 	result, err := d.session.RangeChange(rangeops.Request{Drain: &rangeops.Drain{Prefix: args[0], Into: args[1]}}, nil)
 	d.outcome(err, fmt.Sprintf("DRAINED %d %d\r\n", result.Changed, result.Skipped))
-}
-
-func (d *Dialect) changeRange(op store.Op, r rangeops.Request) {
-	r.Change.Op = op
-	_, err := d.session.RangeChange(r, func(key []byte, it *store.Item) {
-		if line.Listable(key) {
-			d.printItem(key, it, true)
-		}
-	})
-	d.outcome(err, replyEnd)
 }

@@ -24,14 +24,8 @@ type retrieval struct {
 
 func retrievalNamed(name []byte) (retrieval, bool) {
 	switch string(name) {
-	case "get":
-		return retrieval{}, true
-	case "gets":
-		return retrieval{withCAS: true}, true
-	case "gat":
-		return retrieval{touch: true}, true
-	case "gats":
-		return retrieval{touch: true, withCAS: true}, true
+	case "get", "gets", "gat", "gats":
+		return retrieval{touch: string(name[:3]) == "gat", withCAS: string(name[3:]) == "s"}, true
 	}
 	return retrieval{}, false
 }
@@ -43,21 +37,18 @@ func (d *Dialect) retrieve(r retrieval, keys []byte) {
 		return
 	}
 	if r.touch {
-		exptime, ok := line.Exptime(first)
+		expiry, ok := d.acceptExpiry(first)
 		if !ok {
-			d.reply(line.BadExptime)
 			return
 		}
-		r.expiry, keys = d.session.Expiry(exptime), rest
+		r.expiry, keys = expiry, rest
 	}
-	if d.printItems(r, keys) {
-		d.reply(replyEnd)
-	}
+	d.printItems(r, keys, replyEnd)
 }
 
-// printItems answers a list of keys. It returns false if it ended the reply
-// with an error.
-func (d *Dialect) printItems(r retrieval, keys []byte) bool {
+// printItems answers a list of keys, and then writes end. It returns false if it
+// ended the reply with an error instead.
+func (d *Dialect) printItems(r retrieval, keys []byte, end string) bool {
 	if hasLongKey(keys) {
 		d.reply(line.BadFormat)
 		return false
@@ -66,8 +57,10 @@ func (d *Dialect) printItems(r retrieval, keys []byte) bool {
 		if d.stream.Err() != nil && !r.touch {
 			break // nobody will see the rest; a gat still finishes its writes
 		}
-		if !r.touch && d.stream.ExpectsLarge() && d.lend(key, r.withCAS) {
-			continue
+		if !r.touch && d.stream.ExpectsLarge() {
+			if answered := d.lend(key, r.withCAS); answered {
+				continue
+			}
 		}
 		var it *store.Item
 		var err error
@@ -84,6 +77,7 @@ func (d *Dialect) printItems(r retrieval, keys []byte) bool {
 			return false
 		}
 	}
+	d.reply(end)
 	return true
 }
 
@@ -129,9 +123,7 @@ func (d *Dialect) retrieveInPieces(r retrieval) error {
 	for {
 		keys, err := d.stream.Line(maxKeyLine)
 		if err == nil {
-			if d.printItems(r, keys) {
-				d.reply(replyEnd)
-			}
+			d.printItems(r, keys, replyEnd)
 			return nil
 		}
 		if !errors.Is(err, stream.ErrLongLine) {
@@ -143,7 +135,7 @@ func (d *Dialect) retrieveInPieces(r retrieval) error {
 			keys = keys[:i+1]
 		}
 		d.stream.Skip(len(keys))
-		if !d.printItems(r, keys) {
+		if ok := d.printItems(r, keys, ""); !ok {
 			return d.stream.DiscardLine()
 		}
 	}

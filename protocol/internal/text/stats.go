@@ -2,7 +2,7 @@ package text
 
 import (
 	"bytes"
-	"cmp"
+	"errors"
 	"net/url"
 	"strings"
 
@@ -18,36 +18,30 @@ func (d *Dialect) stats(args [][]byte) {
 	if len(args) > 0 {
 		group = string(args[0])
 	}
+	if group == "cachedump" {
+		d.cachedump(args[1:])
+		return
+	}
 	request := group
 	if group == "detail" {
 		request += " " + string(bytes.Join(args[1:], nil))
 	}
-	if err := d.session.MayAsk(request); err != nil {
-		d.reply(line.Failure(err))
-		return
-	}
-	switch group {
-	case "cachedump":
-		d.cachedump(args[1:])
-		return
-	case "detail":
-		dump, ok := d.session.Detail(request[len("detail "):])
-		if !ok {
-			dump = "CLIENT_ERROR usage: stats detail on|off|dump\r\n"
-		}
-		d.reply(cmp.Or(dump, replyOK))
-		return
-	}
-	stats, ok := d.session.Stats(group)
-	for _, stat := range stats {
-		d.reply("STAT " + stat.Name + " " + stat.Value + "\r\n")
-	}
+	stats, err := d.session.Report(request)
 	switch {
-	case !ok:
+	case errors.Is(err, store.ErrNotFound) && group == "detail":
+		d.reply("CLIENT_ERROR usage: stats detail on|off|dump\r\n")
+	case errors.Is(err, store.ErrNotFound):
 		d.reply(line.Unknown)
+	case request == "detail dump":
+		d.reply(stats[0].Value)
+	case group == "detail":
+		d.outcome(err, replyOK)
 	case group == "reset":
-		d.reply("RESET\r\n")
+		d.outcome(err, "RESET\r\n")
 	default:
+		for _, stat := range stats {
+			d.reply("STAT " + stat.Name + " " + stat.Value + "\r\n")
+		}
 		d.reply(replyEnd)
 	}
 }
@@ -64,13 +58,14 @@ func (d *Dialect) cachedump(args [][]byte) {
 		d.reply(line.BadFormat)
 		return
 	}
-	d.dump(class == command.SlabClass, rangeops.Query{Limit: limit, Filter: line.Listable}, func(key []byte, it *store.Item, size int) {
+	d.dump(class == command.SlabClass, rangeops.Query{Limit: limit, Filter: line.Listable}, func(key []byte, it *store.Item, size int) bool {
 		s := d.stream
 		s.WriteString("ITEM ")
 		s.Write(key)
 		s.WriteUint(" [", uint64(size))
 		s.WriteUint(" b; ", expirySeconds(it))
 		s.WriteString(" s]\r\n")
+		return s.Err() == nil
 	})
 }
 
@@ -91,7 +86,7 @@ func (d *Dialect) crawler(args [][]byte) {
 			wanted = wanted || class == command.SlabClass
 		}
 	}
-	d.dump(wanted, rangeops.Query{}, func(key []byte, it *store.Item, size int) {
+	d.dump(wanted, rangeops.Query{}, func(key []byte, it *store.Item, size int) bool {
 		s := d.stream
 		s.WriteString("key=" + strings.ReplaceAll(url.QueryEscape(string(key)), "+", "%20"))
 		if it.Expiry == store.Never {
@@ -104,10 +99,11 @@ func (d *Dialect) crawler(args [][]byte) {
 		s.WriteUint(" fetch=no cls=", command.SlabClass)
 		s.WriteUint(" size=", uint64(len(key)+size))
 		s.WriteString("\n")
+		return s.Err() == nil
 	})
 }
 
-func (d *Dialect) dump(wanted bool, q rangeops.Query, list func(key []byte, it *store.Item, size int)) {
+func (d *Dialect) dump(wanted bool, q rangeops.Query, list command.Lister) {
 	var err error
 	if wanted {
 		err = d.session.Dump(q, list)

@@ -38,8 +38,13 @@ func (d *Dialect) store(op store.Op, args [][]byte, raw []byte) error {
 		return line.DropBlock(d.stream, args[sizeAt])
 	}
 	c.Key = d.keep(0, args[0])
-	ok, err := d.readBlock(&c, args[sizeAt])
+	var setKey []byte
+	if op == store.OpSet {
+		setKey = c.Key
+	}
+	value, ok, err := line.ReadBlock(d.session, args[sizeAt], setKey, d.reply)
 	if ok {
+		c.Value = value
 		d.write(c)
 	}
 	return err
@@ -54,9 +59,10 @@ func (d *Dialect) write(c store.Change) {
 	}
 	noreply := d.noreply
 	d.session.Queue(c, func(c *store.Change, it *store.Item, err error) {
-		noreply, d.noreply = d.noreply, noreply
-		d.written(c, it, err)
+		atHand := d.noreply // of the later request that is being served by now
 		d.noreply = noreply
+		d.written(c, it, err)
+		d.noreply = atHand
 	})
 }
 
@@ -69,6 +75,8 @@ func (d *Dialect) written(c *store.Change, it *store.Item, err error) {
 			d.stream.Write(it.Value)
 		}
 		d.outcome(err, "\r\n")
+	case store.OpTouch:
+		d.outcome(err, "TOUCHED\r\n")
 	default:
 		if err != nil && c.Op == store.OpSet {
 			d.session.SetFailed(c.Key, err)
@@ -79,20 +87,9 @@ func (d *Dialect) written(c *store.Change, it *store.Item, err error) {
 
 func (d *Dialect) parseItem(c *store.Change, flagsWord, exptimeWord []byte) bool {
 	flags, flagsOK := line.Uint32(flagsWord)
-	exptime, exptimeOK := line.Exptime(exptimeWord)
-	c.Flags, c.Expiry = flags, d.session.Expiry(exptime)
-	return flagsOK && exptimeOK
-}
-
-// readBlock reads a request's data block into c.Value. If it cannot, it
-// answers the request and returns false.
-func (d *Dialect) readBlock(c *store.Change, sizeWord []byte) (ok bool, err error) {
-	var setKey []byte
-	if c.Op == store.OpSet {
-		setKey = c.Key // which a range change lacks
-	}
-	c.Value, ok, err = line.ReadBlock(d.session, sizeWord, setKey, d.reply)
-	return ok, err
+	expiry, expiryOK := line.Expiry(d.session, exptimeWord)
+	c.Flags, c.Expiry = flags, expiry
+	return flagsOK && expiryOK
 }
 
 // delete serves "delete <key> [0] [noreply]".
@@ -108,43 +105,23 @@ func (d *Dialect) delete(args [][]byte) {
 	d.write(store.Change{Op: store.OpDelete, Key: args[0]})
 }
 
-// acceptKeyed is accept for "<command> <key> <argument> [noreply]".
-func (d *Dialect) acceptKeyed(args [][]byte) bool {
-	if _, ok := d.accept(args, 2, 2); !ok {
-		return false
+// update serves "incr|decr <key> <delta> [noreply]" and "touch <key> <exptime> [noreply]".
+func (d *Dialect) update(op store.Op, args [][]byte) {
+	args, ok := d.accept(args, 2, 2)
+	if !ok {
+		return
 	}
 	if !store.ValidKey(args[0]) {
 		d.reply(line.BadFormat)
-		return false
-	}
-	return true
-}
-
-const replyBadDelta = "CLIENT_ERROR invalid numeric delta argument\r\n"
-
-// count serves "incr|decr <key> <delta> [noreply]".
-func (d *Dialect) count(op store.Op, args [][]byte) {
-	if !d.acceptKeyed(args) {
 		return
 	}
-	delta, ok := line.Uint64(args[1])
-	if !ok {
-		d.reply(replyBadDelta)
-		return
+	c := store.Change{Op: op, Key: args[0], SkipValue: true}
+	if op == store.OpTouch {
+		c.Expiry, ok = d.acceptExpiry(args[1])
+	} else {
+		c.Delta, ok = d.acceptDelta(args[1])
 	}
-	d.write(store.Change{Op: op, Key: args[0], Delta: delta})
-}
-
-// touch serves "touch <key> <exptime> [noreply]".
-func (d *Dialect) touch(args [][]byte) {
-	if !d.acceptKeyed(args) {
-		return
+	if ok {
+		d.write(c)
 	}
-	exptime, ok := line.Exptime(args[1])
-	if !ok {
-		d.reply(line.BadExptime)
-		return
-	}
-	_, err := d.session.Write(store.Change{Op: store.OpTouch, Key: args[0], Expiry: d.session.Expiry(exptime), SkipValue: true})
-	d.outcome(err, "TOUCHED\r\n")
 }

@@ -90,39 +90,21 @@ func (d *Dialect) run(request []byte) error {
 	case "delete":
 		d.delete(args)
 	case "incr":
-		d.count(store.OpIncr, args)
+		d.update(store.OpIncr, args)
 	case "decr":
-		d.count(store.OpDecr, args)
+		d.update(store.OpDecr, args)
 	case "touch":
-		d.touch(args)
-	case "rget":
-		d.rangeGet(args)
-	case "rset":
-		return d.rangeStore("rset", store.OpSet, args)
-	case "rappend":
-		return d.rangeStore("rappend", store.OpAppend, args)
-	case "rprepend":
-		return d.rangeStore("rprepend", store.OpPrepend, args)
-	case "rincr":
-		d.rangeAdd("rincr", store.OpIncr, args)
-	case "rdecr":
-		d.rangeAdd("rdecr", store.OpDecr, args)
-	case "rdelete":
-		d.rangeDelete(args)
-	case "rrget":
-		d.rangeGetBackward(args)
-	case "rcount":
-		d.rangeCount(args)
-	case "rreset":
-		d.rangeReset(args)
-	case "rtouch":
-		d.rangeTouch(args)
+		d.update(store.OpTouch, args)
+	case "rget", "rrget", "rcount":
+		d.rangeGet(string(name), args)
+	case "rset", "rappend", "rprepend", "rincr", "rdecr", "rdelete", "rreset", "rtouch":
+		return d.rangeChange(string(name), args)
 	case "rdrain":
 		d.rangeDrain(args)
 	case "mg", "ms", "md", "ma", "mn", "me":
 		return d.meta.Run(name[1], args)
 	default:
-		d.stream.Settle()
+		d.stream.WriteDeferred()
 		return d.administer(request, name, args)
 	}
 	return nil
@@ -148,6 +130,24 @@ func (d *Dialect) accept(args [][]byte, least, most int) ([][]byte, bool) {
 		return args[:last], true
 	}
 	return args, true
+}
+
+// acceptDelta parses the argument of an increment, and answers the request if that is malformed.
+func (d *Dialect) acceptDelta(word []byte) (uint64, bool) {
+	delta, ok := line.Uint64(word)
+	if !ok {
+		d.reply("CLIENT_ERROR invalid numeric delta argument\r\n")
+	}
+	return delta, ok
+}
+
+// acceptExpiry does the same for an exptime.
+func (d *Dialect) acceptExpiry(word []byte) (store.Time, bool) {
+	expiry, ok := line.Expiry(d.session, word)
+	if !ok {
+		d.reply("CLIENT_ERROR invalid exptime argument\r\n")
+	}
+	return expiry, ok
 }
 
 // outcome answers a write.

@@ -1,7 +1,0 @@
-//go:build !linux
-
-package protocol
-
-import "syscall"
-
-func quickAck(syscall.RawConn) {}
