@@ -128,7 +128,7 @@ func (c *Crawler) crawl(ctx context.Context, changed <-chan struct{}) {
 	poll := time.NewTicker(pollEvery)
 	defer poll.Stop()
 	for polled := true; ; {
-		err := c.attend(ctx, time.Now(), polled)
+		err := c.passIfDue(ctx, time.Now(), polled)
 		c.freeing.Store(false)
 		if ctx.Err() != nil || errors.Is(err, store.ErrClosed) {
 			return
@@ -172,8 +172,8 @@ func (c *Crawler) hasGrown(logged int64) bool {
 	return logged >= live/4
 }
 
-// attend makes a pass if one is due.
-func (c *Crawler) attend(ctx context.Context, now time.Time, polled bool) error {
+// passIfDue makes a pass if one is due.
+func (c *Crawler) passIfDue(ctx context.Context, now time.Time, polled bool) error {
 	if now.Before(c.notBefore) {
 		return nil
 	}

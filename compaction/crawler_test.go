@@ -72,7 +72,7 @@ func (r *rig) has(i int) bool {
 // long as its latest pass took.
 func (r *rig) poll(rests time.Duration) bool {
 	before := r.ended
-	r.must(r.attend(r.t.Context(), before.Add(rests*r.worked), true))
+	r.must(r.passIfDue(r.t.Context(), before.Add(rests*r.worked), true))
 	return r.ended != before
 }
 
@@ -157,7 +157,7 @@ func TestSmallAndLargeItemsGoByOneAge(t *testing.T) {
 			t.Fatal("an item that is in constant use has gone")
 		}
 		if r.db.Backlog().Logged > store.MinDisk/growthsPerCap {
-			r.must(r.attend(t.Context(), time.Now(), false))
+			r.must(r.passIfDue(t.Context(), time.Now(), false))
 		}
 		r.makeRoom()
 	}
@@ -224,7 +224,7 @@ func TestNothingLiveIsEvictedForRoomThatDeadDataHolds(t *testing.T) {
 	r.write(store.OpSet, 0, 1500, 10<<10, store.Never)
 	for range 50 {
 		r.write(store.OpSet, 1500, 1600, 10<<10, store.Never)
-		r.must(r.attend(t.Context(), time.Now(), false))
+		r.must(r.passIfDue(t.Context(), time.Now(), false))
 		r.makeRoom()
 	}
 	r.write(store.OpDelete, 1500, 1600, 0, store.Never)

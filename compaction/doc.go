@@ -11,8 +11,10 @@
 // of a core. Only a growing log, a store near its cap, or a call of [Crawler.Compact]
 // has it work flat out.
 //
-// If the store may evict, a second goroutine does that near the cap, in small steps whose
-// cost does not depend on the size of the store. It never waits for a whole pass.
+// If the store may evict, a second goroutine does that near the cap, in small steps. A step
+// looks through the list of segments, which is in memory, and then reads and writes only one
+// segment or one slice of the keys. It never waits for a whole pass. Whether to evict, and how
+// hard to work, is for the store to say: see [store.Reclaim].
 //
 // A third reads all the data slowly, to find damage before a client does. Damage stops none of
 // the three: they go round a damaged block, slice or segment.

@@ -48,7 +48,8 @@ func (e *evictor) step(ctx context.Context) (bool, error) {
 		// large ones do, once for each turn of the log. That frees little, so it takes turns.
 		from := e.hand.next
 		err := e.hand.advance(ctx, e.db, segments[0].CAS)
-		if e.handWentLast = true; bytes.Compare(e.hand.next, from) <= 0 {
+		e.handWentLast = true
+		if bytes.Compare(e.hand.next, from) <= 0 {
 			e.lapEnded = segments[len(segments)-1].CAS + 1
 		}
 		return true, err

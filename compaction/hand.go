@@ -63,7 +63,8 @@ func (h *hand) cutoff(db *store.DB) (uint64, error) {
 		if c.InLog {
 			return
 		}
-		if small += weight; !c.ReadLately() {
+		small += weight
+		if !c.ReadLately() {
 			unread = append(unread, sample{key, c.CAS, weight})
 		}
 	})
@@ -75,7 +76,8 @@ func (h *hand) cutoff(db *store.DB) (uint64, error) {
 	wanted := small / 100 * oldPercent
 	for _, s := range unread {
 		h.old = append(h.old, s.key)
-		if wanted -= s.weight; wanted <= 0 {
+		wanted -= s.weight
+		if wanted <= 0 {
 			h.age = s.cas
 			break
 		}
@@ -86,7 +88,8 @@ func (h *hand) cutoff(db *store.DB) (uint64, error) {
 
 // advance evicts from the next slice of keys, and compacts it.
 func (h *hand) advance(ctx context.Context, db *store.DB, cutoff uint64) error {
-	if h.sampledAt = (time.Time{}); h.uncompacted != nil {
+	h.sampledAt = time.Time{}
+	if h.uncompacted != nil {
 		return h.compact(ctx, db)
 	}
 	var evicted int64
@@ -108,7 +111,8 @@ func (h *hand) advance(ctx context.Context, db *store.DB, cutoff uint64) error {
 		extend(&slice, piece)
 	}
 	// Where keys are written in order, the old items lie together, and perhaps far ahead.
-	if h.next = slice.Span.To; evicted*20 < slice.Live && cutoff == h.age && cutoff != anyAge {
+	h.next = slice.Span.To
+	if evicted*20 < slice.Live && cutoff == h.age && cutoff != anyAge {
 		h.skip(h.next)
 	}
 	h.uncompacted = &slice

@@ -31,7 +31,8 @@ func (c *Crawler) scrub(ctx context.Context) {
 		if ctx.Err() != nil || errors.Is(err, store.ErrClosed) {
 			return
 		}
-		if wait = c.ScrubEvery - time.Since(start); err != nil {
+		wait = c.ScrubEvery - time.Since(start)
+		if err != nil {
 			c.log.Error("scrub failed", "error", err.Error())
 			wait = min(c.ScrubEvery, failureRest)
 		}

@@ -69,7 +69,8 @@ func (db *DB) Collect(ctx context.Context, segment uint64, evict func(Candidate)
 			if db.log.Logged()-logged < passed { // it must keep up with the log
 				db.throttle.Rest(throttle.HoldingRoom, time.Since(resumed))
 			}
-			resumed, n = time.Now(), pieceOf(entries)
+			resumed = time.Now()
+			n = pieceOf(entries)
 			err = cmp.Or(db.evacuate(entries[:n], seen, evict), ctx.Err())
 		}
 		return err
@@ -91,19 +92,19 @@ func (db *DB) evacuate(entries []vlog.Entry, seen uint64, evict func(Candidate) 
 	if err != nil {
 		return err
 	}
-	var doomed []doomedItem
+	var removals []removal
 	kept := entries[:0]
 	for _, e := range entries {
-		if e.Damage == nil && db.isDoomed(e.Key, &e.Item, len(e.Key)+e.Item.Size(), now, evict) {
-			doomed = append(doomed, doomedItem{key: e.Key, item: e.Item})
+		if e.Damage == nil && db.shouldRemove(e.Key, &e.Item, len(e.Key)+e.Item.Size(), now, evict) {
+			removals = append(removals, removal{key: e.Key, item: e.Item})
 		} else {
 			kept = append(kept, e)
 		}
 	}
-	if err := db.removeDoomed(doomed, seen, now); err != nil {
+	if err := db.removeEachUnchanged(removals, seen, now); err != nil {
 		return err
 	}
-	for _, d := range doomed {
+	for _, d := range removals {
 		if !d.removed {
 			kept = append(kept, vlog.Entry{Key: d.key, Item: d.item})
 		}

@@ -62,7 +62,8 @@ func (db *DB) dropHere(key []byte, lost *lostItem) (Commit, error) {
 	lock.Lock()
 	defer lock.Unlock()
 	var it Item
-	switch f, err := db.find(slot, key, &it, now, false, false); {
+	f, err := db.find(slot, key, &it, now, false, false)
+	switch {
 	case errors.As(err, new(*lostItem)):
 	case err != nil, !f.found, lost.version != 0 && it.Version() != lost.version:
 		return 0, err

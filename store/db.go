@@ -73,8 +73,8 @@ type DB struct {
 	//	commit.Local's    the one that guards its timer and its sync
 	collecting sync.Mutex
 	gate       sync.RWMutex
-	closed     bool      // under gate
-	surveys    []*survey // under gate
+	closed     bool        // under gate
+	lists      []*liveKeys // under gate
 
 	flushAt    atomic.Int64 // the Time of a delayed flush, or 0; written under gate
 	flushedAt  atomic.Int64 // the Time of the latest flush since Open, or 0

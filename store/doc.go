@@ -24,6 +24,8 @@
 //   - An item leaves the disk only when it is deleted, flushed or expired,
 //     unless [Options.Evict] is set. The hot tier holds copies.
 //
+// A program that only wants to keep items should open its store with package cmd/embedded.
+//
 // The machinery is in the packages under internal, each of which begins with its
 // model and invariants. docs/architecture.md has a map of them.
 package store

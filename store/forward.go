@@ -85,8 +85,8 @@ func (m *Member) answer(request forwarded) (reply forwardedReply) {
 	return reply
 }
 
-// eachPatience keeps a list of slow changes from outlasting its call, and so from following later ones.
-const eachPatience = time.Second
+// eachTimeout keeps a list of slow changes from outlasting its call, and so from following later ones.
+const eachTimeout = time.Second
 
 // answerEach makes the first so many changes. It stops after one that the store could not take, since
 // whoever asked may have to act on that before the next is made.
@@ -97,7 +97,8 @@ func (m *Member) answerEach(changes []Change) ([]forwardedReply, error) {
 		if errors.Is(err, ErrNoLeader) {
 			return replies[:i], err
 		}
-		if replies[i].Error = sentinels().Encode(err); errors.Is(err, ErrNoSpace) || errors.Is(err, ErrDamaged) || time.Since(start) > eachPatience {
+		replies[i].Error = sentinels().Encode(err)
+		if errors.Is(err, ErrNoSpace) || errors.Is(err, ErrDamaged) || time.Since(start) > eachTimeout {
 			return replies[:i+1], nil
 		}
 	}
@@ -105,7 +106,8 @@ func (m *Member) answerEach(changes []Change) ([]forwardedReply, error) {
 }
 
 func (m *Member) answerChange(c *Change, reply *forwardedReply) (err error) {
-	if reply.Commit, err = m.db.Write(c, &reply.Item); err != nil || !keepsValue(c.Op) && c.Op != OpIncr && c.Op != OpDecr {
+	reply.Commit, err = m.db.Write(c, &reply.Item)
+	if err != nil || !keepsValue(c.Op) && c.Op != OpIncr && c.Op != OpDecr {
 		reply.Item.Value = nil
 	}
 	return err
@@ -233,7 +235,8 @@ func (e *epochEngine) Step(fn func(Step) error) (Commit, error) {
 		}
 		return fn(s)
 	})
-	if e.check(err); e.stepped && errors.Is(err, ErrNoLeader) { // which would invite a second try
+	e.check(err)
+	if e.stepped && errors.Is(err, ErrNoLeader) { // that error says that nothing was done, and invites a second try
 		err = replica.ErrLeaderChanged
 	}
 	if err == nil && !e.stepped && e.begun != nil {

@@ -159,7 +159,8 @@ func (m *Member) groupStats(group StatGroup) (l statList) {
 		} else {
 			others = append(others, site)
 		}
-		if worstLag = max(worstLag, site.Lag); site.Voter {
+		worstLag = max(worstLag, site.Lag)
+		if site.Voter {
 			voters++
 		}
 		if site.Connected {
@@ -232,7 +233,8 @@ func describeSite(s GroupStatus, site Site) string {
 		link = "CONNECTED"
 	}
 	if site.Address == s.Self {
-		if link = "--"; s.Leader == "" {
+		link = "--"
+		if s.Leader == "" {
 			role = "UNKNOWN"
 		}
 	}

@@ -66,7 +66,8 @@ func NewReader(image Image) (*Reader, error) {
 		return nil, err
 	}
 	flushAt, err := index.ReadNumber(r.image.Index, record.FlushAtKey)
-	if r.flushed = flushAt != 0 && Time(flushAt) <= r.now; err == nil {
+	r.flushed = flushAt != 0 && Time(flushAt) <= r.now
+	if err == nil {
 		r.jobs, err = readJobs(r.image.Index)
 	}
 	if err != nil {

@@ -94,7 +94,8 @@ func (it *Item) CopyFrom(src *Item) {
 // load takes over a stored item, with its buffer.
 func (it *Item) load(r *record.Item) {
 	it.Value, it.Flags, it.Expiry, it.CAS = r.Value, r.Flags, Time(r.Expiry), r.CAS
-	if it.IssuedCAS = 0; r.ClientCAS != 0 {
+	it.IssuedCAS = 0
+	if r.ClientCAS != 0 {
 		it.CAS, it.IssuedCAS = r.ClientCAS, r.CAS
 	}
 	it.Stale, it.Claimed, it.Held = r.Stale, r.Claimed, r.Held

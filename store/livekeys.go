@@ -17,14 +17,14 @@ const (
 	// takes a few milliseconds.
 	stepDeadKeys = 16 << 10
 
-	// It does so only this often, since writes may keep spoiling its surveys.
-	maxSurveys = 3
+	// It does so only this often, since writes may keep spoiling its lists of live keys.
+	maxRepeats = 3
 )
 
-// survey is the keys that may be live in a span where most are not. It is made while writers go
+// liveKeys lists the keys that may be live in a span where most are not. It is made while writers go
 // on, and they add the keys that they write. The step that follows then looks up only these, so
 // it is still atomic, and brief however many dead keys there are.
-type survey struct {
+type liveKeys struct {
 	span Span
 	most int // keys to keep
 
@@ -34,7 +34,7 @@ type survey struct {
 }
 
 // note adds a key that has been, or may be, live.
-func (s *survey) note(key []byte) (more bool) {
+func (s *liveKeys) note(key []byte) (more bool) {
 	if string(key) < string(s.span.From) || len(s.span.To) > 0 && string(key) >= string(s.span.To) {
 		return false
 	}
@@ -43,29 +43,31 @@ func (s *survey) note(key []byte) (more bool) {
 	if s.end != "" && string(key) >= s.end {
 		return false
 	}
-	if s.keys = append(s.keys, string(key)); len(s.keys) == 2*s.most {
+	s.keys = append(s.keys, string(key))
+	if len(s.keys) == 2*s.most {
 		s.trim()
 	}
 	return true
 }
 
 // trim sorts the keys, and keeps the first. It needs mu, or the gate.
-func (s *survey) trim() {
+func (s *liveKeys) trim() {
 	slices.Sort(s.keys)
-	if s.keys = slices.Compact(s.keys); len(s.keys) > s.most {
+	s.keys = slices.Compact(s.keys)
+	if len(s.keys) > s.most {
 		s.keys, s.end = s.keys[:s.most], s.keys[s.most]
 	}
 }
 
-// notePut tells the surveys of a write. It needs gate.
+// notePut tells the lists of live keys of a write. It needs gate.
 func (db *DB) notePut(key []byte) {
-	for _, s := range db.surveys {
+	for _, s := range db.lists {
 		s.note(key)
 	}
 }
 
 // fill adds the keys that were live before writers began to add theirs.
-func (s *survey) fill(db *DB) error {
+func (s *liveKeys) fill(db *DB) error {
 	now := int64(db.Now())
 	return db.withEveryWrite(func(pdb *pebble.DB, _ uint64) error {
 		_, err := index.Scan(pdb, s.span.From, s.span.To, func(key []byte, it *record.Item, _ int) bool {
@@ -75,15 +77,15 @@ func (s *survey) fill(db *DB) error {
 	})
 }
 
-// dropSurvey needs gate.
-func (db *DB) dropSurvey(s *survey) {
-	db.surveys = slices.DeleteFunc(db.surveys, func(other *survey) bool { return other == s })
+// dropList needs gate.
+func (db *DB) dropList(s *liveKeys) {
+	db.lists = slices.DeleteFunc(db.lists, func(other *liveKeys) bool { return other == s })
 }
 
 // entries is the scan of a step.
 func (s *step) entries(span Span, visit index.Visitor) error {
 	from := span.From
-	if v := s.survey; v != nil && bytes.Equal(span.From, v.span.From) && bytes.Equal(span.To, v.span.To) {
+	if v := s.listed; v != nil && bytes.Equal(span.From, v.span.From) && bytes.Equal(span.To, v.span.To) {
 		v.trim()
 		var it record.Item
 		for _, key := range v.keys {
@@ -92,17 +94,18 @@ func (s *step) entries(span Span, visit index.Visitor) error {
 				return err
 			}
 		}
-		if from = []byte(v.end); v.end == "" {
+		from = []byte(v.end)
+		if v.end == "" {
 			return nil
 		}
 	}
 	var most int
-	if s.repeatItems > 0 && s.surveysLeft > 0 {
+	if s.repeatItems > 0 && s.repeatsLeft > 0 {
 		most = s.repeatItems + stepDeadKeys
 	}
 	_, err := index.ScanAtMost(s.index, from, span.To, most, visit)
 	if errors.Is(err, index.ErrTooFar) {
-		s.wanted = &survey{span: Span{bytes.Clone(span.From), bytes.Clone(span.To)}, most: 2 * s.repeatItems}
+		s.wanted = &liveKeys{span: Span{bytes.Clone(span.From), bytes.Clone(span.To)}, most: 2 * s.repeatItems}
 	}
 	return err
 }

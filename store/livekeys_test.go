@@ -69,7 +69,7 @@ func TestStepAmongDeadItemsIsAtomicAndLetsWritersGoOn(t *testing.T) {
 			case !calledBy("rangeops.Apply"):
 			case w.inside.Load():
 				readsInside.Add(1)
-			case w.runs.Load() == 1 && readsOutside.Add(1) == 10: // in the survey, which has passed this key
+			case w.runs.Load() == 1 && readsOutside.Add(1) == 10: // in the listing of live keys, which has passed this key
 				r.Set(string(key(5)), "10")
 			}
 			return nil
@@ -87,7 +87,7 @@ func TestStepAmongDeadItemsIsAtomicAndLetsWritersGoOn(t *testing.T) {
 		r.Expect(string(key(5)), "11")
 		r.Expect("z", "2")
 
-		// More live items than a survey keeps.
+		// More live items than a list of them keeps.
 		if how == "expired" {
 			for i := range 4500 {
 				r.Set(fmt.Sprint("l", i), "1")

@@ -99,7 +99,7 @@ type Member struct {
 	address string
 
 	consistent bool
-	barrier    replica.Barrier
+	catchUps   replica.CatchUps
 	recent     *reads.Recent // nil unless it evicts
 
 	outbox       *forward.Outbox[forwarded, forwardedReply]
@@ -138,7 +138,7 @@ func OpenMember(ctx context.Context, path string, options Options, g GroupOption
 	m.jobs = forward.NewJobs(m.replica, func(e *replica.Epoch, request []byte, begun func(uint64), reply func([]byte)) error {
 		return g.Jobs.Run(e.Context, &epochEngine{DB: m.db, epoch: e, begun: begun}, request, reply)
 	}, sentinels())
-	m.barrier.CatchUp = m.catchUp
+	m.catchUps.CatchUp = m.catchUp
 	consensus.Handle(m.group, readsCall, m.hearReads)
 	if err := m.replica.Start(ctx); err != nil {
 		_ = m.Close() // the error above is the one to report
@@ -196,7 +196,8 @@ func (m *Member) Err() error { return m.group.Err() }
 // health, and the site serves reads, has had a leader lately, and does not seem to have founded a second
 // group. A leader must also be able to write.
 func (m *Member) Health() error {
-	switch err := m.db.Health(); {
+	err := m.db.Health()
+	switch {
 	case err != nil:
 		return err
 	case m.group.Removed():

@@ -13,7 +13,7 @@ import (
 type Moment uint64
 
 // Moment returns the present one, for ReadSince.
-func (m *Member) Moment() Moment { return Moment(m.barrier.Now()) }
+func (m *Member) Moment() Moment { return Moment(m.catchUps.Now()) }
 
 // Get implements Engine.
 func (m *Member) Get(key []byte, dst *Item) (Commit, error) {
@@ -51,27 +51,27 @@ func (m *Member) Snapshot() (Snapshot, Commit, error) {
 
 func (m *Member) admitRead(arrived Moment, sent uint64) error {
 	if m.consistent {
-		if err := m.barrier.Await(uint64(arrived)); err != nil {
+		if err := m.catchUps.Await(uint64(arrived)); err != nil {
 			return err
 		}
 	}
 	return m.replica.AdmitRead(sent)
 }
 
-// catchUpPatience is how long CatchUp waits for a site that is far behind.
-const catchUpPatience = time.Minute
+// catchUpTimeout is how long CatchUp waits for a site that is far behind.
+const catchUpTimeout = time.Minute
 
 // CatchUp returns once this site has every write that the group has acknowledged.
 func (m *Member) CatchUp() error {
 	for start := time.Now(); ; time.Sleep(consensus.Tick) {
-		err := m.barrier.Await(m.barrier.Now())
-		if !errors.Is(err, replica.ErrBehind) || time.Since(start) > catchUpPatience {
+		err := m.catchUps.Await(m.catchUps.Now())
+		if !errors.Is(err, replica.ErrBehind) || time.Since(start) > catchUpTimeout {
 			return err
 		}
 	}
 }
 
-// catchUp is a round of the barrier.
+// catchUp is one round of catchUps.
 func (m *Member) catchUp() error {
 	return m.replica.CatchUp(func() error {
 		reply, err := m.forward(forwarded{})

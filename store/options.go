@@ -57,7 +57,8 @@ type Options struct {
 	MaxDisk int64
 
 	// Evict has a compaction.Crawler remove the oldest items near MaxDisk instead.
-	// Writes are slowed if that falls behind.
+	// Writes are slowed if that falls behind. Open starts no crawler, but Open of
+	// package cmd/embedded does.
 	Evict bool
 
 	// MaxOpenFiles bounds the tables and segments kept open, including those of the copies that go to

@@ -34,7 +34,8 @@ func (db *DB) read(key []byte, dst *Item, use bool) (Commit, error) {
 		return db.readFailed(key, dst, use, err)
 	}
 	if !f.found || !dst.Live(now) {
-		if err = ErrNotFound; f.found {
+		err = ErrNotFound
+		if f.found {
 			db.events.found(dst, now)
 		}
 	}
@@ -47,7 +48,8 @@ func (db *DB) readFailed(key []byte, dst *Item, use bool, err error) (Commit, er
 	if !ok {
 		return 0, err
 	}
-	switch c, err := db.drop(key, lost); {
+	c, err := db.drop(key, lost)
+	switch {
 	case err != nil:
 		return 0, err
 	case c != 0, db.commits.Suspended():
@@ -57,7 +59,8 @@ func (db *DB) readFailed(key []byte, dst *Item, use bool, err error) (Commit, er
 }
 
 // Lend is Get without the copy, for a hot item whose value has more than above bytes. use
-// must be brief, must not block or call the DB, and must not keep or alter the item. A
+// runs under a lock that other reads need. So it must be brief, must not block or call the DB,
+// and must not keep or alter the item. A write that a socket takes at once is brief enough. A
 // server calls it on a DB, but not on an engine that wraps one.
 //
 // The item is lent only if waited, for which the caller has waited, covers its Commit.
@@ -72,7 +75,9 @@ func (db *DB) Lend(key []byte, waited Commit, above int, use func(*Item)) (c Com
 		if len(stored.Value) <= above {
 			return false
 		}
-		if c, lent = Commit(commit), waited.Covers(Commit(commit)); lent {
+		c = Commit(commit)
+		lent = waited.Covers(c)
+		if lent {
 			var it Item
 			it.load(&stored)
 			use(&it)
@@ -130,7 +135,8 @@ func (db *DB) findCold(slot tier.Slot, key []byte, miss tier.Lookup, dst *Item, 
 			if err != nil || !f.found || !withValue || !stored.Live(int64(now)) {
 				return err
 			}
-			switch err := db.log.Load(key, &stored); {
+			err = db.log.Load(key, &stored)
+			switch {
 			case vlog.IsGone(err) && stored.Place != tried:
 			case db.mayDrop(err):
 				return lostValue(err, &stored)

@@ -42,7 +42,8 @@ func (e *events) removed(it *record.Item, c Candidate, now Time) {
 	active := c.ReadLately()
 	unfetched := c.Read == 0 && !active
 	if it.Expired(int64(now)) {
-		if e.reclaimed.Add(1); unfetched {
+		e.reclaimed.Add(1)
+		if unfetched {
 			e.expiredUnfetched.Add(1)
 		}
 		return

@@ -26,11 +26,12 @@ const (
 // Step implements Ordered. Reads go on while fn runs.
 func (db *DB) Step(fn func(Step) error) (Commit, error) {
 	noRoom := db.space.AdmitWrite(0) // which matters only if fn puts
-	var made *survey
-	for surveysLeft := maxSurveys; ; surveysLeft-- {
-		s, start := &step{db: db, noRoom: noRoom, survey: made, surveysLeft: surveysLeft}, time.Now()
+	var made *liveKeys
+	for repeatsLeft := maxRepeats; ; repeatsLeft-- {
+		s, start := &step{db: db, noRoom: noRoom, listed: made, repeatsLeft: repeatsLeft}, time.Now()
 		c, err := s.run(fn)
-		if made = s.wanted; made == nil {
+		made = s.wanted
+		if made == nil {
 			if s.unfinished && err == nil {
 				db.throttle.Rest(throttle.Scans, time.Since(start))
 			}
@@ -43,21 +44,21 @@ func (db *DB) Step(fn func(Step) error) (Commit, error) {
 	}
 }
 
-func (db *DB) abandon(s *survey) {
+func (db *DB) abandon(s *liveKeys) {
 	db.gate.Lock()
 	defer db.gate.Unlock()
-	db.dropSurvey(s)
+	db.dropList(s)
 }
 
 func (s *step) run(fn func(Step) error) (_ Commit, err error) {
 	db := s.db
 	now, err := db.enterAlone()
 	if err != nil {
-		db.abandon(s.survey)
+		db.abandon(s.listed)
 		return 0, err
 	}
 	defer db.gate.Unlock()
-	db.dropSurvey(s.survey)
+	db.dropList(s.listed)
 	seen, err := db.commits.ApplyAll()
 	if err != nil {
 		return 0, err
@@ -66,7 +67,7 @@ func (s *step) run(fn func(Step) error) (_ Commit, err error) {
 	s.view, s.effects = view{index: db.index, values: db.log.Values, now: now, db: db, step: s}, db.index.NewBatch()
 	err = fn(s)
 	if s.wanted != nil {
-		db.surveys = append(db.surveys, s.wanted)
+		db.lists = append(db.lists, s.wanted)
 	} else if err == nil && !s.effects.Empty() {
 		return s.publish()
 	}
@@ -104,9 +105,9 @@ type step struct {
 	enlarged   bool // whether reserve has moved the effects
 	unfinished bool // whether it saved a job
 
-	repeatItems, surveysLeft int
-	survey                   *survey // made for this step
-	wanted                   *survey // to be made before it is repeated
+	repeatItems, repeatsLeft int
+	listed                   *liveKeys // made for this step
+	wanted                   *liveKeys // to be made before it is repeated
 }
 
 func (s *step) Put(key []byte, it *Item) error {

@@ -36,12 +36,12 @@ type Sweep struct {
 	// returning true. It must not block.
 	Evict func(Candidate) bool
 
-	db      *DB
-	cursor  []byte
-	partial bool // it does not begin at the first key, or end at the last
-	result  *sweepResult
-	live    *vlog.Count
-	doomed  []doomedItem
+	db       *DB
+	cursor   []byte
+	partial  bool // it does not begin at the first key, or end at the last
+	result   *sweepResult
+	live     *vlog.Count
+	removals []removal
 }
 
 // Candidate describes an item to Sweep.Evict.
@@ -77,7 +77,7 @@ type Piece struct {
 	More bool
 }
 
-type doomedItem struct {
+type removal struct {
 	key     []byte
 	item    record.Item // without its value
 	removed bool        // and Pebble shows that
@@ -108,9 +108,10 @@ func (s *Sweep) Next() (Piece, error) {
 	start := time.Now()
 	var piece Piece
 	var seen uint64
-	s.doomed = s.doomed[:0]
+	s.removals = s.removals[:0]
 	err = db.withEveryWrite(func(pdb *pebble.DB, newest uint64) (err error) {
-		if seen = newest; s.result == nil && !s.partial {
+		seen = newest
+		if s.result == nil && !s.partial {
 			s.result = &sweepResult{
 				tally.Count{Began: int64(now), Commit: seen}, db.commits.Written(), db.events.deletes.Load(), db.events.flushes.Load(), db.log.Logged(),
 			}
@@ -123,16 +124,17 @@ func (s *Sweep) Next() (Piece, error) {
 		return err
 	})
 	if err == nil {
-		err = db.removeDoomed(s.doomed, seen, now)
+		err = db.removeEachUnchanged(s.removals, seen, now)
 	}
 	if err != nil {
 		return Piece{}, err
 	}
-	if s.cursor = piece.Span.To; s.partial {
+	s.cursor = piece.Span.To
+	if s.partial {
 		return piece, nil
 	}
-	for i := range s.doomed {
-		if d := &s.doomed[i]; !d.removed {
+	for i := range s.removals {
+		if d := &s.removals[i]; !d.removed {
 			s.live.Add(d.key, &d.item)
 		}
 	}
@@ -153,15 +155,18 @@ func (s *Sweep) look(pdb *pebble.DB, now Time) (Piece, error) {
 	var items, bytesSeen int
 	next := bytes.Clone(s.cursor) // the first key that has not been seen
 	passed, err := index.Scan(pdb, s.cursor, nil, func(key []byte, it *record.Item, size int) bool {
-		if piece.More = items == sweepItems || bytesSeen >= sweepBytes; piece.More {
+		piece.More = items == sweepItems || bytesSeen >= sweepBytes
+		if piece.More {
 			piece.Span.To = bytes.Clone(key)
 			piece.Dead -= int64(size) // it belongs to the next piece
 			return false
 		}
-		items, bytesSeen, next = items+1, bytesSeen+size, append(append(next[:0], key...), 0)
-		if s.db.isDoomed(key, it, size, now, s.Evict) {
-			s.doomed = append(s.doomed, doomedItem{key: bytes.Clone(key), item: *it})
-			s.doomed[len(s.doomed)-1].item.Value = nil
+		items++
+		bytesSeen += size
+		next = append(append(next[:0], key...), 0)
+		if s.db.shouldRemove(key, it, size, now, s.Evict) {
+			s.removals = append(s.removals, removal{key: bytes.Clone(key), item: *it})
+			s.removals[len(s.removals)-1].item.Value = nil
 			return true
 		}
 		piece.Live += int64(size)
@@ -171,7 +176,8 @@ func (s *Sweep) look(pdb *pebble.DB, now Time) (Piece, error) {
 		}
 		return true
 	})
-	if piece.Dead += passed - piece.Live; !s.partial {
+	piece.Dead += passed - piece.Live
+	if !s.partial {
 		s.db.events.checked.Add(uint64(items))
 	}
 	if damage.As(err) == nil {
@@ -179,13 +185,14 @@ func (s *Sweep) look(pdb *pebble.DB, now Time) (Piece, error) {
 	}
 	// Pebble has logged it, and the items beyond it still need their sweep.
 	piece.Span.To = index.ItemPastDamage(pdb, next)
-	if piece.More = piece.Span.To != nil; !s.partial {
+	piece.More = piece.Span.To != nil
+	if !s.partial {
 		s.result.Partial, s.live.Partial = true, true
 	}
 	return piece, nil
 }
 
-func (db *DB) isDoomed(key []byte, it *record.Item, size int, now Time, evict func(Candidate) bool) bool {
+func (db *DB) shouldRemove(key []byte, it *record.Item, size int, now Time, evict func(Candidate) bool) bool {
 	return it.Expired(int64(now)) || !it.Held && evict != nil && evict(db.candidate(key, it, size))
 }
 
@@ -211,24 +218,25 @@ func (db *DB) Sample(visit func(key []byte, c Candidate, weight int64)) error {
 	})
 }
 
-// removeDoomed removes the items that have not changed since the commit seen. It marks
+// removeEachUnchanged removes the items that have not changed since the commit seen. It marks
 // them once that is certain, which in a group means committed.
-func (db *DB) removeDoomed(doomed []doomedItem, seen uint64, now Time) error {
+func (db *DB) removeEachUnchanged(removals []removal, seen uint64, now Time) error {
 	var first, last uint64
-	for i := range doomed {
-		before := db.candidate(doomed[i].key, &doomed[i].item, 0)
-		c, err := db.removeUnchanged(&doomed[i], seen)
+	for i := range removals {
+		before := db.candidate(removals[i].key, &removals[i].item, 0)
+		c, err := db.removeUnchanged(&removals[i], seen)
 		if errors.Is(err, ErrNoLeader) { // only a group's leader removes items
 			db.sweepMissed.Store(true)
 			break
 		} else if err != nil {
 			return err
 		}
-		if doomed[i].removed = c != 0; c == 0 {
+		removals[i].removed = c != 0
+		if c == 0 {
 			db.sweepMissed.Store(true)
 			continue
 		}
-		db.events.removed(&doomed[i].item, before, now)
+		db.events.removed(&removals[i].item, before, now)
 		first, last = cmp.Or(first, c), c
 	}
 	err := db.dir.Use(func(*pebble.DB) error { return db.commits.Apply(last) })
@@ -236,8 +244,8 @@ func (db *DB) removeDoomed(doomed []doomedItem, seen uint64, now Time) error {
 		return err
 	}
 	if err != nil || !Commit(db.commits.Applied()).Covers(Commit(first)) { // some may have been lost with the leader
-		for i := range doomed {
-			doomed[i].removed = false
+		for i := range removals {
+			removals[i].removed = false
 		}
 	}
 	return nil
@@ -245,7 +253,7 @@ func (db *DB) removeDoomed(doomed []doomedItem, seen uint64, now Time) error {
 
 // removeUnchanged returns the commit of the removal, or 0 if the item has changed. It
 // reads the item again only if its stripe has been written.
-func (db *DB) removeUnchanged(d *doomedItem, seen uint64) (uint64, error) {
+func (db *DB) removeUnchanged(d *removal, seen uint64) (uint64, error) {
 	now, err := db.enterWriter()
 	if err != nil {
 		return 0, err
@@ -258,7 +266,7 @@ func (db *DB) removeUnchanged(d *doomedItem, seen uint64) (uint64, error) {
 	lock := db.tier.KeyLock(slot)
 	lock.Lock()
 	defer lock.Unlock()
-	if db.tier.Stamp(slot) > seen {
+	if db.tier.LastWrite(slot) > seen {
 		var it Item
 		if f, err := db.find(slot, d.key, &it, now, false, false); err != nil || !f.found || it.Version() != d.item.CAS || it.Expiry != Time(d.item.Expiry) {
 			return 0, err

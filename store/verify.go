@@ -57,7 +57,8 @@ func (s *snapshot) hash(ctx context.Context) (items uint64, sum string, err erro
 		err = s.use(func() error {
 			more = false
 			_, err := index.Scan(s.view.index, from, nil, func(key []byte, it *record.Item, _ int) bool {
-				if left--; left < 0 {
+				left--
+				if left < 0 {
 					from, more = append([]byte(nil), key...), true
 				} else if !it.Expired(int64(s.view.now)) {
 					entry = appendForHash(entry[:0], key, it)

@@ -93,14 +93,17 @@ func (db *DB) refuse(err error) error {
 // amend is publish for a large item that keeps its value, which it may lack.
 func (db *DB) amend(slot tier.Slot, key []byte, it *Item, meta hot.Meta, old finding) (Commit, error) {
 	// The item's latest write must have left the open batch, as index.Amend says.
-	err := cmp.Or(db.commits.Apply(uint64(old.commit)), db.commits.MakeRoom())
+	err := db.commits.Apply(uint64(old.commit))
+	if err == nil {
+		err = db.commits.MakeRoom()
+	}
 	if err == nil { // the commit looks the item up too, and could not survive damage there
 		_, err = index.Get(db.index, key, new(record.Item), false)
 	}
 	if err != nil {
 		return 0, err
 	}
-	db.notePut(key) // a survey may have seen it expire meanwhile
+	db.notePut(key) // a list of live keys may have seen it expire meanwhile
 	header := it.appendHeader(nil)
 	write := func() (uint64, error) {
 		return db.commits.Add(func(b *pebble.Batch) error { return index.Amend(b, key, header) })

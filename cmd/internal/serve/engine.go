@@ -4,10 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"io/fs"
 	"net"
-	"path/filepath"
-	"syscall"
 
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
@@ -82,16 +79,7 @@ func (p *process) checkAssumedCap() error {
 	if !p.AssumedCap || !p.Store.Evict {
 		return nil
 	}
-	var used int64
-	for _, part := range []string{"pebble", "log"} {
-		// What cannot be read is for the store to report.
-		_ = filepath.Walk(filepath.Join(p.DataDir, part), func(_ string, info fs.FileInfo, err error) error {
-			if err == nil {
-				used += info.Sys().(*syscall.Stat_t).Blocks * 512
-			}
-			return nil
-		})
-	}
+	used := store.Allocated(p.DataDir)
 	if used > p.Store.MaxDisk/4*5 { // a compaction may have taken a quarter more
 		return fmt.Errorf("the data directory %q holds %d MiB, and the default cap of %d MiB would evict from it: give the cap with --max-disk SIZE",
 			p.DataDir, used/mib, p.Store.MaxDisk/mib)

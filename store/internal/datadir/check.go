@@ -54,7 +54,8 @@ func checkNoLog(fsys vfs.FS, dir string, format int) error {
 	if logs, _ := readOutsideLogs(fsys, dir); disk.Exists(fsys, logs.folder) { // List has reported any error
 		log.ActiveDir = logs.folder
 	}
-	switch used, err := vlog.HasRecords(log); {
+	used, err := vlog.HasRecords(log)
+	switch {
 	case err != nil:
 		return err
 	case used && format == 0:
@@ -84,7 +85,8 @@ func checkImage(fsys vfs.FS, image Image) (err error) {
 	if err != nil {
 		return err
 	}
-	if _, err = index.ScanKeys(r.db, []byte(record.MetadataSpace), []byte(record.LocalSpace), func(_, _ []byte) (bool, error) { return true, nil }); err == nil && r.format > 1 {
+	_, err = index.ScanKeys(r.db, []byte(record.MetadataSpace), []byte(record.LocalSpace), func(_, _ []byte) (bool, error) { return true, nil })
+	if err == nil && r.format > 1 {
 		err = vlog.Check(r.db, r.logConfig())
 	}
 	return errors.Join(r.Explain(err), r.Close())
@@ -116,7 +118,8 @@ func Tables(db *pebble.DB) ([][]pebble.SSTableInfo, error) {
 func (r *Reader) checkTables() error {
 	levels, err := Tables(r.db)
 	for _, table := range slices.Concat(levels...) {
-		switch info, err := r.fs.Stat(TableName(table)); {
+		info, err := r.fs.Stat(TableName(table))
+		switch {
 		case err != nil:
 			return err
 		case !table.Virtual && info.Size() != int64(table.Size):
@@ -136,7 +139,8 @@ func (r *Reader) blame(err error) error {
 	}
 	var logs []string // Pebble's own, in format 1
 	for _, name := range slices.Sorted(maps.Keys(r.image)) {
-		switch base := path.Base(name); {
+		base := path.Base(name)
+		switch {
 		case strings.HasPrefix(base, "OPTIONS-"):
 			if content, err := disk.ReadFile(r.fs, name, 1<<20); err == nil && r.options.CheckCompatibility(disk.PebbleDir, string(content)) != nil {
 				return damage.In(name, "it is not as Pebble wrote it")

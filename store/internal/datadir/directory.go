@@ -169,7 +169,7 @@ func Open(path string, c Config) (d *Dir, err error) {
 	return d, nil
 }
 
-// prepare checks the directory, and only then tidies what a crash left.
+// prepare checks the directory, and only then removes what a crash left.
 func (d *Dir) prepare(c Config, format int) (err error) {
 	if err := CheckKind(c.FS, d.Path); err != nil { // a repair may have held the lock
 		return err
@@ -189,7 +189,8 @@ func (d *Dir) prepare(c Config, format int) (err error) {
 		}
 	}
 	if format < FormatVersion || !d.logs.serves(d.Path, c.LogDir) {
-		err, d.logs = d.logs.bringHome(d.Guard.Vital(), d.Path), outsideLogs{}
+		err = d.logs.bringHome(d.Guard.Vital(), d.Path)
+		d.logs = outsideLogs{}
 	}
 	return err
 }
@@ -236,7 +237,8 @@ func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
 		DB: d.DB, Guard: d.Guard, Log: log, MaxReplay: min(maxReplay, c.Budget.Room/8), FilterSize: c.FilterSize, Hold: c.Hold,
 		OnChange: c.OnChange, Admit: c.AdmitCommit, Logger: c.Logger,
 	})
-	if d.opened.Store(d.Log); err != nil || format == 0 || format == FormatVersion {
+	d.opened.Store(d.Log)
+	if err != nil || format == 0 || format == FormatVersion {
 		return err
 	}
 	c.Logger.Info("upgraded the data directory", "from_format", format, "to_format", FormatVersion)
@@ -348,7 +350,8 @@ func (d *Dir) Close() error {
 	if d.Failure.Err() != nil {
 		return d.Failure.Err()
 	}
-	if err = errors.Join(err, d.DB.Close(), d.Failure.Err()); err == nil && home {
+	err = errors.Join(err, d.DB.Close(), d.Failure.Err())
+	if err == nil && home {
 		err = d.logs.forget(d.Guard.FS, d.Path)
 	}
 	return errors.Join(err, d.lock.Close())

@@ -24,7 +24,8 @@ var ErrNewerFormat = errors.New("written by a newer release of Cairn")
 
 // CheckKind refuses what only looks like a data directory.
 func CheckKind(fsys vfs.FS, path string) error {
-	switch has := func(name string) bool { return disk.Exists(fsys, fsys.PathJoin(path, name)) }; {
+	has := func(name string) bool { return disk.Exists(fsys, fsys.PathJoin(path, name)) }
+	switch {
 	case has(disk.RestoreDir):
 		return errors.New("a restore into it has not finished: run cairn restore again")
 	case has(disk.RepairedDir):

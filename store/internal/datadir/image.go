@@ -160,10 +160,12 @@ func openIndex(fsys vfs.FS, image Image, files OpenFiles) (r *Reader, err error)
 	if r.fs, err = disk.NewMapped(fsys, image); err != nil {
 		return nil, err
 	}
-	if r.format, err = ReadFormat(r.fs, "."); err == nil && r.format == 0 {
+	r.format, err = ReadFormat(r.fs, ".")
+	if err == nil && r.format == 0 {
 		err = damage.Missing(disk.FormatFile)
 	}
-	if r.options = ReadOnlyOptions(r.fs); err == nil {
+	r.options = ReadOnlyOptions(r.fs)
+	if err == nil {
 		r.manifest, err = ReadManifest(r.fs)
 	}
 	_, identityErr := ReadIdentity(r.fs, disk.IdentityFile)
@@ -174,7 +176,8 @@ func openIndex(fsys vfs.FS, image Image, files OpenFiles) (r *Reader, err error)
 	if err != nil {
 		return nil, r.Explain(err)
 	}
-	if r.Index, err = r.db, r.checkTables(); err != nil {
+	r.Index = r.db
+	if err := r.checkTables(); err != nil {
 		return nil, errors.Join(r.Explain(err), r.db.Close())
 	}
 	return r, nil

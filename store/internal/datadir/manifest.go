@@ -89,7 +89,8 @@ func wholeRecords(content []byte) (whole int) {
 		if continues := kind == middleChunk || kind == lastChunk; kind == 0 || continues != (at > whole) {
 			return whole
 		}
-		if at = end; kind == wholeChunk || kind == lastChunk {
+		at = end
+		if kind == wholeChunk || kind == lastChunk {
 			whole = end
 		}
 	}

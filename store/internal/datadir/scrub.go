@@ -17,15 +17,6 @@ type damagedTables struct {
 	list []*damage.Error
 }
 
-func (t *damagedTables) add(e *damage.Error) (isNew bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if isNew = !slices.ContainsFunc(t.list, func(known *damage.Error) bool { return known.Path == e.Path }); isNew {
-		t.list = append(t.list, e)
-	}
-	return isNew
-}
-
 func (t *damagedTables) remove(path string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -43,11 +34,17 @@ func (d *Dir) DamagedTable() *damage.Error {
 	return t.list[0]
 }
 
+// noteDamagedTable logs each table once, and reports whether this is that time.
 func (d *Dir) noteDamagedTable(e *damage.Error) (isNew bool) {
-	if isNew = d.damaged.add(e); isNew {
-		d.logDamage(e)
+	t := &d.damaged
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if slices.ContainsFunc(t.list, func(known *damage.Error) bool { return known.Path == e.Path }) {
+		return false
 	}
-	return isNew
+	t.list = append(t.list, e)
+	d.logDamage(e)
+	return true
 }
 
 func (d *Dir) logDamage(e *damage.Error) { d.logger.Error("found damage", "error", e.Error()) }
@@ -71,7 +68,7 @@ func (d *Dir) Scrub(progress func(bytes int64) error) error {
 	var files []func() error
 	for _, s := range d.Log.Segments() {
 		if !s.Active {
-			files = append(files, func() error { return d.Log.Scrub(s.Number, progress) })
+			files = append(files, func() error { return d.Log.Verify(s.Number, progress) })
 		}
 	}
 	err := d.Use(func(*pebble.DB) error {

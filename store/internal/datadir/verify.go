@@ -24,19 +24,17 @@ func TableName(table pebble.SSTableInfo) string {
 // VerifyFiles reads every block of every table, and every segment that holds values. Its
 // error names each damaged file.
 func (r *Reader) VerifyFiles(ctx context.Context, progress func(int64)) error {
+	meter := func(bytes int64) error {
+		progress(bytes)
+		return ctx.Err()
+	}
 	levels, err := r.db.SSTables()
 	for _, table := range slices.Concat(levels...) {
-		if ctx.Err() != nil {
-			return ctx.Err()
-		}
-		err = errors.Join(err, r.Explain(VerifyTable(r.options, TableName(table), func(n int64) error {
-			progress(n)
-			return nil
-		})))
+		err = errors.Join(err, r.Explain(VerifyTable(r.options, TableName(table), meter)))
 	}
 	if r.log != nil {
-		for _, cause := range r.log.Verify(ctx, progress) {
-			err = errors.Join(err, r.Explain(cause))
+		for _, number := range r.log.Sealed {
+			err = errors.Join(err, r.Explain(r.log.Verify(number, meter)))
 		}
 	}
 	return cmp.Or(ctx.Err(), err)

@@ -41,7 +41,8 @@ func home(hash uint32, slots int) int { return int(uint64(hash) * uint64(slots) 
 func (x *index) home(hash uint32) int { return home(hash, x.slots) }
 
 func (x *index) next(slot int) int {
-	if slot++; slot == x.slots {
+	slot++
+	if slot == x.slots {
 		return 0
 	}
 	return slot

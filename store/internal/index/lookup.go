@@ -73,7 +73,8 @@ func seek(r pebble.Reader, key []byte, dst *record.Item) (found bool, err error)
 		return false, record.ItemError(key, damage.OfPebble(err))
 	}
 	f, buffer := Finder{r, iter, make([]byte, 0, 1+len(key))}, dst.Value[:0]
-	if found, err = f.Find(key, dst); found {
+	found, err = f.Find(key, dst)
+	if found {
 		dst.Value = append(buffer, dst.Value...)
 	}
 	f.Close()
@@ -96,10 +97,12 @@ func NewFinder(r pebble.Reader) (*Finder, error) {
 
 // Find is Get, but the value is valid only until the next call.
 func (f *Finder) Find(key []byte, dst *record.Item) (found bool, err error) {
-	if f.name = record.AppendItemKey(f.name[:0], key); f.iter.SeekPrefixGE(f.name) { // a key's prefix is all of it
+	f.name = record.AppendItemKey(f.name[:0], key)
+	if f.iter.SeekPrefixGE(f.name) { // a key's prefix is all of it
 		return true, dst.Decode(key, f.iter.Value())
 	}
-	switch err := damage.OfPebble(f.iter.Error()); {
+	err = damage.OfPebble(f.iter.Error())
+	switch {
 	case damage.As(err) != nil:
 		// A seek reads every level, but Get stops at the latest version, which may be sound.
 		dst.Value = nil

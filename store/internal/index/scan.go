@@ -35,7 +35,8 @@ func scanKeys(r pebble.Reader, lower, upper []byte, most int, visit func(name, v
 		// compares each with the limit, so lowering that in place stops it.
 		limit = bytes.Clone(upper)
 		options.SkipPoint = func([]byte) bool {
-			if most--; most == 0 {
+			most--
+			if most == 0 {
 				limit[0] = 0
 			}
 			return false
@@ -48,7 +49,8 @@ func scanKeys(r pebble.Reader, lower, upper []byte, most int, visit func(name, v
 	state := iter.SeekGEWithLimit(lower, limit)
 	for ; state == pebble.IterValid; state = iter.NextWithLimit(limit) {
 		var more bool
-		if more, err = visit(iter.Key(), iter.Value()); !more || err != nil {
+		more, err = visit(iter.Key(), iter.Value())
+		if !more || err != nil {
 			break
 		}
 	}
@@ -94,7 +96,8 @@ func ScanBackward(r pebble.Reader, from, to []byte, visit Visitor) error {
 	var it record.Item
 	for more := iter.Last(); more; more = iter.Prev() {
 		key, value := iter.Key()[1:], iter.Value()
-		if err = it.Decode(key, value); err != nil || !visit(key, &it, 1+len(key)+len(value)+entryOverhead) {
+		err = it.Decode(key, value)
+		if err != nil || !visit(key, &it, 1+len(key)+len(value)+entryOverhead) {
 			break
 		}
 	}
@@ -117,8 +120,10 @@ func Sample(db *pebble.DB, count int, visit func(key []byte, it *record.Item, si
 	for i := 0; i < len(tables) && err == nil; i++ {
 		t := tables[i]
 		shares := (passed+int64(t.Size))/stride - passed/stride
-		if passed += int64(t.Size); shares > 0 {
-			if err = sampleTable(db, t, int(shares)*count/maxTables, shares*stride, visit); damage.As(err) != nil {
+		passed += int64(t.Size)
+		if shares > 0 {
+			err = sampleTable(db, t, int(shares)*count/maxTables, shares*stride, visit)
+			if damage.As(err) != nil {
 				err = nil // the other tables will do
 			}
 		}

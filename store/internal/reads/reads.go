@@ -63,7 +63,8 @@ func (f *Filter) Note(hash uint64) {
 		return
 	}
 	next := slots
-	if shift = freeSlot(next); shift < 0 {
+	shift = freeSlot(next)
+	if shift < 0 {
 		next -= oneEach
 		shift = freeSlot(next)
 	}

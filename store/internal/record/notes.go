@@ -23,16 +23,33 @@ func (e Event) Encode() []byte {
 
 // ParseEvent is the inverse of Encode.
 func ParseEvent(note []byte) (e Event, ok bool) {
-	if note, ok = bytes.CutPrefix(note, []byte(eventPrefix)); !ok {
+	note, ok = bytes.CutPrefix(note, []byte(eventPrefix))
+	if !ok {
 		return e, false
 	}
 	for _, number := range []*uint64{&e.Job, &e.Items} {
 		var n int
-		if *number, n = binary.Uvarint(note); n <= 0 {
+		*number, n = binary.Uvarint(note)
+		if n <= 0 {
 			return e, false
 		}
 		note = note[n:]
 	}
 	e.Text = string(note)
 	return e, true
+}
+
+// timePrefix begins a note, in a group's batch, of when its leader made it. A site may apply it much later.
+const timePrefix = "time "
+
+// TimeNote returns the note for a time in Unix milliseconds.
+func TimeNote(t int64) []byte { return binary.BigEndian.AppendUint64([]byte(timePrefix), uint64(t)) }
+
+// ParseTimeNote is the inverse of TimeNote.
+func ParseTimeNote(note []byte) (t int64, ok bool) {
+	note, ok = bytes.CutPrefix(note, []byte(timePrefix))
+	if !ok || len(note) != 8 {
+		return 0, false
+	}
+	return int64(binary.BigEndian.Uint64(note)), true
 }

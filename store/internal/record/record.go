@@ -137,11 +137,13 @@ func (it *Item) Decode(key, record []byte) error {
 		return ItemError(key, ErrDamaged)
 	}
 	it.Value, it.Flags, it.Expiry, it.CAS, it.Written = rest, uint32(fields[0]), int64(fields[1]), fields[2], int64(fields[3])*1000
-	if it.ClientCAS = 0; int64(fields[3]) > issuedBase {
+	it.ClientCAS = 0
+	if int64(fields[3]) > issuedBase {
 		it.ClientCAS, it.CAS, it.Written = fields[2], fields[3]-issuedBase, 0
 	}
 	it.Stale, it.Claimed, it.Held = record[1]&stateStale != 0, record[1]&stateClaimed != 0, record[1]&stateHeld != 0
-	if it.Place = (Place{}); record[0] == withPlace && !it.decodePlace() {
+	it.Place = (Place{})
+	if record[0] == withPlace && !it.decodePlace() {
 		return ItemError(key, ErrDamaged)
 	}
 	return nil

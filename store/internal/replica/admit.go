@@ -8,7 +8,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 )
 
-// notDone is ErrNoLeader in other words.
+// notDone is an error that counts as ErrNoLeader, and has a message of its own.
 type notDone string
 
 func (e notDone) Error() string      { return string(e) }
@@ -69,7 +69,7 @@ func (r *Replica) AdmitRead(sent uint64) error {
 	return nil
 }
 
-// awaitTurn repeats an attempt, which may block, until it succeeds or the site is out of patience.
+// awaitTurn repeats an attempt, which may block, until it succeeds or the request has timed out.
 func (r *Replica) awaitTurn(try func() bool) error {
 	for start := time.Now(); !try(); {
 		if r.OutOfPatience(start) {

@@ -5,9 +5,9 @@ import (
 	"sync/atomic"
 )
 
-// Barrier lets reads share the work of catching up. One round of that runs at a time, and serves
+// CatchUps lets consistent reads share the work of catching up. One round of that runs at a time, and serves
 // every read that had arrived when it began.
-type Barrier struct {
+type CatchUps struct {
 	CatchUp func() error
 
 	begun, passed atomic.Uint64 // the numbers of rounds
@@ -23,16 +23,17 @@ type round struct {
 }
 
 // Now names this moment, for Await.
-func (b *Barrier) Now() uint64 { return b.begun.Load() }
+func (c *CatchUps) Now() uint64 { return c.begun.Load() }
 
 // Await returns the outcome of a round that began after the given moment.
-func (b *Barrier) Await(moment uint64) error {
-	for b.passed.Load() <= moment {
-		r := b.join(moment)
+func (c *CatchUps) Await(moment uint64) error {
+	for c.passed.Load() <= moment {
+		r := c.join(moment)
 		if r == nil {
 			break
 		}
-		if <-r.ended; r.err != nil && r.number > moment {
+		<-r.ended
+		if r.err != nil && r.number > moment {
 			return r.err
 		}
 	}
@@ -41,21 +42,22 @@ func (b *Barrier) Await(moment uint64) error {
 
 // join returns the running round. If there is none, it runs one, unless one that began after
 // the moment has just passed, and it then returns nil.
-func (b *Barrier) join(moment uint64) *round {
-	b.mu.Lock()
-	if r := b.running; r != nil || b.passed.Load() > moment {
-		b.mu.Unlock()
+func (c *CatchUps) join(moment uint64) *round {
+	c.mu.Lock()
+	if r := c.running; r != nil || c.passed.Load() > moment {
+		c.mu.Unlock()
 		return r
 	}
-	r := &round{number: b.begun.Add(1), ended: make(chan struct{})}
-	b.running = r
-	b.mu.Unlock()
-	if r.err = b.CatchUp(); r.err == nil {
-		b.passed.Store(r.number)
+	r := &round{number: c.begun.Add(1), ended: make(chan struct{})}
+	c.running = r
+	c.mu.Unlock()
+	r.err = c.CatchUp()
+	if r.err == nil {
+		c.passed.Store(r.number)
 	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.running = nil
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.running = nil
 	close(r.ended)
 	return r
 }

@@ -8,21 +8,21 @@ import (
 
 func TestReadsShareOnlyARoundThatBeganAfterThem(t *testing.T) {
 	began, outcomes := make(chan struct{}), make(chan error)
-	b := Barrier{CatchUp: func() error {
+	c := CatchUps{CatchUp: func() error {
 		began <- struct{}{}
 		return <-outcomes
 	}}
 	var reads sync.WaitGroup
 	read := func(moment uint64, want error) {
 		reads.Go(func() {
-			if err := b.Await(moment); !errors.Is(err, want) {
+			if err := c.Await(moment); !errors.Is(err, want) {
 				t.Errorf("got %v, want %v", err, want)
 			}
 		})
 	}
-	read(b.Now(), ErrNoLeader)
+	read(c.Now(), ErrNoLeader)
 	<-began
-	late := b.Now()
+	late := c.Now()
 	for range 10 {
 		read(late, nil)
 	}
@@ -30,5 +30,5 @@ func TestReadsShareOnlyARoundThatBeganAfterThem(t *testing.T) {
 	<-began
 	outcomes <- nil
 	reads.Wait() // a third round would never end
-	must(t, b.Await(late))
+	must(t, c.Await(late))
 }

@@ -102,7 +102,8 @@ func (r *Replica) proposeDigest(bool) uint64 {
 // requestDigest is proposeDigest, from any site.
 func (r *Replica) requestDigest() (index uint64, err error) {
 	refusal := r.awaitTurn(func() bool {
-		if index = r.proposeDigest(true); index == 0 {
+		index = r.proposeDigest(true)
+		if index == 0 {
 			index, err = consensus.Ask[bool, uint64](r.Group, digestCall, true)
 		}
 		return index != 0 || err == consensus.ErrUnknownCall //nolint:errorlint // it is never wrapped

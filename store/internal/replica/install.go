@@ -34,8 +34,9 @@ func (m machine) Install(dir string) (err error) {
 	if err != nil {
 		return source.Explain(err)
 	}
-	_, err = m.store.Tier.InvalidateAll(written(p.commit)) // misses now wait for the new data
-	if err := cmp.Or(err, imported.Ingest(context.Background(), tables), m.store.Pipeline.Err()); err != nil {
+	_, _ = m.store.Tier.InvalidateAll(written(p.commit)) // which cannot fail; misses now wait for the new data
+	err = imported.Ingest(context.Background(), tables)
+	if err := cmp.Or(err, m.store.Pipeline.Err()); err != nil {
 		m.jump(m.position)
 		return err
 	}

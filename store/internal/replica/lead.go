@@ -75,21 +75,25 @@ func (r *Replica) Announce() {
 
 // leadWhenElected runs until Leave.
 func (r *Replica) leadWhenElected() {
-	known, told := "", false
+	logged, everLogged := "", false // the leader that the log last named
 	for tick := time.Tick(consensus.Tick / 2); r.life.Err() == nil; <-tick {
 		if term, elected := r.Group.Leading(); elected {
 			if err := r.lead(term); err != nil {
 				r.logger.Debug("an epoch has ended", "reason", err.Error())
 			}
-			known = r.address
-		} else if leader := r.Group.Leader(); leader == "" && r.Group.Silence() < 2*r.Group.ElectionTimeout() {
-			continue // as in any election
-		} else if leader != known || !told && r.Group.Silence() > r.Group.Patience() {
-			if known, told = leader, true; leader == "" {
-				r.logger.Warn("the group has no leader in touch with this site")
-			} else {
-				r.logger.Info("following", "leader", leader)
-			}
+			logged = r.address
+			continue
+		}
+		leader, silence := r.Group.Leader(), r.Group.Silence()
+		inElection := leader == "" && silence < 2*r.Group.ElectionTimeout()
+		if inElection || leader == logged && (everLogged || silence <= r.Group.Patience()) {
+			continue
+		}
+		logged, everLogged = leader, true
+		if leader == "" {
+			r.logger.Warn("the group has no leader in touch with this site")
+		} else {
+			r.logger.Info("following", "leader", leader)
 		}
 	}
 }
@@ -163,7 +167,8 @@ func (r *Replica) propose(e *Epoch) error {
 			start := time.Now()
 			r.proposedAt.Store(&start)
 			made, err := r.Group.Propose(entry)
-			if r.proposedAt.Store(nil); err != nil || made == 0 {
+			r.proposedAt.Store(nil)
+			if err != nil || made == 0 {
 				return errors.Join(errDeposed, err)
 			}
 			r.store.Pipeline.CountSync(time.Since(start), effects)
@@ -196,6 +201,7 @@ func (r *Replica) seal() (entry []byte, effects int, err error) {
 		err = batch.LogData(record.TimeNote(r.store.Inspector.Now()), nil)
 	}
 	entry = binary.BigEndian.AppendUint64(append(make([]byte, 0, 9+batch.Len()), batchEntry), number)
-	entry, effects = append(entry, batch.Repr()...), int(batch.Count())
+	entry = append(entry, batch.Repr()...)
+	effects = int(batch.Count())
 	return entry, effects, errors.Join(err, batch.Close())
 }

@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -42,7 +41,8 @@ func (m machine) Index() uint64 { return m.position.index }
 func (m machine) Apply(index uint64, entry []byte) (result uint64) {
 	var err error
 	now, asksForDigest := parseDigestEntry(entry)
-	switch p := m.position; {
+	p := m.position
+	switch {
 	case index <= p.index, m.Group.Err() != nil:
 		return 0
 	case len(entry) > 1 && entry[0] == beginEntry:
@@ -71,7 +71,10 @@ func (m machine) Apply(index uint64, entry []byte) (result uint64) {
 
 // save makes the data durable at its position.
 func (m machine) save() error {
-	return cmp.Or(m.store.Dir.Log.Write(m.position.put), m.store.Dir.Log.Sync())
+	if err := m.store.Dir.Log.Write(m.position.put); err != nil {
+		return err
+	}
+	return m.store.Dir.Log.Sync()
 }
 
 func (m machine) applyBatch(p position, effects []byte) error {
@@ -89,7 +92,7 @@ func (m machine) applyBatch(p position, effects []byte) error {
 		}
 	}
 	// It needs no sync: Raft's log has the batch, and after a crash this site catches up before it serves.
-	if err := m.store.Dir.Log.Write(func(b *pebble.Batch) error { return cmp.Or(b.Apply(&source, nil), p.put(b)) }); err != nil {
+	if err := m.store.Dir.Log.Write(func(b *pebble.Batch) error { return errors.Join(b.Apply(&source, nil), p.put(b)) }); err != nil {
 		return err
 	}
 	m.position = p
@@ -117,7 +120,8 @@ func (m machine) invalidate(effects batchrepr.Reader, c uint64) (flushed bool, e
 			_, err = t.InvalidateAll(write)
 			flushed = true
 		} else if key, ok := record.ItemKey(name); ok {
-			if _, err = t.Invalidate(t.Locate(key), key, write); kind == pebble.InternalKeyKindDelete {
+			_, err = t.Invalidate(t.Locate(key), key, write)
+			if kind == pebble.InternalKeyKindDelete {
 				m.store.Follower.Deleted()
 			}
 		}

@@ -103,11 +103,11 @@ func TestUnknownEntryStopsTheSite(t *testing.T) {
 }
 
 // A restarted leader does so, and its hot tier is not the one that took the writes.
-func TestSiteThatAppliesItsOwnEarlierBatchStampsItsHotTier(t *testing.T) {
+func TestSiteThatAppliesItsOwnEarlierBatchTellsItsHotTier(t *testing.T) {
 	m := newMachine(t)
 	m.Apply(1, append([]byte{beginEntry}, m.Group.ID()...))
 	made := m.Apply(2, setEntry(t, epochSize+1, "v"))
-	if stamp := m.store.Tier.Stamp(m.store.Tier.Locate([]byte("k"))); stamp != made {
-		t.Errorf("the key's stamp is %d, want %d", stamp, made)
+	if last := m.store.Tier.LastWrite(m.store.Tier.Locate([]byte("k"))); last != made {
+		t.Errorf("the key's last write is %d, want %d", last, made)
 	}
 }

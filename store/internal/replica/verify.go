@@ -58,7 +58,8 @@ func compare(s consensus.Status, index uint64) *Verification {
 		switch {
 		case d.Index == index && d.Failure == "":
 			h.Items, h.Hash, v.Time = d.Items, d.Sum, d.Time
-			if weights[d.Sum] += 2; site.Address == s.Leader {
+			weights[d.Sum] += 2
+			if site.Address == s.Leader {
 				weights[d.Sum]++
 			}
 			if weights[d.Sum] > weights[right] {

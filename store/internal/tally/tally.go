@@ -21,9 +21,9 @@ const (
 	quickItems = 100_000
 	quickBytes = 32 << 20
 
-	// quickPatience is how long Current waits for such a count. Tombstones or a
+	// quickTimeout is how long Current waits for such a count. Tombstones or a
 	// slow disk can make even a small store slow to scan.
-	quickPatience = 250 * time.Millisecond
+	quickTimeout = 250 * time.Millisecond
 
 	sizeBucket = 32
 )
@@ -116,7 +116,8 @@ func (k *Keeper) Offer(c *Count) {
 // Current returns the best count that can be had quickly, and whether it describes
 // the store as it was at some moment during the call.
 func (k *Keeper) Current(newest uint64, now int64) (c *Count, exact bool) {
-	if c = k.get(); c == nil || c.Small() && !c.Holds(newest, now) {
+	c = k.get()
+	if c == nil || c.Small() && !c.Holds(newest, now) {
 		k.awaitRecount()
 		c = k.get()
 	}
@@ -127,11 +128,11 @@ func (k *Keeper) Current(newest uint64, now int64) (c *Count, exact bool) {
 }
 
 func (k *Keeper) awaitRecount() {
-	patience := time.NewTimer(quickPatience)
-	defer patience.Stop()
+	timeout := time.NewTimer(quickTimeout)
+	defer timeout.Stop()
 	select {
 	case k.turn <- struct{}{}:
-	case <-patience.C:
+	case <-timeout.C:
 		return
 	}
 	done := make(chan struct{})
@@ -144,6 +145,6 @@ func (k *Keeper) awaitRecount() {
 	}()
 	select {
 	case <-done:
-	case <-patience.C:
+	case <-timeout.C:
 	}
 }

@@ -28,7 +28,7 @@ func (t *Tier) Get(s Slot, key []byte, dst *record.Item, now int64, use bool) (l
 	e := s.shard.cache.Get(key, uint32(s.Hash))
 	if e == nil {
 		s.shard.misses++
-		return Lookup{Meta: hot.Meta{Commit: t.stamp(s)}, LikelyAbsent: s.shard.absentRun > 0}, nil
+		return Lookup{Meta: hot.Meta{Commit: t.lastWrite(s)}, LikelyAbsent: s.shard.absentRun > 0}, nil
 	}
 	s.shard.hits++
 	err = dst.Copy(key, e.Record())
@@ -57,10 +57,11 @@ func (t *Tier) Lend(s Slot, key []byte, now int64, use func(it record.Item, comm
 func (t *Tier) Fill(s Slot, key []byte, miss Lookup, it *record.Item, now int64, keep bool) uint64 {
 	s.shard.mu.Lock()
 	defer s.shard.mu.Unlock()
-	if s.shard.absentRun = max(0, s.shard.absentRun-1); it == nil {
+	s.shard.absentRun = max(0, s.shard.absentRun-1)
+	if it == nil {
 		s.shard.absentRun = absentRun
 	}
-	c := t.stamp(s)
+	c := t.lastWrite(s)
 	if keep && it != nil && c == miss.Commit && it.Live(now) {
 		var buffer [record.MaxHeaderSize]byte
 		header := it.AppendHeader(buffer[:0])

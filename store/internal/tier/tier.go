@@ -1,23 +1,24 @@
 // Package tier is the hot tier, and what keeps it coherent with Pebble. Package hot
 // is the memory of one of its shards.
 //
-// Keys hash to stripes, and a stripe's stamp is the commit of the latest write
-// to any of its keys. A writer adds its effect to the open batch, sets the stamp and
+// Keys hash to stripes. Each stripe remembers its last write: the commit of the latest write
+// to any of its keys. A writer adds its effect to the open batch, notes that commit, and
 // updates or drops the hot entry, all under the shard's lock. So:
 //
 //   - A hot entry is always the key's latest write, and carries its commit.
-//   - On a miss, Pebble has the key's latest write once the stamp's batch is
+//   - On a miss, Pebble has the key's latest write once the stripe's last write is
 //     applied. An entry may therefore be evicted before it is committed, and
 //     there is no second table of pending writes.
-//   - A miss reads Pebble with no lock held, and fills the tier only if the
-//     stamp is then unchanged. The stamp's batch was sealed before the read, so
-//     any write that the read could have missed has raised the stamp. This is
-//     why a fill never brings back a replaced value.
-//   - What a miss read is no newer than the stamp afterwards, which is the
-//     commit that it returns.
+//   - A miss reads Pebble with no lock held, and fills the tier only if the stripe's
+//     last write is then still the same. That write's batch was sealed before the read,
+//     so any write that the read could have missed has a later commit. This is why a
+//     fill never brings back a replaced value.
+//   - What a miss has read is no newer than the stripe's last write afterwards, which
+//     is the commit that it returns.
 //
-// Shards are locked in index order, and never during I/O. A hit takes only its
-// shard's lock, so it never waits for the disk.
+// Shards are locked in index order. Nothing that can block is done under a shard's lock, so a
+// hit never waits for the disk or for a client. The only system call there is that of a
+// borrower (see [Tier.Lend]), who writes to a socket what that takes at once.
 package tier
 
 import (
@@ -45,11 +46,11 @@ const (
 
 // Tier is a sharded cache of items.
 type Tier struct {
-	seed     maphash.Seed
-	shards   []shard
-	keyLocks [keyLocks]sync.Mutex
-	stamps   [stripes]uint64 // each guarded by its stripe's shard
-	flushed  uint64          // a stamp on every stripe; written under all shard locks
+	seed       maphash.Seed
+	shards     []shard
+	keyLocks   [keyLocks]sync.Mutex
+	lastWrites [stripes]uint64 // each guarded by its stripe's shard
+	flushed    uint64          // the last write to every stripe at once; written under all shard locks
 
 	life   sync.RWMutex // shared by Prefetch, which takes no shard's lock
 	closed bool
@@ -99,15 +100,15 @@ func (t *Tier) Locate(key []byte) Slot {
 // KeyLock returns the lock by which writers of one key take turns. It comes before the shard's.
 func (t *Tier) KeyLock(s Slot) *sync.Mutex { return &t.keyLocks[s.stripe%keyLocks] }
 
-// Stamp returns a commit that is no older than the latest write to the Slot's key.
-func (t *Tier) Stamp(s Slot) uint64 {
+// LastWrite returns a commit that is no older than the latest write to the Slot's key.
+func (t *Tier) LastWrite(s Slot) uint64 {
 	s.shard.mu.Lock()
 	defer s.shard.mu.Unlock()
-	return t.stamp(s)
+	return t.lastWrite(s)
 }
 
-// stamp needs the shard's lock.
-func (t *Tier) stamp(s Slot) uint64 { return max(t.stamps[s.stripe], t.flushed) }
+// lastWrite needs the shard's lock.
+func (t *Tier) lastWrite(s Slot) uint64 { return max(t.lastWrites[s.stripe], t.flushed) }
 
 // each runs fn on one shard at a time, under its lock.
 func (t *Tier) each(fn func(*shard)) {
@@ -128,10 +129,14 @@ type Stats struct {
 // Stats adds up the shards.
 func (t *Tier) Stats() (total Stats) {
 	t.each(func(s *shard) {
-		total.Hits, total.Misses, total.Evictions = total.Hits+s.hits, total.Misses+s.misses, total.Evictions+s.evictions
+		total.Hits += s.hits
+		total.Misses += s.misses
+		total.Evictions += s.evictions
 		u := s.cache.Usage()
-		total.Entries, total.Bytes = total.Entries+u.Entries, total.Bytes+u.Bytes
-		total.IndexSlots, total.IndexBytes = total.IndexSlots+u.IndexSlots, total.IndexBytes+u.IndexBytes
+		total.Entries += u.Entries
+		total.Bytes += u.Bytes
+		total.IndexSlots += u.IndexSlots
+		total.IndexBytes += u.IndexBytes
 	})
 	return total
 }

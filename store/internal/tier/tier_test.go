@@ -58,7 +58,7 @@ func TestFailedWriteChangesNothing(t *testing.T) {
 		}
 	}
 	var it record.Item
-	if l, err := tier.Get(s, key, &it, 0, true); err != nil || !l.Hit || l.Commit != 3 || string(it.Value) != "old" || tier.Stamp(s) != 3 {
+	if l, err := tier.Get(s, key, &it, 0, true); err != nil || !l.Hit || l.Commit != 3 || string(it.Value) != "old" || tier.LastWrite(s) != 3 {
 		t.Errorf("found %+v, %q, %v", l, it.Value, err)
 	}
 }

@@ -17,8 +17,9 @@ func (t *Tier) Put(s Slot, key, header, value []byte, m hot.Meta, write Write) (
 	if m.Commit, err = write(); err != nil {
 		return 0, err
 	}
-	t.stamps[s.stripe] = m.Commit
-	if cache, hash := s.shard.cache, uint32(s.Hash); len(value) < admittedSize || cache.Get(key, hash) != nil || cache.Admits(key, hash, len(header)+len(value)) {
+	t.lastWrites[s.stripe] = m.Commit
+	cache, hash := s.shard.cache, uint32(s.Hash)
+	if len(value) < admittedSize || cache.Get(key, hash) != nil || cache.Admits(key, hash, len(header)+len(value)) {
 		s.keep(key, header, value, m)
 	}
 	return m.Commit, nil
@@ -42,7 +43,7 @@ func (t *Tier) Invalidate(s Slot, key []byte, write Write) (uint64, error) {
 
 // invalidate needs the shard's lock.
 func (t *Tier) invalidate(s Slot, key []byte, c uint64) {
-	t.stamps[s.stripe] = c
+	t.lastWrites[s.stripe] = c
 	s.shard.cache.Remove(key, uint32(s.Hash))
 }
 

@@ -46,20 +46,22 @@ func (s *Store) Barrier(ctx context.Context) error {
 
 // barrier needs commitMu.
 func (s *Store) barrier(ctx context.Context) error {
-	note := func(text string) error {
-		var b pebble.Batch
-		if err := b.LogData([]byte(text), nil); err != nil {
-			return err
-		}
-		return s.commit(b.Repr())
-	}
-	if err := note(""); err != nil { // so that no earlier flush has the position of this one
+	if err := s.commitNote(""); err != nil { // so that no earlier flush has the position of this one
 		return err
 	}
 	if err := s.flushLocked(ctx); err != nil {
 		return err
 	}
-	return note(barrier)
+	return s.commitNote(barrier)
+}
+
+// commitNote logs a record that has only a text. It needs commitMu.
+func (s *Store) commitNote(text string) error {
+	var b pebble.Batch
+	if err := b.LogData([]byte(text), nil); err != nil {
+		return err
+	}
+	return s.commit(b.Repr())
 }
 
 // flushLocked needs commitMu.

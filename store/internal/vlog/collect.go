@@ -2,7 +2,6 @@ package vlog
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"math"
@@ -91,8 +90,10 @@ func (s *Store) empty(number uint64, evacuate func([]Entry) error) error {
 			if e.item == nil || !e.item.InLog() {
 				return nil
 			}
-			if entries = append(entries, Entry{Key: bytes.Clone(e.name[1:]), Item: record.Item{Place: e.item.Place}}); len(entries) == lookupItems {
-				failure, entries = evacuate(entries), entries[:0]
+			entries = append(entries, Entry{Key: bytes.Clone(e.name[1:]), Item: record.Item{Place: e.item.Place}})
+			if len(entries) == lookupItems {
+				failure = evacuate(entries)
+				entries = entries[:0]
 			}
 			return failure
 		})
@@ -117,7 +118,8 @@ func (s *Store) Current(entries []Entry) ([]Entry, error) {
 	current := entries[:0]
 	var it record.Item
 	for _, e := range entries {
-		switch found, err := finder.Find(e.Key, &it); {
+		found, err := finder.Find(e.Key, &it)
+		switch {
 		case damage.As(err) != nil:
 			current = append(current, Entry{e.Key, e.Item, err})
 		case err != nil:
@@ -145,7 +147,8 @@ func (s *Store) Move(entries []Entry) error {
 			if e.Damage != nil {
 				continue
 			}
-			e.Item.Value, free = free, free[e.Item.Size():e.Item.Size()]
+			e.Item.Value = free // Load fills it in place
+			free = free[e.Item.Size():e.Item.Size()]
 			if err := s.Load(e.Key, &e.Item); damage.As(err) != nil {
 				e.Damage = err
 			} else if err != nil {
@@ -205,5 +208,31 @@ func (s *Store) drop(ctx context.Context, number, imports uint64) error {
 	if err == nil && flushed.Segment <= number {
 		err = s.Flush(ctx)
 	}
-	return cmp.Or(err, s.tidy())
+	return errors.Join(err, s.removeSpent())
+}
+
+// emptyByIndex is empty for a segment that cannot be read through. It scans the whole index.
+func (s *Store) emptyByIndex(number uint64, evacuate func([]Entry) error) error {
+	const pieceItems = 1 << 16 // between which the scan holds nothing
+	for from, more := []byte(nil), true; more; {
+		var entries []Entry
+		passed := 0
+		more = false
+		_, err := index.Scan(s.config.DB, from, nil, func(key []byte, it *record.Item, _ int) bool {
+			passed++
+			if passed > pieceItems || len(entries) == lookupItems {
+				from, more = bytes.Clone(key), true
+			} else if it.Place.Segment == number {
+				entries = append(entries, Entry{Key: bytes.Clone(key), Item: *it})
+			}
+			return !more
+		})
+		if err == nil {
+			err = evacuate(entries)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }

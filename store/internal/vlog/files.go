@@ -19,7 +19,7 @@ func (s *Store) Wake() {
 	}
 }
 
-func (s *Store) tidyWhenWoken(ctx context.Context) {
+func (s *Store) removeWhenWoken(ctx context.Context) {
 	complain := rate.Sometimes{Interval: time.Minute}
 	for {
 		select {
@@ -27,15 +27,15 @@ func (s *Store) tidyWhenWoken(ctx context.Context) {
 			return
 		case <-s.wake:
 		}
-		if err := s.tidy(); err != nil && s.failure.Err() == nil {
+		if err := s.removeSpent(); err != nil && s.failure.Err() == nil {
 			complain.Do(func() { s.config.Logger.Error("cannot tidy the log", "error", err.Error()) })
 		}
 	}
 }
 
-// tidy removes the sealed segments that are no longer needed, and brings home those that
+// removeSpent removes the sealed segments that are no longer needed, and brings home those that
 // hold values.
-func (s *Store) tidy() error {
+func (s *Store) removeSpent() error {
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
 	flushed, err := flushedPosition(s.config.DB)
@@ -43,7 +43,7 @@ func (s *Store) tidy() error {
 		return err
 	}
 	s.flushed.Store(&flushed)
-	if err := s.settleDrops(); err != nil {
+	if err := s.syncDrops(); err != nil {
 		return err
 	}
 	active := s.log.End().Segment
@@ -76,9 +76,9 @@ func (s *Store) tidy() error {
 	return err
 }
 
-// settleDrops makes durable that segments have left the list, and with that the moves and
+// syncDrops makes durable that segments have left the list, and with that the moves and
 // deletes that emptied them.
-func (s *Store) settleDrops() error {
+func (s *Store) syncDrops() error {
 	var pending []uint64
 	s.mu.Lock()
 	for number, at := range s.dropped {

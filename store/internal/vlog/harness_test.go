@@ -27,7 +27,7 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// rig is a Store on a file system that can lose power. It syncs, flushes and tidies only
+// rig is a Store on a file system that can lose power. It syncs, flushes and removes files only
 // when it is told to, or must.
 type rig struct {
 	*Store
@@ -66,7 +66,7 @@ func (r *rig) open() {
 	})
 	must(r.t, err)
 	r.stop()
-	r.janitor.Wait()
+	r.remover.Wait()
 }
 
 func (r *rig) watch(hook func(errorfs.Op)) { r.hook.Store(&hook) }
@@ -139,7 +139,7 @@ func (r *rig) collect(segment uint64) {
 
 func (r *rig) expectFile(segment uint64, want bool) {
 	r.t.Helper()
-	must(r.t, r.tidy())
+	must(r.t, r.removeSpent())
 	if _, err := r.disk.Stat(r.dir + "/log/" + wal.Name(segment)); (err == nil) != want {
 		r.t.Fatalf("segment %d should exist: %t, but got %v", segment, want, err)
 	}

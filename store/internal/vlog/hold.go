@@ -19,7 +19,9 @@ type hold struct {
 // Hold keeps the segments from the given one on, but of those that nothing else needs, only the newest
 // that fit in limit bytes.
 func (s *Store) Hold(from uint64, limit int64) {
-	if oldFrom, oldLimit := s.hold.from.Swap(from), s.hold.limit.Swap(limit); oldFrom != from || oldLimit != limit {
+	oldFrom := s.hold.from.Swap(from)
+	oldLimit := s.hold.limit.Swap(limit)
+	if oldFrom != from || oldLimit != limit {
 		s.Wake()
 	}
 }
@@ -32,7 +34,8 @@ func (s *Store) GivenUp() uint64 { return s.hold.givenUp.Load() }
 
 // split divides segments that nothing else needs, oldest first, into those that go and those that stay.
 func (h *hold) split(spent []wal.Segment) (gone, held []wal.Segment) {
-	from, limit, size, first := h.from.Load(), h.limit.Load(), int64(0), len(spent)
+	from, limit := h.from.Load(), h.limit.Load()
+	size, first := int64(0), len(spent)
 	for ; first > 0 && spent[first-1].Number >= from; first-- {
 		if size+spent[first-1].Size > limit {
 			h.givenUp.Store(max(h.givenUp.Load(), spent[first-1].Number))

@@ -1,8 +1,6 @@
 package vlog
 
 import (
-	"cmp"
-	"context"
 	"errors"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -17,7 +15,8 @@ type Image struct {
 	// Index shows Pebble together with the rest of the log.
 	Index pebble.Reader
 
-	sealed []uint64 // those that hold values
+	// Sealed is the sealed segments that hold values.
+	Sealed []uint64
 }
 
 // OpenImage replays a log over a Pebble that is open for reading, in memory.
@@ -38,30 +37,18 @@ func OpenImage(db *pebble.DB, c wal.Config) (_ *Image, err error) {
 	if err == nil {
 		list, err = readSegments(b)
 	}
-	if err = cmp.Or(err, list.check(log)); err != nil {
+	if err == nil {
+		err = list.check(log)
+	}
+	if err != nil {
 		return nil, errors.Join(err, image.Close())
 	}
 	for _, s := range log.Segments() {
 		if list[s.Number] != nil && s.Number < end.Segment {
-			image.sealed = append(image.sealed, s.Number)
+			image.Sealed = append(image.Sealed, s.Number)
 		}
 	}
 	return image, nil
-}
-
-// Verify reads every sealed segment that holds values, and tells progress of the bytes.
-// It returns an error for each one that is damaged.
-func (i *Image) Verify(ctx context.Context, progress func(bytes int64)) (damage []error) {
-	for _, number := range i.sealed {
-		err := i.log.Scan(number, func(r wal.Record) error {
-			progress(int64(len(r.Body)))
-			return ctx.Err()
-		})
-		if err != nil && ctx.Err() == nil {
-			damage = append(damage, err)
-		}
-	}
-	return damage
 }
 
 // Close releases the Image, but not Pebble.

@@ -2,11 +2,8 @@ package vlog
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
-
-	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/record"
@@ -22,7 +19,7 @@ func (s *Store) BeginImport() Import {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.imports++
-	s.indexer.keys.Store(nil) // the tables pass it by
+	s.indexer.keys.Store(nil) // ingested keys bypass the filter
 	return Import{s}
 }
 
@@ -66,11 +63,10 @@ func (i Import) Ingest(ctx context.Context, tables []string) error {
 	defer s.filesMu.Unlock()
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
-	var mark pebble.Batch
-	if err := cmp.Or(MarkUnlogged(&mark), s.commit(mark.Repr())); err != nil {
+	if err := s.commitNote(unlogged); err != nil {
 		return err
 	}
-	// The tables pass by the log, so nothing before them may ever be replayed.
+	// The tables bypass the log, so nothing before them may ever be replayed.
 	if err := s.flushLocked(ctx); err != nil {
 		return err
 	}

@@ -1,7 +1,6 @@
 package vlog
 
 import (
-	"cmp"
 	"encoding/binary"
 	"fmt"
 	"sync/atomic"
@@ -40,7 +39,8 @@ func eachEffect(r wal.Record, visit func(effect) error) error {
 			if err := it.Decode(name[1:], value); err != nil {
 				return err
 			}
-			if e.item = &it; it.InLog() {
+			e.item = &it
+			if it.InLog() {
 				return record.ItemError(name[1:], record.ErrDamaged)
 			}
 			if size := len(it.Value); size >= LargeValue {
@@ -86,7 +86,10 @@ func (x *indexer) index(r wal.Record, before pebble.Reader, b *pebble.Batch) err
 	x.added, x.emptied, x.dropped = 0, false, x.dropped[:0]
 	if x.notePlain(r.Body) {
 		var whole pebble.Batch
-		return cmp.Or(whole.SetRepr(r.Body), b.Apply(&whole, nil))
+		if err := whole.SetRepr(r.Body); err != nil {
+			return err
+		}
+		return b.Apply(&whole, nil)
 	}
 	return eachEffect(r, func(e effect) error {
 		if key, isItem := record.ItemKey(e.name); isItem {
@@ -94,7 +97,8 @@ func (x *indexer) index(r wal.Record, before pebble.Reader, b *pebble.Batch) err
 		}
 		if e.item != nil {
 			x.noteKey(e.name[1:])
-			if x.newestCAS = max(x.newestCAS, e.item.CAS); e.item.InLog() {
+			x.newestCAS = max(x.newestCAS, e.item.CAS)
+			if e.item.InLog() {
 				return x.place(e, b)
 			}
 		}
@@ -152,14 +156,16 @@ func (x *indexer) noteKey(key []byte) {
 
 func (x *indexer) place(e effect, b *pebble.Batch) error {
 	it := e.item
-	it.Place.Sum, x.added = wal.Checksum(it.Value), x.added+footprint(e.name[1:], it)
+	it.Place.Sum = wal.Checksum(it.Value)
+	x.added += footprint(e.name[1:], it)
 	if x.listed != it.Place.Segment {
 		x.listed = it.Place.Segment
 		if err := b.Set(record.SegmentKey(x.listed), binary.BigEndian.AppendUint64(nil, x.newestCAS), nil); err != nil {
 			return err
 		}
 	}
-	if x.placed = it.AppendRecord(x.placed[:0]); record.IsValueKey(e.name) {
+	x.placed = it.AppendRecord(x.placed[:0])
+	if record.IsValueKey(e.name) {
 		return nil
 	}
 	return b.Set(e.name, x.placed, nil)

@@ -111,11 +111,6 @@ func (s Salvager) Replay(db *pebble.DB, from wal.Position, progress func(int64) 
 	}, lost, found)
 }
 
-// Verify fails unless a segment is sealed and whole.
-func (s Salvager) Verify(number uint64, progress func(int64) error) error {
-	return s.log.Scan(number, func(r wal.Record) error { return progress(int64(len(r.Body))) })
-}
-
 // Last returns the number of the newest segment, or 0.
 func (s Salvager) Last() uint64 {
 	if all := s.log.Segments(); len(all) > 0 {

@@ -14,7 +14,7 @@ type segment struct {
 	added int64  // the footprint of all that this process has put there
 }
 
-// account follows the indexer's work on a record.
+// account brings the list up to date with the record that the indexer has just seen.
 func (s *Store) account(r wal.Record) {
 	x := &s.indexer
 	if x.listed == r.End.Segment {
@@ -89,11 +89,11 @@ type Count struct {
 
 	store   *Store
 	imports uint64
-	live    map[uint64]int64 // less what had been added at the beginning
+	live    map[uint64]int64 // each begins at minus segment.added, so Finish counts what is added meanwhile
 	keys    *keyFilter
 }
 
-// BeginCount comes before the scan.
+// BeginCount must be called before the scan begins.
 func (s *Store) BeginCount() *Count {
 	s.commitMu.Lock() // so that Pebble shows all that has been added
 	defer s.commitMu.Unlock()
@@ -112,12 +112,13 @@ func (s *Store) BeginCount() *Count {
 
 // Add counts an item that is in the index.
 func (c *Count) Add(key []byte, it *record.Item) {
-	if c.keys.add(key); it.InLog() {
+	c.keys.add(key)
+	if it.InLog() {
 		c.live[it.Place.Segment] += footprint(key, it)
 	}
 }
 
-// Finish comes after every item has been added.
+// Finish puts the sums into force, once every item has been added.
 func (c *Count) Finish() {
 	s := c.store
 	s.commitMu.Lock()
@@ -128,7 +129,8 @@ func (c *Count) Finish() {
 		return
 	}
 	if c.keys == s.indexer.nextKeys { // or a later Count has taken its place, and it lacks some writes
-		if s.indexer.nextKeys = nil; !c.Partial {
+		s.indexer.nextKeys = nil
+		if !c.Partial {
 			s.indexer.keys.Store(c.keys)
 		}
 	}

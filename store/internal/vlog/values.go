@@ -12,8 +12,8 @@ import (
 // Values reads the values that lie in a log.
 type Values struct{ log *wal.Log }
 
-// Load reads an item's value into its buffer, if it is in the log. The item must have
-// been found while a Pin was held, or else the caller must expect IsGone.
+// Load reads an item's value into its buffer, if it is in the log. Unless a Pin was held when the
+// item was found, its segment may have been removed since. The error then satisfies IsGone.
 func (v Values) Load(key []byte, it *record.Item) error {
 	if !it.InLog() {
 		return nil
@@ -27,6 +27,12 @@ func (v Values) Load(key []byte, it *record.Item) error {
 	return nil
 }
 
+// Verify reads a sealed segment, fails unless it is whole, and marks it as damaged or sound. It
+// tells progress of the bytes, which may stop it.
+func (v Values) Verify(number uint64, progress func(bytes int64) error) error {
+	return v.log.Scan(number, func(r wal.Record) error { return progress(int64(len(r.Body))) })
+}
+
 // IsGone reports whether Load failed because the segment is no longer there. If the item
 // has another place by now, it has only moved.
 func IsGone(err error) bool { return wal.IsMissing(err) }
@@ -38,7 +44,7 @@ type Pin struct {
 	last  uint64 // the last segment that it holds
 }
 
-// Pin comes before the view is taken.
+// Pin must be called before the view is taken.
 func (s *Store) Pin() *Pin {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -48,7 +54,7 @@ func (s *Store) Pin() *Pin {
 	return p
 }
 
-// Narrow comes after the view is taken. The Pin then lets go of later segments.
+// Narrow lets go of the segments that are written from now on. Call it once the view has been taken.
 func (p *Pin) Narrow() {
 	last := p.store.log.End().Segment
 	p.store.mu.Lock()
@@ -56,7 +62,7 @@ func (p *Pin) Narrow() {
 	p.last = last
 }
 
-// Release comes after the view is closed.
+// Release must be called once the view has been closed.
 func (p *Pin) Release() {
 	s := p.store
 	s.mu.Lock()

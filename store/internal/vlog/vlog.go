@@ -12,7 +12,7 @@
 //  3. No record of the log holds a place, and an item's place only ever moves to the end
 //     of the log. So the live bytes of a sealed segment only fall, and a count of them
 //     that was begun at any time is an upper bound.
-//  4. Moving a value changes nothing that a client can see, so it passes by the commit
+//  4. Moving a value changes nothing that a client can see, so it bypasses the commit
 //     pipeline, and each site of a group does it for itself.
 //
 // Locks are taken in this order: filesMu, commitMu, mu.
@@ -85,11 +85,11 @@ type Store struct {
 
 	hold    hold
 	logged  atomic.Int64
-	flushed atomic.Pointer[wal.Position] // as tidy last saw it
+	flushed atomic.Pointer[wal.Position] // as removeSpent last saw it
 
 	wake    chan struct{}
 	stop    context.CancelFunc
-	janitor sync.WaitGroup
+	remover sync.WaitGroup
 }
 
 // Open replays the log into Pebble, and makes both writable. Its error names any
@@ -111,7 +111,7 @@ func Open(c Config) (_ *Store, err error) {
 	c.Guard.Flushes.After(s.Sync)
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
-	s.janitor.Go(func() { s.tidyWhenWoken(ctx) })
+	s.remover.Go(func() { s.removeWhenWoken(ctx) })
 	s.Wake()
 	return s, nil
 }
@@ -142,21 +142,29 @@ func (s *Store) commit(effects []byte) error {
 	if err := s.failure.Err(); err != nil {
 		return err
 	}
-	r, err := s.log.Append(effects)
-	if err == nil {
-		rotated := r.End.Segment != s.indexed.Segment
-		if err = s.apply(r); rotated {
-			s.config.OnChange()
-			s.Wake()
-		}
-	}
-	if err != nil {
+	if err := s.appendAndApply(effects); err != nil {
 		s.failure.Set(err)
 		return s.failure.Err()
 	}
-	if s.unflushed += int64(len(effects)); s.unflushed >= s.config.MaxReplay {
-		s.unflushed = 0
-		_, err = s.config.DB.AsyncFlush()
+	s.unflushed += int64(len(effects))
+	if s.unflushed < s.config.MaxReplay {
+		return nil
+	}
+	s.unflushed = 0
+	_, err := s.config.DB.AsyncFlush()
+	return err
+}
+
+func (s *Store) appendAndApply(effects []byte) error {
+	r, err := s.log.Append(effects)
+	if err != nil {
+		return err
+	}
+	rotated := r.End.Segment != s.indexed.Segment
+	err = s.apply(r)
+	if rotated {
+		s.config.OnChange()
+		s.Wake()
 	}
 	return err
 }
@@ -174,11 +182,19 @@ func (s *Store) apply(r wal.Record) error {
 
 func (s *Store) commitAt(b *pebble.Batch, p wal.Position) error {
 	s.indexed = p
-	return cmp.Or(putPosition(b, p), b.Commit(pebble.NoSync))
+	if err := putPosition(b, p); err != nil {
+		return err
+	}
+	return b.Commit(pebble.NoSync)
 }
 
 // Sync makes every commit so far durable.
-func (s *Store) Sync() error { return cmp.Or(s.failure.Err(), s.log.Sync()) }
+func (s *Store) Sync() error {
+	if err := s.failure.Err(); err != nil {
+		return err
+	}
+	return s.log.Sync()
+}
 
 // Flush moves every commit so far into tables, so that a start has nothing to replay.
 func (s *Store) Flush(ctx context.Context) error {
@@ -226,7 +242,7 @@ func (s *Store) Trim(ctx context.Context) error {
 		return err
 	}
 	defer s.config.OnChange()
-	return cmp.Or(s.tidy(), s.log.DropSpare())
+	return errors.Join(s.removeSpent(), s.log.DropSpare())
 }
 
 // sealAndFlush leaves nothing to replay in any segment that has been written.
@@ -247,10 +263,11 @@ func (s *Store) Size() int64 { return max(0, s.log.Size()-s.Held()) }
 // all that is still needed is in the log's own directory. Pebble must be closed next.
 func (s *Store) Close(ctx context.Context) (home bool, err error) {
 	s.stop()
-	s.janitor.Wait()
+	s.remover.Wait()
 	if err := s.Sync(); err != nil {
 		return false, err
 	}
 	home = s.Trim(ctx) == nil && s.log.MoveHome(s.log.End().Segment) == nil
-	return home, cmp.Or(s.failure.Err(), s.log.Close())
+	err = s.log.Close()
+	return home, cmp.Or(s.failure.Err(), err)
 }

@@ -71,7 +71,9 @@ func (l *Log) closeReader(s *segment) {
 		return
 	}
 	l.open.Remove(s.used)
-	if s.reader, r.retired = nil, true; r.users == 0 {
+	s.reader = nil
+	r.retired = true
+	if r.users == 0 {
 		_ = r.Close() // nothing was written
 	} else {
 		s.private = false // reusing the file would change it under its users
@@ -89,7 +91,8 @@ func (l *Log) readAt(p []byte, segment uint64, offset int64, sum uint32) error {
 		return err
 	}
 	defer l.release(r)
-	switch n, err := r.ReadAt(p, offset); {
+	n, err := r.ReadAt(p, offset)
+	switch {
 	case n < len(p) && errors.Is(err, io.EOF):
 		return damage.At(r.path, offset+int64(n), "it ends too soon")
 	case n < len(p):

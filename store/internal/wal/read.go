@@ -123,16 +123,18 @@ func (c *cursor) next() (Record, error) {
 
 // each visits the records until one is bad, or it reaches the seal.
 func (c *cursor) each(visit func(Record) error) (sealed bool, err error) {
-	for err == nil {
-		var r Record
-		switch r, err = c.next(); {
-		case err == nil:
-			err = visit(r)
-		case errors.Is(err, errSealed), errors.Is(err, errBadRecord):
+	for {
+		r, err := c.next()
+		if errors.Is(err, errSealed) || errors.Is(err, errBadRecord) {
 			return errors.Is(err, errSealed), nil
 		}
+		if err == nil {
+			err = visit(r)
+		}
+		if err != nil {
+			return false, err
+		}
 	}
-	return false, err
 }
 
 // search returns the offset of the first record at or after the cursor that has a sound header
@@ -146,7 +148,8 @@ func (c *cursor) search(wanted func(recordHeader) bool) (int64, error) {
 		}
 		for i := 0; ; i++ {
 			skip := bytes.Index(buffer[i:n], marker)
-			if i += skip; skip < 0 || i+recordHeaderSize > n {
+			i += skip
+			if skip < 0 || i+recordHeaderSize > n {
 				break
 			}
 			if h, ok := decodeRecordHeader(buffer[i:], c.salt, at+int64(i)); ok && wanted(h) {
@@ -179,7 +182,8 @@ func (l *Log) Scan(segment uint64, visit func(Record) error) error {
 func (l *Log) Seek(from Position, wanted func(Record) bool) (r Record, err error) {
 	err = l.buffered(from, seekAhead, func(c *cursor) (err error) {
 		for {
-			if r, err = c.next(); errors.Is(err, errBadRecord) || errors.Is(err, errSealed) {
+			r, err = c.next()
+			if errors.Is(err, errBadRecord) || errors.Is(err, errSealed) {
 				return c.damage(errBadRecord.Error())
 			} else if err != nil || wanted(r) {
 				return err
@@ -194,7 +198,8 @@ func (l *Log) Seek(from Position, wanted func(Record) bool) (r Record, err error
 func (l *Log) Replay(from Position, visit func(Record) error) (end Position, err error) {
 	for sealed := true; sealed && err == nil; from.Segment, from.Offset = from.Segment+1, segmentHeaderSize {
 		err = l.within(from, func(c *cursor) (err error) {
-			if sealed, err = c.each(visit); err == nil && !sealed {
+			sealed, err = c.each(visit)
+			if err == nil && !sealed {
 				err = l.checkEnd(c)
 			}
 			from, end = c.at, c.at
@@ -212,7 +217,8 @@ func (l *Log) Follow(from, end Position, visit func(Record) bool) (_ Position, e
 	for more := true; more && err == nil && (from.Segment < end.Segment || from.Offset < end.Offset); {
 		err = l.buffered(from, followAhead, func(c *cursor) error {
 			for more && (c.at.Segment < end.Segment || c.at.Offset < end.Offset) {
-				switch r, err := c.next(); {
+				r, err := c.next()
+				switch {
 				case errors.Is(err, errSealed):
 					from = Position{from.Segment + 1, segmentHeaderSize, c.at.Number}
 					return nil

@@ -3,6 +3,8 @@ package wal
 import (
 	"errors"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
 
@@ -14,8 +16,8 @@ func (l *Log) Rotate() error {
 	return l.rotate(true)
 }
 
-// rotate is told whether the segment is sealed early. It then cuts off what lies beyond the
-// seal, and leaves the next one short, since that may never be used.
+// rotate seals the active segment, and goes on in the next. If the segment is sealed early, before it
+// is full, its file is cut off after the seal. The next file is then left short, since it may never be used.
 func (l *Log) rotate(early bool) (err error) {
 	if err := l.err(); err != nil {
 		return err // a seal may lead to the next file already, so that must not be made anew
@@ -26,7 +28,8 @@ func (l *Log) rotate(early bool) (err error) {
 	if early {
 		length = 0
 	}
-	if l.spare = nil; next != nil {
+	l.spare = nil
+	if next != nil {
 		l.size.Add(-next.size) // add counts it again
 	} else if next, err = l.create(l.config.ActiveDir, old.number+1, length); err != nil {
 		return l.fail(err)
@@ -56,21 +59,14 @@ func (l *Log) rotate(early bool) (err error) {
 func (l *Log) lengthen() error {
 	l.nextMu.Lock()
 	defer l.nextMu.Unlock()
-	fs, old := l.config.FS, l.active
-	path := l.pathIn(old.dir, old.number)
-	file, err := fs.Create(path+".tmp", disk.LogCategory)
+	old := l.active
+	temporary := l.pathIn(old.dir, old.number) + ".tmp"
+	file, err := l.config.FS.Create(temporary, disk.LogCategory)
 	if err != nil {
 		return err
 	}
-	next, err := begin(&segment{number: old.number, size: segmentHeaderSize}, file, l.config.SegmentSize)
+	next, err := l.adopt(file, temporary, &segment{number: old.number, dir: old.dir, size: segmentHeaderSize})
 	if err != nil {
-		return err
-	}
-	if err := errors.Join(file.Close(), fs.Rename(path+".tmp", path), disk.SyncDir(fs, old.dir)); err != nil {
-		return err
-	}
-	// It is opened again, so that errors give its new name.
-	if next.file, err = fs.OpenReadWrite(path, disk.LogCategory); err != nil {
 		return err
 	}
 	l.syncMu.Lock()
@@ -80,6 +76,28 @@ func (l *Log) lengthen() error {
 	l.active, next.segment = next, old.segment
 	l.mu.Unlock()
 	return old.file.Close()
+}
+
+// adopt makes the open file at path that of a segment. The header changes before the name, so
+// whatever the file held before never appears under that name.
+func (l *Log) adopt(file vfs.File, path string, s *segment) (*output, error) {
+	o, err := begin(s, file, l.config.SegmentSize)
+	if err != nil {
+		return nil, err
+	}
+	if err := file.Close(); err != nil {
+		return nil, err
+	}
+	name := l.pathIn(s.dir, s.number)
+	if err := l.config.FS.Rename(path, name); err != nil {
+		return nil, err
+	}
+	if err := disk.SyncDir(l.config.FS, s.dir); err != nil {
+		return nil, err
+	}
+	// It is opened again, so that errors give its new name.
+	o.file, err = l.config.FS.OpenReadWrite(name, disk.LogCategory)
+	return o, err
 }
 
 // reuse makes a removed segment's file the spare, if it can.
@@ -95,26 +113,14 @@ func (l *Log) reuse(s *segment) bool {
 	if l.spare != nil || l.err() != nil {
 		return false
 	}
-	// The header changes first, so that the old records never appear under the new name.
-	old, number := l.pathIn(s.dir, s.number), l.active.number+1
-	file, err := c.FS.OpenReadWrite(old, disk.LogCategory)
+	path := l.pathIn(s.dir, s.number)
+	file, err := c.FS.OpenReadWrite(path, disk.LogCategory)
 	if err != nil {
 		return false
 	}
-	spare, err := begin(&segment{number: number, dir: s.dir, size: s.size, private: true}, file, c.SegmentSize)
+	spare, err := l.adopt(file, path, &segment{number: l.active.number + 1, dir: s.dir, size: s.size, private: true})
 	if err != nil {
-		return false
-	}
-	if err := errors.Join(file.Close(), c.FS.Rename(old, l.pathIn(s.dir, number))); err != nil {
-		return false
-	}
-	// It is opened again, so that errors give its new name.
-	if err = disk.SyncDir(c.FS, s.dir); err == nil {
-		spare.file, err = c.FS.OpenReadWrite(l.pathIn(s.dir, number), disk.LogCategory)
-	}
-	if err != nil {
-		l.size.Add(-s.size) // the next rotation replaces the file
-		return true
+		return false // if the file has been renamed, the next rotation replaces it
 	}
 	l.spare = spare
 	return true

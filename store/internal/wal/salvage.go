@@ -68,12 +68,15 @@ func (s *salvager) read(c *cursor) error {
 	}
 	for {
 		c.at.Number = 0
-		switch r, err := c.next(); {
+		r, err := c.next()
+		switch {
 		case err == nil && r.Start().Number < s.next:
 			return c.damage("a record is out of sequence")
 		case err == nil:
 			s.arrive(r.Start().Number, r.Time)
-			if s.next, s.time, s.failure = r.End.Number, r.Time, s.visit(r); s.failure != nil {
+			s.next, s.time = r.End.Number, r.Time
+			s.failure = s.visit(r)
+			if s.failure != nil {
 				return s.failure
 			}
 		case errors.Is(err, errSealed):
@@ -93,7 +96,8 @@ func (s *salvager) read(c *cursor) error {
 
 // skip moves past a bad record, and reports whether the segment has another.
 func (s *salvager) skip(c *cursor) (more bool, err error) {
-	if err = s.log.checkEnd(c); err == nil && c.sound {
+	err = s.log.checkEnd(c)
+	if err == nil && c.sound {
 		s.ended = true // what a crash cut short was never acknowledged
 		return false, nil
 	} else if err != nil && damage.As(err) == nil {

@@ -94,7 +94,8 @@ func begin(s *segment, file vfs.File, length int64) (_ *output, err error) {
 
 // prepare readies the active segment for a record.
 func (l *Log) prepare() error {
-	switch o := l.active; {
+	o := l.active
+	switch {
 	case o.written.Load() >= l.config.SegmentSize:
 		return l.rotate(false)
 	case o.length > 0 || l.err() != nil:
@@ -173,7 +174,8 @@ func (l *Log) Resume(end Position) error {
 	last.written.Store(end.Offset)
 	last.synced.Store(end.Offset)
 	end.Number = max(end.Number, 1)
-	if l.active, l.end = last, end; last.size == segmentHeaderSize && last.dir == l.config.ActiveDir {
+	l.active, l.end = last, end
+	if last.size == segmentHeaderSize && last.dir == l.config.ActiveDir {
 		return nil
 	}
 	return l.rotate(true)
