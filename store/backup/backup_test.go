@@ -41,6 +41,7 @@ func grow(t testing.TB, dir, prefix string, n int) store.Image {
 }
 
 func TestEveryBackupFormatRestores(t *testing.T) {
+	t.Parallel()
 	if *writeFixture != "" {
 		dir := t.TempDir()
 		grow(t, dir, "k", 10)
@@ -71,11 +72,13 @@ func interruptEverywhere(t *testing.T, work func(context.Context, Progress) erro
 		ctx, cancel := context.WithCancel(t.Context())
 		reports := 0
 		err := work(ctx, func(string, int64) {
-			if reports++; reports == limit {
+			reports++
+			if reports == limit {
 				cancel()
 			}
 		})
-		if cancel(); err == nil && limit > 5 {
+		cancel()
+		if err == nil && limit > 5 {
 			return
 		}
 		if !errors.Is(err, context.Canceled) {
@@ -86,6 +89,7 @@ func interruptEverywhere(t *testing.T, work func(context.Context, Progress) erro
 }
 
 func TestInterruptedBackupLeavesTheEarlierOneGood(t *testing.T) {
+	t.Parallel()
 	dir, dest := t.TempDir(), t.TempDir()
 	_, err := ToDir(t.Context(), grow(t, dir, "a", 5), dest, nil)
 	must(t, err)
@@ -106,6 +110,7 @@ func TestInterruptedBackupLeavesTheEarlierOneGood(t *testing.T) {
 }
 
 func TestInterruptedRestoreLeavesNothing(t *testing.T) {
+	t.Parallel()
 	source, parent := t.TempDir(), t.TempDir()
 	grow(t, source, "a", 5)
 	interruptEverywhere(t, func(ctx context.Context, p Progress) error {
@@ -119,6 +124,7 @@ func TestInterruptedRestoreLeavesNothing(t *testing.T) {
 }
 
 func TestRestoreSparesAStoreThatAppearsMeanwhile(t *testing.T) {
+	t.Parallel()
 	source, dir := t.TempDir(), t.TempDir()
 	_, err := ToDir(t.Context(), grow(t, t.TempDir(), "a", 5), source, nil)
 	must(t, err)
@@ -132,6 +138,7 @@ func TestRestoreSparesAStoreThatAppearsMeanwhile(t *testing.T) {
 }
 
 func TestKilledRestoreIsNotServedAndCanBeRunAgain(t *testing.T) {
+	t.Parallel()
 	source, dir := t.TempDir(), t.TempDir()
 	grow(t, source, "a", 5)
 	must(t, errors.Join(os.MkdirAll(dir+"/restoring/pebble", 0o700), os.Mkdir(dir+"/pebble", 0o700)))
@@ -143,6 +150,7 @@ func TestKilledRestoreIsNotServedAndCanBeRunAgain(t *testing.T) {
 }
 
 func TestEveryFlippedByteOfABackupIsCaught(t *testing.T) {
+	t.Parallel()
 	dest := t.TempDir()
 	_, err := ToDir(t.Context(), grow(t, t.TempDir(), "a", 5), dest, nil)
 	must(t, err)
@@ -164,6 +172,7 @@ func TestEveryFlippedByteOfABackupIsCaught(t *testing.T) {
 }
 
 func TestTarCannotWriteOutsideTheDirectory(t *testing.T) {
+	t.Parallel()
 	parent := t.TempDir()
 	for _, h := range []tar.Header{
 		{Name: "../../outside"}, {Name: "files/../../../outside"}, {Name: parent + "/outside"},

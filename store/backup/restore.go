@@ -90,20 +90,20 @@ func restored() []string {
 	return []string{disk.PebbleDir, disk.LogDir, disk.IdentityFile, disk.RestoredFile, disk.FormatFile}
 }
 
+// checkEmpty allows for what a killed restore has left.
 func checkEmpty(dir string) error {
-	var leftovers []string
 	if exists(filepath.Join(dir, disk.RestoreDir)) {
-		leftovers = append(restored(), disk.RestoreDir)
+		return checkHoldsOnly(dir, append(restored(), disk.RestoreDir)...)
 	}
-	others, err := strangers(dir, leftovers...)
-	return errors.Join(err, notEmpty(dir, others))
+	return checkHoldsOnly(dir)
 }
 
-func notEmpty(dir string, names []string) error {
-	if len(names) == 0 {
-		return nil
+func checkHoldsOnly(dir string, expected ...string) error {
+	others, err := strangers(dir, expected...)
+	if len(others) > 0 {
+		return errors.Join(err, fmt.Errorf("%q is not empty (it holds %q): restore into a new directory", dir, others[0]))
 	}
-	return fmt.Errorf("%q is not empty (it holds %q): restore into a new directory", dir, names[0])
+	return err
 }
 
 // build has fill make a data directory inside dir, checks it, and moves it up.
@@ -137,8 +137,8 @@ func build(ctx context.Context, dir string, progress Progress, fill func(staging
 		err = errors.Join(clean(dir), clean(staging))
 	}
 	// Something may have come since the first look, but from now on nothing will.
-	if others, listErr := strangers(dir, disk.RestoreDir); len(others) > 0 || listErr != nil || err != nil {
-		return contents, errors.Join(err, listErr, notEmpty(dir, others))
+	if err := errors.Join(err, checkHoldsOnly(dir, disk.RestoreDir)); err != nil {
+		return contents, err
 	}
 	pebbleDir := filepath.Join(staging, disk.PebbleDir)
 	if err := errors.Join(os.Mkdir(pebbleDir, disk.DirMode), os.Mkdir(filepath.Join(staging, disk.LogDir), disk.DirMode),

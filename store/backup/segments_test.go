@@ -50,6 +50,7 @@ func backUp(t *testing.T, db *store.DB, dest string) Result {
 }
 
 func TestSecondBackupCopiesLittleMoreThanWhatWasWrittenSince(t *testing.T) {
+	t.Parallel()
 	db, dest := openLive(t, t.TempDir()), t.TempDir()
 	putLarge(t, db, 0, 200, 1)
 	first := backUp(t, db, dest)
@@ -61,6 +62,7 @@ func TestSecondBackupCopiesLittleMoreThanWhatWasWrittenSince(t *testing.T) {
 }
 
 func TestBackupDuringWritesAndCollectionRestores(t *testing.T) {
+	t.Parallel()
 	const items, rewritten = 40, 20
 	db, dest := openLive(t, t.TempDir()), t.TempDir()
 	putLarge(t, db, 0, items, 0)
@@ -105,6 +107,7 @@ func TestBackupDuringWritesAndCollectionRestores(t *testing.T) {
 }
 
 func TestVerifyNamesADamagedOrMissingSegment(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	db := openLive(t, dir)
 	putLarge(t, db, 0, 3, 1)

@@ -45,6 +45,7 @@ func TestOnlyABackupOfTheSameStoreIsReplaced(t *testing.T) {
 }
 
 func TestReleasedBackupMayBeReplaced(t *testing.T) {
+	t.Parallel()
 	dest := t.TempDir()
 	must(t, os.CopyFS(dest, os.DirFS("testdata/formats/1")))
 	if r, err := ToDir(t.Context(), grow(t, t.TempDir(), "k", 1), dest, nil); err != nil || r.Replaced != 10 {
@@ -53,6 +54,7 @@ func TestReleasedBackupMayBeReplaced(t *testing.T) {
 }
 
 func TestArchiveSparesWhatElseHasItsName(t *testing.T) {
+	t.Parallel()
 	image, dir := grow(t, t.TempDir(), "k", 1), t.TempDir()
 	must(t, errors.Join(os.WriteFile(dir+"/photos.tar", []byte("precious"), 0o600), os.Mkdir(dir+"/old.tar", 0o700)))
 	if _, err := (Target{Path: dir + "/photos.tar"}).Write(t.Context(), image, nil); !errors.Is(err, ErrOtherStore) {
@@ -64,6 +66,7 @@ func TestArchiveSparesWhatElseHasItsName(t *testing.T) {
 }
 
 func TestDestinationInsideTheDataDirectoryIsRefused(t *testing.T) {
+	t.Parallel()
 	dir, outside := t.TempDir(), t.TempDir()
 	stopped := grow(t, dir, "k", 1)
 	must(t, errors.Join(os.Symlink(dir, outside+"/data"), os.Symlink(dir+"/log", outside+"/log"), os.Symlink(dir+"/new.tar", outside+"/dangling.tar")))
@@ -86,6 +89,7 @@ func TestDestinationInsideTheDataDirectoryIsRefused(t *testing.T) {
 }
 
 func TestRestoredStoresIssueNoCASValueAgain(t *testing.T) {
+	t.Parallel()
 	original, dest := t.TempDir(), t.TempDir()
 	_, err := ToDir(t.Context(), grow(t, original, "k", 1), dest, nil)
 	must(t, err)
@@ -96,7 +100,8 @@ func TestRestoredStoresIssueNoCASValueAgain(t *testing.T) {
 			must(t, err)
 			var it store.Item
 			_, err = db.Write(&store.Change{Op: store.OpSet, Key: []byte("k")}, &it)
-			if must(t, errors.Join(err, db.Close())); it.CAS <= latest {
+			must(t, errors.Join(err, db.Close()))
+			if it.CAS <= latest {
 				t.Fatalf("CAS value %d follows %d", it.CAS, latest)
 			}
 			latest = it.CAS
@@ -106,7 +111,8 @@ func TestRestoredStoresIssueNoCASValueAgain(t *testing.T) {
 	restored := t.TempDir()
 	_, err = Restore(t.Context(), dest, restored, nil)
 	must(t, err)
-	if issue(restored); latest < 1<<40 || exists(restored+"/RESTORED") {
+	issue(restored)
+	if latest < 1<<40 || exists(restored+"/RESTORED") {
 		t.Errorf("the restored store has reached only %d, or is still marked", latest)
 	}
 }

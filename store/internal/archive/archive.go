@@ -60,7 +60,7 @@ func IsIn(dir string) bool {
 
 func (a *Archive) String() string { return a.bucket.Locate("") }
 
-// checkPresent fetches a small object.
+// checkPresent returns an error about damage if a small object is missing.
 func (a *Archive) checkPresent(ctx context.Context, name string) error {
 	r, err := a.bucket.Get(ctx, name)
 	if err != nil {
@@ -80,7 +80,7 @@ func (a *Archive) fetch(ctx context.Context, name string, limit int64) ([]byte, 
 	return content, errors.Join(err, r.Close())
 }
 
-// put returns the bytes that it has stored.
+// put writes an object, and returns the bytes that it has stored.
 func (a *Archive) put(ctx context.Context, name string, fill func(io.Writer) error) (size int64, err error) {
 	count := meter(func(bytes int64) { size += bytes })
 	err = a.bucket.Put(ctx, name, func(w io.Writer) error { return encode(io.MultiWriter(w, count), name, a.recipients, fill) })
@@ -207,7 +207,7 @@ func (a *Archive) mark(ctx context.Context, names []string) error {
 	})
 }
 
-// checkUnused accepts a timeline from which nothing can be restored, as a server leaves
+// checkUnused refuses a place that holds anything. It accepts a timeline from which nothing can be restored, as a server leaves
 // one if its archive vanishes while it writes.
 func (a *Archive) checkUnused(ctx context.Context) error {
 	entries, err := a.bucket.List(ctx, "")

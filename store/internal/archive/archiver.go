@@ -48,7 +48,7 @@ type Config struct {
 	// DiskLow reports whether clients may soon need the room that the archive holds on the store's disk.
 	DiskLow func() bool
 
-	// Rest follows a piece of background work.
+	// Rest is called after each stretch of background work, and may pause it.
 	Rest func(worked time.Duration)
 }
 
@@ -62,8 +62,8 @@ type Archiver struct {
 	progress  atomic.Uint64 // the number of the latest stamp that has been sent
 	currentAt atomic.Int64  // the archive can restore all that was committed before this time
 	baseAt    atomic.Int64
-	reading   atomic.Uint64          // the segment that is to be sent next, or 0 if that is not known
-	shared    atomic.Pointer[string] // a timeline that another server adds to
+	reading   atomic.Uint64 // the segment that is to be sent next, or 0 if that is not known
+	shared    atomic.Value  // the name of a timeline that another server adds to
 	complain  rate.Sometimes
 
 	draining    context.Context // ends when Stop begins
@@ -150,15 +150,10 @@ func (a *Archiver) Stop(timeout time.Duration) {
 
 func (a *Archiver) stopping() bool { return a.draining.Err() != nil }
 
-func (a *Archiver) shares(timeline string) bool {
-	shared := a.shared.Load()
-	return shared != nil && *shared == timeline
-}
-
 // Progress returns the number of the latest stamp that the archive is known to have, or 0.
 func (a *Archiver) Progress() uint64 { return a.progress.Load() }
 
-// BaseTime returns that of the latest base that this server knows of, or 0.
+// BaseTime returns the time of the latest base that this server knows of, or 0.
 func (a *Archiver) BaseTime() int64 { return a.baseAt.Load() }
 
 func (a *Archiver) run(ctx context.Context) {

@@ -70,15 +70,13 @@ func (s *sender) endBase(outcome baseOutcome) {
 	s.baseAt.Store(s.base.time)
 }
 
-var errDiskLow = errors.New("gave up a base, because it holds disk space that writes may need")
-
 func (a *Archiver) sendParts(ctx context.Context, w *baseWriter) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	go func() {
 		for start := time.Now(); ctx.Err() == nil; time.Sleep(2 * tick) {
 			if time.Since(start) > diskLowGrace && a.config.DiskLow() {
-				cancel(errDiskLow)
+				cancel(errors.New("gave up a base, because it holds disk space that writes may need"))
 			}
 		}
 	}()
@@ -165,7 +163,7 @@ func (s *sender) lookForOthers(ctx context.Context, run uint64) error {
 	}
 	s.othersSince = p.end
 	if p.timeline == s.timeline {
-		s.shared.Store(&p.timeline)
+		s.shared.Store(p.timeline)
 	}
 	s.Failures.Add(1)
 	s.config.Logger.Error("another copy of this store writes to the archive too, so a restore may give its items, "+

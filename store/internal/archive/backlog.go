@@ -23,7 +23,7 @@ type sighting struct {
 	time   int64
 }
 
-// watchLag warns of one, since a store that hangs takes minutes to give an error.
+// watchLag warns when the archive is far behind, since a bucket that hangs takes minutes to give an error.
 func (a *Archiver) watchLag(ctx context.Context) {
 	c, warn := a.config, rate.Sometimes{Interval: time.Minute}
 	var awaited sighting

@@ -35,11 +35,11 @@ type baseWriter struct {
 
 	partSize int // or 0 for partBytes
 
-	// retry runs an upload until it succeeds or is given up. pace follows each frame.
+	// retry runs an upload until it succeeds or is given up. pace is called after each frame.
 	retry func(ctx context.Context, upload func() error) error
 	pace  func(bytes int64, worked time.Duration)
 
-	items, bytes uint64
+	items, bytes uint64 // the live items so far, and their keys and values
 }
 
 func (w *baseWriter) writeParts(ctx context.Context) error {
@@ -96,7 +96,7 @@ func (w *baseWriter) finish(ctx context.Context) error {
 	return nil
 }
 
-// writePart returns the key with which the next part begins, or nil.
+// writePart writes the keys from the given one on. It returns the key with which the next part begins, or nil.
 func (w *baseWriter) writePart(ctx context.Context, to io.Writer, from []byte) (next []byte, err error) {
 	var b pebble.Batch
 	var header [record.MaxHeaderSize]byte
@@ -122,7 +122,8 @@ func (w *baseWriter) writePart(ctx context.Context, to io.Writer, from []byte) (
 		case it != nil:
 			err = index.Put(&b, name[1:], it.AppendHeader(header[:0]), it.Value)
 			if it.Live(w.base.time) {
-				w.items, w.bytes = w.items+1, w.bytes+uint64(len(name)-1+len(it.Value))
+				w.items++
+				w.bytes += uint64(len(name) - 1 + len(it.Value))
 			}
 		case isShared(name):
 			err = b.Set(name, value, nil)
@@ -144,7 +145,7 @@ var ErrStale = errors.New("this copy would become the archive's latest state")
 // backupTries is how often a single backup sends a part. The bucket repeats only some failed requests by itself.
 const backupTries = 3
 
-// Backup describes a single one.
+// Backup describes a single backup.
 type Backup struct {
 	Image datadir.Image
 	Store datadir.Identity
@@ -250,7 +251,7 @@ func (a *Archive) checkCurrent(ctx context.Context, all []*timeline, own Stamp, 
 	return fmt.Errorf("%s has later writes than this directory, up to %s, and %w", a, describeTime(t.end()), ErrStale)
 }
 
-// stampOf returns that of an image, of a single server or of a site.
+// stampOf returns the stamp of an image, which may be a single server's or a site's.
 func stampOf(image pebble.Reader, store datadir.Identity) (Stamp, error) {
 	single, singleErr := stamps{}.stored(image)
 	site, siteErr := stamps{store[len(store)-1]}.stored(image)

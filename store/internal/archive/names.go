@@ -135,10 +135,10 @@ type base struct {
 	// copyOf is the stamp of a single backup's image, unless it has none or was forced to be the latest state.
 	copyOf Stamp
 
-	parts int // 0 unless its last is there
+	parts int // 0 unless the object that lastName names is there
 	size  int64
 
-	lacksParts bool // which it once had
+	lacksParts bool // some of the parts have been lost
 }
 
 func (b base) folder() string {
@@ -151,7 +151,7 @@ func (b base) folder() string {
 
 func (b base) partName(number int) string { return fmt.Sprintf("%s/%06d", b.folder(), number) }
 
-// lastName is that of an object with no commits, which says that the parts are all there.
+// lastName names an object with no commits, which says that the parts are all there.
 func (b base) lastName() string { return b.partName(b.parts) + lastSuffix }
 
 func parseBase(timeline, name string) (base, bool) {

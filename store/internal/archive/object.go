@@ -116,7 +116,8 @@ func decodeFrames(from io.Reader, name string, identities []age.Identity, visit 
 	from = raw
 	if head, _ := raw.Peek(len(ageHeader)); string(head) == ageHeader { // what follows reports a short one
 		var err error
-		if from, err = age.Decrypt(raw, identities...); len(identities) == 0 || errors.As(err, new(*age.NoIdentityMatchError)) {
+		from, err = age.Decrypt(raw, identities...)
+		if len(identities) == 0 || errors.As(err, new(*age.NoIdentityMatchError)) {
 			return ErrNoIdentity
 		} else if err != nil {
 			return err

@@ -177,7 +177,7 @@ func (a *Archive) newForks() *forks {
 	return &forks{archive: a, ended: map[uint64]bool{}, newRuns: map[Stamp]bool{}}
 }
 
-// see takes the pieces in the order of their ends.
+// see must be given the pieces in the order of their ends.
 func (f *forks) see(p piece) {
 	if f.err != nil || p.to.Run == f.run {
 		return

@@ -61,7 +61,7 @@ func newReplayer(commit func(batch []byte) error, prefix []byte) *replayer {
 	return &replayer{commit: commit, prefix: prefix, pending: new(writeBuffer), spare: new(writeBuffer)}
 }
 
-// add takes only the effects that a server writes, so that nothing in an archive can break the store.
+// add replays a commit. It takes only the effects that a server writes, so that nothing in an archive can break the store.
 func (r *replayer) add(effects []byte) (err error) {
 	if !wellFormed(effects) {
 		return errBadEffects
@@ -103,7 +103,7 @@ func (r *replayer) flush() error {
 	return nil
 }
 
-// finish must follow, even after a failure.
+// finish commits the rest. It must be called even after a failure.
 func (r *replayer) finish() error {
 	err := r.flush()
 	return cmp.Or(err, r.draining.Wait())
@@ -178,7 +178,7 @@ func (b *writeBuffer) sort() {
 	b.writes = kept
 }
 
-// drain follows sort. It empties the buffer, whether or not it succeeds.
+// drain commits a sorted buffer. It empties the buffer, whether or not it succeeds.
 func (b *writeBuffer) drain(commit func(batch []byte) error) error {
 	defer func() { b.deletesAll, b.content, b.writes = false, b.content[:0], b.writes[:0] }()
 	if b.deletesAll {

@@ -34,7 +34,7 @@ const (
 	maxFallbacks = 2
 )
 
-// Restore describes one.
+// Restore describes a restore.
 type Restore struct {
 	Moment
 
@@ -83,7 +83,7 @@ func (a *Archive) Restore(ctx context.Context, r Restore, path string) (Moment, 
 	return Moment{}, first
 }
 
-// restoreFrom also reports whether its error is about the base.
+// restoreFrom is a Restore that begins with the given base. It also reports whether its error is about that base.
 func (a *Archive) restoreFrom(ctx context.Context, r Restore, t *timeline, b base, until int64, path string) (reached int64, inBase bool, err error) {
 	p, err := a.planFrom(ctx, t, b, until)
 	if err != nil {
@@ -114,8 +114,9 @@ func (a *Archive) restoreFrom(ctx context.Context, r Restore, t *timeline, b bas
 	if err == nil {
 		reached, err = a.replayLog(ctx, p, until, r.Begin("replaying the log", p.logSize), add)
 	}
+	err = cmp.Or(err, replay.finish(), syncing.Wait()) // both must end, even after a failure
 	var partial bool
-	if err = cmp.Or(err, replay.finish(), syncing.Wait()); err == nil {
+	if err == nil {
 		partial, err = finishState(d, r)
 	}
 	err = cmp.Or(err, d.Close())
@@ -139,7 +140,7 @@ func finishState(d *datadir.Dir, r Restore) (partial bool, err error) {
 	return partial, err
 }
 
-// readBase is read for each part in turn.
+// readBase reads a base's parts in turn.
 func (a *Archive) readBase(ctx context.Context, b base, fetched meter, visit func(frame) error) (err error) {
 	for part := 1; part <= b.parts && err == nil; part++ {
 		err = a.read(ctx, b.partName(part), fetched, visit)

@@ -59,7 +59,7 @@ type sender struct {
 
 	busy               chan struct{} // has a token while a chore runs
 	prunedAt, lookedAt int64
-	othersSince        int64 // a piece that ends later and is not this sender's is another writer's
+	othersSince        int64 // a piece that ends after this time, and is not this sender's, is another writer's
 
 	background sync.WaitGroup
 }
@@ -112,10 +112,11 @@ func (s *sender) connect(ctx context.Context) error {
 	slices.Reverse(heads)
 	for _, t := range heads[:min(len(heads), maxCandidates)] {
 		head := t.head()
-		if s.shares(t.name) || !s.config.Archive.canAddTo(t.name) {
+		if s.shared.Load() == t.name || !s.config.Archive.canAddTo(t.name) {
 			continue
 		}
-		if s.at, err = s.tail.seek(head); err == nil {
+		if at, found := s.tail.seek(head); found {
+			s.at = at
 			return s.resume(ctx, t, head)
 		}
 	}
@@ -175,7 +176,7 @@ func (s *sender) read() (more bool, err error) {
 	return more, err
 }
 
-// add reports whether the commit has filled the piece. It then keeps the commit's body.
+// add puts a commit in the pending piece, and reports whether that is full. It then keeps the commit's body.
 func (s *sender) add(l logged) (full bool) {
 	s.floor = max(s.floor, l.Time)
 	if l.stamp.Number > s.begun.stamp.Number {
@@ -253,7 +254,7 @@ func (s *sender) doDueWork(ctx context.Context) error {
 			s.endBase(baseOutcome{err: err})
 		}
 	}
-	if s.shares(s.timeline) && len(s.frames) == 0 {
+	if s.shared.Load() == s.timeline && len(s.frames) == 0 {
 		return errStartOver
 	}
 	s.beginChore(ctx, now, pruneEvery)

@@ -48,7 +48,7 @@ func Disown(d *datadir.Dir, always bool) error {
 	})
 }
 
-// stamps finds those of a single server, or of the named group.
+// stamps finds the stamps of a single server, or of the named group.
 type stamps struct{ group string }
 
 func (s stamps) key() string {
@@ -137,14 +137,12 @@ func (t tail) hasHad(s Stamp) bool {
 	if own, err := t.latest(); err == nil && own.Run == s.Run {
 		return true
 	}
-	_, err := t.seek(s)
-	return err == nil
+	_, found := t.seek(s)
+	return found
 }
 
-var errNotLogged = errors.New("the log does not reach back so far")
-
 // seek returns the position after the record that has a stamp, if the next commit follows from it.
-func (t tail) seek(wanted Stamp) (wal.Position, error) {
+func (t tail) seek(wanted Stamp) (wal.Position, bool) {
 	// Going back a segment at a time keeps this from reading a whole log of large values.
 	first := uint64(0)
 	for _, segment := range slices.Backward(t.dir.Log.Unbroken()) {
@@ -167,8 +165,5 @@ func (t tail) seek(wanted Stamp) (wal.Position, error) {
 		broken = broken || l.unlogged
 		return l.stamp.Number <= wanted.Number || !found && l.End.Segment == first
 	})
-	if err == nil && (!found || broken) {
-		err = errNotLogged
-	}
-	return at, err
+	return at, err == nil && found && !broken
 }

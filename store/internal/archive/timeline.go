@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// timeline is what the names in one say. Its pieces are too many to keep, so they are listed as needed.
+// timeline is what the names in a timeline's folder say. Its pieces are too many to keep, so they are listed as needed.
 type timeline struct {
 	name  string
 	bases []base   // oldest first, unfinished ones too
@@ -48,7 +48,7 @@ func latestServed(all []*timeline) (found *timeline) {
 	return found
 }
 
-// copyOf returns that of its base, if it is a single backup.
+// copyOf returns the stamp of the image that a single backup's timeline was made from, or zero.
 func (t *timeline) copyOf() Stamp {
 	if len(t.bases) == 0 {
 		return Stamp{}
@@ -56,14 +56,14 @@ func (t *timeline) copyOf() Stamp {
 	return t.bases[0].copyOf
 }
 
-// overtakes reports whether it has writes that a single backup of the same store lacks. The times cannot tell,
+// overtakes reports whether a timeline has writes that a single backup of the same store lacks. The times cannot tell,
 // since a server goes on while its image is being sent.
 func (t *timeline) overtakes(single *timeline) bool {
 	head, copied := t.head(), single.copyOf()
 	return copied != Stamp{} && head.Run == copied.Run && head.Number > copied.Number
 }
 
-// head returns the stamp from which a server would go on with it, which is zero if there is none.
+// head returns the stamp from which a server would go on with a timeline. It is zero if there is none.
 func (t *timeline) head() Stamp {
 	if t.last != nil {
 		return t.last.to
@@ -74,7 +74,7 @@ func (t *timeline) head() Stamp {
 	return Stamp{}
 }
 
-// timelines returns them all, in the order in which they began.
+// timelines returns every timeline, in the order in which they began.
 func (a *Archive) timelines(ctx context.Context) (all []*timeline, err error) {
 	entries, err := a.bucket.List(ctx, "")
 	for i := 0; i < len(entries) && err == nil; i++ {
@@ -126,25 +126,12 @@ func (a *Archive) listHours(ctx context.Context, t *timeline) error {
 		}
 	}
 	for i := len(t.hours) - 1; i >= 0 && t.last == nil && err == nil; i-- {
-		var pieces []piece
-		pieces, err = a.piecesIn(ctx, t, t.hours[i])
-		if len(pieces) > 0 {
-			t.last = &pieces[len(pieces)-1]
-		}
+		err = a.eachPiece(ctx, t, t.hours[i], func(p piece) bool {
+			t.last = &p
+			return true
+		})
 	}
 	return err
-}
-
-// piecesIn returns those that end in an hour, in the order of their ends.
-func (a *Archive) piecesIn(ctx context.Context, t *timeline, hour string) (pieces []piece, err error) {
-	entries, err := a.bucket.List(ctx, t.name+"/"+logFolder+"/"+hour)
-	for _, e := range entries {
-		if p, ok := parsePiece(t.name, e.Name); ok {
-			p.size = e.Size
-			pieces = append(pieces, p)
-		}
-	}
-	return pieces, err
 }
 
 // baseSlack is more than the time between a base's stamp and its time, which is taken afterwards.
@@ -153,15 +140,21 @@ const baseSlack = 3600_000
 // firstHourFor returns the earliest folder of the log that may have commits after a base.
 func firstHourFor(b base) string { return formatTime(hourLayout, b.time-baseSlack) }
 
-// eachPiece visits those in the folders from the given one on, until visit returns false.
+// eachPiece visits a timeline's pieces in the order of their ends, from the folder firstHour on, until visit returns false.
 func (a *Archive) eachPiece(ctx context.Context, t *timeline, firstHour string, visit func(piece) bool) error {
-	for _, hour := range t.hours {
-		if hour < firstHour {
-			continue
-		}
-		pieces, err := a.piecesIn(ctx, t, hour)
-		if err != nil || slices.ContainsFunc(pieces, func(p piece) bool { return !visit(p) }) {
+	first, _ := slices.BinarySearch(t.hours, firstHour)
+	for _, hour := range t.hours[first:] {
+		entries, err := a.bucket.List(ctx, t.name+"/"+logFolder+"/"+hour)
+		if err != nil {
 			return err
+		}
+		for _, e := range entries {
+			if p, ok := parsePiece(t.name, e.Name); ok {
+				p.size = e.Size
+				if !visit(p) {
+					return nil
+				}
+			}
 		}
 	}
 	return nil

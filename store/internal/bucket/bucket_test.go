@@ -46,7 +46,8 @@ func expect(t *testing.T, b Bucket, name string, want []byte) {
 	r, err := b.Get(t.Context(), name)
 	must(t, err)
 	got, err := io.ReadAll(r)
-	if must(t, errors.Join(err, r.Close())); !bytes.Equal(got, want) {
+	must(t, errors.Join(err, r.Close()))
+	if !bytes.Equal(got, want) {
 		t.Errorf("%s has %d bytes, which are not the %d written", name, len(got), len(want))
 	}
 }
@@ -69,7 +70,8 @@ func TestObjectsAreWholeOrMissing(t *testing.T) {
 			t.Errorf("a failed write gave %v", err)
 		}
 		list, err := b.List(t.Context(), "a")
-		if must(t, err); len(list) != 13 || list[11].Name != "11" || !list[11].Folder || list[12] != (Entry{"large", int64(len(large)), false}) {
+		must(t, err)
+		if len(list) != 13 || list[11].Name != "11" || !list[11].Folder || list[12] != (Entry{"large", int64(len(large)), false}) {
 			t.Errorf("listed %v", list)
 		}
 		must(t, b.RemoveFolder(t.Context(), "a"))

@@ -276,11 +276,10 @@ func (s *s3) RemoveFolder(ctx context.Context, folder string) error {
 }
 
 func (s *s3) Tidy(ctx context.Context) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 	var err error
 	for u := range s.core.ListIncompleteUploads(ctx, s.bucket, s.prefix, true) { // which must be read to its end
-		if err = cmp.Or(err, u.Err); err == nil {
+		err = cmp.Or(err, u.Err)
+		if err == nil {
 			err = s.abortIfIdle(ctx, u)
 		}
 	}

@@ -35,19 +35,6 @@ type link struct {
 	client  func() (*rpc.Client, error)
 }
 
-// watchedConn cuts its link when the other end hangs up, so that later calls are known not to be sent.
-type watchedConn struct {
-	net.Conn
-	cut func()
-}
-
-func (c watchedConn) Read(p []byte) (n int, err error) {
-	if n, err = c.Conn.Read(p); err != nil {
-		c.cut()
-	}
-	return n, err
-}
-
 func (g *Group) linkTo(address raft.ServerAddress) (*link, error) {
 	if address == "" || hostPort(address) == g.config.Address {
 		return nil, ErrNotSent
@@ -64,7 +51,8 @@ func (g *Group) linkTo(address raft.ServerAddress) (*link, error) {
 				l.cut()
 				return nil, err
 			}
-			return rpc.NewClient(watchedConn{c, l.cut}), nil
+			c.onReadError = l.cut // so that later calls are known not to be sent
+			return rpc.NewClient(c), nil
 		})
 		g.link = l
 	}

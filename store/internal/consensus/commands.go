@@ -39,7 +39,7 @@ type command struct {
 type outcome struct {
 	Status  Status
 	Refusal string
-	Again   bool // whoever leads next should be asked; with a Refusal, that will pass
+	Again   bool // the command should be sent again; any Refusal is only for now
 }
 
 // Remove puts a site out of the group.

@@ -18,7 +18,7 @@ const (
 	// DefaultElectionTimeout is the default of Config.ElectionTimeout.
 	DefaultElectionTimeout = 600 * time.Millisecond
 
-	// Patience is the least of Group.Patience.
+	// Patience is the least that Group.Patience returns.
 	Patience = 4 * time.Second
 
 	// Tick is how often to look at what is not signalled.
@@ -62,7 +62,7 @@ type Machine interface {
 	// HandOver runs transfer with nothing proposed and uncommitted.
 	HandOver(transfer func() error) error
 
-	// Condition gives the Machine's part of one. It may be called at any time, and does not block.
+	// Condition gives the Machine's part of the site's Condition. It may be called at any time, and does not block.
 	Condition() Condition
 }
 
@@ -114,15 +114,15 @@ type Group struct {
 	openedAt       time.Time    // what the durations below count from
 	heardAt        atomic.Int64 // when this site last had a leader
 	grantedAt      atomic.Int64 // when it last counted toward a lease
-	othersLeaseEnd atomic.Int64 // as the votes for it have said
+	othersLeaseEnd atomic.Int64 // when an earlier leader's lease ends, as this site's voters have said
 	lease          atomic.Pointer[lease]
 	lag            lag
 
 	removed   atomic.Bool
 	receiving atomic.Bool               // a checkpoint
-	view      atomic.Pointer[Status]    // the leader's, as last heard
+	view      atomic.Pointer[Status]    // the leader's Status, as last heard
 	claimant  atomic.Pointer[string]    // a member of some group that took this site for one
-	rivalAt   atomic.Pointer[time.Time] // when one last did so, while this site was in another
+	rivalAt   atomic.Pointer[time.Time] // when the latest such claim came while this site was in another group
 
 	warnings warnings
 
@@ -246,7 +246,7 @@ func (g *Group) Propose(entry []byte) (result uint64, err error) {
 // Patience is how long requests wait for a leader.
 func (g *Group) Patience() time.Duration { return max(Patience, 4*g.config.ElectionTimeout) }
 
-// ElectionTimeout is that of the Config.
+// ElectionTimeout returns Config.ElectionTimeout.
 func (g *Group) ElectionTimeout() time.Duration { return g.config.ElectionTimeout }
 
 // Remember keeps a value with the log, which is this site's own.

@@ -98,7 +98,8 @@ func TestLeaderNeverHandsOverToASiteThatIsUnfit(t *testing.T) {
 				t.Fatalf("got %v, want %q", err, want)
 			}
 		}
-		if must(t, <-leader.propose()); leader.term() != term {
+		must(t, <-leader.propose())
+		if leader.term() != term {
 			t.Fatal("there was an election")
 		}
 	}
@@ -210,10 +211,12 @@ func TestFollowerIsCurrentOnlyWhileItKeepsUp(t *testing.T) {
 		{"it has caught up again", 0, entryID{3, 14}, entryID{3, 14}, true},
 	} {
 		g.openedAt = g.openedAt.Add(-step.seconds * time.Second)
-		if g.machine.last.Store(&step.applied); step.leader.term != 0 {
+		g.machine.last.Store(&step.applied)
+		if step.leader.term != 0 {
 			g.judgeLag(target{step.leader, g.now()})
 		}
-		if g.judgeLag(); g.Current() != step.want {
+		g.judgeLag()
+		if g.Current() != step.want {
 			t.Errorf("when %s, current is %v", step.name, g.Current())
 		}
 	}
@@ -230,7 +233,8 @@ func TestVoteIsSavedInOneStep(t *testing.T) {
 	must(t, err)
 	gotTerm, _ := l.GetUint64(term) // neither can fail
 	gotCandidate, _ := l.Get(candidate)
-	if must(t, l.close()); gotTerm != 4 || string(gotCandidate) != "old" {
+	must(t, l.close())
+	if gotTerm != 4 || string(gotCandidate) != "old" {
 		t.Errorf("after a crash in the middle of a vote, the vote of term %d went to %q", gotTerm, gotCandidate)
 	}
 }

@@ -33,8 +33,6 @@ func (t *transport) heartbeat(message raft.RPC) {
 	}
 }
 
-var errBusy = errors.New("the site is waiting for its disk")
-
 // askRaft gives up in time for the leader to send more heartbeats, by which this site knows that it has one.
 func (t *transport) askRaft(request *raft.AppendEntriesRequest) raft.RPCResponse {
 	answer, expired := make(chan raft.RPCResponse, 1), time.After(t.group.config.ElectionTimeout)
@@ -45,12 +43,12 @@ func (t *transport) askRaft(request *raft.AppendEntriesRequest) raft.RPCResponse
 		case response := <-answer:
 			return response
 		case <-expired:
-			return raft.RPCResponse{Response: new(raft.AppendEntriesResponse), Error: errBusy}
+			return raft.RPCResponse{Response: new(raft.AppendEntriesResponse), Error: errors.New("the site is waiting for its disk")}
 		}
 	}
 }
 
-// sendHeartbeat sends none once this site is deposed. Raft goes on until it has saved the new term, for which a
+// sendHeartbeat sends nothing once this site is deposed. Raft goes on until it has saved the new term, for which a
 // full disk may never have room, and a site that hears from a leader votes for no other.
 func (t *transport) sendHeartbeat(to raft.Server, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	if r := t.run.Load(); t.outdated(args.Term) || r != nil && r.State() != raft.Leader {
@@ -82,7 +80,7 @@ func (t *transport) noteRoundTrip(to raft.Server) {
 	}
 }
 
-// noteLeader comes before a request from a leader is accepted, as the lease requires.
+// noteLeader must be called before a request from a leader is accepted, as the lease requires.
 func (t *transport) noteLeader(request *raft.AppendEntriesRequest) {
 	t.group.grantLease()
 	if r := t.run.Load(); r != nil && request.Term < r.CurrentTerm() {
@@ -96,7 +94,7 @@ func (t *transport) noteLeader(request *raft.AppendEntriesRequest) {
 	}
 }
 
-// latestLeader may be news to Raft, whose main thread may be waiting for the disk.
+// latestLeader may know more than Raft, whose main thread may be waiting for the disk.
 func (t *transport) latestLeader() termLeader {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -160,7 +158,7 @@ func (g *Group) Announce() {
 	}
 }
 
-// tellCommit does so if the follower has announced entries, and does not know that they are committed.
+// tellCommit sends the commit index to a follower that has announced entries, and does not know that they are committed.
 func (t *transport) tellCommit(s raft.Server) {
 	due := func(f follower) bool { return min(f.last.index, t.announced.Load()) > f.commit && t.connected(f) }
 	if !due(t.follower(s.ID)) {

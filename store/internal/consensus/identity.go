@@ -99,19 +99,17 @@ func (g *Group) stopIfReplaced(theirs hello) {
 	})
 }
 
-// changeIdentity changes the identity, durably. It needs g.changing, or Start to be running.
+// changeIdentity saves a changed identity, and then uses it. It needs g.changing, or Start to be running.
 func (g *Group) changeIdentity(change func(*identity)) error {
 	id := *g.identity.Load()
 	change(&id)
 	id.Sum = new(id.sum())
-	text, err := json.Marshal(id)
-	if err == nil {
-		err = disk.Replace(vfs.Default, filepath.Join(g.config.DataDir, disk.MemberFile), append(text, '\n'))
+	text, _ := json.Marshal(id) // as in sum
+	if err := disk.Replace(vfs.Default, filepath.Join(g.config.DataDir, disk.MemberFile), append(text, '\n')); err != nil {
+		return err
 	}
-	if err == nil {
-		g.identity.Store(&id)
-	}
-	return err
+	g.identity.Store(&id)
+	return nil
 }
 
 // self is this site as Raft knows it. Raft dials by address alone, so that holds the ID too.

@@ -26,7 +26,7 @@ type lease struct {
 	until time.Duration
 }
 
-// grantLease comes before this site counts toward any leader's lease, its own too. The start
+// grantLease must be called before this site counts toward any leader's lease, its own too. The start
 // of the process stands for whatever the process before it granted.
 func (g *Group) grantLease() { raise(&g.grantedAt, int64(g.now())) }
 

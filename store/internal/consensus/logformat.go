@@ -53,8 +53,6 @@ type logState struct {
 	Stable   map[string][]byte  `json:",omitempty"` // Raft's term and vote
 }
 
-var errBadRecord = errors.New("a record does not hold entries")
-
 // encodeRecord needs entries that are numbered from first on.
 func encodeRecord(first uint64, entries []*raft.Log) ([]byte, error) {
 	size := recordHeader
@@ -72,26 +70,23 @@ func encodeRecord(first uint64, entries []*raft.Log) ([]byte, error) {
 	return body, nil
 }
 
-// decodeRecord returns entries that point into body.
-func decodeRecord(body []byte) (first uint64, entries []*raft.Log, err error) {
+// decodeRecord returns entries that point into body. It reports whether that holds nothing else.
+func decodeRecord(body []byte) (first uint64, entries []*raft.Log, ok bool) {
 	if len(body) < recordHeader {
-		return 0, nil, errBadRecord
+		return 0, nil, false
 	}
 	first, body = binary.BigEndian.Uint64(body), body[recordHeader:]
-	for len(body) > 0 {
-		if len(body) < entryHeader {
-			return 0, nil, errBadRecord
-		}
+	for len(body) >= entryHeader {
 		end := entryHeader + int64(binary.BigEndian.Uint32(body[9:]))
 		if end > int64(len(body)) {
-			return 0, nil, errBadRecord
+			break
 		}
 		entries = append(entries, &raft.Log{
 			Index: first + uint64(len(entries)), Term: binary.BigEndian.Uint64(body), Type: raft.LogType(body[8]), Data: body[entryHeader:end:end],
 		})
 		body = body[end:]
 	}
-	return first, entries, nil
+	return first, entries, len(body) == 0
 }
 
 func withChecksum(line []byte) []byte {

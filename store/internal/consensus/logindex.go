@@ -47,7 +47,7 @@ type point struct {
 	before int64 // logIndex.total when the entry was added
 }
 
-// add follows a record, which replaces the entries from first on.
+// add indexes a record, which replaces the entries from first on.
 func (x *logIndex) add(r wal.Record, first uint64, entries []*raft.Log) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
@@ -72,7 +72,7 @@ func (x *logIndex) add(r wal.Record, first uint64, entries []*raft.Log) {
 
 func (x *logIndex) clear() { x.first, x.last, x.points = 0, 0, nil }
 
-// pointOf returns the place in points of the last that is not after an entry.
+// pointOf returns the place in points of the last point that is not after an entry.
 func (x *logIndex) pointOf(index uint64) int {
 	return sort.Search(len(x.points), func(i int) bool { return x.points[i].index > index }) - 1
 }

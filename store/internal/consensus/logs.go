@@ -32,8 +32,6 @@ const (
 	cachedEntries = 4
 )
 
-var errLogClosed = errors.New("the replication log is closed")
-
 // logStore is Raft's log and stable store. logformat.go gives its files.
 //
 //   - Every change is durable when its call returns, and a crash leaves all of it or none.
@@ -101,10 +99,8 @@ func startLogs(g *Group, open func(*logStore) error) (l *logStore, err error) {
 		}
 	})
 	l.index.spacing = g.config.LogSize / pointsPerLog
-	l.appended.Store(g.config.LogSize) // whatever earlier runs left
-	if l.cached, err = raft.NewLogCache(cachedEntries, l); err != nil {
-		return nil, err
-	}
+	l.appended.Store(g.config.LogSize)               // whatever earlier runs left
+	l.cached, _ = raft.NewLogCache(cachedEntries, l) // it fails only for a size of 0
 	l.guard.WaitAtMost(Patience)
 	if err := open(l); err != nil {
 		_ = l.close() // the error above is the one to report
@@ -164,10 +160,11 @@ func (l *logStore) load() error {
 }
 
 func (l *logStore) decode(r wal.Record) (first uint64, entries []*raft.Log, err error) {
-	if first, entries, err = decodeRecord(r.Body); err != nil {
-		err = damage.At(filepath.Join(l.dir, wal.Name(r.End.Segment)), r.Offset(), err.Error())
+	first, entries, ok := decodeRecord(r.Body)
+	if !ok {
+		return 0, nil, damage.At(filepath.Join(l.dir, wal.Name(r.End.Segment)), r.Offset(), "a record does not hold entries")
 	}
-	return first, entries, err
+	return first, entries, nil
 }
 
 func (l *logStore) close() error {
@@ -185,7 +182,7 @@ func (l *logStore) use(fn func() error) error {
 	l.closeMu.RLock()
 	defer l.closeMu.RUnlock()
 	if l.log == nil {
-		return errLogClosed
+		return errors.New("the replication log is closed")
 	}
 	err := fn()
 	if err != nil && !errors.Is(err, raft.ErrLogNotFound) {
@@ -266,7 +263,7 @@ func (l *logStore) storeAhead(entry *raft.Log) error {
 	return nil
 }
 
-// awaitDurable returns once the entries up to index are.
+// awaitDurable returns once the entries up to index are durable.
 func (l *logStore) awaitDurable(index uint64) error {
 	if p := l.ahead.Load(); p != nil && p.index <= index {
 		return p.wait()
@@ -274,7 +271,7 @@ func (l *logStore) awaitDurable(index uint64) error {
 	return nil
 }
 
-// write is use for an append or a sync, of which there is one at a time.
+// write is like use, and notes when fn began. It is for an append or a sync, of which there is one at a time.
 func (l *logStore) write(fn func() error) error {
 	l.writingSince.Store(int64(l.group.now()))
 	defer l.writingSince.Store(0)
@@ -404,7 +401,7 @@ func (l *logStore) GetUint64(name []byte) (uint64, error) {
 	return binary.BigEndian.Uint64(value), nil
 }
 
-// snapshot returns the latest, or nil. The caller must not change it.
+// snapshot returns the latest snapshot, or nil. The caller must not change it.
 func (l *logStore) snapshot() *raft.SnapshotMeta { return l.state.Load().Snapshot }
 
 // snapshotIndex returns the index of the latest snapshot, or 0.

@@ -106,7 +106,8 @@ func TestEntriesAreNotRewritten(t *testing.T) {
 	l, err := createLogs(groupWith(t, Config{DataDir: t.TempDir(), LogFS: fs, LogSize: kept * size}, memberVersion))
 	must(t, err)
 	for i := uint64(1); i <= entries; i++ {
-		if must(t, l.StoreLog(&raft.Log{Index: i, Data: make([]byte, size)})); i%16 == 0 && i > kept {
+		must(t, l.StoreLog(&raft.Log{Index: i, Data: make([]byte, size)}))
+		if i%16 == 0 && i > kept {
 			must(t, errors.Join(l.setSnapshot(raft.SnapshotMeta{Index: i}, false), l.dropUpTo(i-kept)))
 		}
 	}
@@ -180,7 +181,8 @@ func TestRequestFromWithinTheSnapshotIsAccepted(t *testing.T) {
 	t.Parallel()
 	for snapshot, want := range map[uint64][2]uint64{4: {5, 2}, 5: {0, 2}, 6: {0, 1}, 9: {0, 0}} {
 		r := raft.AppendEntriesRequest{PrevLogEntry: 5, Entries: []*raft.Log{{Index: 6}, {Index: 7}}, LeaderCommitIndex: 20}
-		if skipSnapshotEntries(&r, snapshot); [2]uint64{r.PrevLogEntry, uint64(len(r.Entries))} != want || r.LeaderCommitIndex != 7 {
+		skipSnapshotEntries(&r, snapshot)
+		if [2]uint64{r.PrevLogEntry, uint64(len(r.Entries))} != want || r.LeaderCommitIndex != 7 {
 			t.Errorf("with a snapshot at %d the request is %+v", snapshot, r)
 		}
 	}

@@ -19,7 +19,7 @@ import (
 // would keep a group from being upgraded one site at a time.
 const wireVersion = 1
 
-// Revision counts the additions to that, which a site uses only with others that have them.
+// Revision counts the additions to wireVersion, which a site uses only with others that have them.
 // Release 0.1.0 has none.
 const Revision = 1
 
@@ -60,21 +60,28 @@ type hello struct {
 	Disowns bool               `json:",omitempty"` // this site leads, and the other is no member
 }
 
-// refusal is a failure to connect that trying again will not mend.
+// refusal is a failure that trying again will not mend.
 type refusal struct{ error }
 
 // peerConn is a connection that is closed when its context ends.
 type peerConn struct {
 	net.Conn
-	reader *bufio.Reader
-	detach func() bool
+	reader      *bufio.Reader
+	detach      func() bool
+	onReadError func()
 }
 
 func newPeerConn(ctx context.Context, c net.Conn) *peerConn {
-	return &peerConn{c, bufio.NewReaderSize(c, maxHello), context.AfterFunc(ctx, func() { _ = c.Close() })}
+	return &peerConn{c, bufio.NewReaderSize(c, maxHello), context.AfterFunc(ctx, func() { _ = c.Close() }), func() {}}
 }
 
-func (c *peerConn) Read(p []byte) (int, error) { return c.reader.Read(p) }
+func (c *peerConn) Read(p []byte) (int, error) {
+	n, err := c.reader.Read(p)
+	if err != nil {
+		c.onReadError()
+	}
+	return n, err
+}
 
 func (c *peerConn) Close() error {
 	c.detach()
@@ -100,7 +107,7 @@ func (g *Group) hello() hello {
 }
 
 // dial returns a connection that lasts as long as ctx.
-func (g *Group) dial(ctx context.Context, address raft.ServerAddress, p purpose) (net.Conn, hello, error) {
+func (g *Group) dial(ctx context.Context, address raft.ServerAddress, p purpose) (*peerConn, hello, error) {
 	id, hostPort := split(address)
 	raw, err := (&net.Dialer{Timeout: greetTimeout}).DialContext(ctx, "tcp", hostPort)
 	if err != nil {

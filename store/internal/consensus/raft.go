@@ -18,7 +18,7 @@ import (
 )
 
 // machine is a Machine as Raft's state machine. A snapshot has no content of its
-// own, so the work of one is in snapshots.go.
+// own, so snapshots.go does the work.
 type machine struct {
 	Machine
 	mu    sync.Mutex    // held while the Machine changes
@@ -101,7 +101,7 @@ func (g *Group) startRaft() (err error) {
 	return nil
 }
 
-// await is future.Error, which never returns for some that a shutdown has overtaken.
+// await is future.Error, but also returns at a shutdown, after which Raft leaves some futures unanswered.
 func (r *run) await(future raft.Future) error {
 	done := make(chan error, 1)
 	go func() { done <- future.Error() }()

@@ -61,7 +61,7 @@ func (g *Group) ownView() Status {
 	return status
 }
 
-// Status does not wait for the network, so on a follower it may be half a second old.
+// Status describes the group. It does not wait for the network, so on a follower it may be half a second old.
 func (g *Group) Status() Status {
 	own := g.ownView()
 	if view := g.view.Load(); view != nil && own.Leader != g.config.Address && view.Leader == own.Leader && view.Term >= own.Term {
@@ -159,7 +159,7 @@ type Digest struct {
 	Failure string // why there is no Sum
 }
 
-// Condition never waits for the disk, unless to read the log.
+// Condition describes this site. It never waits for the disk, unless to read the log.
 func (g *Group) Condition() Condition {
 	c := g.machine.Condition()
 	c.Known = true
@@ -191,7 +191,7 @@ func (t *transport) noteCondition(id raft.ServerID, c Condition) {
 	t.conditions[id] = reported{c, t.group.now()}
 }
 
-// condition leaves out what may have changed, if the site has long been silent.
+// condition returns what a follower last reported. If it has long been silent, what may have changed is left out.
 func (t *transport) condition(id raft.ServerID) Condition {
 	t.mu.Lock()
 	defer t.mu.Unlock()

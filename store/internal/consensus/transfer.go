@@ -21,7 +21,7 @@ func (g *Group) HandOver() {
 	}
 }
 
-// handOverInTrouble does so if this site leads, and cannot write.
+// handOverInTrouble has another site lead if this one does, and cannot write.
 func (g *Group) handOverInTrouble() {
 	if _, leading := g.Leading(); !leading {
 		return

@@ -24,7 +24,7 @@ type transport struct {
 	group    *Group
 	run      atomic.Pointer[run] // nil until Raft has started
 	ctx      context.Context
-	conns    chan net.Conn
+	conns    chan *peerConn
 	messages chan raft.RPC
 	beats    chan raft.RPC // heartbeats that have been answered
 
@@ -50,7 +50,7 @@ type follower struct {
 
 func newTransport(ctx context.Context, g *Group) *transport {
 	t := &transport{
-		group: g, ctx: ctx, conns: make(chan net.Conn), messages: make(chan raft.RPC), beats: make(chan raft.RPC, 1),
+		group: g, ctx: ctx, conns: make(chan *peerConn), messages: make(chan raft.RPC), beats: make(chan raft.RPC, 1),
 		followers: map[raft.ServerID]follower{}, conditions: map[raft.ServerID]reported{}, lanes: map[lane]func(){},
 		slowBeats: map[raft.ServerID]int{},
 	}
@@ -171,6 +171,7 @@ type streamLayer struct{ *transport }
 func (s streamLayer) Accept() (net.Conn, error) {
 	select {
 	case c := <-s.conns:
+		c.onReadError = func() { _ = c.Close() } // or Raft would wait again, to drain it
 		return &inbound{Conn: c, group: s.group}, nil
 	case <-s.ctx.Done():
 		return nil, net.ErrClosed
@@ -179,7 +180,10 @@ func (s streamLayer) Accept() (net.Conn, error) {
 
 func (s streamLayer) Dial(address raft.ServerAddress, _ time.Duration) (net.Conn, error) {
 	c, _, err := s.group.dial(s.ctx, address, forRaft)
-	return c, err
+	if err != nil {
+		return nil, err
+	}
+	return c, nil
 }
 
 func (s streamLayer) Close() error    { return nil }
@@ -203,11 +207,7 @@ func (c *inbound) Read(p []byte) (int, error) {
 		}
 		_ = c.SetReadDeadline(deadline) // it fails only once closed, which the read reports
 	}
-	n, err := c.Conn.Read(p)
-	if err != nil {
-		_ = c.Close() // or Raft would wait again, to drain it
-	}
-	return n, err
+	return c.Conn.Read(p)
 }
 
 // Consumer gives Raft the messages that screen lets through.

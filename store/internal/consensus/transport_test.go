@@ -127,7 +127,8 @@ func TestCheckpointIsInAFormatThatTheFollowerReads(t *testing.T) {
 		g.identity.Store(&identity{Version: memberVersion, Site: "site", Group: "group"})
 		tr := &transport{group: g, ctx: t.Context(), followers: map[raft.ServerID]follower{"other": {askedAt: time.Hour}}}
 		err = tr.InstallSnapshot("other", raft.ServerAddress(l.Addr().String()), new(raft.InstallSnapshotRequest), nil, nil)
-		if must(t, l.Close()); fmt.Sprint(err) != want {
+		must(t, l.Close())
+		if fmt.Sprint(err) != want {
 			t.Fatalf("a site that says %s got %v, want %s", answer, err, want)
 		}
 		if line := <-heard; !strings.Contains(line, `"Version":1,`) || !strings.Contains(line, `"DataFormat":2`) {
