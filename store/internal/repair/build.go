@@ -1,13 +1,20 @@
 package repair
 
 import (
+	"bufio"
 	"cmp"
 	"errors"
+	"io"
 	"maps"
 	"math"
+	"path"
 	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/batchrepr"
+	pebblerecord "github.com/cockroachdb/pebble/v2/record"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
 
@@ -36,25 +43,28 @@ type builder struct {
 	unsealed uint64 // the segment in which the log ends, whose damage the replay has reported
 
 	// The merge finds these in the tables.
-	newest       int64  // the latest time at which an item was written
-	newestPlace  uint64 // the latest segment in which an item's value lies
-	positionLost bool   // the index has only an earlier position in the log, or none
+	newest          int64  // the latest time at which an item was written
+	newestPlace     uint64 // the latest segment in which an item's value lies
+	positionDamaged bool   // a lost block may have held the index's position in the log
+	positionSound   bool   // the position that was found is sure to be the latest
 }
 
 // build makes a data directory, with the report in it.
-func (j *job) build(dir string, found []*damage.Error) (err error) {
+func (j *job) build(dir string, found []*damage.Error) error {
 	dbPath := j.FS.PathJoin(dir, disk.PebbleDir)
 	if err := disk.MakeDir(j.FS, dbPath); err != nil {
 		return err
 	}
-	if j.report, err = newReport(j.FS, j.FS.PathJoin(dir, reportFile), j.image); err != nil {
+	f, err := j.FS.Create(j.FS.PathJoin(dir, reportFile), vfs.WriteCategoryUnspecified)
+	if err != nil {
 		return err
 	}
+	j.report = &report{file: f, out: bufio.NewWriter(f), image: j.image, damaged: map[string]bool{}, setAside: map[string]bool{}}
 	for _, e := range found {
 		j.report.foundAt(e.Path, e)
 	}
 	b := &builder{job: j, dir: dir, guard: disk.Scratch(j.FS, dbPath)}
-	// Pebble cannot survive a failure to write, so it runs on a goroutine that one stops for good.
+	// The guard stops for good a goroutine whose write has failed, since Pebble cannot survive that.
 	done := make(chan error, 1)
 	go func() { done <- errors.Join(b.run(dbPath, found), j.report.close()) }()
 	select {
@@ -68,7 +78,8 @@ func (b *builder) run(dbPath string, found []*damage.Error) (err error) {
 	files := datadir.ImageFiles(datadir.DefaultOpenFiles())
 	fail := b.guard.Failure.Set
 	options := index.Budget{Memory: 96 << 20, Cache: 32 << 20, Room: math.MaxInt64}.Options(b.guard, hclog.NewNullLogger(), fail)
-	options.EventListener.BackgroundError, options.L0StopWritesThreshold = fail, 24
+	options.EventListener.BackgroundError = fail
+	options.L0StopWritesThreshold = 24
 	if b.db, err = datadir.OpenPebble(dbPath, options, files.Tables); err != nil {
 		return err
 	}
@@ -93,7 +104,7 @@ func (b *builder) run(dbPath string, found []*damage.Error) (err error) {
 		return err
 	}
 	if b.isSite() {
-		b.report.warn("the site may not have applied the group's last writes. An item that those changed or deleted is back as it was before")
+		b.report.printf("warning: the site may not have applied the group's last writes. An item that those changed or deleted is back as it was before")
 	}
 	if err := b.keepValues(old); err != nil {
 		return err
@@ -110,13 +121,18 @@ func (b *builder) run(dbPath string, found []*damage.Error) (err error) {
 // replay adds the writes that are not in tables. They are in Cairn's log, or in format 1 in Pebble's.
 func (b *builder) replay(old vlog.Salvager, tables *tableSet) error {
 	from, err := old.Position(b.db)
-	if err == nil && b.positionLost {
-		from, err = b.findStart(old, max(from.Segment, b.newestPlace))
+	if err == nil && b.positionDamaged && !b.positionSound {
+		var inDoubt *vlog.Stretch
+		from, inDoubt, err = old.FindStart(b.db, max(from.Segment, b.newestPlace))
+		if inDoubt != nil {
+			b.report.doubtSegments(*inDoubt, b.newest)
+		}
 	}
 	if err != nil {
 		return err
 	}
-	if format, _ := datadir.ReadFormat(b.old, "."); from == wal.Start(1) && old.Last() <= 1 && format != datadir.FormatVersion {
+	format, _ := datadir.ReadFormat(b.old, ".") // examine has reported any damage
+	if from == wal.Start(1) && old.Last() <= 1 && format != datadir.FormatVersion {
 		if err := b.replayFormat1(tables); err != nil || old.Last() == 0 {
 			return err
 		}
@@ -130,21 +146,14 @@ func (b *builder) replay(old vlog.Salvager, tables *tableSet) error {
 	return err
 }
 
-// findStart is vlog.Salvager.FindStart, and reports the segments that it leaves in doubt.
-func (b *builder) findStart(old vlog.Salvager, atLeast uint64) (wal.Position, error) {
-	from, inDoubt, err := old.FindStart(b.db, atLeast)
-	if inDoubt != nil {
-		b.report.doubtSegments(*inDoubt, b.newest)
-	}
-	return from, err
-}
-
 // keepValues gives the new directory a log with every value that can be read, and removes the
 // items of the others.
 func (b *builder) keepValues(old vlog.Salvager) (err error) {
-	used, newestCAS := map[uint64]uint64{}, uint64(0)
+	used := map[uint64]uint64{} // the newest CAS value in each segment that has values
+	var newestCAS uint64
 	_, err = index.Scan(b.db, nil, nil, func(_ []byte, it *record.Item, _ int) bool {
-		if newestCAS = max(newestCAS, it.CAS); it.InLog() {
+		newestCAS = max(newestCAS, it.CAS)
+		if it.InLog() {
 			used[it.Place.Segment] = max(used[it.Place.Segment], it.CAS)
 		}
 		return b.ctx.Err() == nil
@@ -152,9 +161,8 @@ func (b *builder) keepValues(old vlog.Salvager) (err error) {
 	if err = cmp.Or(err, b.ctx.Err()); err != nil {
 		return err
 	}
-	config, next := wal.Config{
-		FS: b.guard, Dir: b.FS.PathJoin(b.dir, disk.LogDir), SegmentSize: segmentSize, Now: b.Now.UnixMilli,
-	}, old.Last()+1
+	config := wal.Config{FS: b.guard, Dir: b.FS.PathJoin(b.dir, disk.LogDir), SegmentSize: segmentSize, Now: b.Now.UnixMilli}
+	next := old.Last() + 1
 	for number := range used {
 		next = max(next, number+1)
 	}
@@ -186,30 +194,30 @@ func (b *builder) keepValues(old vlog.Salvager) (err error) {
 	return cmp.Or(err, closeErr, b.ctx.Err())
 }
 
-// linkSound leaves in segments those that it has put into dir. A dry run needs none.
+// linkSound puts the sound segments into dir, and removes the others from the map. A dry run needs none.
 func (b *builder) linkSound(old vlog.Salvager, segments map[uint64]uint64, dir string) error {
 	for _, number := range slices.Sorted(maps.Keys(segments)) {
 		err := old.Verify(number, b.meter("checking the log"))
-		name := disk.LogDir + "/" + wal.Name(number)
-		switch e := damage.As(err); {
-		case e == nil && err != nil:
+		cause := damage.As(err)
+		if err != nil && cause == nil {
 			return err
-		case e != nil && number != b.unsealed:
-			b.report.found(e)
-		case e == nil && !b.DryRun:
-			if err := vfs.LinkOrCopy(b.FS, b.image[name], b.FS.PathJoin(dir, wal.Name(number))); err != nil {
-				return err
-			}
-			continue
 		}
-		delete(segments, number)
+		if cause != nil && number != b.unsealed {
+			b.report.found(cause)
+		}
+		if cause != nil || b.DryRun {
+			delete(segments, number)
+		} else if err := vfs.LinkOrCopy(b.FS, b.image[segmentName(number)], b.FS.PathJoin(dir, wal.Name(number))); err != nil {
+			return err
+		}
 	}
 	return disk.SyncDir(b.FS, dir)
 }
 
 // checkValues reads the value of every item, and copies those that are not in a linked segment.
 func (b *builder) checkValues(old vlog.Salvager, linked map[uint64]uint64, log *vlog.Store) error {
-	effects, meter := b.db.NewBatch(), b.meter("checking values")
+	effects := b.db.NewBatch()
+	meter := b.meter("checking values")
 	var failure error
 	var buffer []byte
 	check := func(key []byte, it *record.Item) error {
@@ -219,8 +227,9 @@ func (b *builder) checkValues(old vlog.Salvager, linked map[uint64]uint64, log *
 		if it.InLog() {
 			it.Value = buffer
 			err := old.Load(key, it)
-			if buffer = it.Value; damage.As(err) != nil {
-				b.report.found(damage.As(err))
+			buffer = it.Value
+			if e := damage.As(err); e != nil {
+				b.report.found(e)
 				b.report.lostItem(key)
 				return index.Delete(effects, key)
 			} else if err != nil {
@@ -233,18 +242,71 @@ func (b *builder) checkValues(old vlog.Salvager, linked map[uint64]uint64, log *
 		}
 		return index.Put(effects, key, it.AppendHeader(nil), it.Value)
 	}
-	write := func() (err error) {
-		if !effects.Empty() {
-			err = log.Commit(effects.Repr())
-			effects.Reset()
-		}
-		return err
-	}
 	_, err := index.Scan(b.db, nil, nil, func(key []byte, it *record.Item, _ int) bool {
-		if failure = cmp.Or(check(key, it), meter(int64(it.Size()))); failure == nil && effects.Len() >= batchSize {
-			failure = write()
+		failure = cmp.Or(check(key, it), meter(int64(it.Size())))
+		if failure == nil && effects.Len() >= batchSize {
+			failure = log.Commit(effects.Repr())
+			effects.Reset()
 		}
 		return failure == nil
 	})
-	return cmp.Or(err, failure, write(), effects.Close())
+	if err == nil && failure == nil && !effects.Empty() {
+		err = log.Commit(effects.Repr())
+	}
+	return cmp.Or(err, failure, effects.Close())
+}
+
+// replayFormat1 replays Pebble's own logs, each up to its first bad record.
+func (b *builder) replayFormat1(tables *tableSet) error {
+	number := func(name string) uint64 {
+		n, _ := strconv.ParseUint(strings.TrimSuffix(path.Base(name), ".log"), 10, 64) // with 0, no record matches
+		return n
+	}
+	names := slices.SortedFunc(slices.Values(tables.unflushed), func(x, y string) int { return cmp.Compare(number(x), number(y)) })
+	for i, name := range names {
+		f, err := b.old.Open(name)
+		if err != nil {
+			return err
+		}
+		bad, err := b.replayRecords(newRecordReader(pebblerecord.NewReader, f, number(name)), tables.newest)
+		if err = errors.Join(err, f.Close()); err != nil {
+			return err
+		}
+		torn := errors.Is(bad, pebblerecord.ErrUnexpectedEOF) && i == len(names)-1
+		if !errors.Is(bad, io.EOF) && !torn {
+			b.report.found(damage.In(name, bad.Error()))
+			b.report.lostWrites(wal.Gap{After: b.newest})
+		}
+	}
+	return nil
+}
+
+// newRecordReader converts a log's number to a type that Pebble does not export.
+func newRecordReader[N ~uint64](open func(io.Reader, N) *pebblerecord.Reader, r io.Reader, number uint64) *pebblerecord.Reader {
+	return open(r, N(number))
+}
+
+// replayRecords applies the batches that are newer than the tables. bad is what ended them.
+func (b *builder) replayRecords(records *pebblerecord.Reader, flushed pebble.SeqNum) (bad, err error) {
+	meter := b.meter("replaying")
+	for {
+		r, bad := records.Next()
+		if bad != nil {
+			return bad, nil
+		}
+		body, bad := io.ReadAll(r)
+		if bad != nil {
+			return bad, nil
+		}
+		if header, ok := batchrepr.ReadHeader(body); !ok || header.SeqNum <= flushed {
+			continue
+		}
+		batch := b.db.NewBatch()
+		if err = batch.SetRepr(body); err == nil {
+			err = batch.Commit(pebble.NoSync)
+		}
+		if err = errors.Join(err, batch.Close(), meter(int64(len(body)))); err != nil {
+			return nil, err
+		}
+	}
 }

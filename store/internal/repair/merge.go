@@ -9,6 +9,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
+	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/record"
 )
 
@@ -19,22 +20,28 @@ import (
 // loss that could cover the key.
 type merger struct {
 	*builder
-	set     *tableSet
+	options *pebble.Options
 	waiting []*table // in the order of their first keys
 	open    []*cursor
 
-	// Those that may cover a key yet to come.
+	// These may cover a key that is yet to come.
 	deletions []deletion
 	losses    []loss
 }
 
+// loss is keys whose entries in a table cannot be read.
+type loss struct {
+	span
+	table *table
+}
+
 // merge gives the new index the latest version of each key, unless a lost one may be later.
 func (b *builder) merge(set *tableSet) (err error) {
-	m := &merger{builder: b, set: set}
-	if m.waiting = slices.Clone(set.tables); !set.listed {
-		if err := m.findBounds(); err != nil {
-			return err
-		}
+	m := &merger{builder: b, options: datadir.ReadOnlyOptions(b.old)}
+	if set.listed {
+		m.waiting = slices.Clone(set.tables)
+	} else if err := m.findBounds(set.tables); err != nil {
+		return err
 	}
 	slices.SortFunc(m.waiting, func(a, b *table) int { return bytes.Compare(a.bounds.from, b.bounds.from) })
 	defer func() {
@@ -44,28 +51,33 @@ func (b *builder) merge(set *tableSet) (err error) {
 	}()
 	batch := b.db.NewBatch()
 	defer func() { err = errors.Join(err, batch.Close()) }()
-	positionVouched := false
-	for key := []byte(nil); ; {
+	var key []byte
+	for {
 		latest, err := m.next()
-		if latest == nil || err != nil {
-			b.positionLost = !positionVouched && set.lostKey([]byte(record.LogKey))
-			return cmp.Or(err, batch.Commit(pebble.NoSync))
-		}
-		key, set.newest = append(key[:0], latest.key...), max(set.newest, latest.seq)
-		vouched, isPosition := m.vouches(latest), string(key) == record.LogKey
-		if isPosition {
-			positionVouched = vouched
-		}
-		if vouched || isPosition && !latest.deleted { // an earlier position still bounds the lost one
-			err = m.keep(batch, key, latest.value)
-		}
-		for i := 0; i < len(m.open) && err == nil; i++ {
-			if bytes.Equal(m.open[i].key, key) {
-				err = m.open[i].advance()
-			}
-		}
 		if err != nil {
 			return err
+		}
+		if latest == nil {
+			return batch.Commit(pebble.NoSync)
+		}
+		key = append(key[:0], latest.key...)
+		set.newest = max(set.newest, latest.seq)
+		wanted := m.vouches(latest)
+		if string(key) == record.LogKey {
+			b.positionSound = wanted
+			wanted = !latest.deleted // an earlier position still bounds the lost one
+		}
+		if wanted {
+			if err := m.keep(batch, key, latest.value); err != nil {
+				return err
+			}
+		}
+		for _, c := range m.open {
+			if bytes.Equal(c.key, key) {
+				if err := c.advance(); err != nil {
+					return err
+				}
+			}
 		}
 	}
 }
@@ -77,7 +89,8 @@ func (m *merger) keep(batch *pebble.Batch, name, value []byte) error {
 			m.report.lostItem(key)
 			return nil //nolint:nilerr // it has been reported
 		}
-		m.newest, m.newestPlace = max(m.newest, it.Written), max(m.newestPlace, it.Place.Segment)
+		m.newest = max(m.newest, it.Written)
+		m.newestPlace = max(m.newestPlace, it.Place.Segment)
 	}
 	if err := batch.Set(name, value, nil); err != nil || batch.Len() < batchSize {
 		return err
@@ -86,16 +99,15 @@ func (m *merger) keep(batch *pebble.Batch, name, value []byte) error {
 	return batch.Commit(pebble.NoSync)
 }
 
-// findBounds does for the manifest. A table that cannot be opened may be one that a crash left
-// half written, so no other is doubted for it.
-func (m *merger) findBounds() error {
-	m.waiting = nil
-	for _, t := range m.set.tables {
+// findBounds finds each table's first key, which a manifest would have given. A table that cannot be
+// opened may be one that a crash left half written, so no other is doubted for it.
+func (m *merger) findBounds(tables []*table) error {
+	for _, t := range tables {
 		first := t.bounds.to
-		c, deletions, err := openCursor(m.set, t, m.meter("merging"), func(span, *damage.Error) { first = t.bounds.from })
+		c, deletions, err := openCursor(m.options, t, m.meter("merging"), func(span, *damage.Error) { first = t.bounds.from })
 		if e := damage.As(err); e != nil {
 			m.report.found(e)
-			m.report.warn("the keys in " + m.image.Path(t.name) + " are not known. Unless a crash left it half written, any item may be missing or back as it was before")
+			m.report.printf("warning: the keys in %s are not known. Unless a crash left it half written, any item may be missing or back as it was before", m.image.Path(t.name))
 			continue
 		} else if err != nil {
 			return err
@@ -107,24 +119,26 @@ func (m *merger) findBounds() error {
 			first = deletions[0].from
 		}
 		c.close()
-		t.bounds.from, m.waiting = first, append(m.waiting, t)
+		t.bounds.from = first
+		m.waiting = append(m.waiting, t)
 	}
 	return nil
 }
 
 // next returns the cursor that has the latest version of the first key, or nil at the end.
-func (m *merger) next() (latest *cursor, err error) {
+func (m *merger) next() (*cursor, error) {
 	for {
-		m.open, latest = slices.DeleteFunc(m.open, func(c *cursor) bool {
+		m.open = slices.DeleteFunc(m.open, func(c *cursor) bool {
 			if c.key == nil {
 				c.close()
 			}
 			return c.key == nil
-		}), nil
-		for _, c := range m.open {
-			if latest == nil || cmp.Or(bytes.Compare(c.key, latest.key), cmp.Compare(latest.seq, c.seq), cmp.Compare(c.age, latest.age)) < 0 {
-				latest = c
-			}
+		})
+		var latest *cursor
+		if len(m.open) > 0 {
+			latest = slices.MinFunc(m.open, func(a, b *cursor) int {
+				return cmp.Or(bytes.Compare(a.key, b.key), cmp.Compare(b.seq, a.seq), cmp.Compare(a.age, b.age))
+			})
 		}
 		if len(m.waiting) == 0 || latest != nil && bytes.Compare(m.waiting[0].bounds.from, latest.key) > 0 {
 			return latest, nil
@@ -141,16 +155,18 @@ func (m *merger) openNext() error {
 	lost := func(s span, cause *damage.Error) {
 		m.report.found(cause)
 		m.report.lostSpan(s)
-		m.losses, m.set.losses = append(m.losses, loss{s, t}), append(m.set.losses, loss{s, t})
+		m.losses = append(m.losses, loss{s, t})
+		m.positionDamaged = m.positionDamaged || s.contains([]byte(record.LogKey))
 	}
-	c, deletions, err := openCursor(m.set, t, m.meter("merging"), lost)
+	c, deletions, err := openCursor(m.options, t, m.meter("merging"), lost)
 	if e := damage.As(err); e != nil {
 		lost(t.bounds, e)
 		return nil
 	} else if err != nil {
 		return err
 	}
-	m.open, m.deletions = append(m.open, c), append(m.deletions, deletions...)
+	m.open = append(m.open, c)
+	m.deletions = append(m.deletions, deletions...)
 	return nil
 }
 

@@ -33,7 +33,7 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
-// Config is store.RepairOptions, with nothing left out.
+// Config describes a repair. store.RepairOptions explains the settings. Report and Progress must not be nil.
 type Config struct {
 	FS                 vfs.FS
 	Dir                string
@@ -52,7 +52,8 @@ type Result struct {
 
 func (r *Result) count(key []byte, it *record.Item, now time.Time) {
 	if it.Live(now.UnixMilli()) {
-		r.Items, r.Bytes = r.Items+1, r.Bytes+uint64(len(key)+it.Size())
+		r.Items++
+		r.Bytes += uint64(len(key) + it.Size())
 	}
 }
 
@@ -61,8 +62,8 @@ type job struct {
 	Config
 	ctx context.Context
 
-	image  datadir.Image
-	old    *disk.Mapped
+	image  datadir.Image // the old directory's files
+	old    *disk.Mapped  // shows them under their names in the image
 	report *report
 	result Result
 }
@@ -70,9 +71,13 @@ type job struct {
 func (j *job) path(names ...string) string {
 	return j.FS.PathJoin(append([]string{j.Dir}, names...)...)
 }
+
 func (j *job) has(name string) bool { return disk.Exists(j.FS, j.path(name)) }
 
 func (j *job) isSite() bool { return j.has(disk.MemberFile) || j.has(disk.JoinedFile) }
+
+// segmentName returns the name that a segment has in an image.
+func segmentName(number uint64) string { return disk.LogDir + "/" + wal.Name(number) }
 
 // meter returns a function that reports progress, and fails once the repair is interrupted.
 func (j *job) meter(phase string) func(int64) error {
@@ -102,17 +107,21 @@ func Run(ctx context.Context, c Config) (_ Result, err error) {
 		return Result{}, err
 	}
 	lock, err := j.lockPebble()
+	if errors.Is(err, disk.ErrLocked) {
+		return Result{}, fmt.Errorf("%w: stop it first", err)
+	}
 	if err != nil {
 		return Result{}, err
 	}
 	defer func() { err = errors.Join(err, lock.Close()) }()
 	found, err := j.examine()
-	if err != nil || len(found) == 0 && (!c.LeaveGroup || !j.isSite()) {
+	leaving := c.LeaveGroup && j.isSite()
+	if err != nil || len(found) == 0 && !leaving {
 		return j.result, err
 	}
 	j.result = Result{Damaged: true}
 	if c.DryRun {
-		return j.rehearse(found)
+		return j.dryRun(found)
 	}
 	staging := j.path(disk.RepairingDir)
 	if err := c.FS.RemoveAll(staging); err != nil {
@@ -128,7 +137,8 @@ func Run(ctx context.Context, c Config) (_ Result, err error) {
 }
 
 func (j *job) checkKind() error {
-	switch err := datadir.CheckKind(j.FS, j.Dir); {
+	err := datadir.CheckKind(j.FS, j.Dir)
+	switch {
 	case j.has(disk.ManifestFile):
 		return errors.New("it is a backup, which cannot be repaired: back up into it again, which mends it, or restore another")
 	case err != nil:
@@ -144,21 +154,15 @@ func (j *job) checkKind() error {
 
 func (j *job) lockPebble() (io.Closer, error) {
 	path := j.path(disk.PebbleDir, "LOCK")
-	var lock io.Closer = io.NopCloser(nil)
-	var err error
 	switch {
 	case !j.has(disk.PebbleDir): // no server can open it
+		return io.NopCloser(nil), nil
 	case j.FS != vfs.Default:
-		lock, err = j.FS.Lock(path)
+		return j.FS.Lock(path)
 	case j.DryRun:
-		lock, err = disk.LockShared(path)
-	default:
-		lock, err = disk.LockExclusive(path)
+		return disk.LockShared(path)
 	}
-	if errors.Is(err, disk.ErrLocked) {
-		err = fmt.Errorf("%w: stop it first", err)
-	}
-	return lock, err
+	return disk.LockExclusive(path)
 }
 
 // examine reads everything, as a check does, and returns the damage that stopped it. Any other
@@ -172,49 +176,52 @@ func (j *job) examine() (found []*damage.Error, err error) {
 		}
 	}
 	format, formatErr := datadir.ReadFormat(j.FS, j.Dir)
-	if note(formatErr); format == 0 && formatErr == nil {
+	note(formatErr)
+	if format == 0 && formatErr == nil {
 		note(damage.Missing(j.path(disk.FormatFile)))
 	}
 	image, listErr := datadir.List(j.FS, j.Dir, datadir.FormatVersion)
 	note(listErr)
 	j.image = image
-	note(j.reload())
+	if !j.DryRun { // which keeps nothing
+		note(j.reload())
+	}
 	if len(found) == 0 && err == nil {
-		if cause := datadir.CheckBeforeWriting(j.FS, j.Dir, format); cause != nil {
-			note(cause)
-		} else {
-			note(j.verify())
-		}
+		note(j.verify(format))
 	}
 	if len(found) > 0 { // the checks stop at the first damage, and only this file is not read again
 		_, identityErr := datadir.ReadIdentity(j.FS, j.path(disk.IdentityFile))
 		note(identityErr)
 	}
-	if err = cmp.Or(j.ctx.Err(), err); err == nil {
-		j.old, err = disk.NewMapped(j.FS, j.image)
+	if err := cmp.Or(j.ctx.Err(), err); err != nil {
+		return nil, err
 	}
+	j.old, err = disk.NewMapped(j.FS, j.image)
 	return found, err
 }
 
-// reload is disk.Reload for the newest segments, since a repair keeps those that it finds sound. A dry
-// run keeps nothing.
+// reload is disk.Reload for the newest segments, since a repair keeps those that it finds sound.
 func (j *job) reload() error {
 	var numbers []uint64
 	for name := range j.image {
-		if number, ok := wal.ParseName(strings.TrimPrefix(name, disk.LogDir+"/")); ok && !j.DryRun {
+		if number, ok := wal.ParseName(strings.TrimPrefix(name, disk.LogDir+"/")); ok {
 			numbers = append(numbers, number)
 		}
 	}
 	slices.Sort(numbers)
 	for _, number := range numbers[max(0, len(numbers)-wal.Unsealed):] {
-		if err := disk.Reload(j.FS, j.image[disk.LogDir+"/"+wal.Name(number)]); err != nil {
+		if err := disk.Reload(j.FS, j.image[segmentName(number)]); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (j *job) verify() (err error) {
+// verify checks every file, and counts the items.
+func (j *job) verify(format int) (err error) {
+	if err := datadir.CheckBeforeWriting(j.FS, j.Dir, format); err != nil {
+		return err
+	}
 	r, err := datadir.NewReader(j.FS, j.image)
 	if err != nil {
 		return err
@@ -233,8 +240,8 @@ func (j *job) verify() (err error) {
 	}))
 }
 
-// rehearse builds the index elsewhere, only for the report.
-func (j *job) rehearse(found []*damage.Error) (_ Result, err error) {
+// dryRun builds the index elsewhere, only for the report.
+func (j *job) dryRun(found []*damage.Error) (_ Result, err error) {
 	staging := j.FS.PathJoin(os.TempDir(), "cairn-repair-"+rand.Text())
 	defer func() { err = errors.Join(err, j.FS.RemoveAll(staging)) }()
 	if err := j.build(staging, found); err != nil {

@@ -12,7 +12,6 @@ import (
 
 	"github.com/cairn-kv/cairn/store/internal/damage"
 	"github.com/cairn-kv/cairn/store/internal/datadir"
-	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/record"
 	"github.com/cairn-kv/cairn/store/internal/vlog"
 	"github.com/cairn-kv/cairn/store/internal/wal"
@@ -30,18 +29,13 @@ type report struct {
 	damaged, setAside map[string]bool
 }
 
-func newReport(fsys vfs.FS, path string, image datadir.Image) (*report, error) {
-	f, err := fsys.Create(path, vfs.WriteCategoryUnspecified)
-	return &report{f, bufio.NewWriter(f), image, map[string]bool{}, map[string]bool{}}, err
-}
-
 func (r *report) close() error { return errors.Join(r.out.Flush(), r.file.Sync(), r.file.Close()) }
 
 func (r *report) printf(format string, args ...any) {
 	_, _ = fmt.Fprintf(r.out, format+"\n", args...) // close reports a failure
 }
 
-// found names each damaged file once, by its name in the image or its real path.
+// found reports a damaged file once. The error has its name in the image.
 func (r *report) found(e *damage.Error) { r.foundAt(r.image.Path(e.Path), e) }
 
 func (r *report) foundAt(path string, e *damage.Error) {
@@ -54,9 +48,8 @@ func (r *report) foundAt(path string, e *damage.Error) {
 func (r *report) lostItem(key []byte) { r.printf("lost: the item %q", key) }
 
 func (r *report) lostSpan(s span) {
-	items := span{}
-	items.from, items.to = record.Bounds(nil, nil)
-	if s.overlaps(items) {
+	first, end := record.Bounds(nil, nil)
+	if bytes.Compare(s.from, end) < 0 && bytes.Compare(first, s.to) < 0 {
 		// A bound that ends in a zero byte stands for the end of the key before it.
 		from, to := "from the first", "to the last"
 		if key, ok := record.ItemKey(s.from); ok && key[len(key)-1] == 0 {
@@ -90,10 +83,10 @@ func (r *report) lostWrites(g wal.Gap) {
 // doubtSegments tells of segments that are not replayed, although the index may lack their writes.
 // Those that exist are set aside.
 func (r *report) doubtSegments(s vlog.Stretch, indexedUntil int64) {
-	path := func(number uint64) string { return r.image.Path(disk.LogDir + "/" + wal.Name(number)) }
+	path := func(number uint64) string { return r.image.Path(segmentName(number)) }
 	var missing []uint64
 	for number := s.First; number <= s.Last; number++ {
-		if _, exists := r.image[disk.LogDir+"/"+wal.Name(number)]; exists {
+		if _, exists := r.image[segmentName(number)]; exists {
 			r.setAside[path(number)] = true
 		} else {
 			missing = append(missing, number)
@@ -103,12 +96,10 @@ func (r *report) doubtSegments(s vlog.Stretch, indexedUntil int64) {
 	if len(missing) > 1 {
 		gap = fmt.Sprintf("%d segments from %s to %s are missing", len(missing), path(missing[0]), path(missing[len(missing)-1]))
 	}
-	r.warn(fmt.Sprintf("the index's position in the log is lost, and %s. Nothing is lost if the server removed that part of the log itself. "+
+	r.printf("warning: the index's position in the log is lost, and %s. Nothing is lost if the server removed that part of the log itself. "+
 		"Otherwise writes from %s up to the end of %s are lost, and an item that they changed or deleted is back as it was before",
-		gap, describeTime(indexedUntil, "the beginning"), path(s.Last)))
+		gap, describeTime(indexedUntil, "the beginning"), path(s.Last))
 }
-
-func (r *report) warn(text string) { r.printf("warning: %s", text) }
 
 func (j *job) printReport(path string) error {
 	f, err := j.FS.Open(path)
