@@ -77,6 +77,7 @@ func (r *rig) poll(rests time.Duration) bool {
 }
 
 func TestCrawlerIsPacedByWhatThereIsToFind(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	expect := func(what string, soon, ever bool) {
 		t.Helper()
@@ -97,8 +98,8 @@ func TestCrawlerIsPacedByWhatThereIsToFind(t *testing.T) {
 	expect("time with nothing due", false, false)
 	r.seconds.Add(10)
 	expect("many expiries", true, true)
-	if stats := maps.Collect(r.db.Stats(store.StatsGeneral)); stats["curr_items"] != "2000" {
-		t.Errorf("%s items are left", stats["curr_items"])
+	if n := r.items(); n != 2000 {
+		t.Errorf("%d items are left", n)
 	}
 }
 
@@ -115,6 +116,16 @@ func (r *rig) stat(name string) int {
 	n, err := strconv.Atoi(maps.Collect(r.db.Stats(store.StatsGeneral))[name])
 	r.must(err)
 	return n
+}
+
+// items waits for an exact count, which the statistics wait for only briefly.
+func (r *rig) items() int {
+	for deadline := time.Now().Add(time.Minute); r.stat("count_exact") == 0; {
+		if time.Now().After(deadline) {
+			r.t.Fatal("the items were never counted")
+		}
+	}
+	return r.stat("curr_items")
 }
 
 func TestEvictionOrder(t *testing.T) {
@@ -229,8 +240,8 @@ func TestNothingLiveIsEvictedForRoomThatDeadDataHolds(t *testing.T) {
 	}
 	r.write(store.OpDelete, 1500, 1600, 0, store.Never)
 	r.must(r.Compact(t.Context()))
-	if r.stat("evictions") != 0 || r.stat("curr_items") != 1500 {
-		t.Errorf("%d evicted, %d left", r.stat("evictions"), r.stat("curr_items"))
+	if r.stat("evictions") != 0 || r.items() != 1500 {
+		t.Errorf("%d evicted, %d left", r.stat("evictions"), r.items())
 	}
 }
 
@@ -243,12 +254,14 @@ func TestSnapshotDoesNotMakeEvictionEmptyTheStore(t *testing.T) {
 	r.makeRoom()
 	seen := 0
 	r.must(snapshot.Scan(store.Span{}, func([]byte, *store.Item) bool { seen++; return true }))
-	if r.must(snapshot.Close()); seen != 3050 || r.stat("evictions") == 0 || r.stat("evictions") > 300 {
+	r.must(snapshot.Close())
+	if seen != 3050 || r.stat("evictions") == 0 || r.stat("evictions") > 300 {
 		t.Errorf("%d items were evicted, and the snapshot has %d", r.stat("evictions"), seen)
 	}
 }
 
 func TestSparsestSegmentsAreCollectedFirstAndOnlyAsNeeded(t *testing.T) {
+	t.Parallel()
 	segments := func(livePercents ...int64) (all []store.Segment) {
 		for i, live := range livePercents {
 			all = append(all, store.Segment{Number: uint64(i), Size: 100 << 20, Live: live << 20, Active: i == len(livePercents)-1})

@@ -10,6 +10,7 @@ import (
 )
 
 func TestApply(t *testing.T) {
+	t.Parallel()
 	const now = 5000
 	old := func(value string) *store.Item {
 		return &store.Item{Value: []byte(value), Flags: 7, Expiry: now + 1, CAS: 9}

@@ -14,6 +14,7 @@ func chosenSet(key, value string, cas uint64) store.Change {
 }
 
 func TestApplyKeepsAChosenCASForAnyEngine(t *testing.T) {
+	t.Parallel()
 	c, it := chosenSet("k", "v", 7), store.Item{}
 	if effect, err := c.Apply(&it, false, 0); effect != store.EffectAmend || it.CAS != 7 || err != nil {
 		t.Errorf("got %v, %+v and %v", effect, it, err)
@@ -21,6 +22,7 @@ func TestApplyKeepsAChosenCASForAnyEngine(t *testing.T) {
 }
 
 func TestEvictionJudgesAgeWithoutChosenCASValues(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	large := strings.Repeat("v", 1000)
 	r.Apply(chosenSet("a", large, math.MaxUint64))
@@ -41,6 +43,7 @@ func TestEvictionJudgesAgeWithoutChosenCASValues(t *testing.T) {
 }
 
 func TestRemovalSparesANewValueWithTheSameChosenCAS(t *testing.T) {
+	t.Parallel()
 	for name, remove := range map[string]func(*rig, func(store.Candidate) bool){
 		"sweep": func(r *rig, evict func(store.Candidate) bool) { r.sweep(evict) },
 		"collection": func(r *rig, evict func(store.Candidate) bool) {
@@ -61,6 +64,7 @@ func TestRemovalSparesANewValueWithTheSameChosenCAS(t *testing.T) {
 }
 
 func TestChosenCASSurvivesCollectionAndAPowerCut(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	large := strings.Repeat("v", 1000)
 	r.Apply(chosenSet("k", large, 77))
@@ -74,6 +78,7 @@ func TestChosenCASSurvivesCollectionAndAPowerCut(t *testing.T) {
 }
 
 func TestChosenCASTravelsBetweenSites(t *testing.T) {
+	t.Parallel()
 	leader := newSite(t, nil, false)
 	follower := newSite(t, leader, true)
 	written, err := follower.Apply(chosenSet("k", "v", 77))

@@ -38,6 +38,7 @@ func (r *rig) segmentFiles() int {
 }
 
 func TestCollectionKeepsAllThatAClientCanSee(t *testing.T) {
+	t.Parallel()
 	r := newLargeRig(t, 9)
 	r.Apply(store.Change{Op: store.OpSet, Key: []byte("k1"), Value: []byte(largeValue("new", 512)), Flags: 7})
 	r.Apply(store.Change{Op: store.OpInvalidate, Key: []byte("k2")})
@@ -57,12 +58,14 @@ func TestCollectionKeepsAllThatAClientCanSee(t *testing.T) {
 	if first := r.Segments()[0]; first.Number <= old[len(old)-1].Number || describe() != want {
 		t.Fatalf("segment %d is left of %v, or an item has changed", first.Number, old)
 	}
-	if r.PowerCut(); describe() != want {
+	r.PowerCut()
+	if describe() != want {
 		t.Error("an item has changed in the power cut")
 	}
 }
 
 func TestCollectionYieldsToWritesThatItMeets(t *testing.T) {
+	t.Parallel()
 	r := newLargeRig(t, 3)
 	later := r.Now() + 60*store.Second
 	// The collection has chosen to move the others by the time that it asks about the last.
@@ -84,6 +87,7 @@ func TestCollectionYieldsToWritesThatItMeets(t *testing.T) {
 }
 
 func TestTouchThatWaitsInTheOpenBatchFollowsAMove(t *testing.T) {
+	t.Parallel()
 	r := newLargeRig(t, 1)
 	r.StopTimer()
 	_, c := r.Apply(store.Change{Op: store.OpTouch, Key: []byte("k0"), Expiry: r.Now() + store.Second, SkipValue: true})
@@ -96,6 +100,7 @@ func TestTouchThatWaitsInTheOpenBatchFollowsAMove(t *testing.T) {
 }
 
 func TestSnapshotKeepsItsValuesAcrossCollection(t *testing.T) {
+	t.Parallel()
 	const keys = 12
 	r := newLargeRig(t, keys)
 	snapshot, _, err := r.Snapshot()
@@ -121,11 +126,13 @@ func TestSnapshotKeepsItsValuesAcrossCollection(t *testing.T) {
 }
 
 func TestStepKeepsItsValuesAcrossCollection(t *testing.T) {
+	t.Parallel()
 	r := newLargeRig(t, 9)
 	seen := 0
 	_, err := r.Step(func(s store.Step) error {
 		return s.Scan(store.Span{}, func(key []byte, it *store.Item) bool {
-			if seen++; seen == 1 {
+			seen++
+			if seen == 1 {
 				r.collectAll(nil) // it removes no item, so it needs no turn among the writers
 			}
 			return string(it.Value) == largeValue(string(key), 800)
@@ -137,6 +144,7 @@ func TestStepKeepsItsValuesAcrossCollection(t *testing.T) {
 }
 
 // A cold read holds no segment between finding a place and reading there.
+// It is not parallel, since its readers spin for as long as it lasts.
 func TestColdReadsFollowValuesThatMove(t *testing.T) {
 	r := newLargeRig(t, 4)
 	// This makes the time between the two long for all readers but one.

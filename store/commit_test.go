@@ -15,6 +15,7 @@ import (
 )
 
 func TestWaitMakesAWriteSurviveAPowerCut(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	r.StopTimer()
 	must(t, r.Wait(r.Set("waited", "1")))
@@ -27,6 +28,7 @@ func TestWaitMakesAWriteSurviveAPowerCut(t *testing.T) {
 // Whatever a request is shown must survive once it has waited for the commit
 // that it was given, although the writer never waited.
 func TestReadersAreGivenTheCommitOfWhatTheySaw(t *testing.T) {
+	t.Parallel()
 	large := strings.Repeat("v", 4<<10) // too large for the hot tier
 	remove := func(r *rig) { r.Apply(store.Change{Op: store.OpDelete, Key: []byte("k")}) }
 	writers := map[string]struct {
@@ -83,6 +85,7 @@ func TestReadersAreGivenTheCommitOfWhatTheySaw(t *testing.T) {
 }
 
 func TestWritersShareAnFsync(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	r.StopTimer()
 	must(t, r.Wait(r.Set("first", "reserves CAS values")))
@@ -114,6 +117,7 @@ func TestWritersShareAnFsync(t *testing.T) {
 }
 
 func TestWriteThatNobodyWaitsForIsSynced(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{NoSync: true})
 	r.Set("first", "reserves CAS values")
 	synced := make(chan struct{})
@@ -129,6 +133,7 @@ func TestWriteThatNobodyWaitsForIsSynced(t *testing.T) {
 }
 
 func TestNoSyncWaitsOnlyOnceTheDiskIsBehind(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{NoSync: true})
 	r.StopTimer()
 	r.Set("old", "v")
@@ -152,6 +157,7 @@ func TestNoSyncWaitsOnlyOnceTheDiskIsBehind(t *testing.T) {
 }
 
 func TestOpenBatchIsBounded(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{NoSync: true})
 	r.StopTimer()
 	value := strings.Repeat("v", 1000)
@@ -170,6 +176,7 @@ func TestOpenBatchIsBounded(t *testing.T) {
 }
 
 func TestFailedCommitIsNeverAcknowledged(t *testing.T) {
+	t.Parallel()
 	for _, noSync := range []bool{false, true} {
 		r := newRig(t, store.Options{NoSync: noSync})
 		good := r.Set("good", "v")
@@ -198,6 +205,7 @@ func TestFailedCommitIsNeverAcknowledged(t *testing.T) {
 }
 
 func TestWaitRefusesAnUnknownCommit(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	if r.Wait(r.Set("k", "v")+1000) == nil {
 		t.Error("Wait accepted a commit that was never issued")
@@ -205,6 +213,7 @@ func TestWaitRefusesAnUnknownCommit(t *testing.T) {
 }
 
 func TestCASNeverRepeats(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{NoSync: true})
 	var last uint64
 	for round := range 6 {

@@ -34,6 +34,7 @@ func tree(t *testing.T, dir string) map[string]string {
 }
 
 func TestOpenCreatesAPrivateDirectoryAndLocksIt(t *testing.T) {
+	t.Parallel()
 	dir := filepath.Join(t.TempDir(), "new", "data")
 	db := openDir(t, dir)
 	info, err := os.Stat(dir)
@@ -49,6 +50,7 @@ func TestOpenCreatesAPrivateDirectoryAndLocksIt(t *testing.T) {
 }
 
 func TestNewerFormatIsRefusedUntouched(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	must(t, openDir(t, dir).Close())
 	must(t, os.WriteFile(filepath.Join(dir, "FORMAT"), []byte("cairn format 3\nand more\n"), 0o600))
@@ -62,6 +64,7 @@ func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 }
 
 func TestDamagedDirectoryDoesNotComeUpEmpty(t *testing.T) {
+	t.Parallel()
 	for name, test := range map[string]struct {
 		damage func(dir string) error
 		want   string
@@ -87,6 +90,7 @@ func TestDamagedDirectoryDoesNotComeUpEmpty(t *testing.T) {
 }
 
 func TestInterruptedCreationIsFinished(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	must(t, openDir(t, dir).Close())
 	must(t, os.Remove(filepath.Join(dir, "FORMAT")))
@@ -94,6 +98,7 @@ func TestInterruptedCreationIsFinished(t *testing.T) {
 }
 
 func TestClosedStoreRefusesEverything(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	r.Set("k", "v")
 	must(t, r.Close())
@@ -110,6 +115,7 @@ func TestClosedStoreRefusesEverything(t *testing.T) {
 }
 
 func TestBadOptionsAreRefused(t *testing.T) {
+	t.Parallel()
 	for _, options := range []store.Options{{Memory: 1}, {Memory: store.MaxMemory + 1}, {HotMemory: 1}, {HotMemory: store.DefaultMemory}} {
 		if _, err := store.Open(t.TempDir(), options); err == nil {
 			t.Errorf("Open accepted %+v", options)

@@ -41,10 +41,10 @@ func (db *DB) AgeSnapshots() {
 // ChangeFlagsHere alters an item behind the back of the DB's group.
 func (db *DB) ChangeFlagsHere(key string) error {
 	var it record.Item
-	_, err := index.Get(db.index, []byte(key), &it, false)
-	if it.Flags++; err != nil {
+	if _, err := index.Get(db.index, []byte(key), &it, false); err != nil {
 		return err
 	}
+	it.Flags++
 	if err := db.log.Load([]byte(key), &it); err != nil {
 		return err
 	}

@@ -16,6 +16,7 @@ func (r *rig) flushIn(d time.Duration) {
 }
 
 func TestDelayedFlushSurvivesAPowerCutAndHappensOnce(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	r.Set("before the command", "v")
 	r.flushIn(10 * time.Second)
@@ -36,6 +37,7 @@ func TestDelayedFlushSurvivesAPowerCutAndHappensOnce(t *testing.T) {
 }
 
 func TestFlushReplacesOneThatIsNotYetDue(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	r.flushIn(10 * time.Second)
 	r.flushIn(0)

@@ -49,17 +49,6 @@ func largeFixtureItems() []store.Change {
 	}
 }
 
-func openFixture(t *testing.T, dir string) *rig {
-	t.Helper()
-	r := &rig{&storetest.Rig{T: t}}
-	r.Millis.Store(int64(fixtureTime))
-	var err error
-	r.DB, err = store.Open(dir, store.Options{Memory: store.MinMemory, Clock: func() time.Time { return time.UnixMilli(r.Millis.Load()) }})
-	must(t, err)
-	t.Cleanup(func() { must(t, r.Close()) })
-	return r
-}
-
 // oneStep fails a range change after its first step.
 type oneStep struct {
 	*store.DB
@@ -75,6 +64,7 @@ func (e *oneStep) Step(fn func(store.Step) error) (store.Commit, error) {
 }
 
 func TestEveryFormatOpensWhole(t *testing.T) {
+	t.Parallel()
 	if *writeFixture != "" {
 		t.Run("write", func(t *testing.T) { makeFixture(t, *writeFixture) })
 	}
@@ -86,7 +76,7 @@ func TestEveryFormatOpensWhole(t *testing.T) {
 		t.Run(filepath.Base(fixture), func(t *testing.T) {
 			dir := t.TempDir()
 			must(t, os.CopyFS(dir, os.DirFS(fixture)))
-			r := openFixture(t, dir)
+			r := newRigInDir(t, dir, store.Options{Memory: store.MinMemory})
 			if filepath.Base(fixture) != "1" {
 				r.expectLargeFixtureItems()
 			}
@@ -161,8 +151,19 @@ func (r *rig) expectFixture() {
 	if n, err := rangeops.Resume(r.DB); n != 1 || err != nil {
 		t.Fatalf("resumed %d range changes: %v", n, err)
 	}
+	counters := map[string]string{}
+	must(t, rangeops.Get(r.DB, rangeops.Query{Interval: rangeops.Prefix([]byte("n"))}, func(key []byte, it *store.Item) bool {
+		counters[string(key)] = string(it.Value)
+		return true
+	}))
 	for i := range fixtureCounters {
-		r.Expect(fmt.Sprintf("n%04d", i), "5")
+		key := fmt.Sprintf("n%04d", i)
+		if counters[key] != "5" {
+			t.Fatalf("%s holds %q", key, counters[key])
+		}
+		if i%50 == 0 { // each read takes long under the race detector
+			r.Expect(key, "5")
+		}
 	}
 	if it, _ := r.Apply(store.Change{Op: store.OpSet, Key: []byte("new")}); it.CAS <= 1<<20 {
 		t.Errorf("CAS %d may have been issued before", it.CAS)

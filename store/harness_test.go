@@ -20,6 +20,7 @@ import (
 	"github.com/cairn-kv/cairn/protocol"
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/storetest"
+	"github.com/cairn-kv/cairn/store/internal/testhook"
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
@@ -27,6 +28,20 @@ import (
 type rig struct{ *storetest.Rig }
 
 func newRig(t *testing.T, options store.Options) *rig { return &rig{storetest.NewRig(t, options)} }
+
+// newRigInDir uses the real disk, on which much data costs the race detector far less. It cannot restart.
+func newRigInDir(t *testing.T, dir string, options store.Options) *rig {
+	t.Helper()
+	r := &rig{&storetest.Rig{T: t}}
+	r.Millis.Store(int64(fixtureTime))
+	options.Clock = func() time.Time { return time.UnixMilli(r.Millis.Load()) }
+	testhook.Of(&options).Parts = &r.Parts
+	var err error
+	r.DB, err = store.Open(dir, options)
+	must(t, err)
+	t.Cleanup(func() { must(t, r.Close()) })
+	return r
+}
 
 func must(t testing.TB, err error) {
 	t.Helper()
@@ -105,7 +120,8 @@ func (r *rig) serve(log hclog.Logger) func(string) string {
 	return func(request string) (first string) {
 		_, err := fmt.Fprintf(conn, "%s\r\nmn\r\n", request)
 		for line := ""; err == nil && line != "MN\r\n"; {
-			if line, err = replies.ReadString('\n'); first == "" {
+			line, err = replies.ReadString('\n')
+			if first == "" {
 				first = strings.TrimSpace(line)
 			}
 		}

@@ -96,7 +96,8 @@ func TestStepAmongDeadItemsIsAtomicAndLetsWritersGoOn(t *testing.T) {
 				value, _ := r.Read(string(key))
 				return strings.Count(value, "!") == 1
 			})
-			if must(t, err); result.Changed != 4503 {
+			must(t, err)
+			if result.Changed != 4503 {
 				t.Errorf("%d items changed", result.Changed)
 			}
 			r.Expect("z", "2!")

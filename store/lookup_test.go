@@ -30,6 +30,7 @@ func newFilteredRig(t *testing.T, keys int) *rig {
 }
 
 func TestAbsentKeysReadNoBlocks(t *testing.T) {
+	t.Parallel()
 	const keys = 300
 	r := newFilteredRig(t, keys)
 	var reads atomic.Int32
@@ -52,6 +53,7 @@ func TestAbsentKeysReadNoBlocks(t *testing.T) {
 }
 
 func TestFailedReadBehindAFilterIsNoMiss(t *testing.T) {
+	t.Parallel()
 	r := newFilteredRig(t, 100)
 	for i := range 200 {
 		r.Expect(fmt.Sprint("0000.", i), storetest.Missing)

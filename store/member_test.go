@@ -125,7 +125,8 @@ func TestWriteThatIsLostWithItsLeaderIsNeverShown(t *testing.T) {
 		}
 		must(t, second.Close())
 		defer second.Open()
-		if lost = writeBehindAProposal(first.Local()); lost != 0 && first.Read("k")[0] != '<' {
+		lost = writeBehindAProposal(first.Local())
+		if lost != 0 && first.Read("k")[0] != '<' {
 			t.Error("with no majority, a read was answered")
 		}
 		return lost != 0
@@ -153,7 +154,8 @@ func TestEachForwardedWriteGetsItsOwnOutcome(t *testing.T) {
 			for i := 0; i < 20 && err == nil; i++ {
 				var it store.Item
 				_, err = replica.Write(&store.Change{Op: store.OpIncr, Key: []byte(key), Delta: 1}, &it)
-				if want++; string(it.Value) != fmt.Sprint(want) {
+				want++
+				if string(it.Value) != fmt.Sprint(want) {
 					t.Errorf("counter %s is %q, want %d", key, it.Value, want)
 				}
 				if _, err := replica.Write(&store.Change{Op: store.OpAdd, Key: []byte(key)}, &it); !errors.Is(err, store.ErrNotStored) {
@@ -181,7 +183,8 @@ func TestForwardedWriteIsNotMadeBeforeAnEarlierRefusalIsTold(t *testing.T) {
 	}
 	var outcomes []error
 	replica.WriteEach([]store.Change{setChange("k", "refused"), {Op: store.OpDelete, Key: []byte("k")}}, func(i int, _ *store.Item, _ store.Commit, err error) {
-		if outcomes = append(outcomes, err); i == 0 && leader.Read("k") != "v" {
+		outcomes = append(outcomes, err)
+		if i == 0 && leader.Read("k") != "v" {
 			t.Error("the next write has been made already")
 		}
 	})
@@ -215,12 +218,15 @@ func TestFounderThatLostItsDiskWhileTheOthersWereDownIsNotReady(t *testing.T) {
 	t.Parallel()
 	founder := newSite(t, nil, false)
 	replica := newSite(t, founder, true)
-	must(t, errors.Join(replica.Close(), founder.Close()))
+	must(t, replica.Close())
+	must(t, founder.Close())
 	founder.Dir = t.TempDir()
 	founder.Open()
 	storetest.Await(t, "it has founded a second group", founder.Ready)
 	replica.Open()
-	storetest.Await(t, "it is no longer ready", func() bool { return !founder.Ready() })
+	storetest.Await(t, "it is no longer ready, although it leads", func() bool { // a stall can cost it both for a moment
+		return founder.Leads() && !founder.Ready() && founder.Leads()
+	})
 }
 
 func TestLeaderThatHandsOverWaitsForItsSuccessor(t *testing.T) {

@@ -19,7 +19,8 @@ func TestConsistentReadShowsEveryAcknowledgedWrite(t *testing.T) {
 	replica.reopen()
 	for i := range 100 {
 		want := fmt.Sprint(i)
-		if leader.set("k", want); i%2 == 0 {
+		leader.set("k", want)
+		if i%2 == 0 {
 			if got := replica.Read("k"); got != want {
 				t.Fatalf("a get gave %s, want %s", got, want)
 			}

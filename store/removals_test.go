@@ -9,6 +9,7 @@ import (
 )
 
 func TestStatisticsOfExpiryAndEviction(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
 	for _, key := range []string{"brief", "brief and read", "brief too"} {
 		r.Apply(store.Change{Op: store.OpSet, Key: []byte(key), Expiry: r.Now() + 1})

@@ -10,7 +10,7 @@ import (
 
 func TestSnapshotIsEndedWhenWritesNeedItsRoom(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, store.Options{MaxDisk: store.MinDisk, NoSync: true})
+	r := newRigInDir(t, t.TempDir(), store.Options{Memory: store.MinMemory, MaxDisk: store.MinDisk, NoSync: true})
 	r.Set("first", "v")
 	old, _, err := r.Snapshot()
 	must(t, err)

@@ -10,6 +10,7 @@ import (
 )
 
 func TestSmallStoreIsCountedExactly(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	counted := func(items, bytes string) {
 		t.Helper()
@@ -31,7 +32,8 @@ func TestSmallStoreIsCountedExactly(t *testing.T) {
 }
 
 func TestLargeStoreIsCountedBySweeps(t *testing.T) {
-	r := newRig(t, store.Options{Memory: store.DefaultMemory})
+	t.Parallel()
+	r := newRigInDir(t, t.TempDir(), store.Options{})
 	value := strings.Repeat("v", 1<<20)
 	for i := range 40 {
 		r.Set(fmt.Sprint(i), value)

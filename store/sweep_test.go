@@ -11,6 +11,7 @@ import (
 )
 
 func TestSweepSparesWhatChangedAfterItLooked(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	for _, key := range []string{"expired", "rewritten", "stepped"} {
 		r.Apply(store.Change{Op: store.OpSet, Key: []byte(key), Expiry: r.Now() + 1})
@@ -38,6 +39,7 @@ func TestSweepSparesWhatChangedAfterItLooked(t *testing.T) {
 }
 
 func TestSweepMeasuresWhatCompactionFrees(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{Memory: 64 << 20})
 	for i := range 5000 {
 		r.Set(fmt.Sprint(i), strings.Repeat("v", 100))

@@ -18,6 +18,7 @@ import (
 // A miss is held up inside its read of the old value while the key is written.
 // When it goes on, it must not put that value into the hot tier.
 func TestSlowMissDoesNotFillAReplacedValue(t *testing.T) {
+	t.Parallel()
 	large := strings.Repeat("v", 4<<10) // leaves no hot entry of its own
 	for name, test := range map[string]struct {
 		write func(*rig) error
@@ -65,6 +66,7 @@ func TestSlowMissDoesNotFillAReplacedValue(t *testing.T) {
 }
 
 func TestMissFillsTheTierButScanAndPeekDoNot(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	r.Set("a", "1")
 	r.Set("b", "2")
@@ -85,6 +87,7 @@ func TestMissFillsTheTierButScanAndPeekDoNot(t *testing.T) {
 }
 
 func TestSetDoesNotLookTheKeyUp(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	r.Set("a", "1")
 	r.Set("a", "2")
@@ -92,6 +95,7 @@ func TestSetDoesNotLookTheKeyUp(t *testing.T) {
 }
 
 func TestCountersUnderConstantEviction(t *testing.T) {
+	t.Parallel()
 	const keys, writers, rounds = 40, 4, 1000
 	r := newRig(t, store.Options{HotMemory: 512})
 	var acknowledged [keys]atomic.Int64
@@ -125,6 +129,7 @@ func TestCountersUnderConstantEviction(t *testing.T) {
 }
 
 func TestFailedStepChangesNothing(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	r.Set("k", "old")
 	failure := errors.New("gave up")
@@ -143,6 +148,7 @@ func TestFailedStepChangesNothing(t *testing.T) {
 }
 
 // Prefetch reads the tier with no lock, while entries move and the index grows.
+// It is not parallel, since it spins for as long as it lasts.
 func TestPrefetchDisturbsNothing(t *testing.T) {
 	r := newRig(t, store.Options{HotMemory: 256 << 10})
 	keys := [][]byte{nil, make([]byte, 1000)}

@@ -16,6 +16,7 @@ import (
 )
 
 func TestLargeValuesAreReadOnlyToBeShown(t *testing.T) {
+	t.Parallel()
 	const size = 100_000
 	r := newRig(t, store.Options{HotMemory: 512})
 	ask := r.serve(nil)
@@ -64,6 +65,7 @@ func TestLargeValuesAreReadOnlyToBeShown(t *testing.T) {
 }
 
 func TestDamagedValueIsAnErrorThatNamesItsFile(t *testing.T) {
+	t.Parallel()
 	const file = storetest.Dir + "/log/000001"
 	for name, damage := range map[string]func(*vfs.MemFS) error{
 		"flipped": func(disk *vfs.MemFS) error {
@@ -104,6 +106,7 @@ func TestDamagedValueIsAnErrorThatNamesItsFile(t *testing.T) {
 }
 
 func TestFlippedByteInTheLogRefusesTheStart(t *testing.T) {
+	t.Parallel()
 	const file = storetest.Dir + "/log/000002"
 	disk := newLargeRig(t, 9).Disk.CrashClone(vfs.CrashCloneCfg{})
 	f, err := disk.OpenReadWrite(file, vfs.WriteCategoryUnspecified)

@@ -15,7 +15,11 @@ func TestVerifyNamesASiteThatDiffers(t *testing.T) {
 	t.Parallel()
 	leader := newSite(t, nil, false)
 	for i := range 5000 { // more than one piece
-		_, err := leader.Write(new(setChange(fmt.Sprint("k", i), strings.Repeat("v", i%3*400))), new(store.Item))
+		size := i % 3
+		if i%20 == 1 { // so k4001 has its value in the log
+			size = 800
+		}
+		_, err := leader.Write(new(setChange(fmt.Sprint("k", i), strings.Repeat("v", size))), new(store.Item))
 		must(t, err)
 	}
 	_, err := leader.Apply(store.Change{Op: store.OpSet, Key: []byte("brief"), Expiry: leader.Now() + store.Second})

@@ -9,6 +9,7 @@ import (
 )
 
 func TestClockJumps(t *testing.T) {
+	t.Parallel()
 	const year = 365 * 24 * time.Hour
 	r := newRig(t, store.Options{})
 	ask := r.serve(nil)

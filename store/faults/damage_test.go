@@ -67,7 +67,8 @@ func newSpecimen(t *testing.T, random *rand.Rand, killed bool, logDir string) *s
 				s.items[key], s.earlier[key] = string(c.Value), append(s.earlier[key], string(c.Value))
 			}
 			it, commit := r.Apply(c)
-			if s.cas = max(s.cas, it.CAS); i%25 == 0 {
+			s.cas = max(s.cas, it.CAS)
+			if i%25 == 0 {
 				r.Advance(time.Millisecond)
 				must(t, r.Wait(commit))
 			}
@@ -308,8 +309,10 @@ func TestRepairSurvivesPowerCuts(t *testing.T) {
 	refused := 0
 	for i, cut := range cuts {
 		r := newClosedRig(t, s.options)
-		if r.Disk = cut; disk.Exists(cut, storetest.Dir+"/repaired") {
-			if refused++; !strings.Contains(fmt.Sprint(r.TryOpen()), "run cairn repair again") {
+		r.Disk = cut
+		if disk.Exists(cut, storetest.Dir+"/repaired") {
+			refused++
+			if !strings.Contains(fmt.Sprint(r.TryOpen()), "run cairn repair again") {
 				t.Fatalf("cut %d: a half-repaired directory was not refused", i)
 			}
 		}

@@ -149,7 +149,9 @@ func (l *groupLoad) reclaim(ctx context.Context, db *store.DB, random *rand.Rand
 
 // awaitWork returns after some more writes, collections and evictions. Raft's log is trimmed meanwhile.
 func (l *groupLoad) awaitWork() {
-	writes, collections, evictions := l.writes.Load()+5+l.random.Int64N(600), l.collections.Load(), l.evictions.Load()
+	most := min(600, 100*int64(*tortureGroupCuts)) // the short form has shorter rounds too
+	writes := l.writes.Load() + 5 + l.random.Int64N(most)
+	collections, evictions := l.collections.Load(), l.evictions.Load()
 	storetest.Await(l.t, "the group has worked", func() bool {
 		return l.writes.Load() > writes && l.collections.Load() > collections && l.evictions.Load() > evictions
 	})

@@ -26,11 +26,13 @@ func TestDamageThatStopsCompactionsRefusesWrites(t *testing.T) {
 			for i := 0; i < 1000 && err == nil; i += 111 { // so that each flush lies over the last
 				_, err = r.Write(&store.Change{Op: store.OpSet, Key: []byte(specimenKey(i)), Value: []byte("later")}, new(store.Item))
 			}
-			if must(t, r.FlushMemtable()); time.Now().After(deadline) {
+			must(t, r.FlushMemtable())
+			if time.Now().After(deadline) {
 				t.Fatal("writes are still taken")
 			}
 		}
-		if expectNamed(t, err, table); r.Health() == nil {
+		expectNamed(t, err, table)
+		if r.Health() == nil {
 			t.Error("the store says that it is ready")
 		}
 		r.Expect(specimenKey(0), "later")
@@ -44,6 +46,7 @@ func TestDamageThatStopsCompactionsRefusesWrites(t *testing.T) {
 }
 
 func TestTableThatCannotBeWrittenFailsTheStore(t *testing.T) {
+	t.Parallel()
 	for _, cause := range []syscall.Errno{syscall.EROFS, syscall.EIO, syscall.EACCES} {
 		for _, kind := range []errorfs.OpKind{errorfs.OpCreate, errorfs.OpFileWrite, errorfs.OpFileSyncData} {
 			r := newRig(t, store.Options{})
@@ -72,6 +75,7 @@ func (r *rig) tick(seconds int) {
 }
 
 func TestDiskThatDoesNotAnswerFailsTheStore(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	r.Set("k", "first")
 	reached, release := make(chan struct{}, 1), make(chan struct{})

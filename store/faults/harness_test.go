@@ -129,7 +129,8 @@ func (r *rig) serve(log hclog.Logger) func(string) string {
 	return func(request string) (first string) {
 		_, err := fmt.Fprintf(conn, "%s\r\nmn\r\n", request)
 		for line := ""; err == nil && line != "MN\r\n"; {
-			if line, err = replies.ReadString('\n'); first == "" {
+			line, err = replies.ReadString('\n')
+			if first == "" {
 				first = strings.TrimSpace(line)
 			}
 		}

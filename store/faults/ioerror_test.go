@@ -19,6 +19,7 @@ import (
 )
 
 func TestReadErrorIsNeverAMiss(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	r.Set("k", "1")
 	r.Set("l", strings.Repeat("v", 64<<10)) // keeps k out of the block that Open reads
@@ -51,6 +52,7 @@ func TestReadErrorIsNeverAMiss(t *testing.T) {
 }
 
 func TestNoFileDescriptorsIsOnlyADelay(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	var refusals atomic.Int32
 	r.SetHook(func(op errorfs.Op) error {
@@ -86,6 +88,7 @@ func TestFailedOpenDoesNotWaitForRoomForEver(t *testing.T) {
 }
 
 func TestWritesAreRefusedBeforeTheDiskIsFull(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	r.Set("a", "1")
 	r.Set("b", "1")
@@ -111,6 +114,7 @@ func TestWritesAreRefusedBeforeTheDiskIsFull(t *testing.T) {
 }
 
 func TestWriteThatMeetsAFullDiskWaitsForRoom(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	must(t, r.Wait(r.Set("first", "v")))
 	var refusals atomic.Int32
@@ -126,6 +130,7 @@ func TestWriteThatMeetsAFullDiskWaitsForRoom(t *testing.T) {
 }
 
 func TestLogThatFailsDuringRotation(t *testing.T) {
+	t.Parallel()
 	for _, kind := range []errorfs.OpKind{errorfs.OpCreate, errorfs.OpFileWriteAt, errorfs.OpFileSyncData} {
 		r := newRig(t, store.Options{SegmentSize: 1 << 10})
 		r.stopTimer()

@@ -24,6 +24,7 @@ var (
 //
 // Most cuts are aimed at one activity, since some would seldom be met by chance.
 func TestPowerCuts(t *testing.T) {
+	t.Parallel()
 	const cutsPerStore = 8
 	met := &cutTally{counts: map[activity]int{}}
 	t.Run("store", func(t *testing.T) {
@@ -130,7 +131,8 @@ func (s *simulation) cycle(aim activity) {
 	}
 	for ; disk != nil; disk = s.takeCut() {
 		s.abandonFor(disk)
-		if s.doing.Store(recovering); s.random.IntN(4) == 0 {
+		s.doing.Store(recovering)
+		if s.random.IntN(4) == 0 {
 			s.arm(recovering, func() {})
 		}
 		s.chooseLogDir()
@@ -170,7 +172,8 @@ func (s *simulation) read() simState {
 	}))
 	for prefix, number := range map[byte]*int{'m': &found.totals, 'n': &found.counters} {
 		for value, n := range counters[prefix] {
-			if *number, _ = strconv.Atoi(value); n != simCounters {
+			*number, _ = strconv.Atoi(value)
+			if n != simCounters {
 				s.T.Fatalf("a range change did not reach every key exactly once: the counters are %v", counters)
 			}
 		}

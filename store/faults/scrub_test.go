@@ -28,6 +28,7 @@ func newSpoiledRig(t *testing.T, evict bool) (r *rig, segment string, logs *logB
 }
 
 func TestCacheDropsADamagedValueHoweverItIsMet(t *testing.T) {
+	t.Parallel()
 	for request, reply := range map[string]string{
 		"get b": "END", "gat 0 b": "END", "append b 0 0 1\r\nv": "NOT_STORED", "incr b 1": "NOT_FOUND", "mg b v": "EN",
 		"rappend 1 1 0 1 b b\r\nv": "END", "rget 1 1 0 b b": "END",
@@ -52,6 +53,7 @@ func TestCacheDropsADamagedValueHoweverItIsMet(t *testing.T) {
 }
 
 func TestOtherStoresKeepADamagedValueUntilItIsReplaced(t *testing.T) {
+	t.Parallel()
 	r, segment, _ := newSpoiledRig(t, false)
 	number := r.Segments()[0].Number
 	expectNamed(t, r.Collect(t.Context(), number, nil), segment)
@@ -66,6 +68,7 @@ func TestOtherStoresKeepADamagedValueUntilItIsReplaced(t *testing.T) {
 }
 
 func TestScrubFindsDamageBeforeAReadDoes(t *testing.T) {
+	t.Parallel()
 	r, segment, logs := newSpoiledRig(t, false)
 	for i := range 2000 {
 		r.Set(specimenKey(i), specimenKey(i*i))
@@ -89,6 +92,7 @@ func TestScrubFindsDamageBeforeAReadDoes(t *testing.T) {
 }
 
 func TestCacheDropsTheItemsOfADamagedBlock(t *testing.T) {
+	t.Parallel()
 	const keys = 2000
 	r := newTwoVersionRig(t, keys)
 	r.spoilNewestTable()
@@ -111,6 +115,7 @@ func TestCacheDropsTheItemsOfADamagedBlock(t *testing.T) {
 }
 
 func TestCacheDropsADamagedValueWithAChosenCAS(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
 	r.Apply(store.Change{Op: store.OpSet, Key: []byte("k"), Value: []byte(strings.Repeat("b", 1000)), NewCAS: 77})
 	r.Restart()
@@ -121,6 +126,7 @@ func TestCacheDropsADamagedValueWithAChosenCAS(t *testing.T) {
 }
 
 func TestSweepGoesOnPastADamagedBlock(t *testing.T) {
+	t.Parallel()
 	const keys = 3000
 	r := newRig(t, store.Options{Memory: 64 << 20, SegmentSize: 4 << 10})
 	for i := range keys {

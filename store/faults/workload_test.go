@@ -56,7 +56,8 @@ func (s *simulation) work(aim activity) {
 	}
 	n, aimed := s.random.IntN(100), aim != anything && s.random.IntN(4) == 0
 	for _, c := range choices {
-		if n -= c.weight; aimed && slices.Contains(c.leadsTo, aim) || !aimed && n < 0 {
+		n -= c.weight
+		if aimed && slices.Contains(c.leadsTo, aim) || !aimed && n < 0 {
 			c.do()
 			return
 		}
@@ -94,7 +95,8 @@ func (s *simulation) flushMemtable() {
 }
 
 func (s *simulation) collect() {
-	if s.doing.Store(crawling); s.random.IntN(2) == 0 {
+	s.doing.Store(crawling)
+	if s.random.IntN(2) == 0 {
 		s.sweep(nil) // a segment in which it finds nothing live goes unread
 	}
 	s.doing.Store(collecting)
@@ -132,10 +134,11 @@ func (s *simulation) evictor() func(store.Candidate) bool {
 	}))
 	return func(c store.Candidate) bool {
 		key, ok := keys[c.CAS]
-		if ok = ok && s.random.IntN(2) == 0; ok {
-			s.changed[key] = s.next(func(state *simState) { delete(state.items, key) })
+		if !ok || s.random.IntN(2) != 0 {
+			return false
 		}
-		return ok
+		s.changed[key] = s.next(func(state *simState) { delete(state.items, key) })
+		return true
 	}
 }
 
@@ -211,7 +214,8 @@ func (s *simulation) seeCAS(cas uint64) {
 // applyQuietly makes a change that leads to the given state, and that is told of only at its end.
 func (s *simulation) applyQuietly(request rangeops.Request, state int) {
 	_, err := rangeops.Apply(s.DB, request, nil)
-	if must(s.T, err); !s.Options.NoSync {
+	must(s.T, err)
+	if !s.Options.NoSync {
 		s.shown.Store(max(s.shown.Load(), int64(state)))
 	}
 }
@@ -256,7 +260,8 @@ func (s *simulation) changeRange() {
 		request.Change.Op = store.OpDelete
 	}
 	begun := s.next(func(state *simState) {
-		if state.counters++; request.Change.Op == store.OpDelete {
+		state.counters++
+		if request.Change.Op == store.OpDelete {
 			state.counters = -1
 		}
 	})
@@ -272,7 +277,8 @@ func (s *simulation) changeRange() {
 	listed := 0
 	_, err := rangeops.Apply(s.DB, request, func(_ []byte, it *store.Item) bool {
 		told()
-		if listed++; listed%1000 == 0 { // between steps
+		listed++
+		if listed%1000 == 0 { // between steps
 			if request.Change.Op == store.OpIncr {
 				s.seeCAS(it.CAS)
 			}

@@ -45,7 +45,8 @@ func TestServerMakesUpForWhatItsArchiveLoses(t *testing.T) {
 	r.archiveWrite("1")
 	must(t, os.Rename(a.Path, filepath.Join(t.TempDir(), "gone")))
 	r.archiveWrite("2")
-	if expectAt(t, a, backup.Moment{}, "2"); statOf(r, "archive_failures") == 0 || statOf(r, "archive_gaps") != 1 {
+	expectAt(t, a, backup.Moment{}, "2")
+	if statOf(r, "archive_failures") == 0 || statOf(r, "archive_gaps") != 1 {
 		t.Error("the loss is not in the statistics")
 	}
 	must(t, errors.Join(r.Close(), os.Remove(objectsIn(t, a.Path, "/000001")[0])))
@@ -142,7 +143,8 @@ func TestArchiveTellsOfALostMarkerOrBase(t *testing.T) {
 	}
 	r.archiveWrite("new")
 	must(t, errors.Join(r.Close(), os.Remove(filepath.Join(a.Path, "ARCHIVE"))))
-	if expectFault(t, a, "ARCHIVE is missing", "new"); !backup.IsArchive(a.Path) {
+	expectFault(t, a, "ARCHIVE is missing", "new")
+	if !backup.IsArchive(a.Path) {
 		t.Error("it does not pass for an archive")
 	}
 	must(t, os.Remove(objectsIn(t, a.Path, ".last")[1]))
@@ -179,7 +181,8 @@ func TestArchiveThatHasLostItsMarkerStaysEncrypted(t *testing.T) {
 	a := store.Archive{Path: t.TempDir(), Recipients: key.Recipient().String()}
 	r := newArchivingRig(t, store.ArchiveOptions{To: a})
 	must(t, errors.Join(r.Close(), os.Remove(filepath.Join(a.Path, "ARCHIVE"))))
-	if r.Options.Archive.To.Recipients = ""; !strings.Contains(fmt.Sprint(r.TryOpen()), "is encrypted") {
+	r.Options.Archive.To.Recipients = ""
+	if !strings.Contains(fmt.Sprint(r.TryOpen()), "is encrypted") {
 		t.Error("a server with no recipient was let in")
 	}
 }
@@ -238,7 +241,8 @@ func TestTwoWritersNoticeEachOtherAndPart(t *testing.T) {
 	for _, line := range history(t, a)[1:] {
 		values = append(values, restoreItems(t, backup.Source{Archive: a, At: backup.Moment{Timeline: line.Name}})["k"].value)
 	}
-	if slices.Sort(values); !slices.Equal(values, []string{"one", "other"}) || statOf(r, "archive_failures") == 0 {
+	slices.Sort(values)
+	if !slices.Equal(values, []string{"one", "other"}) || statOf(r, "archive_failures") == 0 {
 		t.Errorf("the new timelines end with %q, after %d failures", values, statOf(r, "archive_failures"))
 	}
 
@@ -306,7 +310,8 @@ func TestOldDirectoryDoesNotBecomeAnArchivesLatestState(t *testing.T) {
 
 	key, err := age.GenerateX25519Identity()
 	must(t, err)
-	if to.Archive.Recipients = key.Recipient().String(); !strings.Contains(fmt.Sprint(addBackup(t, to, dir)), "is not encrypted") {
+	to.Archive.Recipients = key.Recipient().String()
+	if !strings.Contains(fmt.Sprint(addBackup(t, to, dir)), "is not encrypted") {
 		t.Error("an encrypted copy was let into a plain archive")
 	}
 }
@@ -350,7 +355,8 @@ func TestArchiveThatHangsHoldsNothingUp(t *testing.T) {
 	for i := range 200 {
 		must(t, r.Wait(r.Set("k", fmt.Sprint(i))))
 	}
-	if r.Advance(time.Second); statOf(r, "archive_lag_us") == 0 {
+	r.Advance(time.Second)
+	if statOf(r, "archive_lag_us") == 0 {
 		t.Error("the archive passes for up to date")
 	}
 	r.killArchiver()
@@ -358,7 +364,8 @@ func TestArchiveThatHangsHoldsNothingUp(t *testing.T) {
 	close(answer)
 	r.Open()
 	r.awaitArchive()
-	if expectAt(t, a, backup.Moment{}, "199"); len(history(t, a)) != 1 {
+	expectAt(t, a, backup.Moment{}, "199")
+	if len(history(t, a)) != 1 {
 		t.Error("the archive has a gap")
 	}
 }
@@ -399,7 +406,8 @@ func TestArchiveNamesDamageAndRestoresWhatCameBefore(t *testing.T) {
 	flipped[len(flipped)/2] ^= 1
 	for _, bad := range [][]byte{flipped, content[:len(content)-1], {}, other, nil} {
 		name := filepath.Base(victim)
-		if must(t, os.WriteFile(victim, bad, 0o600)); bad == nil {
+		must(t, os.WriteFile(victim, bad, 0o600))
+		if bad == nil {
 			must(t, os.Remove(victim))
 			name = name[strings.LastIndex(name, "-")+1:] // all that the next piece tells of it
 		}
@@ -418,8 +426,9 @@ func TestArchiveNamesDamageAndRestoresWhatCameBefore(t *testing.T) {
 func TestUnreachableArchiveCatchesUpOrHasAGap(t *testing.T) {
 	t.Parallel()
 	a, server := archiveOnS3(t)
-	r := newArchivingRig(t, store.ArchiveOptions{To: a, Backlog: 1 << 20})
-	for gaps, writes := range []int{1000, 12_000} {
+	const backlog = 512 << 10
+	r := newArchivingRig(t, store.ArchiveOptions{To: a, Backlog: backlog})
+	for gaps, writes := range []int{500, 6000} {
 		before, failures := r.archiveWrite("before"), statOf(r, "archive_failures")
 		server.Intercept.Store(new(func(w http.ResponseWriter, _ *http.Request) bool {
 			s3test.Refuse(w, http.StatusForbidden, "QuotaExceeded")
@@ -429,11 +438,12 @@ func TestUnreachableArchiveCatchesUpOrHasAGap(t *testing.T) {
 		during := r.moment()
 		storetest.Await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > failures })
 		for i := range writes {
-			if r.Set(fmt.Sprint("f", i%50), strings.Repeat("v", 200)); i%200 == 0 {
+			r.Set(fmt.Sprint("f", i%50), strings.Repeat("v", 200))
+			if i%200 == 0 {
 				must(t, r.FlushMemtable())
 			}
 		}
-		if lag, held := statOf(r, "archive_lag_us"), statOf(r, "archive_backlog_bytes"); lag < 5e6 || held > 1<<20 {
+		if lag, held := statOf(r, "archive_lag_us"), statOf(r, "archive_backlog_bytes"); lag < 5e6 || held > backlog {
 			t.Errorf("the lag is %d µs, and the backlog %d bytes", lag, held)
 		}
 		r.moment()
@@ -443,7 +453,8 @@ func TestUnreachableArchiveCatchesUpOrHasAGap(t *testing.T) {
 			t.Fatalf("after %d writes there are %d gaps, and %+v", writes, statOf(r, "archive_gaps"), all)
 		}
 		expectAt(t, a, backup.Moment{}, "after")
-		if expectAt(t, a, backup.Moment{Time: before}, "before"); gaps == 0 {
+		expectAt(t, a, backup.Moment{Time: before}, "before")
+		if gaps == 0 {
 			expectAt(t, a, backup.Moment{Time: during}, "during")
 		} else if err := restoreError(t, a, during.Add(6*time.Second)); !errors.Is(err, backup.ErrOutside) {
 			t.Errorf("a time in the gap gave %v", err)
@@ -462,7 +473,8 @@ func TestBaseThatIsNotListedIsAFailure(t *testing.T) {
 	}))
 	r := newRig(t, store.Options{Archive: store.ArchiveOptions{To: a}})
 	storetest.Await(t, "a failure is counted", func() bool { return statOf(r, "archive_failures") > 0 })
-	if r.Advance(time.Second); statOf(r, "archive_lag_us") == 0 {
+	r.Advance(time.Second)
+	if statOf(r, "archive_lag_us") == 0 {
 		t.Error("the archive passes for up to date")
 	}
 	server.Intercept.Store(nil)

@@ -40,7 +40,8 @@ func TestNewLeaderArchivesWritesWithTheirOwnTimes(t *testing.T) {
 	successor.reopen(archiving)
 	leader.set("k", "before")
 	leader.reopen(archiving) // which sends that
-	storetest.Await(t, "it has that", func() bool { return successor.Read("k") == "before" })
+	leader.set("epoch", "new")
+	storetest.Await(t, "it has all that", func() bool { return successor.Read("k") == "before" && successor.Read("epoch") == "new" })
 	must(t, successor.Close())
 	leader.Millis.Add(1000)
 	leader.set("k", "missed")

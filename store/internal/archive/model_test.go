@@ -37,7 +37,8 @@ type pastState struct {
 // Step marks a moment in the middle of a range change, whose outcome the map has already.
 func (m *archiveModel) Step(fn func(store.Step) error) (store.Commit, error) {
 	c, err := m.DB.Step(fn)
-	if must(m.T, errors.Join(err, m.Wait(c))); m.random.IntN(2) == 0 {
+	must(m.T, errors.Join(err, m.Wait(c)))
+	if m.random.IntN(2) == 0 {
 		m.mark()
 	}
 	return c, nil
@@ -103,7 +104,8 @@ func (m *archiveModel) act() {
 		old, had := m.items[key]
 		m.put(key, fmt.Sprint(m.random.Int()))
 		m.killArchiver()
-		if m.PowerCut(); !m.holds(key) && had {
+		m.PowerCut()
+		if !m.holds(key) && had {
 			m.items[key] = old
 		} else if !m.holds(key) {
 			delete(m.items, key)
@@ -135,7 +137,8 @@ func TestArchiveMatchesAModel(t *testing.T) {
 				for range 1 + m.random.IntN(12) {
 					m.act()
 				}
-				if m.mark(); m.random.IntN(4) == 0 {
+				m.mark()
+				if m.random.IntN(4) == 0 {
 					r.awaitArchive()
 					r.Advance(25 * time.Minute)
 				}

@@ -131,7 +131,8 @@ func restoreItems(t *testing.T, source backup.Source) map[string]archivedItem {
 	t.Helper()
 	dir := t.TempDir()
 	_, reached, err := source.Restore(t.Context(), dir, nil)
-	if must(t, err); !source.At.Time.IsZero() && reached.Time.After(source.At.Time) {
+	must(t, err)
+	if !source.At.Time.IsZero() && reached.Time.After(source.At.Time) {
 		t.Errorf("reached %v, which is after %v", reached.Time, source.At.Time)
 	}
 	db, err := store.Open(dir, store.Options{Memory: store.MinMemory})

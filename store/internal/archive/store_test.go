@@ -6,6 +6,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"maps"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -49,7 +50,10 @@ func TestArchiveFormat1(t *testing.T) {
 	}
 	r.awaitArchive()
 	beforeFlush := r.moment()
-	storetest.Await(t, "the items are counted", func() bool { return statOf(r, "curr_items") == 2 })
+	storetest.Await(t, "the items are counted, so that the flush need not count them", func() bool {
+		stats := maps.Collect(r.Stats(store.StatsGeneral))
+		return stats["curr_items"] == "2" && stats["count_exact"] == "1"
+	})
 	_, err := r.Flush(0)
 	must(t, err)
 	r.archiveWrite("last")
@@ -221,7 +225,8 @@ func TestEncryptedArchiveNeedsItsIdentity(t *testing.T) {
 		}
 	}
 	a.Identities = key.String()
-	if expectAt(t, a, backup.Moment{}, "private"); len(history(t, a)) != 1 {
+	expectAt(t, a, backup.Moment{}, "private")
+	if len(history(t, a)) != 1 {
 		t.Error("the server could not go on without the key")
 	}
 	r.Options.Archive.To.Recipients = wrong.Recipient().String()
@@ -229,7 +234,8 @@ func TestEncryptedArchiveNeedsItsIdentity(t *testing.T) {
 	r.archiveWrite("for another key")
 	expectAt(t, store.Archive{Path: a.Path, Identities: wrong.String()}, backup.Moment{}, "for another key")
 	must(t, r.Close())
-	if r.Options.Archive.To.Recipients = ""; !strings.Contains(fmt.Sprint(r.TryOpen()), "is encrypted") {
+	r.Options.Archive.To.Recipients = ""
+	if !strings.Contains(fmt.Sprint(r.TryOpen()), "is encrypted") {
 		t.Error("a server with no recipient was let in")
 	}
 	a.Recipients = key.String()
@@ -283,7 +289,8 @@ func TestOtherThingsCalledArchiveAreNone(t *testing.T) {
 	for _, path := range []string{"ARCHIVE", "ARCHIVE/log.0000000001"} {
 		dir := t.TempDir()
 		path = filepath.Join(dir, path)
-		if must(t, errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte("of something else"), 0o600))); backup.IsArchive(dir) {
+		must(t, errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte("of something else"), 0o600)))
+		if backup.IsArchive(dir) {
 			t.Errorf("%s makes an archive", path)
 		}
 		db, err := store.Open(dir, store.Options{Memory: store.MinMemory})

@@ -22,6 +22,7 @@ import (
 )
 
 func TestRepairLosesOnlyTheKeysOfADamagedBlock(t *testing.T) {
+	t.Parallel()
 	const keys = 2000
 	r := newTwoVersionRig(t, keys)
 	table := r.spoilNewestTable()
@@ -45,6 +46,7 @@ func TestRepairLosesOnlyTheKeysOfADamagedBlock(t *testing.T) {
 }
 
 func TestRepairGoesOnAfterALostCommitAndGivesItsTime(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	for _, write := range [][2]string{{"a", "first"}, {"a", "spoiled"}, {"b", "later"}, {"c", "last"}} {
 		r.Advance(time.Second)
@@ -64,6 +66,7 @@ func TestRepairGoesOnAfterALostCommitAndGivesItsTime(t *testing.T) {
 }
 
 func TestRepairGivesNothingUpForAnErrorThatIsNotDamage(t *testing.T) {
+	t.Parallel()
 	r := newTwoVersionRig(t, 1000)
 	table := r.spoilNewestTable()
 	before := files(t, r.Disk, storetest.Dir)
@@ -83,6 +86,7 @@ func TestRepairGivesNothingUpForAnErrorThatIsNotDamage(t *testing.T) {
 }
 
 func TestRepairDoesNotGiveAnOldValueTheHeaderOfALostOne(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, store.Options{})
 	for flags, value := range []string{"first", "spoiled"} {
 		_, commit := r.Apply(store.Change{Op: store.OpSet, Key: []byte("k"), Value: []byte(strings.Repeat(value, 200)), Flags: uint32(flags)})
@@ -120,6 +124,7 @@ func newRigWithoutPosition(t *testing.T) (r *rig, segments []string) {
 }
 
 func TestRepairWithoutThePositionNamesAGapBeforeTheLog(t *testing.T) {
+	t.Parallel()
 	r, segments := newRigWithoutPosition(t)
 	must(t, r.Disk.Remove(segments[0]))
 	_, report := repairOn(t, r.Disk, false)
@@ -131,6 +136,7 @@ func TestRepairWithoutThePositionNamesAGapBeforeTheLog(t *testing.T) {
 }
 
 func TestRepairWithoutThePositionReplaysWhatTheIndexIsSureToLack(t *testing.T) {
+	t.Parallel()
 	r, segments := newRigWithoutPosition(t)
 	must(t, r.Disk.Remove(segments[1]))
 	_, report := repairOn(t, r.Disk, false)
