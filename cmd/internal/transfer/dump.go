@@ -13,6 +13,7 @@ import (
 	"io"
 	"strconv"
 
+	"github.com/cairn-kv/cairn/cmd/internal/lines"
 	"github.com/cairn-kv/cairn/store"
 )
 
@@ -35,7 +36,7 @@ func WriteDump(ctx context.Context, w io.Writer, view store.View, span store.Spa
 		line = appendField(line, it.Value)
 		line = fmt.Appendf(line, " %08x\n", crc32.ChecksumIEEE(line))
 		_, writeErr = out.Write(line)
-		report(totals.add(key, it.Value))
+		report(totals.add(len(key) + len(it.Value)))
 		return writeErr == nil && ctx.Err() == nil
 	})
 	if err := cmp.Or(err, writeErr, ctx.Err()); err != nil {
@@ -69,59 +70,35 @@ func appendField(line, p []byte) []byte {
 	return line
 }
 
-var errBadField = errors.New("is not encoded properly")
-
 func decodeField(dst, field []byte) ([]byte, error) {
 	if len(field) > 0 && field[0] == ':' {
 		return base64.StdEncoding.AppendDecode(dst, field[1:])
 	}
 	if len(field) == 0 || field[0] != '=' {
-		return nil, errBadField
+		return nil, lines.ErrBadField
 	}
-	return unescape(dst, field[1:], '%')
-}
-
-// unescape decodes text in which mark comes before two hex digits, or is doubled.
-func unescape(dst, text []byte, mark byte) (_ []byte, err error) {
-	for {
-		i := bytes.IndexByte(text, mark)
-		if i < 0 {
-			return append(dst, text...), nil
-		}
-		dst, text = append(dst, text[:i]...), text[i+1:]
-		if len(text) > 0 && text[0] == mark {
-			dst, text = append(dst, mark), text[1:]
-			continue
-		}
-		if len(text) < 2 {
-			return nil, errBadField
-		}
-		if dst, err = hex.AppendDecode(dst, text[:2]); err != nil {
-			return nil, errBadField
-		}
-		text = text[2:]
-	}
+	return lines.Unescape(dst, field[1:], '%')
 }
 
 // readDump reads the lines after the first.
-func readDump(lines *lineReader, first []byte, emit func(*store.Change) error) error {
+func readDump(in *lines.Reader, first []byte, emit func(*store.Change) error) error {
 	if version, err := strconv.Atoi(string(first[len(dumpPrefix):])); err != nil || version != dumpVersion {
 		return fmt.Errorf("this release reads dump format %d, and the first line is %.40q", dumpVersion, first)
 	}
 	c := store.Change{Op: store.OpSet}
 	for record := 1; ; record++ {
-		line, err := lines.next()
+		line, err := in.Next()
 		if count, isEnd := bytes.CutPrefix(line, []byte("end ")); err == nil && isEnd {
 			if string(count) != strconv.Itoa(record-1) {
-				return fmt.Errorf("line %d: the dump should have %.20q records, and has %d", lines.number, count, record-1)
+				return fmt.Errorf("line %d: the dump should have %.20q records, and has %d", in.Number, count, record-1)
 			}
-			return lines.expectEnd()
+			return in.ExpectEnd()
 		}
 		if err == nil {
 			err = parseRecord(line, &c)
 		}
 		if err != nil {
-			return lines.blame(record, err)
+			return in.Blame(record, err)
 		}
 		if err := emit(&c); err != nil {
 			return fmt.Errorf("record %d: %w", record, err)
@@ -146,7 +123,7 @@ func parseRecord(line []byte, c *store.Change) error {
 	c.Value, valueErr = decodeField(c.Value[:0], fields[3])
 	c.Flags, c.Expiry = uint32(flags), store.Time(expiry)
 	if cmp.Or(flagsErr, expiryErr, keyErr, valueErr) != nil || !store.ValidKey(c.Key) {
-		return errBadField
+		return lines.ErrBadField
 	}
 	return nil
 }

@@ -31,8 +31,8 @@ func (all items) String() (text string) {
 	return text
 }
 
-func collect(source Source) (all items, err error) {
-	err = source(func(c *store.Change) error {
+func collect(source *Source) (all items, err error) {
+	err = source.read(func(c *store.Change) error {
 		all = append(all, store.Change{Key: bytes.Clone(c.Key), Value: bytes.Clone(c.Value), Flags: c.Flags, Expiry: c.Expiry})
 		return nil
 	})

@@ -4,8 +4,10 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"encoding/base64"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"io"
 	"net"
 	"strings"
@@ -23,17 +25,17 @@ type peer struct {
 	options client.Options
 	conn    net.Conn
 	in      *bufio.Reader
-	silence time.Duration // how long the server may say nothing
+	timeout time.Duration // how long the server may say nothing
 	unwatch func() bool
 }
 
 // dial makes a connection that lasts until close, or until ctx ends.
-func dial(ctx context.Context, address string, options client.Options, silence time.Duration) (*peer, error) {
+func dial(ctx context.Context, address string, options client.Options, timeout time.Duration) (*peer, error) {
 	conn, err := client.Dial(ctx, address, options)
 	if err != nil {
 		return nil, err
 	}
-	p := &peer{address: address, options: options, conn: conn, silence: silence}
+	p := &peer{address: address, options: options, conn: conn, timeout: timeout}
 	p.in = bufio.NewReaderSize(p, 64<<10)
 	p.unwatch = context.AfterFunc(ctx, func() { _ = conn.Close() }) // a read in progress reports it
 	return p, nil
@@ -45,7 +47,7 @@ func (p *peer) close() {
 }
 
 func (p *peer) Read(b []byte) (int, error) {
-	if err := p.conn.SetReadDeadline(time.Now().Add(p.silence)); err != nil {
+	if err := p.conn.SetReadDeadline(time.Now().Add(p.timeout)); err != nil {
 		return 0, err
 	}
 	n, err := p.conn.Read(b)
@@ -55,53 +57,40 @@ func (p *peer) Read(b []byte) (int, error) {
 	return n, err
 }
 
-func (p *peer) send(request []byte) error {
-	_, err := p.conn.Write(append(request, "\r\n"...))
-	return err
+func (p *peer) line() (string, error) {
+	line, err := p.in.ReadSlice('\n')
+	return strings.TrimSuffix(strings.TrimSuffix(string(line), "\n"), "\r"), err
 }
 
-// line is valid until the next read.
-func (p *peer) line() ([]byte, error) {
-	line, err := p.in.ReadSlice('\n')
-	return bytes.TrimSuffix(bytes.TrimSuffix(line, []byte("\n")), []byte("\r")), err
+// ask sends a request, and returns the first line of its reply.
+func (p *peer) ask(request string) (string, error) {
+	if _, err := io.WriteString(p.conn, request+"\r\n"); err != nil {
+		return "", err
+	}
+	return p.line()
 }
 
 // stats returns nothing for a group that the server does not have.
 func (p *peer) stats(group string) (map[string]string, error) {
 	stats := map[string]string{}
-	for err := p.send([]byte(strings.TrimSpace("stats " + group))); ; {
-		var line []byte
-		if err == nil {
-			line, err = p.line()
-		}
-		stat, ok := bytes.CutPrefix(line, []byte("STAT "))
-		if !ok || err != nil {
-			return stats, err
-		}
-		name, value, _ := strings.Cut(string(stat), " ")
+	line, err := p.ask("stats " + group)
+	for err == nil && strings.HasPrefix(line, "STAT ") {
+		name, value, _ := strings.Cut(line[len("STAT "):], " ")
 		stats[name] = value
+		line, err = p.line()
 	}
+	return stats, err
 }
-
-// ask sends a request whose reply is one line.
-func (p *peer) ask(request []byte) (string, error) {
-	if err := p.send(request); err != nil {
-		return "", err
-	}
-	line, err := p.line()
-	return string(line), err
-}
-
-const unauthenticated = "CLIENT_ERROR unauthenticated"
 
 // login asks first, because a server that wants no password would store it as an item.
 func (p *peer) login() error {
-	reply, err := p.ask([]byte("version"))
-	if err != nil || reply != unauthenticated {
+	reply, err := p.ask("version")
+	if err != nil || reply != "CLIENT_ERROR unauthenticated" {
 		return err
 	}
 	secret := p.options.User + " " + p.options.Password
-	if reply, err = p.ask(fmt.Appendf(nil, "set auth 0 0 %d\r\n%s", len(secret), secret)); err == nil && reply != "STORED" {
+	reply, err = p.ask(fmt.Sprintf("set auth 0 0 %d\r\n%s", len(secret), secret))
+	if err == nil && reply != "STORED" {
 		return client.ErrDenied
 	}
 	return err
@@ -109,3 +98,63 @@ func (p *peer) login() error {
 
 // isBinary reports whether only the meta commands and the binary protocol can name a key.
 func isBinary(key []byte) bool { return bytes.ContainsAny(key, " \r\n\x00") }
+
+// metaKey is a key as a meta command with the flag b takes it.
+func metaKey(key []byte) string { return base64.StdEncoding.EncodeToString(key) }
+
+// pipeline sends the requests while it reads their replies, and returns as many as came.
+func (p *peer) pipeline(requests []*request) (replies []string, err error) {
+	sent := make(chan struct{})
+	go func() {
+		defer close(sent)
+		// The replies show a failure to write.
+		out := bufio.NewWriterSize(p.conn, 64<<10)
+		for _, r := range requests {
+			_, _ = out.Write(r.text)
+		}
+		_ = out.Flush()
+	}()
+	for _, r := range requests {
+		var reply string
+		if reply, err = p.readReply(r); err != nil {
+			break
+		}
+		replies = append(replies, reply)
+	}
+	// A value that was refused early is still on its way.
+	wait := p.timeout
+	if err != nil {
+		wait = 0
+	}
+	hangUp := time.AfterFunc(wait, p.close)
+	<-sent
+	hangUp.Stop()
+	return replies, err
+}
+
+// readReply returns the last line of a reply.
+func (p *peer) readReply(r *request) (string, error) {
+	reply, err := p.line()
+	if err == nil && reply == "" {
+		err = errors.New("it answered with an empty line")
+	}
+	if err != nil || !strings.HasPrefix(reply, "VALUE ") {
+		r.found = version{}
+		return reply, err
+	}
+	// Only a space ends a key.
+	_, numbers, _ := strings.Cut(strings.TrimPrefix(reply, "VALUE "), " ")
+	var size int64
+	if _, err := fmt.Sscanf(numbers, "%d %d %d", &r.found.flags, &size, &r.found.cas); err != nil {
+		return "", fmt.Errorf("it answered %.300q", reply)
+	}
+	sum := crc32.NewIEEE()
+	if _, err := io.CopyN(sum, p.in, size); err != nil {
+		return "", err
+	}
+	r.found.sum = sum.Sum32()
+	if _, err := p.line(); err != nil { // the value's line end
+		return "", err
+	}
+	return p.line()
+}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"math"
@@ -23,18 +22,6 @@ const (
 	maxRelative = 30 * 24 * 60 * 60
 )
 
-// Delivery says how an Import goes to a running server.
-type Delivery struct {
-	To *Target
-
-	// MoveFrom, if set, is the server that the source reads. Its items are removed once
-	// To has their keys on another server. The Import must keep existing items.
-	MoveFrom *Target
-
-	// Refused is told of each item that To cannot hold.
-	Refused func(key []byte, reason string)
-}
-
 // outgoing is an item in a batch.
 type outgoing struct {
 	request
@@ -48,22 +35,22 @@ type outgoing struct {
 // sender is one run of Send.
 type sender struct {
 	Import
-	Delivery
 	tally      Tally
 	batch      []*outgoing
 	bytes      int
 	maxExptime int64 // of the target, or 0 until it matters
 }
 
-// Send stores the items in a running server. The Tally holds after a failure too.
-func (i Import) Send(ctx context.Context, d Delivery) (Tally, error) {
-	if d.MoveFrom != nil && !d.MoveFrom.traits.cairn {
+// Send stores the items in the running server i.To. The Tally holds after a failure too.
+func (i Import) Send(ctx context.Context, source *Source) (Tally, error) {
+	if i.MoveFrom != nil && !i.MoveFrom.traits.cairn {
 		return Tally{}, errors.New("items can be moved only from a Cairn server: copy them with --keep-existing instead")
 	}
-	s := &sender{Import: i, Delivery: d}
+	s := &sender{Import: i}
 	var failure error
-	err := i.Source(func(c *store.Change) error {
-		if failure = s.add(ctx, c); failure == nil && (len(s.batch) >= batchItems || s.bytes >= batchBytes) {
+	err := source.read(func(c *store.Change) error {
+		failure = s.add(ctx, c)
+		if failure == nil && (len(s.batch) >= batchItems || s.bytes >= batchBytes) {
 			failure = s.flush(ctx)
 		}
 		return cmp.Or(failure, ctx.Err())
@@ -81,11 +68,9 @@ func (s *sender) add(ctx context.Context, c *store.Change) (err error) {
 		s.tally.Expired++
 		return nil
 	}
-	var encoded []byte
 	if isBinary(c.Key) {
 		// memcached's limit on a key applies to its base64.
-		encoded = base64.StdEncoding.AppendEncode(nil, c.Key)
-		if can := s.To.traits; !can.meta || !can.cairn && len(encoded) > store.MaxKeySize {
+		if can := s.To.traits; !can.meta || !can.cairn && len(metaKey(c.Key)) > store.MaxKeySize {
 			s.refuse(c.Key, "the key has a space, a line end or a NUL, which this server's text commands cannot carry")
 			return nil
 		}
@@ -107,13 +92,14 @@ func (s *sender) add(ctx context.Context, c *store.Change) (err error) {
 		verb, mode = "add", 'E'
 	}
 	text := make([]byte, 0, it.size+64)
-	if encoded != nil {
-		text = fmt.Appendf(text, "ms %s %d b F%d T%d M%c\r\n", encoded, len(c.Value), c.Flags, it.sentAs, mode)
+	if isBinary(c.Key) {
+		text = fmt.Appendf(text, "ms %s %d b F%d T%d M%c\r\n", metaKey(c.Key), len(c.Value), c.Flags, it.sentAs, mode)
 	} else {
 		text = fmt.Appendf(text, "%s %s %d %d %d\r\n", verb, c.Key, c.Flags, it.sentAs, len(c.Value))
 	}
 	it.text = append(append(text, c.Value...), "\r\n"...)
-	s.batch, s.bytes = append(s.batch, it), s.bytes+len(it.text)
+	s.batch = append(s.batch, it)
+	s.bytes += len(it.text)
 	return nil
 }
 
@@ -144,8 +130,9 @@ func (t *Target) maxExptime(ctx context.Context) (int64, error) {
 		return cairns, nil
 	}
 	key := probeKey()
-	touch, get := &request{text: fmt.Appendf(nil, "touch %s %d\r\n", key, int64(wrapsTo1970))}, newGet([]byte(key))
-	for _, r := range []*request{{text: fmt.Appendf(nil, "set %s 0 60 1\r\nx\r\n", key)}, touch, get, {text: fmt.Appendf(nil, "delete %s\r\n", key)}} {
+	touch := newRequest("touch %s %d", key, int64(wrapsTo1970))
+	get := newRequest("gets %s", key)
+	for _, r := range []*request{newRequest("set %s 0 60 1\r\nx", key), touch, get, newRequest("delete %s", key)} {
 		if err := t.exchange(ctx, []*request{r}); err != nil {
 			return 0, err
 		}
@@ -177,7 +164,7 @@ func (t *Target) holds(c *store.Change) bool {
 	return len(c.Key)+len(c.Value)+memcachedHeader <= t.maxItemSize
 }
 
-// skipExisting settles each ms whose key has an item. memcached, and a Cairn that evicts,
+// skipExisting leaves out each ms whose key has an item. memcached, and a Cairn that evicts,
 // would remove that item if they had no room for the new one.
 func (s *sender) skipExisting(ctx context.Context) error {
 	// Within the source's own group, removeMoved counts on the refusal of a write.
@@ -188,7 +175,8 @@ func (s *sender) skipExisting(ctx context.Context) error {
 	var gets []*request
 	for _, it := range s.batch {
 		if isBinary(it.key) {
-			asked, gets = append(asked, it), append(gets, &request{text: fmt.Appendf(nil, "mg %s b\r\n", base64.StdEncoding.EncodeToString(it.key))})
+			asked = append(asked, it)
+			gets = append(gets, newRequest("mg %s b", metaKey(it.key)))
 		}
 	}
 	err := s.To.exchange(ctx, gets)
@@ -206,9 +194,7 @@ func (s *sender) flush(ctx context.Context) error {
 	}
 	var requests []*request
 	for _, it := range s.batch {
-		if !it.settled() {
-			requests = append(requests, &it.request)
-		}
+		requests = append(requests, &it.request)
 	}
 	err := s.To.exchange(ctx, requests)
 	var stored, kept []*outgoing
@@ -216,9 +202,15 @@ func (s *sender) flush(ctx context.Context) error {
 		switch {
 		case it.reply == "STORED", it.reply == "HD":
 			stored = append(stored, it)
-			s.countStored(it)
+			s.tally.add(it.size)
+			if it.sentAs == 0 && it.exptime != 0 {
+				s.tally.Unending++
+			} else if it.sentAs != it.exptime {
+				s.tally.Shortened++
+			}
 		case s.KeepExisting && (it.reply == "NOT_STORED" || it.reply == "NS"):
-			if kept = append(kept, it); it.uncertain {
+			kept = append(kept, it)
+			if it.uncertain {
 				s.tally.Uncertain++ // what is there may be its own first copy
 			} else {
 				s.tally.Kept++
@@ -227,8 +219,8 @@ func (s *sender) flush(ctx context.Context) error {
 			s.refuseAsTooLarge(it.key, it.size-len(it.key))
 		case it.reply == cutOffByProxy:
 			s.refuse(it.key, fmt.Sprintf("the proxy failed on it %d times, as it does if a value (here %d bytes) is too large for the server", maxCutOffs, it.size-len(it.key)))
-		case it.settled():
-			err = cmp.Or(err, fmt.Errorf("%w for the key %.80q", s.To.answered(it.reply), it.key))
+		case it.done():
+			err = cmp.Or(err, fmt.Errorf("%w for the key %.80q", s.To.unexpected(it.reply), it.key))
 		case it.uncertain:
 			s.tally.Uncertain++
 		}
@@ -241,13 +233,59 @@ func (s *sender) flush(ctx context.Context) error {
 	return s.removeMoved(ctx, stored, kept)
 }
 
-func (s *sender) countStored(it *outgoing) {
-	s.tally.Items, s.tally.Bytes = s.tally.Items+1, s.tally.Bytes+uint64(it.size)
-	switch it.sentAs {
-	case it.exptime:
-	case 0:
-		s.tally.Unending++
-	default:
-		s.tally.Shortened++
+// removeMoved removes from the source the items whose keys the target keeps elsewhere.
+// The target may be a proxy that has the source behind it, and does not say for which keys.
+//
+//   - If the target took an add, it had no item, so the key does not lead to the source.
+//   - If it refused, the item that it shows is either the source's own, or one elsewhere
+//     that supersedes it. The source's own has the same CAS value. Even a follower shows
+//     that or a later one, since it has applied the write on which it refused the add.
+//   - A client may have changed the source's own item meanwhile. So a removal names the
+//     CAS value that was read, and fails if the item has changed, unless the client
+//     chose that same value again with the meta flag E.
+//
+// Should an item elsewhere have the same value and CAS value by chance, both stay.
+func (s *sender) removeMoved(ctx context.Context, stored, kept []*outgoing) error {
+	gets := make([]*request, len(kept))
+	for i, it := range kept {
+		gets[i] = newRequest("gets %s", it.key)
+		if isBinary(it.key) {
+			gets[i] = newRequest("mg %s b c", metaKey(it.key))
+		}
 	}
+	if err := s.To.exchange(ctx, gets); err != nil {
+		return err
+	}
+	copied := len(stored)
+	for i, it := range kept {
+		var cas uint64
+		_, metaErr := fmt.Sscanf(gets[i].reply, "HD c%d", &cas)
+		switch {
+		case metaErr == nil && cas == it.version.cas, gets[i].found == it.version:
+		case metaErr == nil, gets[i].reply == "END", gets[i].reply == "EN":
+			stored = append(stored, it)
+		default:
+			return fmt.Errorf("%w for the key %.80q", s.To.unexpected(gets[i].reply), it.key)
+		}
+	}
+	removals := make([]*request, len(stored))
+	for i, it := range stored {
+		if it.version.cas == 0 {
+			return fmt.Errorf("the source gave no CAS value for the key %.80q", it.key)
+		}
+		removals[i] = newRequest("md %s b C%d", metaKey(it.key), it.version.cas)
+	}
+	err := s.MoveFrom.exchange(ctx, removals)
+	for i, r := range removals {
+		switch {
+		case i < copied && r.reply == "EX":
+			// Another run would take the copy for the newer of the two.
+			err = errors.Join(err, fmt.Errorf("a client wrote %q on the source as it was being copied, so check its value before going on", stored[i].key))
+		case r.reply == "HD", r.reply == "NF" && r.uncertain:
+			s.tally.Removed++
+		case r.done() && r.reply != "NF" && r.reply != "EX":
+			err = cmp.Or(err, s.MoveFrom.unexpected(r.reply))
+		}
+	}
+	return err
 }
