@@ -75,16 +75,17 @@ torture:
 	$(TORTURE) ./store/internal/archive -run 'MatchesAModel|Fail|Clock|NamesDamage' -torture.moments $(MOMENTS) -torture.seed $(SEED)
 	$(TORTURE) ./protocol -run 'Linearizable|Stall|Silent|Stops|Limit|Login|Descriptors' -torture.rounds $(ROUNDS) -torture.seed $(SEED)
 	$(TORTURE) ./cmd/endtoend -run 'Kill|Damaged|Manifest|Mistakes|Disk|Failed|Descriptors|TLS|Password' -torture.kills $(KILLS) -torture.seed $(SEED)
+	$(TORTURE) ./cmd/internal/cli/files -run 'Damaged|Manifest|Mistakes|Failed|Password'
 	$(TORTURE) ./rangeops -run Forecast -torture.destinations
 	$(TORTURE) ./compaction -run 'Small.*Items' -torture.eviction
-	$(TORTURE) ./cmd/endtoend -run 'CapEvicts|CacheGoesOn' -torture.eviction -patience 10m
-	$(TORTURE) ./cmd/endtoend -run 'GroupLosesNothing|LinearizableOnEverySite|FollowersRead|DrainLoses|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -patience 10m
+	$(TORTURE) ./cmd/endtoend -run 'CapEvicts|CacheGoesOn' -torture.eviction -process.timeout 10m
+	$(TORTURE) ./cmd/endtoend -run 'GroupLosesNothing|LinearizableOnEverySite|FollowersRead|DrainLoses|Corners|NewLeader|TakesOver' -torture.failovers $(FAULTS) -torture.seed $(SEED) -process.timeout 10m
 	set -e; for package in ./protocol ./store/backup ./store/internal/archive ./store/internal/wal ./cmd/internal/transfer; do \
 		for target in $$($(GO) test -list '^Fuzz' $$package | grep '^Fuzz'); do \
 			$(GO) test $$package -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s; \
 		done; \
 	done
-	$(TORTURE) ./cmd/endtoend -run '^$$' -bench 'Memory|Connections' -benchtime 1x -memory.items $(ITEMS) -patience 1h
+	$(TORTURE) ./cmd/endtoend -run '^$$' -bench 'Memory|Connections' -benchtime 1x -memory.items $(ITEMS) -process.timeout 1h
 
 # Runs Cairn beside memcached. Give other peers as PEERS="NAME=HOST:PORT ...", and
 # flags as BENCH="-only get".
@@ -137,7 +138,7 @@ dist: $(NFPM)
 
 # Serves from the unpacked image, measures that binary's memory, and runs the package's scripts.
 check-dist: dist
-	$(GO) test -count=1 -timeout 0 ./cmd/endtoend -run TestDist -bench DistMemory -benchtime 1x -memory.items $(ITEMS) -patience 1h -dist "$(CURDIR)/bin/dist"
+	$(GO) test -count=1 -timeout 0 ./cmd/endtoend -run TestDist -bench DistMemory -benchtime 1x -memory.items $(ITEMS) -process.timeout 1h -dist "$(CURDIR)/bin/dist"
 
 # Leaves ./cairn-data alone.
 clean:

@@ -8,7 +8,6 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"net"
-	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -32,10 +31,6 @@ func certify(t testing.TB, dir, name string) *x509.CertPool {
 	pool := x509.NewCertPool()
 	pool.AppendCertsFromPEM(text)
 	return pool
-}
-
-func writeFile(t testing.TB, path, content string) {
-	must(t, os.WriteFile(path, []byte(content), 0o600))
 }
 
 func (s *server) dialTLS(roots *x509.CertPool) (*client, error) {
@@ -114,7 +109,8 @@ func TestCommandsWithCertificatesAndPasswords(t *testing.T) {
 	}
 	run(t, dir, "range", "get", "--server", "./sock").expectFailure(t, 1, "valid user and password")
 	cmd := command(t, dir, binary, "range", "get", "--server", "./sock")
-	if cmd.Env = append(cmd.Env, "CAIRN_AUTH=bob:other"); runCommand(t, cmd).stdout != "k\tv\n" {
+	cmd.Env = append(cmd.Env, "CAIRN_AUTH=bob:other")
+	if runCommand(t, cmd).stdout != "k\tv\n" {
 		t.Error("CAIRN_AUTH did not log in")
 	}
 
@@ -127,13 +123,20 @@ func TestCommandsWithCertificatesAndPasswords(t *testing.T) {
 	s.reload("line 1 is not user:password")
 }
 
-// A server that wants no password would store one as an item.
-func TestPasswordIsNotSentToAServerThatWantsNone(t *testing.T) {
+func TestFlagsForPrefixes(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
-	s := start(t, dir)
-	writeFile(t, dir+"/users", "ada:secret\n")
-	succeed(t, dir, "import", "-H", "copy", "-Y", "users", "--from", s.address())
-	if got := succeed(t, dir, "range", "get", "-Y", "users", "--server", s.address()); got != "" {
-		t.Errorf("the server holds %q", got)
+	writeFile(t, filepath.Join(dir, "users"), "app:secret\ndashboard:other\n")
+	writeFile(t, filepath.Join(dir, "dashboard"), "dashboard:other\n")
+	for flags, want := range map[string]string{
+		"--wildcard short": "is not 8 to 249 bytes", "--read-only-users dashboard": "needs -Y", "-Y users --read-only-users=": "is empty",
+	} {
+		run(t, dir, strings.Fields(flags)...).expectFailure(t, 2, want)
 	}
+	run(t, dir, "-p", "-1", "-Y", "users", "--read-only-users", "Dashboard").expectFailure(t, 1, `"Dashboard", who is not in the password file`)
+	ask := asking(t, dir, start(t, dir, "-Y", "users", "--read-only-users", "dashboard", "--wildcard", "+8bytes+"))
+	ask("", "set k1 1 -Y users").expect(t, "", "")
+	ask("", "delete k+8bytes+ -Y dashboard").expectFailure(t, 1, "may only read")
+	ask("", "range count -Y dashboard").expect(t, "1 item, 1 byte, 1 counter, sum 1\n", "")
+	ask("", "incr k+8bytes+ -Y users").expect(t, "1\n", "")
 }

@@ -175,6 +175,7 @@ var (
 )
 
 func TestKillUnderLoadLosesNoAcknowledgedWrite(t *testing.T) {
+	t.Parallel()
 	const killsPerStore = 5
 	random := rand.New(rand.NewPCG(*tortureSeed, 0))
 	for left := *tortureKills; left > 0; left -= killsPerStore {
@@ -212,7 +213,8 @@ func killRepeatedly(t *testing.T, random *rand.Rand, kills int) {
 		items := s.dial().items()
 		churn.check(t, items)
 		for _, w := range writers {
-			if w.check(t, items); w.stored == 0 {
+			w.check(t, items)
+			if w.stored == 0 {
 				t.Fatal("there was no load")
 			}
 		}
@@ -229,12 +231,11 @@ func killRepeatedly(t *testing.T, random *rand.Rand, kills int) {
 }
 
 func TestInterruptedRincrFinishesExactlyOnce(t *testing.T) {
-	// The listing is far larger than the socket's buffers, so the server
-	// cannot get to the end of the change while the client is not reading.
-	const n = 100_000
+	t.Parallel()
+	const n = stallingItems
 	dir := t.TempDir()
-	s := start(t, dir)
-	c := s.dial()
+	s := start(t, dir, "-s", "sock")
+	c := dial(t, "unix", dir+"/sock")
 	c.fill(strings.Repeat("k", 200), n, "41")
 	c.send("rincr 1 1 0 1 k\r\n")
 	for range 5000 {

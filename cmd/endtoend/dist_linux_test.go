@@ -28,15 +28,6 @@ func distFile(t testing.TB, pattern string) string {
 	return paths[0]
 }
 
-func mustRun(t testing.TB, cmd *exec.Cmd) string {
-	t.Helper()
-	r := runCommand(t, cmd)
-	if r.status != 0 {
-		t.Fatalf("%q gave %+v", cmd.Args, r)
-	}
-	return r.stdout
-}
-
 func unpackImage(t testing.TB) (root string, config v1.Config) {
 	image, err := tarball.ImageFromPath(distFile(t, "*-image.tar"), nil)
 	must(t, err)

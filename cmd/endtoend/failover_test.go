@@ -10,8 +10,10 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -40,7 +42,8 @@ func expectDeposed(g *sites, old *site, n int, cutOff func()) {
 	if c != nil {
 		c.send("get " + key + "\r\n")
 	}
-	if old.signal(syscall.SIGCONT); c != nil {
+	old.signal(syscall.SIGCONT)
+	if c != nil {
 		if reply := c.line(); !refused(reply) && reply != "VALUE "+key+" 0 5" {
 			g.t.Errorf("%s answered %q after another leader had taken a write", old.name, reply)
 		}
@@ -114,7 +117,7 @@ func groupFaults(t *testing.T, g *sites, h *history) []func(n int, leader *site)
 				g.start(s)
 			}
 		},
-		func(_ int, leader *site) { g.order(leader, "transfer") },
+		func(_ int, leader *site) { g.clusterOK(leader, "transfer") },
 		func(_ int, leader *site) {
 			leader.stop()
 			g.start(leader)
@@ -162,11 +165,11 @@ func groupFaults(t *testing.T, g *sites, h *history) []func(n int, leader *site)
 			g.start(leader)
 		},
 		func(_ int, leader *site) {
-			if status := g.order(leader, "demote"); status.Leader == leader.public {
+			if status := g.clusterOK(leader, "demote"); status.Leader == leader.public {
 				t.Errorf("a site that has no vote leads: %+v", status)
 			}
 			h.awaitProgress(t)
-			g.order(leader, "promote")
+			g.clusterOK(leader, "promote")
 		},
 	}
 }
@@ -186,7 +189,10 @@ func testGroupFaults(t *testing.T, reads string) {
 	g := newSites(t)
 	g.ownDisks = *tortureFailovers > shortFailovers
 	g.addThree("--site-log", "16k", "--max-disk", "128m", "--reads", reads, "--metrics-listen", "127.0.0.1:0") // the sizes make segments small
-	h := &history{versions: map[string]bool{}, marks: map[string]string{}, consistent: reads == "consistent"}
+	h := &history{versions: map[string]bool{}, marks: map[string]string{}, consistent: reads == "consistent", pause: time.Millisecond}
+	if *tortureFailovers <= shortFailovers {
+		h.pause = 4 * time.Millisecond // each fault still meets all six visitors, and takes seconds
+	}
 	var visitors sync.WaitGroup
 	defer visitors.Wait()
 	defer h.stop.Store(true)
@@ -271,7 +277,7 @@ func TestGroupGetsOutOfCorners(t *testing.T) {
 		g.start(behind)
 		outlastLog(leader)
 		g.isolate(nil)
-		for start := time.Now(); !strings.Contains(behind.logs(), "receiving") && time.Since(start) < patience/2; {
+		for start := time.Now(); !strings.Contains(behind.logs(), "receiving") && time.Since(start) < timeout/2; {
 			time.Sleep(time.Millisecond)
 		}
 		leader.signal(syscall.SIGSTOP)
@@ -344,7 +350,57 @@ func TestGroupGetsOutOfCorners(t *testing.T) {
 		master.kill()
 		must(t, errors.Join(os.RemoveAll(log), os.Rename(log+".old", log)))
 		g.start(replica)
-		g.order(replica, "promote", "--force")
+		g.clusterOK(replica, "promote", "--force")
 		replica.expectItems(map[string]string{"k": "v", "last": "v"})
 	})
+}
+
+// Increments that a client was not told the outcome of may or may not count.
+func TestDrainLosesNoCountInAFailover(t *testing.T) {
+	onlyAtLength(t)
+	t.Parallel()
+	const counters = 60_000
+	g := newGroup(t)
+	leader := g.leader()
+	follower := g.others(leader)[0]
+	leader.dial().fill("hits.", counters, "1")
+	leader.dial().do("ms large 600 q\r\n"+strings.Repeat("v", 600)+"\r\nmn\r\n", "MN")
+	var acknowledged, unknown atomic.Int64
+	var stop atomic.Bool
+	var clients sync.WaitGroup
+	defer clients.Wait()
+	defer stop.Store(true)
+	clients.Go(func() {
+		for i := 0; !stop.Load(); i++ {
+			reply := follower.ask(fmt.Sprintf("incr hits.%07d 1\r\n", i*7919%counters))
+			if _, err := strconv.Atoi(reply); err == nil {
+				acknowledged.Add(1)
+			} else if !refused(reply) {
+				unknown.Add(1)
+			}
+		}
+	})
+	c := follower.dial()
+	g.isolateAt(leader, "total.005") // so that it cannot finish first
+	c.send("rdrain hits. total.\r\n")
+	eventually(t, "the drain has begun", func() bool { return follower.ask("mg total.0000000\r\n") == "HD" })
+	leader.kill()
+	g.isolate(nil)
+	if reply := c.line(); !strings.Contains(reply, "begun, and will finish") {
+		t.Errorf("the drain was answered with %q", reply)
+	}
+	successor := g.leader(leader)
+	eventually(t, "it is finished", func() bool { return strings.Contains(successor.logs(), "finished interrupted range changes") })
+	stop.Store(true)
+	clients.Wait()
+	var items, bytes, numbers, sum int64
+	_, err := fmt.Sscanf(successor.ask("rcount 1 1 0 !\r\n"), "COUNT %d %d %d %d", &items, &bytes, &numbers, &sum)
+	if extra := sum - counters - acknowledged.Load(); err != nil || numbers != 2*counters || extra < 0 || extra > unknown.Load() {
+		t.Errorf("%d counters add up to %d, after %d increments and %d unknown (%v)", numbers, sum, acknowledged.Load(), unknown.Load(), err)
+	}
+
+	// A touch of a large item reaches the other sites whole.
+	follower.dial().do("rtouch 1 1 1 1000 large\r\n", "VALUE large 0 0 60001", "", "END")
+	g.start(leader)
+	g.expectSameItems()
 }

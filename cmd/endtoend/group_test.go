@@ -14,7 +14,8 @@ func (s *site) expectItems(want map[string]string) {
 	s.t.Helper()
 	s.set("latest", "v") // after which the site has everything before it
 	got := s.dial().items()
-	if delete(got, "latest"); !maps.Equal(got, want) {
+	delete(got, "latest")
+	if !maps.Equal(got, want) {
 		s.t.Errorf("%s holds %q, want %q", s.name, got, want)
 	}
 }
@@ -39,7 +40,7 @@ func TestGroupFromBeginningToEnd(t *testing.T) {
 	eventually(t, "the replica knows every site", func() bool {
 		return maps.Equal(c.stats("repms"), map[string]string{
 			"site-00": replica.public + "/CLIENT/--", "site-01": first.public + "/MASTER/CONNECTED", "site-02": second.public + "/CLIENT/CONNECTED",
-		}) || g.order(first, "transfer", first.public).Leader == ""
+		}) || g.clusterOK(first, "transfer", first.public).Leader == ""
 	})
 	if role, voter := c.stats("rep")["rep_role"], c.stats("repmgr")["site-00:voter"]; role != "replica" || voter != "0" {
 		t.Errorf("the replica has the role %q, and voter is %q", role, voter)
@@ -66,9 +67,9 @@ func TestGroupFromBeginningToEnd(t *testing.T) {
 	}
 
 	g.cluster(first, "transfer", replica.public).expectFailure(t, 1, "has a vote")
-	g.cluster(first, "remove", "127.0.0.1:1").expectFailure(t, 1, "no site")
-	g.order(replica, "promote")
-	if leader := g.order(second, "transfer", replica.public).Leader; leader != replica.public {
+	g.cluster(first, "remove", "127.0.0.1:"+refusingPort(t)).expectFailure(t, 1, "no site")
+	g.clusterOK(replica, "promote")
+	if leader := g.clusterOK(second, "transfer", replica.public).Leader; leader != replica.public {
 		t.Errorf("the leader is %q", leader)
 	}
 	if status, body := replica.fetch("/leaderz"); status != http.StatusOK {
@@ -89,7 +90,7 @@ func TestGroupFromBeginningToEnd(t *testing.T) {
 
 	leader := g.leader()
 	stays := g.others(leader)[0]
-	if status := g.order(stays, "remove", leader.public); len(status.Sites) != 2 {
+	if status := g.clusterOK(stays, "remove", leader.public); len(status.Sites) != 2 {
 		t.Errorf("after a removal the status is %+v", status)
 	}
 	eventually(t, "the removed site refuses", func() bool { return strings.HasPrefix(leader.ask("get old\r\n"), "SERVER_ERROR") })
@@ -122,10 +123,11 @@ func TestReplicaTakesOverFromALostMaster(t *testing.T) {
 		t.Errorf("after a crash the replica answers %q", reply)
 	}
 	r := g.cluster(replica, "status")
-	if r.expectFailure(t, 1, "not in touch with a leader"); strings.Contains(r.stdout, "index 0") {
+	r.expectFailure(t, 1, "not in touch with a leader")
+	if strings.Contains(r.stdout, "index 0") {
 		t.Errorf("the status does not say how much the site has: %s", r.stdout)
 	}
-	g.order(replica, "promote", "--force")
+	g.clusterOK(replica, "promote", "--force")
 	replica.kill()
 	g.start(replica) // with -S still
 	replica.expectItems(map[string]string{"k": "v", "last": "v"})
@@ -159,7 +161,8 @@ func TestCacheInAGroupKeepsWhatFollowersRead(t *testing.T) {
 			t.Fatalf("item %d is gone, or %d is not", i, favourites+i)
 		}
 	}
-	if g.expectSameItems(); largest > 20*mib {
+	g.expectSameItems()
+	if largest > 20*mib {
 		t.Errorf("the replication log took %d MiB", largest/mib)
 	}
 }
@@ -180,8 +183,8 @@ func TestJoiningIsRefused(t *testing.T) {
 		"--site-secret short": "at least 16",
 		"--site-secret empty": "at least 16",
 		"":                    "must prove themselves",
-		"--site-cert stranger.pem --site-key stranger.key --site-ca stranger.pem":                                                  "would refuse the certificate",
-		"--site-cert stranger.pem --site-key stranger.key --site-ca stranger.pem -R 127.0.0.1:1 --site-listen " + privateAddress(): "it uses a secret",
+		"--site-cert stranger.pem --site-key stranger.key --site-ca stranger.pem":                                                                        "would refuse the certificate",
+		"--site-cert stranger.pem --site-key stranger.key --site-ca stranger.pem -R 127.0.0.1:" + refusingPort(t) + " --site-listen " + privateAddress(): "it uses a secret",
 		"--site-secret secret -H full":    "holds items of its own",
 		"--site-secret secret -H full -M": "holds items of its own",
 	} {
@@ -190,7 +193,7 @@ func TestJoiningIsRefused(t *testing.T) {
 	run(t, g.dir, "-p", "-1", "-R", privateAddress(), "-O", master.address()).expectFailure(t, 1, "not its port for clients")
 	run(t, g.dir, "-p", "-1", "-R", privateAddress()).expectFailure(t, 1, "in no group yet")
 	start(t, g.dir, "-H", "full").dial().do("get mine\r\n", "VALUE mine 0 1", "1", "END")
-	if sites := g.order(master, "status").Sites; len(sites) != 1 {
+	if sites := g.clusterOK(master, "status").Sites; len(sites) != 1 {
 		t.Errorf("the group has the sites %+v", sites)
 	}
 

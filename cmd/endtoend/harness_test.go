@@ -10,10 +10,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"io"
 	"io/fs"
-	"math/rand/v2"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -27,23 +24,24 @@ import (
 	"time"
 )
 
-// patience ends a process or a connection that would hang a test. No test
+// timeout ends a process or a connection that would hang a test. No test
 // depends on its length.
-var patience = 2 * time.Minute
+var timeout = 2 * time.Minute
 
 // binary is the real cairn, built by TestMain.
 var binary string
 
 func TestMain(m *testing.M) {
 	holdSmallDisk()
-	flag.DurationVar(&patience, "patience", patience, "how long a process may run")
+	flag.DurationVar(&timeout, "process.timeout", timeout, "how long a process may run")
 	flag.Parse()
 	dir, err := os.MkdirTemp("", "cairn")
 	if err != nil {
 		panic(err)
 	}
 	binary = filepath.Join(dir, "cairn")
-	build := exec.Command("go", "build", fmt.Sprint("-race=", *raceBinary), "-o", binary, "../cairn")
+	// Without debugging information, which no test needs, it links in half the time.
+	build := exec.Command("go", "build", "-ldflags=-w", fmt.Sprint("-race=", *raceBinary), "-o", binary, "../cairn")
 	output, err := build.CombinedOutput()
 	if err != nil {
 		panic(fmt.Sprintf("%v: %s", err, output))
@@ -62,7 +60,7 @@ func TestMain(m *testing.M) {
 
 // command prepares a run of a program in dir, unaffected by the user's settings.
 func command(t testing.TB, dir, program string, args ...string) *exec.Cmd {
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), timeout)
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, program, args...)
 	cmd.Dir = dir
@@ -177,79 +175,6 @@ func (s *server) address() string { return s.addresses("tcp")[0] }
 
 func (s *server) dial() *client { return dial(s.t, "tcp", s.address()) }
 
-type client struct {
-	t testing.TB
-	net.Conn
-	*bufio.Reader
-	noise string // what pour cuts its values from
-}
-
-func dial(t testing.TB, network, address string) *client {
-	t.Helper()
-	conn, err := net.Dial(network, address)
-	must(t, err)
-	must(t, conn.SetDeadline(time.Now().Add(patience)))
-	t.Cleanup(func() { _ = conn.Close() }) // the server may be gone
-	return &client{t: t, Conn: conn, Reader: bufio.NewReaderSize(conn, 64<<10)}
-}
-
-func (c *client) send(request string) {
-	c.t.Helper()
-	_, err := io.WriteString(c.Conn, request)
-	must(c.t, err)
-}
-
-func (c *client) line() string {
-	c.t.Helper()
-	line, err := c.ReadString('\n')
-	must(c.t, err)
-	return strings.TrimSuffix(line, "\r\n")
-}
-
-func (c *client) do(request string, reply ...string) {
-	c.t.Helper()
-	c.send(request)
-	for _, want := range reply {
-		if got := c.line(); got != want {
-			c.t.Fatalf("%.60q was answered with %.60q, want %.60q", request, got, want)
-		}
-	}
-}
-
-// items returns every item. Values must be single lines.
-func (c *client) items() map[string]string {
-	c.t.Helper()
-	c.send("rget 1 1 0 !\r\n")
-	items := map[string]string{}
-	for line := c.line(); line != "END"; line = c.line() {
-		items[strings.Fields(line)[1]] = c.line()
-	}
-	return items
-}
-
-func (c *client) stats(group string) map[string]string {
-	c.t.Helper()
-	c.send("stats " + group + "\r\n")
-	stats := map[string]string{}
-	for line := c.line(); line != "END"; line = c.line() {
-		words := strings.Fields(line)
-		stats[words[1]] = words[2]
-	}
-	return stats
-}
-
-// fill stores a value under n keys that begin with prefix.
-func (c *client) fill(prefix string, n int, value string) {
-	c.t.Helper()
-	w := bufio.NewWriter(c.Conn)
-	for i := range n {
-		_, err := fmt.Fprintf(w, "set %s%07d 0 0 %d noreply\r\n%s\r\n", prefix, i, len(value), value)
-		must(c.t, err)
-	}
-	must(c.t, w.Flush())
-	c.do("version\r\n", "VERSION 1.6.18")
-}
-
 func must(t testing.TB, err error) {
 	if err != nil {
 		t.Helper()
@@ -260,7 +185,7 @@ func must(t testing.TB, err error) {
 // eventually waits for something that the server does in its own time.
 func eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience * 3 / 4); !done(); time.Sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(timeout * 3 / 4); !done(); time.Sleep(20 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatal("gave up waiting until", what)
 		}
@@ -287,25 +212,10 @@ func runWithInput(t testing.TB, dir, input string, args ...string) result {
 // stop is a clean shutdown.
 func (s *server) stop() {
 	s.t.Helper()
-	if s.signal(syscall.SIGTERM); s.wait() != 0 {
+	s.signal(syscall.SIGTERM)
+	if s.wait() != 0 {
 		s.t.Fatalf("cairn did not stop cleanly: %s", s.logs())
 	}
-}
-
-func (c *client) stat(name string) int64 {
-	c.t.Helper()
-	n, err := strconv.ParseInt(c.stats("")[name], 10, 64)
-	must(c.t, err)
-	return n
-}
-
-// noise returns text that does not compress much.
-func noise(random *rand.Rand, size int) string {
-	p := make([]byte, size)
-	for i := range p {
-		p[i] = byte('!' + random.IntN(90))
-	}
-	return string(p)
 }
 
 // du returns the blocks in use under dir, in bytes.
@@ -318,4 +228,57 @@ func du(dir string) (total int64) {
 		return nil
 	})
 	return total
+}
+
+func (r result) expect(t *testing.T, stdout, stderr string) {
+	t.Helper()
+	if r != (result{stdout, stderr, 0}) {
+		t.Errorf("got %+v, want %q and %q", r, stdout, stderr)
+	}
+}
+
+// asking returns a function that runs cairn against servers.
+func asking(t *testing.T, dir string, servers ...*server) func(input, args string) result {
+	var addresses []string
+	for _, s := range servers {
+		addresses = append(addresses, s.address())
+	}
+	return func(input, args string) result {
+		return runWithInput(t, dir, input, append(strings.Fields(args), "--server", strings.Join(addresses, ","))...)
+	}
+}
+
+func writeFile(t testing.TB, path, content string) {
+	must(t, os.WriteFile(path, []byte(content), 0o600))
+}
+
+func readFile(t testing.TB, path string) string {
+	t.Helper()
+	content, err := os.ReadFile(path)
+	must(t, err)
+	return string(content)
+}
+
+// refusingPort returns a port of 127.0.0.1 that refuses connections until the test ends.
+// It is bound and never listens, so nothing else can take it.
+func refusingPort(t testing.TB) string {
+	syscall.ForkLock.RLock() // or a child could inherit it
+	socket, err := syscall.Socket(syscall.AF_INET, syscall.SOCK_STREAM, 0)
+	syscall.CloseOnExec(socket)
+	syscall.ForkLock.RUnlock()
+	must(t, err)
+	t.Cleanup(func() { must(t, syscall.Close(socket)) })
+	must(t, syscall.Bind(socket, &syscall.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
+	bound, err := syscall.Getsockname(socket)
+	must(t, err)
+	return strconv.Itoa(bound.(*syscall.SockaddrInet4).Port)
+}
+
+func mustRun(t testing.TB, cmd *exec.Cmd) string {
+	t.Helper()
+	r := runCommand(t, cmd)
+	if r.status != 0 {
+		t.Fatalf("%q gave %+v", cmd.Args, r)
+	}
+	return r.stdout
 }

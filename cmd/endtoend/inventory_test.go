@@ -1,16 +1,21 @@
 package endtoend
 
 import (
+	"bufio"
+	"bytes"
 	"encoding/base64"
 	"fmt"
 	"hash/crc32"
 	"io"
 	"maps"
 	"net/url"
+	"os/exec"
 	"slices"
-	"strconv"
 	"strings"
+	"sync"
 	"testing"
+
+	"github.com/cespare/xxhash/v2"
 )
 
 // valueSizes lie on both sides of the sizes at which a store may treat values differently.
@@ -33,7 +38,9 @@ func summarize(value string) itemSummary {
 }
 
 func (it itemSummary) appended(suffix string) itemSummary {
-	it.Size, it.CRC, it.CAS = it.Size+len(suffix), crc32.Update(it.CRC, crc32.IEEETable, []byte(suffix)), 0
+	it.Size += len(suffix)
+	it.CRC = crc32.Update(it.CRC, crc32.IEEETable, []byte(suffix))
+	it.CAS = 0
 	return it
 }
 
@@ -128,9 +135,10 @@ func (v *inventory) expectServed(c *client) {
 }
 
 // expectDumped compares every item in a dump, which has no CAS values.
-func expectDumped(t testing.TB, dump string, items map[string]itemSummary) {
+func expectDumped(t testing.TB, dir string, items map[string]itemSummary, source ...string) {
 	t.Helper()
-	expectSameItems(t, "the dump", parseDump(t, dump), withoutCAS(items))
+	dump := command(t, dir, binary, append([]string{"dump"}, source...)...)
+	expectSameItems(t, "the dump", readDump(t, dump), withoutCAS(items))
 }
 
 func withoutCAS(items map[string]itemSummary) map[string]itemSummary {
@@ -174,45 +182,72 @@ func (c *client) summaries() map[string]itemSummary {
 		expiries[key] = max(expiry, 0) * 1000
 	}
 	items := map[string]itemSummary{}
+	buffer := make([]byte, 64<<10)
 	for key, expiry := range expiries {
 		c.send("mg " + metaKey(key) + " b v f c\r\n")
 		it, reply := itemSummary{Expiry: expiry}, c.line()
 		if _, err := fmt.Sscanf(reply, "VA %d f%d c%d", &it.Size, &it.Flags, &it.CAS); err != nil {
 			c.t.Fatalf("%q is listed, and a read of it gave %q", key, reply)
 		}
-		block := make([]byte, it.Size+len("\r\n"))
-		_, err := io.ReadFull(c.Reader, block)
+		sum := crc32.NewIEEE()
+		_, err := io.CopyBuffer(sum, io.LimitReader(c.Reader, int64(it.Size)), buffer)
 		must(c.t, err)
-		it.CRC = crc32.ChecksumIEEE(block[:it.Size])
+		c.line() // the value's line end
+		it.CRC = sum.Sum32()
 		items[url.QueryEscape(key)] = it
 	}
 	return items
 }
 
-// parseDump follows docs/operations.md, and shares no code with the binary.
-func parseDump(t testing.TB, dump string) map[string]itemSummary {
+// readDump runs a cairn dump that must succeed. It follows docs/operations.md, and shares no code with the binary.
+func readDump(t testing.TB, cmd *exec.Cmd) map[string]itemSummary {
 	t.Helper()
-	decode := func(field string) string {
-		if encoded, ok := strings.CutPrefix(field, ":"); ok {
-			p, err := base64.StdEncoding.DecodeString(encoded)
-			must(t, err)
-			return string(p)
-		}
-		text, err := url.PathUnescape(field[1:])
-		must(t, err)
-		return text
-	}
+	var stderr strings.Builder
+	cmd.Stderr = &stderr
+	out, err := cmd.StdoutPipe()
+	must(t, err)
+	must(t, cmd.Start())
 	items := map[string]itemSummary{}
-	for line := range strings.Lines(dump) {
-		if fields := strings.Fields(line); len(fields) == 5 {
-			it := summarize(decode(fields[3]))
-			_, err := fmt.Sscan(fields[1]+" "+fields[2], &it.Flags, &it.Expiry)
+	var last []byte
+	lines := bufio.NewScanner(out)
+	lines.Buffer(nil, 4*mib)
+	for lines.Scan() {
+		last = append(last[:0], lines.Bytes()[:min(40, len(lines.Bytes()))]...)
+		if fields := bytes.Split(lines.Bytes(), []byte(" ")); len(fields) == 5 {
+			it := summarizeField(t, fields[3])
+			_, err := fmt.Sscan(string(fields[1])+" "+string(fields[2]), &it.Flags, &it.Expiry)
 			must(t, err)
-			items[url.QueryEscape(decode(fields[0]))] = it
+			items[url.QueryEscape(decodeField(t, string(fields[0])))] = it
 		}
 	}
-	if !strings.HasSuffix(dump, "\nend "+strconv.Itoa(len(items))+"\n") {
-		t.Fatalf("a dump of %d items ends with %q", len(items), dump[max(0, len(dump)-40):])
+	must(t, lines.Err())
+	if err := cmd.Wait(); err != nil || stderr.Len() > 0 || string(last) != fmt.Sprint("end ", len(items)) {
+		t.Fatalf("a dump of %d items ends with %q, and gave %v and %q", len(items), last, err, &stderr)
 	}
 	return items
+}
+
+func decodeField(t testing.TB, field string) string {
+	if encoded, ok := strings.CutPrefix(field, ":"); ok {
+		p, err := base64.StdEncoding.DecodeString(encoded)
+		must(t, err)
+		return string(p)
+	}
+	text, err := url.PathUnescape(field[1:])
+	must(t, err)
+	return text
+}
+
+// fieldSummaries has the summary of each value that has been decoded, by the hash of its field.
+// The fixtures share their large values, and decoding is slow with the race detector.
+var fieldSummaries sync.Map
+
+func summarizeField(t testing.TB, field []byte) itemSummary {
+	hash := xxhash.Sum64(field)
+	if known, ok := fieldSummaries.Load(hash); ok {
+		return known.(itemSummary)
+	}
+	it := summarize(decodeField(t, string(field)))
+	fieldSummaries.Store(hash, it)
+	return it
 }

@@ -17,13 +17,6 @@ func sample(t testing.TB, name string) string {
 	return path
 }
 
-func readFile(t testing.TB, path string) string {
-	t.Helper()
-	content, err := os.ReadFile(path)
-	must(t, err)
-	return string(content)
-}
-
 // startAsMemcachedb runs the binary under that name, on loopback.
 func startAsMemcachedb(t *testing.T, dir string, args ...string) *server {
 	link := filepath.Join(t.TempDir(), "memcachedb")
@@ -41,6 +34,7 @@ func (c *client) expectExactly(request, reply string) {
 }
 
 func TestMemcachedbTranscript(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	s := startAsMemcachedb(t, dir, "-Nm64", "-A4096", "-E")
 	c := s.dial()
@@ -88,57 +82,4 @@ func expectSampleItems(t *testing.T, dir string) {
 	s.dial().expectExactly("rget ! ~ 0 0 100\r\n", page+"END\r\n")
 	s.dial().expectExactly("rget 1 1 0 \x00\r\n", all+"END\r\n")
 	s.stop()
-}
-
-func TestImportOfBerkeleyDumps(t *testing.T) {
-	t.Parallel()
-	for _, name := range []string{"btree.dump", "btree-print.dump", "hash.dump"} {
-		fromFile, fromPipe := t.TempDir(), t.TempDir()
-		succeed(t, "", "import", "-H", fromFile, sample(t, name))
-		expectSampleItems(t, fromFile)
-
-		// A dump that is cut short leaves a directory that will not be served until it is whole.
-		text := strings.ReplaceAll(readFile(t, sample(t, name)), "\n", "\r\n")
-		runWithInput(t, "", text[:len(text)-200], "import", "-H", fromPipe, "-").expectFailure(t, 1, "record ")
-		run(t, "", "-p", "-1", "-H", fromPipe).expectFailure(t, 1, "has not finished; run it again: "+binary+" import -H "+fromPipe+" -")
-		if r := runWithInput(t, "", text, "import", "-H", fromPipe, "-"); r.status != 0 {
-			t.Fatalf("%+v", r)
-		}
-		expectSampleItems(t, fromPipe)
-	}
-}
-
-// sampleHome returns a memcachedb home directory with an awkward name.
-func sampleHome(t *testing.T) string {
-	home := filepath.Join(t.TempDir(), "it's home")
-	must(t, os.Mkdir(home, 0o700))
-	must(t, os.WriteFile(home+"/data.db", []byte(readFile(t, sample(t, "data.db"))), 0o600))
-	return home
-}
-
-func TestMissingToolsAreNamed(t *testing.T) {
-	home := sampleHome(t)
-	cmd := command(t, "", binary, "import", "-H", home, home)
-	cmd.Env = append(cmd.Env, "PATH="+t.TempDir())
-	runCommand(t, cmd).expectFailure(t, 1, "db5.3-util")
-	run(t, "", "-p", "-1", "-H", home).expectFailure(t, 1, "holds a memcachedb database that has not been imported")
-	if left, err := os.ReadDir(home); err != nil || len(left) != 1 {
-		t.Errorf("the home holds %v: %v", left, err)
-	}
-	// Importing something else is not the migration.
-	runWithInput(t, "", "cairn dump 1\nend 0\n", "import", "-H", home, "-")
-	run(t, "", "-p", "-1", "-H", home, "-G", "logs").expectFailure(t, 1, " -G logs ")
-}
-
-func TestImportFromALiveCairn(t *testing.T) {
-	t.Parallel()
-	dir := t.TempDir()
-	s := start(t, dir)
-	c := s.dial()
-	c.fill("k", 250, "v")
-	c.do("ms AP8KICUl 2 b F4294967295 T4102444800\r\n\r\n\r\n", "HD")
-	succeed(t, dir, "import", "-H", "copy", "--from", s.address())
-	if want, got := succeed(t, dir, "dump"), succeed(t, dir, "dump", "-H", "copy"); got != want {
-		t.Errorf("the copy is %.200q, want %.200q", got, want)
-	}
 }

@@ -88,7 +88,8 @@ func BenchmarkMemory(b *testing.B) {
 				}
 				share := float64(peak) / float64(budget*mib*5/4+64*mib)
 				b.ReportMetric(float64(peak)/mib, "peak-MiB")
-				if b.ReportMetric(share, "of-promise"); share > 1 {
+				b.ReportMetric(share, "of-promise")
+				if share > 1 {
 					b.Errorf("the peak is %d MiB, %.2f of the promise", peak/mib, share)
 				}
 			})
@@ -127,7 +128,8 @@ func BenchmarkConnections(b *testing.B) {
 				}
 				c.do("mg large s\r\n", "HD s1048576")
 				each := (s.memory("VmRSS") - before) / state.conns >> 10
-				if b.ReportMetric(float64(each), "KiB/conn"); each > state.kib {
+				b.ReportMetric(float64(each), "KiB/conn")
+				if each > state.kib {
 					b.Errorf("each costs %d KiB", each)
 				}
 				s.kill()

@@ -25,6 +25,7 @@ func mustRequest(t testing.TB, url string) *http.Request {
 	return request
 }
 
+// It is not parallel, because a shutdown gives a request in flight only five seconds.
 func TestMetricsAndHealth(t *testing.T) {
 	dir := t.TempDir()
 	s := start(t, dir, "--metrics-listen", "127.0.0.1:0")
@@ -36,6 +37,7 @@ func TestMetricsAndHealth(t *testing.T) {
 		c.do("get k\r\n", "VALUE k 0 1", "v", "END")
 	}
 	succeed(t, dir, "backup", "backup")
+	c.awaitCount()
 	_, metrics := s.fetch("/metrics")
 	for _, want := range []string{
 		`commands_total{command="set"} 200`, `gets_total{result="hit"} 200`, `hot_hit_ratio 1`, `items 1`, `disk_full 0`,

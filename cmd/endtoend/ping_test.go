@@ -22,7 +22,7 @@ func TestPing(t *testing.T) {
 	// This is how a container's health check is run, beside a Service named cairn.
 	check := func() result {
 		cmd := command(t, dir, binary, "ping")
-		cmd.Env = append(cmd.Env, "CAIRN_CONFIG=c.yaml", "CAIRN_PORT=tcp://127.0.0.1:1")
+		cmd.Env = append(cmd.Env, "CAIRN_CONFIG=c.yaml", "CAIRN_PORT=tcp://127.0.0.1:"+refusingPort(t))
 		return runCommand(t, cmd)
 	}
 	if r := check(); r != (result{stdout: s.address() + " answers\n"}) {
@@ -32,6 +32,7 @@ func TestPing(t *testing.T) {
 	succeed(t, dir, append(remote, "users")...)
 	run(t, dir, append(remote, "wrong")...).expectFailure(t, 1, "valid user and password")
 	s.stop()
+	writeFile(t, dir+"/c.yaml", settings+"listen: '*'\nport: "+refusingPort(t))
 	check().expectFailure(t, 1, "connection refused")
 
 	start(t, dir, "-s", "sock")

@@ -1,6 +1,7 @@
 package endtoend
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -18,6 +19,7 @@ import (
 )
 
 func TestDaemon(t *testing.T) {
+	t.Parallel()
 	dir, err := os.MkdirTemp("", "cairn") //nolint:usetesting // another user must be able to reach it
 	must(t, err)
 	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
@@ -91,27 +93,20 @@ func TestLogDirectoryMayChangeAfterACrash(t *testing.T) {
 }
 
 func TestSystemdIsNotified(t *testing.T) {
-	t.Chdir(t.TempDir())
-	systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: "notify"})
+	t.Parallel()
+	dir := t.TempDir()
+	systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: dir + "/notify"})
 	must(t, err)
 	defer func() { must(t, systemd.Close()) }()
-	must(t, systemd.SetDeadline(time.Now().Add(patience)))
-	t.Setenv("NOTIFY_SOCKET", "notify")
-	start(t, ".").stop()
+	must(t, systemd.SetDeadline(time.Now().Add(timeout)))
+	cmd := command(t, dir, binary, "-p", "-1")
+	cmd.Env = append(cmd.Env, "NOTIFY_SOCKET=notify")
+	launch(t, cmd).stop()
 	for _, want := range []string{"READY=1", "STOPPING=1"} {
 		message := make([]byte, 100)
 		if n, err := systemd.Read(message); err != nil || string(message[:n]) != want {
 			t.Errorf("got %q and %v, want %s", message[:n], err, want)
 		}
-	}
-}
-
-func TestModulesAndManual(t *testing.T) {
-	if got := succeed(t, "", "-i"); !strings.Contains(got, "\ngithub.com/cockroachdb/pebble/v2 v2.") {
-		t.Errorf("-i printed %q", got)
-	}
-	if got := succeed(t, "", "man"); !strings.Contains(got, `\-H, \-\-data\-dir DIR`) || !strings.Contains(got, "cairn range set VALUE") {
-		t.Errorf("the manual is %q", got)
 	}
 }
 
@@ -126,4 +121,20 @@ func TestUserCanReachAStoreThatRootHasMadeForIt(t *testing.T) {
 	writeFile(t, dir+"/dump", "cairn dump 1\n=user:1 0 0 =Ada%20Lovelace ed8de553\nend 1\n")
 	succeed(t, dir, "import", "-H", "new/parents/data", "-u", "nobody", "dump")
 	start(t, dir, "-H", "new/parents/data", "-u", "nobody").dial().do("get user:1\r\n", "VALUE user:1 0 12")
+}
+
+func TestResetSaysWhenItsListingIsLost(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	s := start(t, dir)
+	s.dial().fill("c:", 10, "3")
+	reader, writer, err := os.Pipe()
+	must(t, errors.Join(err, reader.Close()))
+	var stderr strings.Builder
+	cmd := command(t, dir, binary, "range", "reset", "--prefix", "c:", "--print", "--server", s.address())
+	cmd.Stdout, cmd.Stderr = writer, &stderr
+	if err := cmd.Run(); err == nil || !strings.Contains(stderr.String(), "the values that were not printed are lost") {
+		t.Errorf("got %v and %q", err, &stderr)
+	}
+	must(t, writer.Close())
 }

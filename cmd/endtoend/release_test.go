@@ -1,12 +1,8 @@
 package endtoend
 
 import (
-	"archive/tar"
-	"compress/gzip"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -87,14 +83,14 @@ func TestDataOfEveryReleaseOpensWhole(t *testing.T) {
 
 func testFixture(t *testing.T, archive string) {
 	dir, m := unpackFixture(t, archive)
-	if m.Applied != nil {
-		expectStopped(t, dir, m.Directory, m.Applied)
-	} else if m.Directory != "" {
-		expectStopped(t, dir, m.Directory, m.Items)
+	if m.Directory != "" {
+		items := m.Items
+		if m.Applied != nil {
+			items = m.Applied
+		}
+		expectStopped(t, dir, m.Directory, items)
+		dir, m = unpackFixture(t, archive) // check and dump may have changed the first copy
 	}
-
-	// A new copy, since check and dump may have changed the first.
-	dir, m = unpackFixture(t, archive)
 	if m.Load != nil {
 		succeed(t, dir, m.Load...)
 	}
@@ -122,7 +118,7 @@ func testFixture(t *testing.T, archive string) {
 	expectStopped(t, dir, "data", m.Items)
 	if m.Archive != nil {
 		succeed(t, dir, append([]string{"check"}, m.Archive...)...)
-		expectDumped(t, succeed(t, dir, append([]string{"dump"}, m.Archive...)...), m.Items)
+		expectDumped(t, dir, m.Items, m.Archive...)
 	}
 }
 
@@ -132,28 +128,16 @@ func expectStopped(t *testing.T, dir, name string, items map[string]itemSummary)
 	if got := succeed(t, dir, "check", name); !strings.HasPrefix(strings.ReplaceAll(got, ",", ""), fmt.Sprintf("ok: %d items", len(items))) {
 		t.Errorf("check printed %q, want %d items", got, len(items))
 	}
-	expectDumped(t, succeed(t, dir, "dump", "-H", name), items)
+	expectDumped(t, dir, items, "-H", name)
 }
 
 func unpackFixture(t *testing.T, archive string) (dir string, m *manifest) {
 	t.Helper()
 	dir = t.TempDir()
-	unzipped, err := gzip.NewReader(strings.NewReader(readFile(t, archive)))
-	must(t, err)
-	files := tar.NewReader(unzipped)
-	for header, err := files.Next(); !errors.Is(err, io.EOF); header, err = files.Next() {
-		must(t, err)
-		path := filepath.Join(dir, header.Name)
-		if header.Typeflag == tar.TypeDir {
-			must(t, os.MkdirAll(path, 0o700))
-			continue
-		}
-		content, err := io.ReadAll(files)
-		must(t, err)
-		if header.Name == "data/LOGS" { // it names the folder under -G, and its own directory, in full
-			content = []byte(strings.ReplaceAll(string(content), fixtureRoot, dir))
-		}
-		must(t, os.WriteFile(path, content, 0o600))
+	// With the race detector, package gzip would take longer than all the rest of the test.
+	mustRun(t, command(t, "", "tar", "-xzmof", archive, "-C", dir))
+	if logs, err := os.ReadFile(dir + "/data/LOGS"); err == nil { // it names the folder under -G, and its own directory, in full
+		writeFile(t, dir+"/data/LOGS", strings.ReplaceAll(string(logs), fixtureRoot, dir))
 	}
 	must(t, json.Unmarshal([]byte(readFile(t, filepath.Join(dir, manifestFile))), &m))
 	return dir, m

@@ -143,7 +143,7 @@ func (w *fixtureWriter) site() {
 		must(w.t, os.RemoveAll(fixtureRoot+name))
 		must(w.t, os.CopyFS(fixtureRoot+name, os.DirFS(earlier+name)))
 	}
-	w.Applied = parseDump(w.t, w.run(w.copy(), "dump", "-H", "data"))
+	w.Applied = readDump(w.t, command(w.t, w.copy(), *releaseBinary, "dump", "-H", "data"))
 	w.expectServed(w.serve(w.t, *releaseBinary, w.copy()).dial())
 }
 
@@ -173,7 +173,8 @@ func (w *fixtureWriter) rangeChange() {
 		if !strings.HasPrefix(key, url.QueryEscape("range:")) {
 			continue
 		}
-		if it = it.appended(suffix); served[key].CAS <= beforeKill {
+		it = it.appended(suffix)
+		if served[key].CAS <= beforeKill {
 			it.CAS, w.LastCAS = served[key].CAS, max(w.LastCAS, served[key].CAS)
 			done++
 		} else {
@@ -207,7 +208,7 @@ func (w *fixtureWriter) cache() {
 	s.kill()
 
 	// Only the release can say which fillers it has evicted.
-	left := parseDump(w.t, w.run(w.copy(), "dump", "-H", "data"))
+	left := readDump(w.t, command(w.t, w.copy(), *releaseBinary, "dump", "-H", "data"))
 	maps.DeleteFunc(w.Items, func(key string, _ itemSummary) bool {
 		_, kept := left[key]
 		return !kept && strings.HasPrefix(key, "filler")

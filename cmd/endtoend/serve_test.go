@@ -10,23 +10,24 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"unicode"
+	"unicode/utf8"
 )
 
-func TestVersionAndHelp(t *testing.T) {
+func TestVersionAndModules(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	version := regexp.MustCompile(`var version = "(.+)"`).FindStringSubmatch(readFile(t, "../cairn/main.go"))[1]
 	if r := run(t, dir, "--version"); r != (result{stdout: "cairn " + version + "\n"}) {
 		t.Errorf("got %+v", r)
 	}
-	r := run(t, dir, "--help")
-	for _, want := range []string{"\nNetwork:\n", "\nStorage:\n", "-H, --data-dir DIR", "\nExamples:\n"} {
-		if r.status != 0 || !strings.Contains(r.stdout, want) {
-			t.Errorf("the help lacks %q: %+v", want, r)
-		}
+	if got := succeed(t, "", "-i"); !strings.Contains(got, "\ngithub.com/cockroachdb/pebble/v2 v2.") {
+		t.Errorf("-i printed %q", got)
 	}
 }
 
 func TestStartFailsWithOneClearLine(t *testing.T) {
+	t.Parallel()
 	held, dir := t.TempDir(), t.TempDir()
 	running := start(t, held, "-U", "-1", "-s", "sock")
 	port := func(network string) string {
@@ -54,6 +55,7 @@ func TestStartFailsWithOneClearLine(t *testing.T) {
 }
 
 func TestServesEverySocketThatItAnnounces(t *testing.T) {
+	t.Parallel()
 	hosts := "127.0.0.1,localhost"
 	if l, err := net.Listen("tcp6", "[::1]:0"); err == nil {
 		must(t, l.Close())
@@ -72,8 +74,7 @@ func TestServesEverySocketThatItAnnounces(t *testing.T) {
 		}
 	}
 
-	t.Chdir(dir) // keeps the socket's path short
-	dial(t, "unix", "sock").do("set k 0 0 1\r\nv\r\n", "STORED")
+	dial(t, "unix", dir+"/sock").do("set k 0 0 1\r\nv\r\n", "STORED")
 	for _, address := range s.addresses("tcp") {
 		dial(t, "tcp", address).do("get k\r\n", "VALUE k 0 1", "v", "END")
 	}
@@ -96,6 +97,7 @@ func TestServesEverySocketThatItAnnounces(t *testing.T) {
 	}
 }
 
+// It is not parallel, because a shutdown gives a request in flight only five seconds.
 func TestSignalsFinishRequestsAndCloseCleanly(t *testing.T) {
 	for _, sig := range []syscall.Signal{syscall.SIGTERM, syscall.SIGINT} {
 		dir := t.TempDir()
@@ -119,6 +121,7 @@ func TestSignalsFinishRequestsAndCloseCleanly(t *testing.T) {
 }
 
 func TestLogsKeepAClientsTextAsText(t *testing.T) {
+	t.Parallel()
 	for _, format := range []string{"text", "json"} {
 		s := start(t, t.TempDir(), "-vv", "--log-format", format)
 		s.dial().do("get \x1b[2J\rforged\"\xff\x7f\u009b\u202e\r\n", "END")
@@ -132,5 +135,52 @@ func TestLogsKeepAClientsTextAsText(t *testing.T) {
 				t.Errorf("not JSON: %q", line)
 			}
 		}
+	}
+}
+
+func TestValuesMayBeginWithADash(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	s := start(t, dir, "--data-dir=-F")
+	s.dial().do("set -hits 0 0 1\r\n1\r\n", "STORED")
+	if got := succeed(t, dir, "range", "get", "--server", s.address(), "--prefix", "-hit"); got != "-hits\t1\n" {
+		t.Errorf("a prefix with a dash gave %q", got)
+	}
+}
+
+// unprintable has DEL, the one-character form of ESC [, and a mark that reverses text.
+const unprintable = "a\x7f\u009b\u202ez"
+
+func isPrintable(output string) bool {
+	raw := strings.ContainsFunc(output, func(r rune) bool { return r != '\n' && !unicode.IsGraphic(r) })
+	return !raw && utf8.ValidString(output)
+}
+
+func TestJSONOutputIsPrintableAndKeepsItsText(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	s := start(t, dir, "-s", unprintable)
+	socket := filepath.Join(dir, unprintable)
+	dial(t, "unix", socket).do("set "+unprintable+" 0 0 1\r\nv\r\n", "STORED")
+	for _, args := range []string{"range get --json", "range get --json --keys-only", "stats settings --json"} {
+		output := succeed(t, dir, append(strings.Fields(args), "--server", socket)...)
+		if !isPrintable(output) {
+			t.Errorf("%s printed %q", args, output)
+		}
+		var decoded struct {
+			Key    string `json:"key"`
+			Socket string `json:"domain_socket"`
+		}
+		must(t, json.Unmarshal([]byte(output), &decoded))
+		if text := decoded.Key + decoded.Socket; !strings.Contains(text, "\u009b\u202ez") {
+			t.Errorf("%s printed %q, which decodes to %q", args, output, text)
+		}
+	}
+	if output := succeed(t, dir, "ping", "--server", socket); !isPrintable(output) {
+		t.Errorf("ping printed %q", output)
+	}
+	s.stop()
+	if !isPrintable(s.logs()) {
+		t.Errorf("the log is %q", s.logs())
 	}
 }

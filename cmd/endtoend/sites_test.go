@@ -161,7 +161,8 @@ func (g *sites) relay(from net.Conn, to *site) {
 func (g *sites) isolate(s *site) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.isolated, g.cut.text = "", ""; s != nil {
+	g.isolated, g.cut.text = "", ""
+	if s != nil {
 		g.isolated = s.public
 	}
 	g.healed.Broadcast()
@@ -203,8 +204,8 @@ func (g *sites) cluster(s *site, args ...string) result {
 	return run(g.t, g.dir, append([]string{"cluster", "-H", s.name}, args...)...)
 }
 
-// order repeats an order until it succeeds, since a stalled machine can cause an election at any time.
-func (g *sites) order(s *site, args ...string) (status store.GroupStatus) {
+// clusterOK repeats a cluster command until it succeeds, since a stalled machine can cause an election at any time.
+func (g *sites) clusterOK(s *site, args ...string) (status store.GroupStatus) {
 	g.t.Helper()
 	eventually(g.t, fmt.Sprint(args, " succeeds"), func() bool {
 		r := g.cluster(s, append(args, "--json")...)
@@ -225,7 +226,7 @@ func (s *site) ask(request string) string {
 	return strings.TrimSpace(line)
 }
 
-// set is repeated for the same reason as an order.
+// set is repeated for the same reason as clusterOK.
 func (s *site) set(key, value string) {
 	s.t.Helper()
 	eventually(s.t, key+" is stored", func() bool {
@@ -255,7 +256,8 @@ func (g *sites) expectSameItems() {
 		want := dump(g.all[0])
 		for _, s := range g.all[1:] {
 			if got := dump(s); got != want {
-				if g.verify(); dump(g.all[0]) != want {
+				g.verify()
+				if dump(g.all[0]) != want {
 					return false
 				}
 				g.t.Errorf("%s dumps %d bytes, which differ from the %d of %s", s.name, len(got), len(want), g.all[0].name)

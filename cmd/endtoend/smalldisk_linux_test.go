@@ -54,7 +54,8 @@ func fillDisk(t testing.TB, path string) {
 	for err == nil {
 		_, err = f.Write(make([]byte, mib))
 	}
-	if must(t, f.Close()); !errors.Is(err, syscall.ENOSPC) {
+	must(t, f.Close())
+	if !errors.Is(err, syscall.ENOSPC) {
 		t.Fatal(err)
 	}
 }
@@ -140,7 +141,8 @@ func TestValuesAreMovedOnADiskWithNoBlockLeft(t *testing.T) {
 		c := s.dial()
 		c.pour(0, 4000, 5000, 0)
 		fillDisk(t, disk+"/hog")
-		if c.awaitWrites(false); restart {
+		c.awaitWrites(false)
+		if restart {
 			s.stop()
 			s = start(t, dir, "-H", disk+"/data")
 			c = s.dial()
@@ -148,8 +150,8 @@ func TestValuesAreMovedOnADiskWithNoBlockLeft(t *testing.T) {
 		}
 		succeed(t, dir, "range", "delete", "--to", "kc", "--server", s.address())
 		c.awaitWrites(true)
-		for i := range 4000 {
-			if c.has(i) != (scatteredKey(i) >= "kc") {
+		for i, found := range c.hasEach(0, 4000) {
+			if found != (scatteredKey(i) >= "kc") {
 				t.Fatalf("item %d is wrong", i)
 			}
 		}
@@ -159,9 +161,9 @@ func TestValuesAreMovedOnADiskWithNoBlockLeft(t *testing.T) {
 func TestRangeChangeThatRunsOutOfRoomGoesOnLater(t *testing.T) {
 	t.Parallel()
 	disk, dir := smallDisk(t), t.TempDir()
-	s := start(t, dir, "-H", disk+"/data")
-	c := s.dial()
-	c.fill(strings.Repeat("k", 200), 60_000, "1")
+	s := start(t, dir, "-H", disk+"/data", "-s", "sock")
+	c := dial(t, "unix", dir+"/sock")
+	c.fill(strings.Repeat("k", 200), stallingItems, "1")
 	c.send("rincr 1 1 0 1 k\r\n")
 	c.line() // the change now waits for its listing to be read
 	fillDisk(t, disk+"/hog")

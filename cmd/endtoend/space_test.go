@@ -1,10 +1,9 @@
 package endtoend
 
 import (
-	"bufio"
 	"flag"
 	"fmt"
-	"math/rand/v2"
+	"io"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -15,43 +14,13 @@ const mib = 1 << 20
 
 var tortureEviction = flag.Bool("torture.eviction", false, "fill the cache with small items, and around damage, which is slow")
 
-// scatteredKey spreads consecutive numbers over the key space, which is the
-// hard case for compactions.
-func scatteredKey(i int) string { return fmt.Sprintf("k%08x", uint32(i)*2654435761) }
-
-// pour stores values of the given size under keys from to to, and returns the
-// first refusal and how many keys were stored before it.
-func (c *client) pour(from, to, size, exptime int) (next int, refusal string) {
-	c.t.Helper()
-	if len(c.noise) < mib+size {
-		c.noise = noise(rand.New(rand.NewPCG(1, 2)), mib+size)
-	}
-	for depth := max(1, 256<<10/size); from < to && refusal == ""; {
-		w, n := bufio.NewWriter(c.Conn), min(depth, to-from)
-		for i := from; i < from+n; i++ {
-			_, err := fmt.Fprintf(w, "set %s 0 %d %d\r\n%s\r\n", scatteredKey(i), exptime, size, c.noise[i*7919%mib:][:size])
-			must(c.t, err)
-		}
-		must(c.t, w.Flush())
-		for range n {
-			if reply := c.line(); reply != "STORED" && refusal == "" {
-				refusal = reply
-			} else if refusal == "" {
-				from++
-			}
-		}
-	}
-	return from, refusal
-}
-
-func (c *client) has(i int) bool {
-	c.send("mg " + scatteredKey(i) + "\r\n")
-	return c.line() == "HD"
-}
-
 func TestSpaceComesBackByItself(t *testing.T) {
+	t.Parallel()
 	for name, remove := range map[string]func(*server, string){
-		"expiry": func(*server, string) {},
+		"expiry": func(s *server, _ string) {
+			c := s.dial()
+			eventually(s.t, "the last item has expired", func() bool { return !c.has(25_499) })
+		},
 		"rdelete": func(s *server, dir string) {
 			succeed(s.t, dir, "range", "delete", "--prefix", "k", "--server", s.address())
 		},
@@ -66,10 +35,10 @@ func TestSpaceComesBackByItself(t *testing.T) {
 				exptime = 3
 			}
 			c.do("set z 0 0 1\r\nv\r\n", "STORED")
-			c.pour(0, 50_000, 500, exptime)       // which the index holds
-			c.pour(50_000, 55_000, 5000, exptime) // and the log
+			c.pour(0, 25_000, 500, exptime)         // which the index holds
+			c.pour(25_000, 25_500, 25_000, exptime) // and the log
 			remove(s, dir)
-			eventually(t, "50 MB of dead data are gone", func() bool { return du(dir) < 6*mib })
+			eventually(t, "25 MB of dead data are gone", func() bool { return du(dir) < 6*mib })
 			if left := c.items(); len(left) != 1 {
 				t.Errorf("%d items are left", len(left))
 			}
@@ -78,6 +47,7 @@ func TestSpaceComesBackByItself(t *testing.T) {
 }
 
 func TestMaintenanceCommands(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	c := start(t, dir).dial()
 	c.pour(0, 10_000, 500, 0)
@@ -90,6 +60,7 @@ func TestMaintenanceCommands(t *testing.T) {
 	}
 	c.pour(0, 10_000, 10, 0)
 	c.do("db_compact\r\n", "OK")
+	c.awaitCount()
 	if size, items := c.stat("disk_bytes"), c.stat("curr_items"); size > mib/2 || items != 10_000 {
 		t.Errorf("after db_compact %d items take %d bytes", items, size)
 	}
@@ -117,8 +88,8 @@ func TestCapRefusesWritesUntilThereIsRoom(t *testing.T) {
 	if !strings.HasPrefix(refusal, "SERVER_ERROR") || !strings.Contains(refusal, "max-disk of 32 MiB") || stored*1000 < limit*2/3 {
 		t.Fatalf("after %d items: %q", stored, refusal)
 	}
-	for i := range stored {
-		if !c.has(i) {
+	for i, found := range c.hasEach(0, stored) {
+		if !found {
 			t.Fatalf("item %d is gone", i)
 		}
 	}
@@ -130,6 +101,7 @@ func TestCapRefusesWritesUntilThereIsRoom(t *testing.T) {
 }
 
 func TestCapEvictsTheOldestAndSparesTheHot(t *testing.T) {
+	t.Parallel()
 	sizes := []int{mib}
 	if *tortureEviction {
 		sizes = []int{400, 1000} // Pebble holds the first, and the log the second
@@ -169,9 +141,29 @@ func TestCacheIsAsWarmAfterAKill(t *testing.T) {
 	}
 	s.kill()
 	c := start(t, dir, "--cache", "32m").dial()
-	for i := n - 25*mib/size; i < n; i++ {
-		if !c.has(i) {
+	for i, found := range c.hasEach(n-25*mib/size, n) {
+		if !found {
 			t.Fatalf("item %d is gone", i)
 		}
+	}
+}
+
+func TestStalledRangeReadGivesWayToWritersWhenTheDiskCapIsNear(t *testing.T) {
+	t.Parallel()
+	const size, fit = 10_000, 3000
+	s := start(t, t.TempDir(), "--cache", "32m")
+	writer, reader := s.dial(), s.dial()
+	writer.pour(0, fit*9/10, size, 0)
+	reader.send("rget 1 1 0 k\r\n")
+	line := reader.line()
+	if _, refusal := writer.pour(fit, fit*3/2, size, 0); refusal != "" || writer.stat("range_reads_ended") != 1 {
+		t.Fatalf("the writer got %q, and %d reads were ended", refusal, writer.stat("range_reads_ended"))
+	}
+	for ; strings.HasPrefix(line, "VALUE "); line = reader.line() {
+		_, err := io.CopyN(io.Discard, reader.Reader, size+2)
+		must(t, err)
+	}
+	if !strings.HasPrefix(line, "SERVER_ERROR the range read was ended") {
+		t.Errorf("the reader got %q", line)
 	}
 }

@@ -14,5 +14,6 @@ check c.set_cas('a', 'two', version) && !c.set_cas('a', 'three', version)
 check c.incr('n', 5) == 45 && c.decr('n', 3) == 42 && c.incr('new', 1, 0, 7) == 7
 check c.touch('n', 100) && !c.touch('missing', 100)
 check c.delete('a') && !c.delete('a')
+sleep 0.02 until c.stats[server]['count_exact'] == '1'
 check c.stats[server]['curr_items'] == '3'
 puts 'ok'

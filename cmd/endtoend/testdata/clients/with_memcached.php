@@ -21,6 +21,9 @@ check($c->increment('n', 5) === 45 && $c->decrement('n', 3) === 42);
 check($dialect === 'binary' || $c->getAllKeys() === ['a', 'b', 'n']);
 check($c->touch('n', 2592001) && $c->get('n') === false);
 check($c->delete('a') && !$c->delete('a'));
+while ((int) $c->getStats()["$host:$port"]['count_exact'] !== 1) {
+    usleep(20000);
+}
 check($c->getStats()["$host:$port"]['curr_items'] === 1);
 check($c->getVersion()["$host:$port"] === '1.6.18');
 echo "ok\n";

@@ -1,4 +1,5 @@
 import sys
+import time
 
 from pymemcache.client.base import Client
 
@@ -12,5 +13,7 @@ assert c.cas("a", "two", version) is True and c.cas("a", "three", version) is Fa
 assert c.incr("n", 5) == 45 and c.decr("n", 3) == 42
 assert c.touch("n", -1) and c.get("n") is None
 assert c.delete("a") and not c.delete("a")
+while c.stats()[b"count_exact"] != 1:
+    time.sleep(0.02)
 assert c.stats()[b"curr_items"] == 1 and c.stats("settings")[b"item_size_max"] == 1 << 20
 print("ok")

@@ -3,40 +3,9 @@ package endtoend
 import (
 	"fmt"
 	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 )
-
-func TestDamagedTableGivesErrorsAndNoWrongAnswers(t *testing.T) {
-	t.Parallel()
-	dir, items := seeded(t)
-	table := largestFile(t, dir+"/cairn-data/pebble/*.sst")
-	flip(t, table)
-	s := start(t, dir)
-	c, failed := s.dial(), 0
-	for key, value := range items {
-		c.send("get " + key + "\r\n")
-		if line := c.line(); strings.HasPrefix(line, "SERVER_ERROR") {
-			failed++
-			c.send("add " + key + " 0 0 1\r\nv\r\n")
-			if line := c.line(); !strings.HasPrefix(line, "SERVER_ERROR") {
-				t.Fatalf("an add over a damaged item gave %q", line)
-			}
-		} else if line == "END" || c.line() != value || c.line() != "END" {
-			t.Fatalf("%s was answered wrongly", key)
-		}
-	}
-	if failed == 0 || failed > len(items)/10 {
-		t.Errorf("%d reads failed", failed)
-	}
-	if r := run(t, dir, "range", "get", "--server", s.address()); r.status != 1 {
-		t.Errorf("a scan across the damage gave status %d", r.status)
-	}
-	eventually(t, "the log names the file", func() bool { return strings.Contains(s.logs(), filepath.Base(table)) })
-	c.do("set new 0 0 1\r\nv\r\n", "STORED")
-	s.stop()
-}
 
 // startUnder runs the server after a shell's ulimit.
 func startUnder(t *testing.T, dir, ulimit string, args ...string) *server {
@@ -81,7 +50,7 @@ func TestImagesShareTheFileDescriptors(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	s := start(t, dir, "-H", "data", "--max-disk", "32m", "-m", "8")
-	if n, refusal := s.dial().pour(0, 20_000, 1000, 0); refusal != "" {
+	if n, refusal := s.dial().pour(0, 2000, 10_000, 0); refusal != "" {
 		t.Fatalf("after %d writes: %q", n, refusal)
 	}
 	s.stop()

@@ -35,7 +35,8 @@ type counted struct {
 type history struct {
 	clock, acknowledged atomic.Int64
 	stop                atomic.Bool
-	consistent          bool // the reads of every site count
+	consistent          bool          // the reads of every site count
+	pause               time.Duration // between a visitor's requests
 
 	mu         sync.Mutex
 	operations []porcupine.Operation
@@ -69,9 +70,9 @@ func (v *visitor) run(random *rand.Rand) {
 		if v.conn, err = net.Dial("tcp", *v.site.clients.Load()); err != nil {
 			continue
 		}
-		_ = v.conn.SetDeadline(time.Now().Add(patience))
+		_ = v.conn.SetDeadline(time.Now().Add(timeout))
 		v.in, v.ledFor = bufio.NewReader(v.conn), ""
-		for alive := v.read(0); alive && !v.stop.Load(); time.Sleep(time.Millisecond) {
+		for alive := v.read(0); alive && !v.stop.Load(); time.Sleep(v.pause) {
 			switch key := random.IntN(groupCounters); random.IntN(3) {
 			case 0:
 				alive = v.read(key)
@@ -107,7 +108,8 @@ func (v *visitor) read(key int) (alive bool) {
 		}
 		stats[words[1]] = words[2]
 	}
-	if operation.Output, operation.Return = value, v.clock.Add(1); !refused(first) && (v.consistent || v.ledFor == stats["rep_term"]) {
+	operation.Output, operation.Return = value, v.clock.Add(1)
+	if !refused(first) && (v.consistent || v.ledFor == stats["rep_term"]) {
 		v.mu.Lock()
 		v.operations = append(v.operations, operation)
 		v.mu.Unlock()
@@ -141,7 +143,8 @@ func (v *visitor) increment(key int) (alive bool) {
 	}
 	if value > 0 {
 		version := strings.Fields(reply)[2]
-		if v.acknowledged.Add(1); v.versions[version] {
+		v.acknowledged.Add(1)
+		if v.versions[version] {
 			v.t.Errorf("the CAS value %s was issued twice", version)
 		}
 		v.versions[version] = true
@@ -180,7 +183,8 @@ func (h *history) check(t *testing.T, items map[string]string) {
 	reads, unknown, byKey := 0, 0, make([][]porcupine.Operation, groupCounters)
 	for _, operation := range h.operations {
 		in := operation.Input.(counted)
-		if byKey[in.key] = append(byKey[in.key], operation); in.read {
+		byKey[in.key] = append(byKey[in.key], operation)
+		if in.read {
 			reads++
 		} else if operation.Output == 0 {
 			unknown++
@@ -208,7 +212,8 @@ func counterModel() porcupine.Model {
 			c, value := state.(counter), out.(int)
 			unexplained := value - c.value
 			if !in.(counted).read {
-				if unexplained--; value == 0 {
+				unexplained--
+				if value == 0 {
 					return true, counter{c.value, c.spare + 1}
 				}
 			}

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"compress/gzip"
 	"errors"
+	"fmt"
 	"io"
 	"maps"
 	"net"
@@ -23,7 +24,8 @@ func TestCompatImportIntoTheMemcachedbHome(t *testing.T) {
 	before := contentOf(t, home+"/data.db")
 	r := run(t, "", "-p", "-1", "-H", home)
 	_, advice, _ := strings.Cut(r.stderr, "and run: ")
-	if r = runCommand(t, command(t, "/", "sh", "-c", advice)); r.status != 0 {
+	r = runCommand(t, command(t, "/", "sh", "-c", advice))
+	if r.status != 0 {
 		t.Fatalf("%s gave %+v", advice, r)
 	}
 	expectSampleItems(t, home)
@@ -198,4 +200,23 @@ func TestCompatImportFromALiveMemcached(t *testing.T) {
 		t.Errorf("import gave %+v", r)
 	}
 	c.do("mg late v\r\nmg YSBi b v\r\nmg a%b f\r\n", "VA 1", "x", "VA 1", "y", "HD f7")
+}
+
+// sampleHome returns a memcachedb home directory with an awkward name.
+func sampleHome(t *testing.T) string {
+	home := filepath.Join(t.TempDir(), "it's home")
+	must(t, os.Mkdir(home, 0o700))
+	must(t, os.WriteFile(home+"/data.db", []byte(readFile(t, sample(t, "data.db"))), 0o600))
+	return home
+}
+
+func contentOf(t *testing.T, dir string) map[string]string {
+	files := map[string]string{}
+	must(t, filepath.Walk(dir, func(path string, info os.FileInfo, err error) error {
+		if err == nil {
+			files[path] = fmt.Sprint(info.Size(), info.ModTime())
+		}
+		return err
+	}))
+	return files
 }

@@ -115,7 +115,8 @@ func TestCompatAddingAShard(t *testing.T) {
 	held, count := map[string]string{}, 0
 	for _, s := range []*server{a, b, added} {
 		items := s.dial().items()
-		if maps.Copy(held, items); len(items) < keys/5 {
+		maps.Copy(held, items)
+		if len(items) < keys/5 {
 			t.Errorf("a shard has only %d items", len(items))
 		}
 		count += len(items)

@@ -42,7 +42,8 @@ func TestUnderTheNameMemcached(t *testing.T) {
 	c = s.dial()
 	c.do("get k\r\n", "VALUE k 0 1", "v", "END")
 	level := "memcached " + c.stats("")["version"] + " "
-	if s.signal(syscall.SIGUSR1); s.wait() != 0 || readFile(t, dir+"/extstore") != "memcached's" {
+	s.signal(syscall.SIGUSR1)
+	if s.wait() != 0 || readFile(t, dir+"/extstore") != "memcached's" {
 		t.Errorf("it did not stop cleanly, or changed memcached's file: %s", s.logs())
 	}
 	for _, flag := range []string{"-V", "-h"} {
@@ -53,18 +54,6 @@ func TestUnderTheNameMemcached(t *testing.T) {
 	runCommand(t, command(t, dir, memcached, append(args, "-X")...)).expectFailure(t, 2, "-X: this cannot be honoured")
 	if r := runCommand(t, command(t, dir, memcached, "check", "extstore.cairn")); r.status != 0 {
 		t.Errorf("a command gave %+v", r)
-	}
-}
-
-func TestCommandsAreTheSameUnderTheNameMemcached(t *testing.T) {
-	t.Parallel()
-	dir, memcached := t.TempDir(), named(t, "memcached")
-	succeed(t, dir, "import", sample(t, "btree.dump"))
-	for _, line := range []string{"dump", "-H cairn-data dump", "help dump", "completion bash"} {
-		want := succeed(t, dir, strings.Fields(line)...)
-		if r := runCommand(t, command(t, dir, memcached, strings.Fields(line)...)); r != (result{stdout: want}) {
-			t.Errorf("%s gave %.200v", line, r)
-		}
 	}
 }
 
@@ -90,25 +79,6 @@ func TestDefaultCapEvictsNoLargerStore(t *testing.T) {
 		t.Skipf("cannot allocate a large file: %+v", r)
 	}
 	runCommand(t, command(t, dir, named(t, "memcached"), "-l", "127.0.0.1", "-p", "-1", "-H", "data", "-o", "modern")).expectFailure(t, 1, "default cap of 256 MiB would evict")
-}
-
-func TestNoFlagSwallowsAnother(t *testing.T) {
-	t.Parallel()
-	dir := t.TempDir()
-	r := run(t, dir, "-p", "-1", "-C", "-F")
-	r.expectFailure(t, 2, `-C needs a value, but the flag "-F" follows it`)
-	r.expectFailure(t, 2, "if you mean memcached's -C, run Cairn under the name memcached")
-	for _, line := range []string{"-k", "-o modern", "-M", "-S", "-R 20", "-N 2", "-X", "-B binary", "--enable-ssl", "-L"} {
-		run(t, dir, strings.Fields("-p -1 "+line)...).expectFailure(t, 2, "if you mean memcached's "+strings.Fields(line)[0])
-	}
-	run(t, dir, "range", "delete", "--prefix", "--server=./sock").expectFailure(t, 2, "--prefix needs a value")
-	run(t, dir, "dump", "-H", "--prefix", "a").expectFailure(t, 2, "-H needs a value")
-
-	s := start(t, dir, "--data-dir=-F")
-	s.dial().do("set -hits 0 0 1\r\n1\r\n", "STORED")
-	if got := succeed(t, dir, "range", "get", "--server", s.address(), "--prefix", "-hit"); got != "-hits\t1\n" {
-		t.Errorf("a prefix with a dash gave %q", got)
-	}
 }
 
 func TestDaemonKeepsItsName(t *testing.T) {

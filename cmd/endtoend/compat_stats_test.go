@@ -37,6 +37,7 @@ func TestCompatPrometheusExporter(t *testing.T) {
 	}
 	s := start(t, dir)
 	s.dial().do("set a 0 0 3\r\none\r\nset b 0 0 3\r\ntwo\r\nmg a\r\nmg c\r\n", "STORED", "STORED", "HD", "EN")
+	s.dial().awaitCount()
 	startPeer(t, address, filepath.Join(dir, "memcached_exporter"), "--memcached.address", s.address(), "--memcached.timeout", "1m", "--web.listen-address", address)
 	response, err := http.Get("http://" + address + "/metrics")
 	must(t, err)
@@ -64,6 +65,7 @@ func TestCompatStatisticsHaveMemcachedsNames(t *testing.T) {
 	theirs, ours := dial(t, "tcp", address), start(t, t.TempDir()).dial()
 	theirs.do("set a 0 0 1\r\nv\r\n", "STORED")
 	ours.do("set a 0 0 1\r\nv\r\n", "STORED")
+	ours.awaitCount()
 	for _, group := range []string{"", "settings", "items", "slabs"} {
 		want, got := theirs.stats(group), ours.stats(group)
 		if len(want) == 0 {

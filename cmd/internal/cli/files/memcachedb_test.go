@@ -1,0 +1,88 @@
+package files_test
+
+import (
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+// findSamples returns the folder of what was recorded from memcachedb, with a slash at its end.
+func findSamples(t *testing.T) string {
+	path, err := filepath.Abs("../../../endtoend/testdata/memcachedb")
+	must(t, err)
+	return path + "/"
+}
+
+func (c *client) expectExactly(request, reply string) {
+	c.t.Helper()
+	c.send(request + "mn\r\n")
+	got := make([]byte, len(reply)+len("MN\r\n"))
+	if _, err := io.ReadFull(c.Reader, got); err != nil || string(got) != reply+"MN\r\n" {
+		c.t.Fatalf("%q was answered with %.300q (%v), want %.300q", request, got, err, reply)
+	}
+}
+
+// expectSampleItems checks a data directory against items.jsonl.
+func expectSampleItems(t *testing.T, samples, dir string) {
+	t.Helper()
+	var all, page string
+	pageSize := 0
+	for line := range strings.Lines(readFile(t, samples+"items.jsonl")) {
+		var it struct {
+			Key   string `json:"key_hex"`
+			Value string `json:"value_hex"`
+			Flags uint32
+		}
+		must(t, json.Unmarshal([]byte(line), &it))
+		key, _ := hex.DecodeString(it.Key)
+		value, _ := hex.DecodeString(it.Value)
+		reply := fmt.Sprintf("VALUE %s %d %d\r\n%s\r\n", key, it.Flags, len(value), value)
+		if all += reply; pageSize < 100 {
+			page, pageSize = page+reply, pageSize+1
+		}
+	}
+	s := start(t, "--compat", "memcachedb", "-H", dir, "-I", "1k") // less than the largest value
+	s.dial().expectExactly("rget ! ~ 0 0 100\r\n", page+"END\r\n")
+	s.dial().expectExactly("rget 1 1 0 \x00\r\n", all+"END\r\n")
+	s.stop()
+}
+
+func TestImportOfBerkeleyDumps(t *testing.T) {
+	samples := findSamples(t)
+	binary, err := os.Executable()
+	must(t, err)
+	for _, name := range []string{"btree.dump", "btree-print.dump", "hash.dump"} {
+		fromFile, fromPipe := t.TempDir(), t.TempDir()
+		succeed(t, "import", "-H", fromFile, samples+name)
+		expectSampleItems(t, samples, fromFile)
+
+		// A dump that is cut short leaves a directory that will not be served until it is whole.
+		text := strings.ReplaceAll(readFile(t, samples+name), "\n", "\r\n")
+		runWithInput(t, text[:len(text)-200], "import", "-H", fromPipe, "-").expectFailure(t, 1, "record ")
+		run(t, "-p", "-1", "-H", fromPipe).expectFailure(t, 1, "has not finished; run it again: "+binary+" import -H "+fromPipe+" -")
+		if r := runWithInput(t, text, "import", "-H", fromPipe, "-"); r.status != 0 {
+			t.Fatalf("%+v", r)
+		}
+		expectSampleItems(t, samples, fromPipe)
+	}
+}
+
+func TestMissingToolsAreNamed(t *testing.T) {
+	home := filepath.Join(t.TempDir(), "it's home")
+	must(t, os.Mkdir(home, 0o700))
+	writeFile(t, home+"/data.db", readFile(t, findSamples(t)+"data.db"))
+	t.Setenv("PATH", t.TempDir())
+	run(t, "import", "-H", home, home).expectFailure(t, 1, "db5.3-util")
+	run(t, "-p", "-1", "-H", home).expectFailure(t, 1, "holds a memcachedb database that has not been imported")
+	if left, err := os.ReadDir(home); err != nil || len(left) != 1 {
+		t.Errorf("the home holds %v: %v", left, err)
+	}
+	// Importing something else is not the migration.
+	runWithInput(t, "cairn dump 1\nend 0\n", "import", "-H", home, "-")
+	run(t, "-p", "-1", "-H", home, "-G", "logs").expectFailure(t, 1, " -G logs ")
+}
