@@ -56,6 +56,18 @@ compat:
 	$(GO) test -count=1 -tags compat -run Compat ./cmd/endtoend ./protocol
 
 # Runs the fault tests at length. The defaults are the short form.
+#   SEED       decides the workload and the moments of the faults; thread timing still varies
+#   CUTS       power cuts and failed fsyncs on a simulated disk, aimed in turn at each kind of work, at recovery
+#              and at the upgrade from format 1; from 200 on, the test fails if it never met one of them
+#   GROUPCUTS  the same for a whole group that collects and evicts, and as many restarts and handovers
+#   KILLS      kills of the real binary under load while it collects, each followed by one during recovery
+#   DAMAGE     directories in which each file is flipped, cut short and removed, alone and with one or two
+#              others; each is then started, repaired and started again
+#   ROUNDS     histories of 800 concurrent calls that are checked for linearizability
+#   FAULTS     faults in a group of three under load, for each mode of --reads; 13 meets every kind
+#   FUZZTIME   runs of each fuzz target, or a time such as 5m
+#   ITEMS      items in the memory benchmark
+#   MOMENTS    moments in a random history that is archived to a directory and a faulty S3; half are restored
 SEED     ?= 1
 CUTS     ?= 200
 GROUPCUTS ?= 6

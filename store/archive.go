@@ -117,7 +117,7 @@ func (db *DB) stopArchiver() {
 		if db.Err() == nil {
 			_ = db.commits.ApplyIfLocal(db.commits.Newest()) // Close reports a failure
 		}
-		a.Stop(archive.Patience)
+		a.Stop(archive.Timeout)
 	}
 }
 
@@ -155,7 +155,7 @@ func (db *DB) archiveStats(l *statList) {
 		l.count("archive_failures", a.Failures.Load())
 		l.count("archive_gaps", a.Gaps.Load())
 		l.count("archive_sent_bytes", a.Sent.Load())
-		l.size("archive_backlog_bytes", db.log.Held())
+		l.size("archive_backlog_bytes", db.log.Retained())
 		l.size("archive_last_base_time", Time(a.BaseTime()).Unix())
 	}
 }

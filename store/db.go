@@ -140,7 +140,7 @@ func open(path string, options Options, inGroup bool, openLog func(*DB) (commit.
 	}
 	db.dir, err = datadir.Open(path, datadir.Config{
 		FS: testhook.Of(&options).FS, Budget: options.budget(), LogDir: options.LogDir, Member: inGroup, Logger: options.Logger,
-		OpenFiles: options.MaxOpenFiles, SegmentSize: options.SegmentSize, FilterSize: options.filterMemory(), Hold: options.Archive.Backlog, Now: func() int64 { return int64(db.Now()) },
+		OpenFiles: options.MaxOpenFiles, SegmentSize: options.SegmentSize, FilterSize: options.filterMemory(), Retain: options.Archive.Backlog, Now: func() int64 { return int64(db.Now()) },
 		OnChange: db.space.Wake, AdmitCommit: db.space.AdmitCommit, BeginStall: db.space.BeginStall,
 	})
 	if err != nil {

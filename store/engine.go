@@ -26,6 +26,10 @@ func (c Commit) Covers(other Commit) bool { return replica.Covers(uint64(c), uin
 //
 // The Commit is meaningful with an outcome such as ErrNotFound too: an item
 // may be missing because of a delete that is not yet on disk.
+//
+// This is version 1 of memcached's engine interface. Write stands for its store, arithmetic,
+// touch and item_delete, the sentinel errors for its error codes, and Commit and Wait for
+// EWOULDBLOCK and notify_io_complete.
 type Engine interface {
 	// Get copies the live item under key into dst, or returns ErrNotFound.
 	Get(key []byte, dst *Item) (Commit, error)

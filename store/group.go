@@ -91,7 +91,7 @@ func (m *Member) Transfer(ctx context.Context, site string) error {
 	if err := m.group.Transfer(ctx, site); err != nil {
 		return err
 	}
-	m.replica.Await(m.group.Patience(), func() bool { // CatchUp reports it if none comes
+	m.replica.Await(m.group.RequestTimeout(), func() bool { // CatchUp reports it if none comes
 		leader := m.group.Leader()
 		return leader != "" && (leader != before || leader == site)
 	})
@@ -117,7 +117,7 @@ func (m *Member) Seize(ctx context.Context) error {
 	if err := m.group.Seize(ctx); err != nil {
 		return err
 	}
-	for !m.replica.Await(consensus.Patience, m.replica.Leads) {
+	for !m.replica.Await(consensus.MinRequestTimeout, m.replica.Leads) {
 		if err := cmp.Or(ctx.Err(), m.Err(), m.replica.Left()); err != nil {
 			return err
 		}
@@ -197,7 +197,7 @@ func (m *Member) groupStats(group StatGroup) (l statList) {
 	case StatsGroupSettings:
 		l.choice("rep_priority", self.Voter, "100", "0")
 		l.size("rep_ack_policy", ackQuorum)
-		l.size("rep_ack_timeout", m.group.Patience().Microseconds())
+		l.size("rep_ack_timeout", m.group.RequestTimeout().Microseconds())
 		l.size("rep_elect_timeout", m.group.ElectionTimeout().Microseconds())
 		l.size("rep_lease_timeout", consensus.Lease.Microseconds())
 		l.choice("rep_reads", m.consistent, "consistent", "local")

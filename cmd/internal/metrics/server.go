@@ -1,5 +1,5 @@
 // Package metrics serves a server's statistics to Prometheus, and its health to
-// whatever supervises it. docs/operations.md lists the metrics.
+// whatever supervises it. docs/operations.md and docs/stats.md list the metrics.
 package metrics
 
 import (

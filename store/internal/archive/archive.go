@@ -138,6 +138,8 @@ func (a *Archive) owner(ctx context.Context) (datadir.Identity, error) {
 	return parseMarker(string(text), a.bucket.Locate(disk.ArchiveFile))
 }
 
+// encodeMarker returns lines of text: "cairn archive 1", each name of the store's identity, "encrypted" if
+// there has been a recipient, and the CRC-32C of those lines in hex.
 func encodeMarker(names []string) string {
 	text := fmt.Sprintf("%s%d\n%s\n", disk.ArchivePrefix, formatVersion, strings.Join(names, "\n"))
 	return fmt.Sprintf("%s%08x\n", text, wal.Checksum([]byte(text)))

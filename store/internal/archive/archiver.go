@@ -21,9 +21,9 @@ import (
 const (
 	tick = 50 * time.Millisecond
 
-	// Patience is how long a start waits to learn whether the archive is another store's, and how long a
+	// Timeout is how long a start waits to learn whether the archive is another store's, and how long a
 	// stop should wait for its last commits to be sent.
-	Patience = 5 * time.Second
+	Timeout = 5 * time.Second
 
 	maxPause = 10 * time.Second // between two attempts
 )
@@ -85,7 +85,7 @@ func Start(c Config) (*Archiver, error) {
 			stop()
 			return nil, err
 		}
-	case <-time.After(Patience):
+	case <-time.After(Timeout):
 	}
 	a.stop = stop
 	a.draining, a.drain = context.WithCancel(context.Background())

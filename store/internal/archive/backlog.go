@@ -83,7 +83,7 @@ func (a *Archiver) holdLog(ctx context.Context) {
 		if c.DiskLow() {
 			limit = 0
 		}
-		c.Dir.Log.Hold(from, limit)
+		c.Dir.Log.Retain(from, limit)
 		if dropped > lost && dropped >= a.reading.Load() && leads {
 			warn.Do(func() {
 				c.Logger.Error("gave up log that the archive lacks, because it has passed --archive-backlog or the disk is low: " +

@@ -1,5 +1,5 @@
 // Package archive keeps a copy of a store up to date in a bucket, and makes the store again as it
-// was at any moment. docs/format.md gives the archive's bytes.
+// was at any moment. names.go, archive.go and object.go give the archive's bytes.
 //
 // Every commit of a store that archives is logged with a stamp, which names the state after it:
 // a number that rises, and a run. A single server begins a run at each start. A group is one run,

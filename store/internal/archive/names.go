@@ -12,6 +12,20 @@ import (
 	"time"
 )
 
+// An archive has these objects. A stamp is written as two numbers of 16 hex digits with a dot between them.
+// No object's content changes, except that ARCHIVE may gain a line, and is written again if it is lost.
+//
+//	ARCHIVE                          the marker
+//	NAME/TIMELINE                    no items
+//	NAME/base/TIME-STAMP/000001      a part of a base, with about 128 MiB of items in key order
+//	NAME/base/TIME-STAMP/N.last      no items; says that the base is whole, and has N parts
+//	NAME/log/HOUR/END-START-FROM-TO  the commits after the stamp FROM up to TO, made from START to END
+//
+// NAME is a timeline's: a time and eight random characters. An encrypted timeline adds the first eight hex
+// digits of the SHA-256 of its recipients, sorted and one on each line. A piece's name ends in .events if it
+// has a range change or a flush. The base of a single backup has a stamp of zeros. If the copied directory has
+// a stamp, a hyphen and that stamp follow, unless the backup was forced.
+
 const (
 	timeLayout = "20060102T150405.000Z"
 	hourLayout = "20060102T15Z"

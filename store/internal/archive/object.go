@@ -17,6 +17,15 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/damage"
 )
 
+// Every object but the marker is an S2 stream, inside an age file if there are recipients. The stream has
+// objectHeader, the object's name and a line end, the frames, four zero bytes, and the CRC-32C of all that
+// came before those four. Numbers are big-endian. A frame is:
+//
+//	4   size of the body
+//	8   time in Unix milliseconds; in a group, that of the leader's time note
+//	16  the stamp's number and its run
+//	    the body, which is a batch as in the log
+
 const (
 	// objectHeader begins an object's content. Its name and a line end follow, so that it cannot
 	// pass for another.

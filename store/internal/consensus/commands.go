@@ -72,7 +72,7 @@ func (g *Group) runCommand(ctx context.Context, c command) error {
 		if !errors.Is(err, ErrNotSent) {
 			return err
 		}
-		if time.Since(start) > 2*g.Patience() || g.Silence() > g.Patience() || pause(ctx, Tick) != nil {
+		if time.Since(start) > 2*g.RequestTimeout() || g.Silence() > g.RequestTimeout() || pause(ctx, Tick) != nil {
 			return errors.New("this site has no leader, or lost it during the order, so see the status; " +
 				"if a majority is gone for good, see cairn cluster promote --help")
 		}
@@ -179,7 +179,7 @@ func (g *Group) admit(address raft.ServerAddress) error {
 	g.config.Logger.Info("admitting a site", "site", hostPort)
 	defer g.Announce()
 	r := g.run.Load()
-	return r.await(r.AddNonvoter(raft.ServerID(id), address, 0, Patience))
+	return r.await(r.AddNonvoter(raft.ServerID(id), address, 0, MinRequestTimeout))
 }
 
 func (g *Group) remove(s raft.Server) error {
@@ -188,7 +188,7 @@ func (g *Group) remove(s raft.Server) error {
 	}
 	g.config.Logger.Info("removing a site", "site", hostPort(s.Address))
 	r := g.run.Load()
-	return r.await(r.RemoveServer(s.ID, 0, Patience))
+	return r.await(r.RemoveServer(s.ID, 0, MinRequestTimeout))
 }
 
 func (g *Group) promote(s raft.Server) error {
@@ -202,7 +202,7 @@ func (g *Group) promote(s raft.Server) error {
 		return fmt.Errorf("the site %s is not connected, and a vote that is never cast can stop the group", site)
 	}
 	g.config.Logger.Info("giving a site a vote", "site", site)
-	return r.await(r.AddVoter(s.ID, s.Address, 0, Patience))
+	return r.await(r.AddVoter(s.ID, s.Address, 0, MinRequestTimeout))
 }
 
 func (g *Group) demote(s raft.Server) error {
@@ -214,7 +214,7 @@ func (g *Group) demote(s raft.Server) error {
 	}
 	g.config.Logger.Info("taking a site's vote away", "site", hostPort(s.Address))
 	r := g.run.Load()
-	return r.await(r.DemoteVoter(s.ID, 0, Patience))
+	return r.await(r.DemoteVoter(s.ID, 0, MinRequestTimeout))
 }
 
 // makeDispensable checks that the group can go on without a site's vote. If that site is this

@@ -18,8 +18,8 @@ const (
 	// DefaultElectionTimeout is the default of Config.ElectionTimeout.
 	DefaultElectionTimeout = 600 * time.Millisecond
 
-	// Patience is the least that Group.Patience returns.
-	Patience = 4 * time.Second
+	// MinRequestTimeout is the least that Group.RequestTimeout returns.
+	MinRequestTimeout = 4 * time.Second
 
 	// Tick is how often to look at what is not signalled.
 	Tick = 50 * time.Millisecond
@@ -197,7 +197,7 @@ func (g *Group) Close() (err error) {
 		return g.Err() // parts may never return
 	}
 	if g.logs != nil {
-		g.logs.guard.WaitAtMost(Patience)
+		g.logs.guard.WaitAtMost(MinRequestTimeout)
 	}
 	g.changing.Lock()
 	if r := g.run.Load(); r != nil {
@@ -243,8 +243,10 @@ func (g *Group) Propose(entry []byte) (result uint64, err error) {
 	return result, nil
 }
 
-// Patience is how long requests wait for a leader.
-func (g *Group) Patience() time.Duration { return max(Patience, 4*g.config.ElectionTimeout) }
+// RequestTimeout is how long requests wait for a leader.
+func (g *Group) RequestTimeout() time.Duration {
+	return max(MinRequestTimeout, 4*g.config.ElectionTimeout)
+}
 
 // ElectionTimeout returns Config.ElectionTimeout.
 func (g *Group) ElectionTimeout() time.Duration { return g.config.ElectionTimeout }

@@ -157,7 +157,7 @@ func (g *Group) noteClaim(by string) {
 // group is calling. It has then most likely lost its disk, and founded a second group.
 func (g *Group) Rivalled() bool {
 	at := g.rivalAt.Load()
-	return at != nil && time.Since(*at) < Patience && len(g.servers()) == 1
+	return at != nil && time.Since(*at) < MinRequestTimeout && len(g.servers()) == 1
 }
 
 // maxReplaced bounds the former groups that a hello names.
@@ -166,7 +166,7 @@ const maxReplaced = 16
 // Seize makes this site the only member of a new group, with every entry that it
 // has. It is refused while the old group has a leader.
 func (g *Group) Seize(ctx context.Context) error {
-	for start := time.Now(); g.Silence() < g.Patience(); {
+	for start := time.Now(); g.Silence() < g.RequestTimeout(); {
 		if leader := g.leader(); leader != "" && time.Since(start) > 3*g.config.ElectionTimeout {
 			return fmt.Errorf("the group has a leader, %s, so nothing needs to be forced", hostPort(leader))
 		}

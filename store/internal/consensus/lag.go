@@ -35,7 +35,7 @@ func (g *Group) applied() (last entryID) {
 //
 // Each poll of the leader tells it how far that had committed when it asked. Once it has applied that
 // much, its data is as new as that question. It becomes current if the question was asked less
-// than half of Patience ago, and ceases to be if its data is older than that while it knows
+// than half of MinRequestTimeout ago, and ceases to be if its data is older than that while it knows
 // of entries that it lacks. So a follower that is cut off stays as it was. A site is not current
 // when it starts, or when it has just been the leader.
 type lag struct {
@@ -65,7 +65,7 @@ func (g *Group) Behind() time.Duration {
 
 // judgeLag takes in any news of the leader's progress.
 func (g *Group) judgeLag(news ...target) {
-	l, now, allowed := &g.lag, g.now(), g.Patience()/2
+	l, now, allowed := &g.lag, g.now(), g.RequestTimeout()/2
 	applied := g.applied()
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -150,7 +150,7 @@ func (g *Group) CatchUp() error {
 		if g.applied().index >= index {
 			return g.Err()
 		}
-		if max(g.now()-start, g.Behind()) > g.Patience() || g.life.Err() != nil {
+		if max(g.now()-start, g.Behind()) > g.RequestTimeout() || g.life.Err() != nil {
 			return errBehind
 		}
 		select {

@@ -101,7 +101,7 @@ func startLogs(g *Group, open func(*logStore) error) (l *logStore, err error) {
 	l.index.spacing = g.config.LogSize / pointsPerLog
 	l.appended.Store(g.config.LogSize)               // whatever earlier runs left
 	l.cached, _ = raft.NewLogCache(cachedEntries, l) // it fails only for a size of 0
-	l.guard.WaitAtMost(Patience)
+	l.guard.WaitAtMost(MinRequestTimeout)
 	if err := open(l); err != nil {
 		_ = l.close() // the error above is the one to report
 		return nil, fmt.Errorf("open its replication log, %s/: %w", disk.RaftDir, err)

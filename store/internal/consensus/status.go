@@ -91,7 +91,7 @@ func (g *Group) keepPolling() {
 	for last := g.now() - pollEvery; pause(g.life, Tick/2) == nil; {
 		_, leading := g.Leading()
 		toldCurrent = toldCurrent && g.Current()
-		hurry := !leading && !toldCurrent && g.leader() != "" && g.Behind() < g.Patience()
+		hurry := !leading && !toldCurrent && g.leader() != "" && g.Behind() < g.RequestTimeout()
 		if hurry || g.now()-last >= pollEvery {
 			last, toldCurrent = g.now(), g.Current()
 			g.poll()
@@ -196,7 +196,7 @@ func (t *transport) condition(id raft.ServerID) Condition {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	c := t.conditions[id]
-	if t.group.now()-c.at > t.group.Patience() {
+	if t.group.now()-c.at > t.group.RequestTimeout() {
 		return Condition{Known: c.Known, Digest: c.Digest, Applied: c.Applied}
 	}
 	return c.Condition

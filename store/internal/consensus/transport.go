@@ -203,7 +203,7 @@ func (c *inbound) Read(p []byte) (int, error) {
 		var deadline time.Time
 		c.timed = receiving
 		if receiving {
-			deadline = time.Now().Add(c.group.Patience())
+			deadline = time.Now().Add(c.group.RequestTimeout())
 		}
 		_ = c.SetReadDeadline(deadline) // it fails only once closed, which the read reports
 	}

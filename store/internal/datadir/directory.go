@@ -69,8 +69,8 @@ type Config struct {
 	// default is DefaultOpenFiles.
 	OpenFiles int
 
-	// FilterSize and Hold are those of vlog.Config.
-	FilterSize, Hold int64
+	// FilterSize and Retain are those of vlog.Config.
+	FilterSize, Retain int64
 
 	// Now gives the time in Unix milliseconds.
 	Now func() int64
@@ -234,7 +234,7 @@ func (d *Dir) openLog(c Config, format int, log wal.Config) (err error) {
 	}
 	log.ActiveDir = d.logs.folder
 	d.Log, err = vlog.Open(vlog.Config{
-		DB: d.DB, Guard: d.Guard, Log: log, MaxReplay: min(maxReplay, c.Budget.Room/8), FilterSize: c.FilterSize, Hold: c.Hold,
+		DB: d.DB, Guard: d.Guard, Log: log, MaxReplay: min(maxReplay, c.Budget.Room/8), FilterSize: c.FilterSize, Retain: c.Retain,
 		OnChange: c.OnChange, Admit: c.AdmitCommit, Logger: c.Logger,
 	})
 	d.opened.Store(d.Log)

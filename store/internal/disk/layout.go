@@ -28,7 +28,7 @@ const (
 	// LogsFile names a folder elsewhere that holds the newest segments of the log.
 	LogsFile = "LOGS"
 
-	// MemberFile marks the directory of a site in a group. RaftDir is its log, and
+	// MemberFile has the IDs of a site and its group, as JSON. RaftDir is its log, and
 	// IncomingDir holds the leader's data while that is being received.
 	MemberFile  = "MEMBER"
 	RaftDir     = "raft"

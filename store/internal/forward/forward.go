@@ -35,7 +35,7 @@ func AtLeader(r *replica.Replica, here func(*replica.Epoch) error, there func() 
 		if start.IsZero() {
 			start = time.Now()
 		}
-		if r.OutOfPatience(start) {
+		if r.TimedOut(start) {
 			return r.NoLeader()
 		}
 		time.Sleep(retryPause)

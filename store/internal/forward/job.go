@@ -66,7 +66,7 @@ func (j *Jobs) send(request []byte, begun func(uint64), reply func([]byte)) erro
 	select {
 	case j.streams <- struct{}{}:
 		defer func() { <-j.streams }()
-	case <-time.After(consensus.Patience):
+	case <-time.After(consensus.MinRequestTimeout):
 		return fmt.Errorf("this site has %d range changes under way, so nothing was done: try again, or at the leader", maxStreams)
 	}
 	c, err := j.replica.Group.Stream()

@@ -43,6 +43,9 @@ func (b Budget) compactions() int {
 }
 
 // Options tunes Pebble. It calls fatal for a failure that Pebble cannot survive.
+//
+// Blocks keep their default size and compression. Blocks of 1 KiB made cold gets 9% faster for a third
+// more disk, and blocks without compression 18% faster for nearly twice the disk.
 func (b Budget) Options(fs vfs.FS, log hclog.Logger, fatal func(error)) *pebble.Options {
 	log = log.Named("pebble")
 	p := &pebble.Options{

@@ -18,22 +18,22 @@ const (
 	jobPrefix = string(metaSpace) + "job/" // followed by a uint64 ID
 )
 
-// The keys of the metadata, which all begin with MetadataSpace.
+// The keys of the metadata, which all begin with MetadataSpace. Numbers are big-endian, and times are Unix milliseconds.
 const (
 	MetadataSpace = string(metaSpace)
 
 	CASLimitKey = string(metaSpace) + "cas"    // uint64: no larger CAS value has been issued
 	FlushAtKey  = string(metaSpace) + "flush"  // uint64: the time of a delayed flush
 	BackupAtKey = string(metaSpace) + "backup" // uint64: the time of the latest backup
-	GroupKey    = string(metaSpace) + "group"  // a position in a group's log
+	GroupKey    = string(metaSpace) + "group"  // two uint64 and a text: the index and the commit last applied, and that leader's ID
 	StampKey    = string(metaSpace) + "stamp"  // two uint64: the stamp of a single server that archives
 )
 
 // The keys from LocalSpace on describe one data directory's log, and mean nothing elsewhere.
 const (
 	LocalSpace    = "\xff"
-	LogKey        = LocalSpace + "log"      // the position in the log up to which Pebble has its effects
-	SegmentPrefix = LocalSpace + "segment/" // followed by the uint64 number of a segment that holds values
+	LogKey        = LocalSpace + "log"      // three uint64: the segment, offset and record up to which Pebble has the log's effects
+	SegmentPrefix = LocalSpace + "segment/" // followed by the uint64 number of a segment that holds values; uint64: the newest CAS value at its first
 )
 
 // SegmentKey returns the Pebble key of a segment.

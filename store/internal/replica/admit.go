@@ -19,13 +19,13 @@ const ErrBehind = notDone("this site is behind its leader, and serves nothing un
 
 // Leaderless reports that there is no point in waiting for a leader.
 func (r *Replica) Leaderless() bool {
-	return r.Left() != nil || r.Group.Err() != nil || r.Group.Removed() || r.Group.Silence() > r.Group.Patience()
+	return r.Left() != nil || r.Group.Err() != nil || r.Group.Removed() || r.Group.Silence() > r.Group.RequestTimeout()
 }
 
-// OutOfPatience reports whether a request that began to wait at start should be refused. Once the site
+// TimedOut reports whether a request that began to wait at start should be refused. Once the site
 // has been unable to serve for that long, requests do not wait at all.
-func (r *Replica) OutOfPatience(start time.Time) bool {
-	return r.Leaderless() || max(time.Since(start), r.Group.Behind()) > r.Group.Patience()
+func (r *Replica) TimedOut(start time.Time) bool {
+	return r.Leaderless() || max(time.Since(start), r.Group.Behind()) > r.Group.RequestTimeout()
 }
 
 // NoLeader returns why this site cannot serve.
@@ -63,7 +63,7 @@ func (r *Replica) AdmitRead(sent uint64) error {
 		}
 	}
 	// By then its writer has been cut off, and a lost leader must not stop reads for good.
-	if sent > r.Applied() && r.Group.Silence() < 2*r.Group.Patience() {
+	if sent > r.Applied() && r.Group.Silence() < 2*r.Group.RequestTimeout() {
 		return r.Apply(sent)
 	}
 	return nil
@@ -72,7 +72,7 @@ func (r *Replica) AdmitRead(sent uint64) error {
 // awaitTurn repeats an attempt, which may block, until it succeeds or the request has timed out.
 func (r *Replica) awaitTurn(try func() bool) error {
 	for start := time.Now(); !try(); {
-		if r.OutOfPatience(start) {
+		if r.TimedOut(start) {
 			return r.NoLeader()
 		}
 		r.mu.Lock()

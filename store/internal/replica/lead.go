@@ -61,7 +61,7 @@ func (r *Replica) Leads() bool {
 // answer heartbeats all the same.
 func (r *Replica) Stalled() bool {
 	at := r.proposedAt.Load()
-	return at != nil && time.Since(*at) > r.Group.Patience()
+	return at != nil && time.Since(*at) > r.Group.RequestTimeout()
 }
 
 // TakingOver reports whether this site has been elected, has all the data, and is about to serve.
@@ -86,7 +86,7 @@ func (r *Replica) leadWhenElected() {
 		}
 		leader, silence := r.Group.Leader(), r.Group.Silence()
 		inElection := leader == "" && silence < 2*r.Group.ElectionTimeout()
-		if inElection || leader == logged && (everLogged || silence <= r.Group.Patience()) {
+		if inElection || leader == logged && (everLogged || silence <= r.Group.RequestTimeout()) {
 			continue
 		}
 		logged, everLogged = leader, true

@@ -169,7 +169,7 @@ func (r *Replica) Start(ctx context.Context) error {
 	r.recallDigest()
 	r.every(r.watchDigests)
 	r.workers.Go(r.leadWhenElected)
-	r.Await(consensus.Patience/2, r.Serving) // so that the first client need not
+	r.Await(consensus.MinRequestTimeout/2, r.Serving) // so that the first client need not
 	return nil
 }
 
@@ -260,7 +260,7 @@ func (r *Replica) CarriesAmendments() bool { return false }
 
 // stuck reports that this site has been behind for a while, and cannot write.
 func (r *Replica) stuck() bool {
-	if r.Group.Behind() < r.Group.Patience()/4 {
+	if r.Group.Behind() < r.Group.RequestTimeout()/4 {
 		return false
 	}
 	return r.store.Inspector.Condition().Trouble != ""

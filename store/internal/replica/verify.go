@@ -109,7 +109,7 @@ func (r *Replica) Verify(ctx context.Context) (*Verification, error) {
 		}
 		if s.Leader == "" || hashing(s) {
 			since = time.Now()
-		} else if !awaited(s, index) || time.Since(since) > r.Group.Patience() {
+		} else if !awaited(s, index) || time.Since(since) > r.Group.RequestTimeout() {
 			return compare(s, index), nil
 		}
 		select {
@@ -138,7 +138,7 @@ func (r *Replica) watchDigests() {
 	if busy || index != r.newest.index || s.Leader != r.newest.leader {
 		r.newest = sighting{index, s.Leader, time.Now()}
 	}
-	if busy || awaited(s, index) && time.Since(r.newest.since) < r.Group.Patience() {
+	if busy || awaited(s, index) && time.Since(r.newest.since) < r.Group.RequestTimeout() {
 		return
 	}
 	v := compare(s, index)

@@ -16,6 +16,8 @@
 //   - What a miss has read is no newer than the stripe's last write afterwards, which
 //     is the commit that it returns.
 //
+// Writes go through the tier, a get that misses fills it, and range scans never do.
+//
 // Shards are locked in index order. Nothing that can block is done under a shard's lock, so a
 // hit never waits for the disk or for a client. The only system call there is that of a
 // borrower (see [Tier.Lend]), who writes to a socket what that takes at once.

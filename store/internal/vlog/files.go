@@ -59,16 +59,16 @@ func (s *Store) removeSpent() error {
 		}
 		s.mu.Unlock()
 	}
-	before := s.Held()
-	gone, held := s.hold.split(spent)
+	before := s.Retained()
+	gone, retained := s.retention.split(spent)
 	for _, file := range gone {
 		err = errors.Join(err, s.log.Remove(file.Number))
 		s.config.OnChange()
 	}
-	if s.Held() != before {
+	if s.Retained() != before {
 		s.config.OnChange()
 	}
-	for _, file := range append(kept, held...) {
+	for _, file := range append(kept, retained...) {
 		if file.Away && file.Number < active {
 			err = errors.Join(err, s.log.MoveHome(file.Number))
 		}

@@ -14,10 +14,11 @@ import (
 )
 
 // LargeValue is the least size of a value that stays in the log. Collection passes over
-// smaller ones, so for data that exists it may be lowered but never raised.
+// smaller ones, so for data that exists it may be lowered but never raised. In the log, values of 300
+// bytes were set and read 1.5 times as fast as in Pebble, but scanned at 0.56 times, and never compressed.
 const LargeValue = 512
 
-// effect is one entry of a record, which is a Pebble batch.
+// effect is one entry of a record, which is a Pebble batch. A merge is an index.Amend.
 type effect struct {
 	kind        pebble.InternalKeyKind
 	name, value []byte

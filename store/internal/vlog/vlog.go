@@ -45,8 +45,8 @@ type Config struct {
 	// FilterSize is the bytes of a filter of the keys, or 0 for none. There are two during a Count.
 	FilterSize int64
 
-	// Hold is the first limit of Store.Hold, which keeps every segment until that is called.
-	Hold int64
+	// Retain is the first limit of Store.Retain, which keeps every segment until that is called.
+	Retain int64
 
 	// OnChange is called when the log has grown by a segment, or has shrunk. It must not block.
 	OnChange func()
@@ -83,9 +83,9 @@ type Store struct {
 	unpinned chan struct{} // closed when a Pin is released; nil unless someone waits
 	imports  uint64        // odd during one
 
-	hold    hold
-	logged  atomic.Int64
-	flushed atomic.Pointer[wal.Position] // as removeSpent last saw it
+	retention retention
+	logged    atomic.Int64
+	flushed   atomic.Pointer[wal.Position] // as removeSpent last saw it
 
 	wake    chan struct{}
 	stop    context.CancelFunc
@@ -96,7 +96,7 @@ type Store struct {
 // segment that is missing, or damaged in the part to replay.
 func Open(c Config) (_ *Store, err error) {
 	s := &Store{config: c, failure: c.Guard.Failure, pins: map[*Pin]struct{}{}, dropped: map[uint64]uint64{}, wake: make(chan struct{}, 1)}
-	s.hold.limit.Store(c.Hold)
+	s.retention.limit.Store(c.Retain)
 	c.Log.OnFailure = s.failure.Set
 	if s.log, err = wal.Load(c.Log); err != nil {
 		return nil, err
@@ -256,8 +256,8 @@ func (s *Store) sealAndFlush(ctx context.Context) error {
 	return s.Flush(ctx)
 }
 
-// Size returns the bytes in the log's files, but for those that are Held.
-func (s *Store) Size() int64 { return max(0, s.log.Size()-s.Held()) }
+// Size returns the bytes in the log's files, but for those that are Retained.
+func (s *Store) Size() int64 { return max(0, s.log.Size()-s.Retained()) }
 
 // Close trims the log if it can do so before ctx ends, and closes it. It reports whether
 // all that is still needed is in the log's own directory. Pebble must be closed next.

@@ -14,11 +14,12 @@ import (
 //
 //	8  magic
 //	4  the segment's number, or its low bits
-//	4  the length that the file has at least, until it is sealed
+//	4  the length that the file has at least, until it is sealed, or 0
 //	8  salt
 //	8  XXH64 of the above
 //
-// A record is this header and then its body. A seal is a record with no body.
+// A record is this header and then its body. A seal is a record with no body. Whatever follows
+// the seal, or the last record of the newest segment, means nothing.
 //
 //	4  the salt's first bytes, by which to search for records
 //	4  size of the body

@@ -8,32 +8,32 @@ import (
 	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
-// hold keeps segments that the store has no more use for, until an archive has read them.
-type hold struct {
+// retention keeps segments that the store has no more use for, until an archive has read them.
+type retention struct {
 	from    atomic.Uint64 // the first to keep
 	limit   atomic.Int64  // on their bytes; it is 0 if there is no archive
 	size    atomic.Int64
 	givenUp atomic.Uint64 // the latest that the limit did not allow
 }
 
-// Hold keeps the segments from the given one on, but of those that nothing else needs, only the newest
+// Retain keeps the segments from the given one on, but of those that nothing else needs, only the newest
 // that fit in limit bytes.
-func (s *Store) Hold(from uint64, limit int64) {
-	oldFrom := s.hold.from.Swap(from)
-	oldLimit := s.hold.limit.Swap(limit)
+func (s *Store) Retain(from uint64, limit int64) {
+	oldFrom := s.retention.from.Swap(from)
+	oldLimit := s.retention.limit.Swap(limit)
 	if oldFrom != from || oldLimit != limit {
 		s.Wake()
 	}
 }
 
-// Held returns the bytes that only Hold keeps.
-func (s *Store) Held() int64 { return s.hold.size.Load() }
+// Retained returns the bytes that only Retain keeps.
+func (s *Store) Retained() int64 { return s.retention.size.Load() }
 
-// GivenUp returns the latest segment that Hold was to keep, and that went over its limit, or 0.
-func (s *Store) GivenUp() uint64 { return s.hold.givenUp.Load() }
+// GivenUp returns the latest segment that Retain was to keep, and that went over its limit, or 0.
+func (s *Store) GivenUp() uint64 { return s.retention.givenUp.Load() }
 
 // split divides segments that nothing else needs, oldest first, into those that go and those that stay.
-func (h *hold) split(spent []wal.Segment) (gone, held []wal.Segment) {
+func (h *retention) split(spent []wal.Segment) (gone, retained []wal.Segment) {
 	from, limit := h.from.Load(), h.limit.Load()
 	size, first := int64(0), len(spent)
 	for ; first > 0 && spent[first-1].Number >= from; first-- {
