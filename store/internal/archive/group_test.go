@@ -39,10 +39,9 @@ func TestNewLeaderArchivesWritesWithTheirOwnTimes(t *testing.T) {
 	successor := &site{storetest.NewSite(t, vfs.Default, leader.Site, true)}
 	successor.reopen(archiving)
 	leader.set("k", "before")
-	leader.reopen(archiving) // which sends that
-	leader.set("epoch", "new")
-	storetest.Await(t, "it has all that", func() bool { return successor.Read("k") == "before" && successor.Read("epoch") == "new" })
+	storetest.Await(t, "it has that", func() bool { return successor.Read("k") == "before" })
 	must(t, successor.Close())
+	leader.reopen(archiving) // which sends that, and begins an epoch that the successor hears of late
 	leader.Millis.Add(1000)
 	leader.set("k", "missed")
 	at := time.UnixMilli(leader.Millis.Add(60_000) - 30_000)

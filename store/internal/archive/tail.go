@@ -85,6 +85,11 @@ type logged struct {
 
 func (s stamps) inspect(r wal.Record) (logged, error) {
 	l, key := logged{Record: r}, s.key()
+	// A site logs the start of an epoch, which has only a stamp, whenever it hears of it. That
+	// time must not pass on to the writes that follow.
+	if header, _ := batchrepr.ReadHeader(r.Body); s.group != "" && header.Count == 1 {
+		l.Time = 0
+	}
 	for rest := batchrepr.Read(r.Body); ; {
 		kind, name, value, more, err := rest.Next()
 		switch {
