@@ -10,7 +10,7 @@ import (
 // roundTrip returns a function that sends request and reads size bytes, and
 // itself allocates nothing.
 func roundTrip(t testing.TB, c *client, request string, size int) func() {
-	must(t, c.SetDeadline(time.Now().Add(10*patience)))
+	must(t, c.SetDeadline(time.Now().Add(10*timeout)))
 	out, in := []byte(request), make([]byte, size)
 	return func() {
 		if _, err := c.Write(out); err != nil {

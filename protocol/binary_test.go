@@ -34,6 +34,7 @@ func eachTransport(t *testing.T, test func(*rig, *client)) {
 }
 
 func TestBinaryCommands(t *testing.T) {
+	t.Parallel()
 	eachTransport(t, func(r *rig, c *client) {
 		const k = "a key\r\n\x00"
 		flags := u32(7)
@@ -67,6 +68,7 @@ func TestBinaryCommands(t *testing.T) {
 }
 
 func TestBinaryQuietFormsAnswerOnlyWhatIsNews(t *testing.T) {
+	t.Parallel()
 	eachTransport(t, func(_ *rig, c *client) {
 		for _, request := range []pkt{
 			{op: 0x09, key: "n"}, {op: 0x0d, key: "n"}, {op: 0x1e, key: "n", extras: u32(0)}, {op: 0x24, key: "n", extras: u32(0)},
@@ -86,6 +88,7 @@ func TestBinaryQuietFormsAnswerOnlyWhatIsNews(t *testing.T) {
 }
 
 func TestBinaryRefusalsKeepTheConnectionInStep(t *testing.T) {
+	t.Parallel()
 	eachTransport(t, func(r *rig, c *client) {
 		r.put("k", "kept")
 		flush := pkt{op: 0x08}.binary() // a body that must not be run
@@ -106,6 +109,7 @@ func TestBinaryRefusalsKeepTheConnectionInStep(t *testing.T) {
 }
 
 func TestBinaryLengthsAreJudgedBeforeTheBodyArrives(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	for request, want := range map[string]pkt{
 		header(0x01, 1, 8, math.MaxUint32): tooLarge,
@@ -123,6 +127,7 @@ func TestBinaryLengthsAreJudgedBeforeTheBodyArrives(t *testing.T) {
 }
 
 func TestBinaryConnectionEnds(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	for request, responses := range map[string]int{pkt{op: 0x07}.binary(): 1, pkt{op: 0x17}.binary(): 0, "version and then some more\r\n": 0} {
 		c := r.dial()
@@ -136,10 +141,12 @@ func TestBinaryConnectionEnds(t *testing.T) {
 }
 
 func TestBinaryStatsMatchTheTextOnes(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.put("k", "v")
 	text, binary := r.dial(), r.dial()
 	binary.exchange(pkt{op: 0x10, key: "reset"}, pkt{})
+	text.awaitCount()
 	for _, group := range []string{"", "settings", "items", "slabs", "sizes", "conns"} {
 		want := text.stats(group)
 		got := binary.ask(pkt{op: 0x10, key: group}.binary())
@@ -155,6 +162,7 @@ func TestBinaryStatsMatchTheTextOnes(t *testing.T) {
 }
 
 func TestBinaryReplyOverTheUDPLimit(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, func(r *rig) { r.config.MaxItemSize = 1024 })
 	r.fill(4000, "1")
 	c := r.dialOn("udp")
@@ -166,6 +174,7 @@ func TestBinaryReplyOverTheUDPLimit(t *testing.T) {
 
 // Tracking an access must not cost a write.
 func TestReadsNeverWrite(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.dial().do("ms k 1 T100\r\nv\r\n", "HD\r\n")
 	r.restart()
@@ -175,6 +184,7 @@ func TestReadsNeverWrite(t *testing.T) {
 }
 
 func TestOneOfManyClientsWinsARecache(t *testing.T) {
+	t.Parallel()
 	const keys = 100
 	r := newRig(t)
 	wins := make(chan string, 4*keys)

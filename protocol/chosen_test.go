@@ -25,6 +25,7 @@ func newMeddledRig(t *testing.T, before func(*store.DB, *store.Change)) *rig {
 }
 
 func TestFetchNoticesANewValueWithTheSameChosenCAS(t *testing.T) {
+	t.Parallel()
 	var once sync.Once
 	c := newMeddledRig(t, func(db *store.DB, c *store.Change) {
 		if c.Op == store.OpAmend {
@@ -40,6 +41,7 @@ func TestFetchNoticesANewValueWithTheSameChosenCAS(t *testing.T) {
 }
 
 func TestEngineThatIgnoresAChosenCASGivesNoSuccess(t *testing.T) {
+	t.Parallel()
 	c := newMeddledRig(t, func(_ *store.DB, c *store.Change) { c.NewCAS = 0 }).dial()
 	for _, request := range []string{"ms k 1 E99 q\r\n1", "ma k E99", "md k I E99", "mg new N0 E99"} {
 		c.send(request + "\r\n")

@@ -27,6 +27,7 @@ func together(t *testing.T, r *rig, work ...func(*client)) {
 }
 
 func TestIncrAndRincrLoseNoUpdate(t *testing.T) {
+	t.Parallel()
 	const keys, rounds, singles = 1200, 6, 600 // a rincr takes two steps
 	r := newRig(t, func(r *rig) { r.options.HotMemory = 4 << 10 })
 	r.fill(keys, "0")
@@ -57,6 +58,7 @@ func TestIncrAndRincrLoseNoUpdate(t *testing.T) {
 }
 
 func TestGetAfterARangeChangeNeverShowsTheOldValue(t *testing.T) {
+	t.Parallel()
 	const keys, rounds = 30, 200
 	r := newRig(t, func(r *rig) { r.options.HotMemory = 1 << 10 }) // holds half of them
 	r.fill(keys, "0")

@@ -13,7 +13,7 @@ import (
 )
 
 func TestPipelinedSetsShareAFewFsyncs(t *testing.T) {
-	c := newRig(t).dial()
+	c := newRig(t, func(r *rig) { r.onDisk = true }).dial()
 	var requests strings.Builder
 	for i := range 1000 {
 		requests.WriteString(setRequest(keyOf(i), strings.Repeat("v", 100)))
@@ -41,6 +41,7 @@ func (e faultyDisk) Wait(c store.Commit) error {
 }
 
 func TestRepliesToAFailedCommitAreNeverSent(t *testing.T) {
+	t.Parallel()
 	var broken atomic.Bool
 	broken.Store(true)
 	r := newRig(t, func(r *rig) { r.wrap = func(db *store.DB) store.Engine { return faultyDisk{db, &broken} } })
@@ -61,6 +62,7 @@ func TestRepliesToAFailedCommitAreNeverSent(t *testing.T) {
 }
 
 func TestLargeValues(t *testing.T) {
+	t.Parallel()
 	c := newRig(t).dial()
 	for _, size := range []int{4 << 10, 64<<10 - 1, 64 << 10, 64<<10 + 1, 1 << 20} {
 		value := strings.Repeat("0123456\n", size)[:size]
@@ -75,10 +77,12 @@ func TestLargeValues(t *testing.T) {
 }
 
 func TestHugeValueIsRefusedBeforeItArrives(t *testing.T) {
+	t.Parallel()
 	newRig(t).dial().do("set k 0 0 2000000000\r\n", "SERVER_ERROR object too large for cache\r\n")
 }
 
 func TestLongLinesOfKeys(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.fill(10_000, "v")
 	c := r.dial()
@@ -103,6 +107,7 @@ func TestLongLinesOfKeys(t *testing.T) {
 }
 
 func TestListingsLeaveOutKeysThatWouldBreakALine(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	for _, key := range []string{"a b", "a\rb", "a\nb", "a\x00b", "z"} {
 		r.put(key, "1")
@@ -128,6 +133,7 @@ func TestConnectionLimit(t *testing.T) {
 }
 
 func TestRangeChangeOutlivesItsClient(t *testing.T) {
+	t.Parallel()
 	const n = 5000
 	r := newRig(t)
 	r.fill(n, "0")
@@ -162,6 +168,7 @@ func TestShutdownFinishesRequestsInFlight(t *testing.T) {
 }
 
 func TestStalledClientsDelayNeitherOthersNorShutdown(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.fill(40, strings.Repeat("v", 1<<20))
 	sender, reader := r.dial(), r.dial()
@@ -201,6 +208,7 @@ func (e *changingLeaders) Wait(c store.Commit) error {
 }
 
 func TestLaterWriteDoesNotAcknowledgeALostOne(t *testing.T) {
+	t.Parallel()
 	c := newRig(t, func(r *rig) { r.wrap = func(db *store.DB) store.Engine { return &changingLeaders{Engine: db} } }).dial()
 	c.send(setRequest("lost", "v") + setRequest("made", "v") + "quit\r\n")
 	if reply, _ := io.ReadAll(c.Conn); len(reply) > 0 {

@@ -11,6 +11,7 @@ import (
 const wildcard = "*8bytes*"
 
 func TestRangeLimitRefusesWhatHasNoMax(t *testing.T) {
+	t.Parallel()
 	c := newRig(t, func(r *rig) { r.config.RangeLimit, r.config.Wildcard = 10, wildcard }).dial()
 	for _, request := range []string{
 		"get a" + wildcard, "delete a" + wildcard, "rdrain a b", "rcount 1 1 0 a", "rrget 1 1 11 a", "rreset 1 1 0 a", "rtouch 1 1 0 0 a",
@@ -22,6 +23,7 @@ func TestRangeLimitRefusesWhatHasNoMax(t *testing.T) {
 }
 
 func TestWildcardKeyInBinary(t *testing.T) {
+	t.Parallel()
 	c := newRig(t, func(r *rig) {
 		r.config.Wildcard, r.config.MaxItemSize, r.options.MaxDisk, r.options.Evict = wildcard, 1024, store.MinDisk, true
 	}).dial()
@@ -36,6 +38,7 @@ func TestWildcardKeyInBinary(t *testing.T) {
 }
 
 func TestReadOnlyUserChangesNothing(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, func(r *rig) {
 		r.config.Wildcard, r.config.MaxItemSize, r.options.MaxDisk, r.options.Evict = wildcard, 1024, store.MinDisk, true
 		r.config.Authenticate = func(_, password []byte) bool { return string(password) == "right" }
@@ -80,6 +83,7 @@ func (e releasedEngine) Step(fn func(store.Step) error) (store.Commit, error) {
 }
 
 func TestEngineOfTheReleaseServesWhatItCan(t *testing.T) {
+	t.Parallel()
 	c := newRig(t, func(r *rig) { r.wrap = func(db *store.DB) store.Engine { return releasedEngine{db} } }).dial()
 	unsupported := fmt.Sprintf("SERVER_ERROR %v\r\n", store.ErrNotSupported)
 	c.do(setRequest("a", "7")+"rdrain a b\r\nrcount 1 1 0 a\r\n", "STORED\r\nDRAINED 1 0\r\nCOUNT 2 2 2 7\r\n")

@@ -42,10 +42,10 @@ func startMemcached(t *testing.T, dir string) peer {
 	must(t, cmd.Start())
 	t.Cleanup(func() { _ = cmd.Wait() }) // the context has killed it
 	dial := func() *client {
-		for deadline := time.Now().Add(patience); ; time.Sleep(10 * time.Millisecond) {
+		for deadline := time.Now().Add(timeout); ; time.Sleep(10 * time.Millisecond) {
 			conn, err := net.Dial("unix", socket)
 			if err == nil {
-				must(t, conn.SetDeadline(time.Now().Add(10*patience)))
+				must(t, conn.SetDeadline(time.Now().Add(10*timeout)))
 				return &client{t: t, Conn: conn, reader: bufio.NewReader(conn)}
 			}
 			if time.Now().After(deadline) {

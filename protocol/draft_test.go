@@ -41,6 +41,7 @@ func eachDraftTransport(t *testing.T, test func(r *rig, network string)) {
 
 // The draft's example sets a missing key with a version, which its own rule forbids.
 func TestDraftExampleSession(t *testing.T) {
+	t.Parallel()
 	eachDraftTransport(t, func(r *rig, network string) {
 		const (
 			version = "\xde\xca\xf1\x5b\xad\xc0\xff\xee"
@@ -61,6 +62,7 @@ func TestDraftExampleSession(t *testing.T) {
 }
 
 func TestDraftCommands(t *testing.T) {
+	t.Parallel()
 	eachDraftTransport(t, func(r *rig, network string) {
 		c := r.dialOn(network)
 		item := func(version uint64) string { return u32(7) + u32(0) + u64(version) }
@@ -97,6 +99,7 @@ func TestDraftCommands(t *testing.T) {
 }
 
 func TestDraftHoldAppliesOnEveryPortAndSurvivesARestart(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	for _, key := range []string{"held", "set"} {
 		r.put(key, "1")
@@ -109,6 +112,7 @@ func TestDraftHoldAppliesOnEveryPortAndSurvivesARestart(t *testing.T) {
 	c := r.dial()
 	c.do("get held\r\nrget 1 1 0 a\r\nrincr 1 1 0 1 a\r\nmg held N5\r\ndelete held\r\n", "END\r\nEND\r\nEND\r\nEN\r\nNOT_FOUND\r\n")
 	c.do("add held 0 0 1\r\nv\r\nreplace held 0 0 1\r\nv\r\n", "NOT_STORED\r\nNOT_STORED\r\n")
+	c.awaitCount()
 	c.expectStats("", "curr_items=0")
 	c.do(setRequest("set", "v")+"delete set\r\nadd set 0 0 1\r\nv\r\n", "STORED\r\nDELETED\r\nSTORED\r\n")
 	r.advance(time.Second)
@@ -120,6 +124,7 @@ func part(version uint64, offset, length uint32) string {
 }
 
 func TestDraftGetRangeAndSetRange(t *testing.T) {
+	t.Parallel()
 	eachDraftTransport(t, func(r *rig, network string) {
 		c := r.dialOn(network)
 		write := func(version uint64, offset uint32, value string) pkt {
@@ -147,6 +152,7 @@ func TestDraftGetRangeAndSetRange(t *testing.T) {
 }
 
 func TestDraftDatagramsStayWithin1400Bytes(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	c := r.dialOn("draft udp")
 	value := strings.Repeat("0123456789", 300)

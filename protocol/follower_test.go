@@ -21,7 +21,7 @@ func newFollowerRig(t *testing.T, like *rig) *rig {
 	for join := ""; r.server == nil; {
 		l, err := net.Listen("tcp", "127.0.0.1:0")
 		must(t, err)
-		member, err = store.OpenMember(t.Context(), t.TempDir(), like.options, store.GroupOptions{
+		member, err = store.OpenMember(t.Context(), r.tempDir(), like.options, store.GroupOptions{
 			Address: l.Addr().String(), Listener: l, Found: join == "", Join: join, Replica: join != "", ConsistentReads: true, Jobs: rangeops.Runner{},
 		})
 		must(t, err)

@@ -9,9 +9,10 @@ import (
 )
 
 func TestGomemcache(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	mc := memcache.New(r.address("tcp4"))
-	mc.Timeout = patience
+	mc.Timeout = timeout
 	defer func() { must(t, mc.Close()) }()
 	is := func(err, want error) {
 		t.Helper()

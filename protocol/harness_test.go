@@ -13,6 +13,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -21,8 +22,8 @@ import (
 )
 
 const (
-	// patience ends a test that would hang. No test depends on its length.
-	patience = time.Minute
+	// timeout ends a test that would hang. No test depends on its length.
+	timeout = time.Minute
 
 	// epoch is the Unix time at which a rig's clock starts.
 	epoch = 1_800_000_000
@@ -36,13 +37,15 @@ type reporter interface {
 	Cleanup(func())
 }
 
-// rig is a server on real Pebble, with a clock that moves only when told to.
+// rig is a server on real Pebble, with a clock that moves only when told to. Tests
+// run in parallel, unless they count allocations or depend on a short time limit.
 type rig struct {
 	t       reporter
 	dir     string
 	config  protocol.Config
 	options store.Options
 	wrap    func(*store.DB) store.Engine // if set, stands between server and store
+	onDisk  bool                         // the test needs an fsync to take its real time
 	millis  atomic.Int64
 
 	collector *collector // if set, it runs whenever the store is open
@@ -55,20 +58,32 @@ type rig struct {
 
 func newRig(t reporter, configure ...func(*rig)) *rig {
 	t.Helper()
-	dir, err := os.MkdirTemp("", "cairn") // short enough for a socket's path
-	must(t, err)
-	r := &rig{t: t, dir: dir}
+	r := &rig{t: t}
+	_, r.onDisk = t.(*testing.B)
 	r.millis.Store(epoch * 1000)
 	r.options = store.Options{Memory: 32 << 20, Clock: func() time.Time { return time.UnixMilli(r.millis.Load()) }}
 	for _, f := range configure {
 		f(r)
 	}
+	r.dir = r.tempDir()
 	r.start()
-	t.Cleanup(func() {
-		r.stop()
-		must(t, os.RemoveAll(dir))
-	})
+	t.Cleanup(r.stop)
 	return r
+}
+
+// tempDir returns a directory whose name is short enough for a socket's path. It is in
+// memory where there is room: the tests open hundreds of stores, and none cuts the power.
+func (r *rig) tempDir() string {
+	const memory = "/dev/shm"
+	var parent string
+	var fs syscall.Statfs_t
+	if err := syscall.Statfs(memory, &fs); err == nil && fs.Bavail*uint64(fs.Bsize) >= 2<<30 && !r.onDisk {
+		parent = memory
+	}
+	dir, err := os.MkdirTemp(parent, "cairn")
+	must(r.t, err)
+	r.t.Cleanup(func() { must(r.t, os.RemoveAll(dir)) })
+	return dir
 }
 
 func (r *rig) start() {
@@ -154,7 +169,7 @@ func (r *rig) dialOn(network string) *client {
 	r.t.Helper()
 	conn, err := net.Dial(strings.TrimPrefix(network, "draft "), r.address(network))
 	must(r.t, err)
-	must(r.t, conn.SetDeadline(time.Now().Add(patience)))
+	must(r.t, conn.SetDeadline(time.Now().Add(timeout)))
 	r.t.Cleanup(func() { _ = conn.Close() }) // a test may have closed it
 	if udp, ok := conn.(*net.UDPConn); ok && network == "udp" {
 		conn = newFramedConn(r.t, udp)
@@ -169,9 +184,9 @@ func (c *client) send(request string) {
 }
 
 func (c *client) read(n int) string {
-	c.t.Helper()
 	p := make([]byte, n)
 	if k, err := io.ReadFull(c.reader, p); err != nil {
+		c.t.Helper()
 		c.t.Fatalf("read %.200q and then %v", p[:k], err)
 	}
 	return string(p)
@@ -179,9 +194,9 @@ func (c *client) read(n int) string {
 
 // line reads a line and drops its "\r\n".
 func (c *client) line() string {
-	c.t.Helper()
 	line, err := c.reader.ReadString('\n')
 	if err != nil || !strings.HasSuffix(line, "\r\n") {
+		c.t.Helper()
 		c.t.Fatalf("read %.200q and then %v", line, err)
 	}
 	return line[:len(line)-2]
@@ -289,11 +304,12 @@ func (c *client) stats(group string) map[string]string {
 	return stats
 }
 
-// awaitCount repeats stats, which waits only briefly for the items to be counted.
+// awaitCount repeats stats, which waits only briefly for the items to be counted. Call it
+// before checking curr_items, bytes, or the groups items, slabs and sizes.
 func (c *client) awaitCount() {
 	c.t.Helper()
 	for start := time.Now(); c.stats("")["count_exact"] != "1"; {
-		if time.Since(start) > time.Minute {
+		if time.Since(start) > timeout {
 			c.t.Fatalf("the items are never counted")
 		}
 	}
@@ -319,8 +335,8 @@ func skipWithoutIPv6(t *testing.T) {
 }
 
 func must(t reporter, err error) {
-	t.Helper()
 	if err != nil {
+		t.Helper()
 		t.Fatalf("%v", err)
 	}
 }

@@ -11,6 +11,7 @@ import (
 
 // From a client's second large value on, values are sent from the hot tier's own memory.
 func TestLargeValuesArriveWholeWhileTheyAreRewritten(t *testing.T) {
+	t.Parallel()
 	const size, gets = 300 << 10, 60 // more than the sockets hold
 	r := newRig(t, func(r *rig) { r.options.Memory = store.DefaultMemory })
 	r.put("large", strings.Repeat("a", size))
@@ -45,6 +46,7 @@ func TestLargeValuesArriveWholeWhileTheyAreRewritten(t *testing.T) {
 }
 
 func TestLargeValueIsNotSentOnceItHasExpired(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, func(r *rig) { r.options.Memory = store.DefaultMemory })
 	c, value := r.dial(), strings.Repeat("v", 100_000)
 	c.do("set k 0 5 100000\r\n"+value+"\r\n", "STORED\r\n")

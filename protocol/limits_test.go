@@ -22,17 +22,24 @@ func TestSilentConnectionsAreClosed(t *testing.T) {
 		c.send(request)
 		c.expectClosed()
 	}
+	idle.awaitCount()
 	idle.expectStats("", "idle_kicks=2 curr_items=0")
 }
 
 func TestClientThatStopsReadingIsDroppedAndItsChangeEnds(t *testing.T) {
-	const n = 40_000 // a listing far larger than the socket's buffers
+	const n = 4000 // a listing of 1 MB, far larger than the socket's buffers
 	r := newRig(t, func(r *rig) { r.config.StallTimeout = 50 * time.Millisecond })
 	prefix := strings.Repeat("k", 240)
 	for i := range n {
 		r.put(prefix+keyOf(i), "0")
 	}
-	c := r.dial()
+	c := r.dialThrough(func(c *net.TCPConn) net.Conn {
+		if err := c.SetWriteBuffer(16 << 10); err != nil {
+			t.Error(err)
+		}
+		return c
+	})
+	must(t, c.Conn.(*net.TCPConn).SetReadBuffer(64<<10))
 	c.send("rincr 1 1 0 1 k\r\n")
 	for other := r.dial(); other.items("get " + prefix + keyOf(n-1) + "\r\n")[0].value != "1"; {
 		time.Sleep(time.Millisecond)
@@ -43,6 +50,7 @@ func TestClientThatStopsReadingIsDroppedAndItsChangeEnds(t *testing.T) {
 }
 
 func TestStalledLargeValuesKeepNobodyWaiting(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	for range 30 { // together, more than the budget for large requests
 		r.dial().send("set k 0 0 1000000\r\n" + strings.Repeat("v", 70_000))
@@ -64,6 +72,7 @@ func (l starvedListener) Accept() (net.Conn, error) {
 }
 
 func TestListenerOutlivesALackOfDescriptors(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	l, err := net.Listen("tcp4", "127.0.0.1:0")
 	must(t, err)
@@ -77,6 +86,7 @@ func TestListenerOutlivesALackOfDescriptors(t *testing.T) {
 }
 
 func TestLogin(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, func(r *rig) {
 		r.config.Authenticate = func(user, password []byte) bool { return string(user) == "ada" && string(password) == "two words" }
 	})

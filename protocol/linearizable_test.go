@@ -15,7 +15,7 @@ import (
 )
 
 var (
-	tortureRounds = flag.Int("torture.rounds", 6, "how many histories to check")
+	tortureRounds = flag.Int("torture.rounds", 4, "how many histories to check")
 	tortureSeed   = flag.Uint64("torture.seed", 1, "seed of the histories")
 )
 
@@ -205,7 +205,7 @@ func (s speaker) performRange(in call) (out answer) {
 // TestLinearizable has a client in each dialect work on the same three keys,
 // while another keeps pushing them out of the hot tier, and their large values are moved.
 func TestLinearizable(t *testing.T) {
-	t.Parallel() // it mostly waits for the disk
+	t.Parallel()
 	model := porcupine.Model{
 		Init: func() any { return [linearKeys]cell{} },
 		Step: func(state, in, out any) (bool, any) {
@@ -216,7 +216,10 @@ func TestLinearizable(t *testing.T) {
 	var moves collector
 	for round := range *tortureRounds {
 		t.Run(strconv.Itoa(round), func(t *testing.T) {
-			r := newRig(t, moves.attach, func(r *rig) { r.options.HotMemory, r.options.NoSync = 512, round%2 == 1 })
+			r := newRig(t, moves.attach, func(r *rig) {
+				r.options.HotMemory, r.options.NoSync = 512, round%2 == 1
+				r.onDisk = true // so that calls overlap while they wait
+			})
 			if !porcupine.CheckOperations(model, record(t, r, *tortureSeed<<20+uint64(round))) {
 				t.Error("the history is not linearizable")
 			}

@@ -31,7 +31,7 @@ func TestMain(m *testing.M) {
 // about eight of the twenty keys, and no value above 100 bytes. The large values
 // are moved all the time.
 func TestModel(t *testing.T) {
-	t.Parallel() // it mostly waits for the disk
+	t.Parallel()
 	var hits, evictions uint64
 	var moves collector
 	rapid.Check(t, func(t *rapid.T) {

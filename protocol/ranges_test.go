@@ -18,6 +18,7 @@ func rangeRequest(op byte, start, end string, flags byte, limit uint32, own, val
 }
 
 func TestTextAndBinaryRangesAgree(t *testing.T) {
+	t.Parallel()
 	long := strings.Repeat("W", 250)
 	keys := []string{"A", "F", "G", long, "X", "Z"}
 	intervals := map[string][]string{
@@ -39,9 +40,10 @@ func TestTextAndBinaryRangesAgree(t *testing.T) {
 		{name: "rincr", args: "3", op: 0x39, own: counting(3, 99, 99), listed: "13", after: "13"},
 		{name: "rdecr", args: "3", op: 0x3b, own: counting(3, 99, 99), listed: "7", after: "7"},
 	}
-	r := newRig(t, func(r *rig) { r.options.NoSync = true })
-	text, binary := r.dial(), r.dial()
 	for notation, all := range intervals {
+		// Each has a store of its own, since a scan passes over every old version of a key.
+		r := newRig(t, func(r *rig) { r.options.NoSync = true })
+		text, binary := r.dial(), r.dial()
 		start, end, _ := strings.Cut(notation[1:len(notation)-1], ",")
 		si, ei := strings.Count(notation, "["), strings.Count(notation, "]")
 		for _, cmd := range commands {
@@ -122,6 +124,7 @@ func listedItems(t *testing.T, responses []pkt, quiet bool) (items []item) {
 }
 
 func TestBinaryRangeSummaryAndLimit(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, func(r *rig) { r.config.RangeLimit = 10 })
 	r.fill(3, "1")
 	r.put("text", "x")

@@ -20,6 +20,7 @@ func (d fullDisk) Write(c *store.Change, dst *store.Item) (store.Commit, error) 
 
 // The requests that remove the item are those that do so in memcached 1.6.45.
 func TestRefusedSetRemovesTheOldItemOnlyFromACache(t *testing.T) {
+	t.Parallel()
 	const value = "12345"
 	text := func(format string) func(*rig) {
 		return func(r *rig) {

@@ -12,6 +12,7 @@ import (
 )
 
 func TestEveryStandardStatisticIsPresent(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.put("k", "v")
 	c := r.dial()
@@ -43,8 +44,10 @@ func TestEveryStandardStatisticIsPresent(t *testing.T) {
 }
 
 func TestStatisticsCountWhatHappened(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, func(r *rig) { r.config.Version, r.config.MaxItemSize = "9.9", 4 })
 	c := r.dial()
+	c.awaitCount()
 	if stats := c.stats("items"); len(stats) != 0 {
 		t.Errorf("an empty store has the item statistics %v", stats)
 	}
@@ -76,6 +79,7 @@ func TestStatisticsCountWhatHappened(t *testing.T) {
 }
 
 func TestMemoryLimitStaysAndTheLogSaysSo(t *testing.T) {
+	t.Parallel()
 	var logs strings.Builder
 	r := newRig(t, func(r *rig) { r.config.Logger = hclog.New(&hclog.LoggerOptions{Output: &logs}) })
 	c := r.dial()
@@ -88,6 +92,7 @@ func TestMemoryLimitStaysAndTheLogSaysSo(t *testing.T) {
 }
 
 func TestSettingsAndConnsDescribeTheSockets(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	c := r.dial()
 	c.do("verbosity 2\r\n", "OK\r\n")

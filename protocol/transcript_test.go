@@ -21,12 +21,14 @@ import (
 //	<< text       expected as it is
 //	! advance 5s  moves the clock
 //	! restart     restarts the server
+//	! counted     waits until the statistics have counted the items
 //	! hangup      closes the client's sending side
 //	! closed      expects the server to close the connection, and opens another
 //	! NAME VALUE  on the first lines, a setting
 //
 // Text has Go's escapes, "{ab*3}" is "ababab", and "{n}" matches any number.
 func TestTranscripts(t *testing.T) {
+	t.Parallel()
 	files, err := filepath.Glob("testdata/*/*.txt")
 	if err != nil || len(files) == 0 {
 		t.Fatal("no transcripts", err)
@@ -143,6 +145,8 @@ func (p *player) direct(name, value string) {
 	case "restart":
 		p.rig.restart()
 		p.connect()
+	case "counted":
+		p.client.awaitCount()
 	case "hangup":
 		p.client.closeWrite()
 	case "closed":

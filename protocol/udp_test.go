@@ -56,6 +56,7 @@ func (c *framedConn) Read(p []byte) (int, error) {
 }
 
 func TestUDPReplySpansDatagrams(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	c := r.dialOn("udp")
 	// Around the size at which a reply exactly fills one datagram, and far beyond.
@@ -67,6 +68,7 @@ func TestUDPReplySpansDatagrams(t *testing.T) {
 }
 
 func TestUDPReplyIsCapped(t *testing.T) {
+	t.Parallel()
 	const refusal = "SERVER_ERROR reply is over the UDP limit of 66560 bytes, use TCP"
 	r := newRig(t, func(r *rig) { r.config.MaxItemSize = 1024 })
 	r.fill(4000, "1")
@@ -86,6 +88,7 @@ func TestUDPReplyIsCapped(t *testing.T) {
 }
 
 func TestUDPDropsBadFrames(t *testing.T) {
+	t.Parallel()
 	c := newRig(t).dialOn("udp")
 	request := setRequest("k", "v")
 	for _, datagram := range [][]byte{{}, []byte("get k\r\n"), frame(1, 0, 1, ""), frame(1, 0, 2, request), frame(1, 1, 1, request), frame(1, 0, 0, request), frame(1, 0, 1, "ERROR\r\n")} {
@@ -97,6 +100,7 @@ func TestUDPDropsBadFrames(t *testing.T) {
 }
 
 func TestUDPKeepsOneSendersOrder(t *testing.T) {
+	t.Parallel()
 	c := newRig(t).dialOn("udp")
 	c.do(setRequest("k", ""), "STORED\r\n")
 	want := ""

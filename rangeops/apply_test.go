@@ -3,6 +3,7 @@ package rangeops_test
 import (
 	"errors"
 	"maps"
+	"runtime"
 	"strings"
 	"sync"
 	"testing"
@@ -37,6 +38,7 @@ func (r *rig) expectForecast(want map[string]int) {
 }
 
 func TestStepsHaveTheirStatedSize(t *testing.T) {
+	t.Parallel()
 	for _, test := range []struct{ items, oldSize, newSize, steps int }{
 		{0, 1, 1, 1},
 		{1000, 1, 1, 1},
@@ -58,6 +60,7 @@ func TestStepsHaveTheirStatedSize(t *testing.T) {
 }
 
 func TestSkippedItemsDoNotCountTowardTheLimit(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.fill(3000, "1")
 	r.fill(1200, "text")
@@ -78,6 +81,7 @@ func TestSkippedItemsDoNotCountTowardTheLimit(t *testing.T) {
 }
 
 func TestChangeFinishesAfterItsVisitorGivesUp(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.fill(2500, "0")
 	calls := 0
@@ -89,6 +93,7 @@ func TestChangeFinishesAfterItsVisitorGivesUp(t *testing.T) {
 }
 
 func TestResumeAppliesTheRestExactlyOnce(t *testing.T) {
+	t.Parallel()
 	bounded := rangeops.Interval{Start: []byte(keyOf(100)), End: []byte(keyOf(3300)), IncludeEnd: true}
 	for name, test := range map[string]struct {
 		request rangeops.Request
@@ -104,6 +109,7 @@ func TestResumeAppliesTheRestExactlyOnce(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			r := newRig(t)
 			r.fill(3500, "5")
 			crash, steps := errors.New("crash"), 0
@@ -138,6 +144,7 @@ func TestResumeAppliesTheRestExactlyOnce(t *testing.T) {
 }
 
 func TestDamagedJobIsNamed(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	_, err := r.Step(func(s store.Step) error { return s.SaveJob(&store.Job{State: []byte("nonsense")}) })
 	must(t, err)
@@ -148,6 +155,7 @@ func TestDamagedJobIsNamed(t *testing.T) {
 }
 
 func TestOtherWritersRunBetweenSteps(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.fill(2000, "0")
 	_, err := rangeops.Apply(r, increment(), func(key []byte, _ *store.Item) bool {
@@ -162,19 +170,25 @@ func TestOtherWritersRunBetweenSteps(t *testing.T) {
 }
 
 func TestSmallChangeIsAtomicAgainstReaders(t *testing.T) {
+	t.Parallel()
 	const n = 300
 	r := newRig(t)
 	r.fill(n, "0")
 	done := make(chan struct{})
 	var readers sync.WaitGroup
+	var progress []chan struct{}
 	watch := func(check func()) {
+		checked := make(chan struct{})
+		progress = append(progress, checked)
 		readers.Go(func() {
 			for {
+				check()
 				select {
 				case <-done:
 					return
+				case checked <- struct{}{}:
 				default:
-					check()
+					runtime.Gosched() // or the writer waits for a whole time slice
 				}
 			}
 		})
@@ -198,6 +212,9 @@ func TestSmallChangeIsAtomicAgainstReaders(t *testing.T) {
 		}
 	})
 	for range 30 {
+		for _, checked := range progress {
+			<-checked // so that both readers are running as the change begins
+		}
 		_, err := rangeops.Apply(r, increment(), nil)
 		must(t, err)
 	}
@@ -206,6 +223,7 @@ func TestSmallChangeIsAtomicAgainstReaders(t *testing.T) {
 }
 
 func TestInvalidRequestsAreRefused(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	long := increment()
 	long.End = make([]byte, store.MaxKeySize+1)

@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -26,6 +27,7 @@ func (r *rig) sum(prefix string) uint64 {
 }
 
 func TestNoIncrementIsLostToAResetOrADrain(t *testing.T) {
+	t.Parallel()
 	const counters = 2500
 	r := newRig(t)
 	r.fill(counters, "0")
@@ -38,6 +40,7 @@ func TestNoIncrementIsLostToAResetOrADrain(t *testing.T) {
 				if _, err := r.Write(&store.Change{Op: store.OpIncr, Key: []byte(keyOf(random.IntN(counters))), Delta: 3}, new(store.Item)); err != nil {
 					t.Error(err)
 				}
+				runtime.Gosched() // or each step waits for a whole time slice
 			}
 		})
 	}
@@ -67,17 +70,18 @@ func describe(view store.View, spans ...store.Span) (items []string, err error) 
 	return items, err
 }
 
-var allDestinations = flag.Bool("torture.destinations", false, "also drain into prefixes that sort after the source, which is slow with the race detector")
+var allDestinations = flag.Bool("torture.destinations", false, "drain more items, and also into prefixes that sort after the source, which is slow with the race detector")
 
 func TestInterruptedChangesEndAsForecast(t *testing.T) {
-	destinations := []string{"a"}
+	t.Parallel()
+	destinations, items := []string{"a"}, 1600 // the forecast's cost is quadratic in those after the first step
 	if *allDestinations {
-		destinations = append(destinations, "z", "\xff")
+		destinations, items = []string{"a", "z", "\xff"}, 2200
 	}
 	for _, into := range destinations {
 		r, random := newRig(t), rand.New(rand.NewPCG(uint64(into[0]), 0))
 		values := []string{"0", "1", "1", "25", "text", "18446744073709551615", strings.Repeat("0", 600) + "7"}
-		for i := range 2200 {
+		for i := range items {
 			r.set(keyOf(i), values[random.IntN(len(values))])
 			if random.IntN(3) == 0 {
 				r.set(into+keyOf(i)[1:]+strings.Repeat("+", random.IntN(2)), values[random.IntN(len(values))])
@@ -115,15 +119,17 @@ func TestInterruptedChangesEndAsForecast(t *testing.T) {
 		if done, _ := rangeops.Resume(r); done != 3 {
 			t.Fatalf("%d changes were finished", done)
 		}
+		lastHundred := keyOf(items - 1)[:6]
 		after, _, snapshotErr := r.Snapshot()
 		got, scanErr := describe(after, store.Span{})
-		if must(t, errors.Join(err, snapshotErr, scanErr, before.Close(), after.Close())); !slices.Equal(got, forecast) || r.sum("k0002") == 0 {
+		if must(t, errors.Join(err, snapshotErr, scanErr, before.Close(), after.Close())); !slices.Equal(got, forecast) || r.sum(lastHundred) == 0 {
 			t.Errorf("into %q, there are %d items, which are not the %d of the forecast", into, len(got), len(forecast))
 		}
 	}
 }
 
 func TestLongRangeBackwardsAndCounted(t *testing.T) {
+	t.Parallel()
 	const items = 9000 // several pages of each
 	r := newRig(t)
 	r.fill(items, "2")
@@ -139,6 +145,7 @@ func TestLongRangeBackwardsAndCounted(t *testing.T) {
 }
 
 func TestLargeDestinationsEndADrainsStep(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.fill(30, "1")
 	for i := range 10 {
@@ -154,6 +161,7 @@ func TestLargeDestinationsEndADrainsStep(t *testing.T) {
 }
 
 func TestPausedResetSaysThatValuesGoUnlisted(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.fill(1500, "1")
 	_, err := rangeops.Apply(r, rangeops.Request{Reset: true}, func([]byte, *store.Item) bool {

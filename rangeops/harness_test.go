@@ -26,7 +26,8 @@ func newRig(t testing.TB) *rig {
 }
 
 func (r *rig) open() {
-	db, err := store.Open(r.dir, store.Options{Memory: 64 << 20, HotMemory: 64 << 10})
+	_, benchmark := r.t.(*testing.B) // no test crashes the store, so only a benchmark waits for the disk
+	db, err := store.Open(r.dir, store.Options{Memory: 64 << 20, HotMemory: 64 << 10, NoSync: !benchmark})
 	must(r.t, err)
 	r.DB = db
 }
@@ -46,7 +47,6 @@ func (r *rig) Step(fn func(store.Step) error) (store.Commit, error) {
 }
 
 func (r *rig) set(key, value string) {
-	r.t.Helper()
 	_, err := r.Write(&store.Change{Op: store.OpSet, Key: []byte(key), Value: []byte(value)}, new(store.Item))
 	must(r.t, err)
 }
@@ -54,7 +54,6 @@ func (r *rig) set(key, value string) {
 func keyOf(i int) string { return fmt.Sprintf("k%07d", i) }
 
 func (r *rig) fill(n int, value string) {
-	r.t.Helper()
 	for i := range n {
 		r.set(keyOf(i), value)
 	}
@@ -77,8 +76,8 @@ func increment() rangeops.Request {
 }
 
 func must(t testing.TB, err error) {
-	t.Helper()
 	if err != nil {
+		t.Helper()
 		t.Fatal(err)
 	}
 }

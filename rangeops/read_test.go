@@ -10,6 +10,7 @@ import (
 )
 
 func TestIntervals(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	const all = "\x00 F F\x00 G X X\x00 \xff\xff"
 	for key := range strings.SplitSeq(all, " ") {
@@ -54,6 +55,7 @@ func TestIntervals(t *testing.T) {
 }
 
 func TestGetReadsOneSnapshotWhileItsVisitorWrites(t *testing.T) {
+	t.Parallel()
 	const n = 2000
 	r := newRig(t)
 	r.fill(n, "old")
@@ -76,6 +78,7 @@ func TestGetReadsOneSnapshotWhileItsVisitorWrites(t *testing.T) {
 }
 
 func TestGetStopsAtItsLimitOrWhenTold(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.fill(1200, "v")
 	even := func(key []byte) bool { return key[len(key)-1]%2 == 0 }
@@ -103,6 +106,7 @@ func TestGetStopsAtItsLimitOrWhenTold(t *testing.T) {
 }
 
 func TestReaderGivesEachReadItsOwnPage(t *testing.T) {
+	t.Parallel()
 	const n = 300 // more than a page
 	r := newRig(t)
 	r.fill(n, "v")
@@ -127,6 +131,7 @@ func TestReaderGivesEachReadItsOwnPage(t *testing.T) {
 }
 
 func TestEngineWithoutOrder(t *testing.T) {
+	t.Parallel()
 	unordered := struct{ store.Engine }{newRig(t)}
 	_, applyErr := rangeops.Apply(unordered, increment(), nil)
 	for _, err := range []error{applyErr, rangeops.Get(unordered, rangeops.Query{}, nil)} {

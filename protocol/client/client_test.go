@@ -73,6 +73,7 @@ func listing(t *testing.T, items iter.Seq2[client.Item, error]) (text string) {
 }
 
 func TestSingleKeyCommands(t *testing.T) {
+	t.Parallel()
 	c, ctx := connect(t), t.Context()
 	const k = "any bytes\r\n\x00"
 	is(t, errOf(c.Get(ctx, k)), client.ErrNotFound)
@@ -109,6 +110,7 @@ func TestSingleKeyCommands(t *testing.T) {
 }
 
 func TestGetMultiFromManyGoroutines(t *testing.T) {
+	t.Parallel()
 	c := connect(t)
 	var keys []string
 	for i := range 600 {
@@ -128,6 +130,7 @@ func TestGetMultiFromManyGoroutines(t *testing.T) {
 }
 
 func TestRanges(t *testing.T) {
+	t.Parallel()
 	c, ctx := connect(t), t.Context()
 	for _, it := range []client.Item{item("a", "1"), item("a\xff", "2"), item("a\xff\xff", "x"), item("b", "3")} {
 		must(t, errOf(c.Set(ctx, it)))
@@ -191,6 +194,7 @@ func mock(t *testing.T, answer func(net.Conn)) *client.Client {
 }
 
 func TestContextEndsACall(t *testing.T) {
+	t.Parallel()
 	ctx, cancel := context.WithCancel(t.Context())
 	c := mock(t, func(conn net.Conn) {
 		cancel()
@@ -200,6 +204,7 @@ func TestContextEndsACall(t *testing.T) {
 }
 
 func TestStrangeAnswersAreNamed(t *testing.T) {
+	t.Parallel()
 	for answer, want := range map[string]string{
 		"":                                    "closed the connection",
 		"ERROR Too many open connections\r\n": "Too many open connections",
@@ -213,6 +218,7 @@ func TestStrangeAnswersAreNamed(t *testing.T) {
 }
 
 func TestRangeOnAServerThatHasNone(t *testing.T) {
+	t.Parallel()
 	c := mock(t, func(conn net.Conn) {
 		_, _ = io.WriteString(conn, "\x81\x10"+strings.Repeat("\x00", 22)) // no statistics
 		_, _ = io.ReadFull(conn, make([]byte, 7))                          // the rest of the request

@@ -22,6 +22,7 @@ func listed(items iter.Seq2[client.Item, error]) (lines []string, err error) {
 }
 
 func TestShardsAnswerAsOneServerDoes(t *testing.T) {
+	t.Parallel()
 	ctx, random, whole := t.Context(), rand.New(rand.NewPCG(1, 0)), connect(t)
 	var addresses [3]string
 	var stops [3]func()
