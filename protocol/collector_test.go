@@ -15,6 +15,10 @@ import (
 // collector sweeps a rig's store and collects its segments, again and again. It
 // serves one rig at a time.
 type collector struct {
+	// turns, if set, starts each round but a store's first. Otherwise the clock does, and
+	// the slower the machine, the more rounds there are.
+	turns chan struct{}
+
 	stop  func()
 	moved uint64 // log_moved_bytes, summed over the stores
 }
@@ -22,7 +26,8 @@ type collector struct {
 // attach sets a cap that is never reached, because collection under a cap is not throttled.
 func (c *collector) attach(r *rig) {
 	r.collector, r.options.SegmentSize, r.options.MaxDisk = c, 1<<10, 1<<30
-	r.options.Evict = true // for its filter of keys; the cap is never near
+	r.options.Memory = store.MinMemory // each start and each sweep allocates filters in proportion
+	r.options.Evict = true             // for its filter of keys; the cap is never near
 }
 
 func (c *collector) start(t reporter, db *store.DB) {
@@ -32,7 +37,14 @@ func (c *collector) start(t reporter, db *store.DB) {
 	running.Go(func() {
 		for err == nil && ctx.Err() == nil {
 			err = sweepAndCollect(ctx, db)
-			time.Sleep(time.Millisecond) // with nothing to collect it would only spin
+			if c.turns == nil {
+				time.Sleep(time.Millisecond) // with nothing to collect it would only spin
+				continue
+			}
+			select {
+			case <-c.turns:
+			case <-ctx.Done():
+			}
 		}
 	})
 	c.stop = func() {
@@ -43,6 +55,14 @@ func (c *collector) start(t reporter, db *store.DB) {
 		moved, err := strconv.ParseUint(maps.Collect(db.Stats(store.StatsGeneral))["log_moved_bytes"], 10, 64)
 		must(t, err)
 		c.moved += moved
+	}
+}
+
+// nudge asks for a round, and does not wait for it.
+func (c *collector) nudge() {
+	select {
+	case c.turns <- struct{}{}:
+	default:
 	}
 }
 

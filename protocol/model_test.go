@@ -29,16 +29,23 @@ func TestMain(m *testing.M) {
 
 // TestModel compares a server with a map, through a socket. The hot tier holds
 // about eight of the twenty keys, and no value above 100 bytes. The large values
-// are moved all the time.
+// are moved meanwhile.
 func TestModel(t *testing.T) {
 	t.Parallel()
 	var hits, evictions uint64
-	var moves collector
+	moves := collector{turns: make(chan struct{}, 1)}
 	rapid.Check(t, func(t *rapid.T) {
 		m := &model{items: map[string]*modelItem{}, issued: map[uint64]bool{}}
 		m.rig = newRig(t, moves.attach, func(r *rig) { r.options.HotMemory, r.config.MaxItemSize = 512, modelMaxSize })
 		m.client = m.rig.dial()
+		actions := 0
 		t.Repeat(map[string]func(*rapid.T){
+			"": func(*rapid.T) { // after each action
+				actions++
+				if actions%16 == 0 {
+					moves.nudge()
+				}
+			},
 			"store": m.store, "set": m.set, "set several": m.setSeveral, "get": m.get, "gat": m.gat,
 			"count": m.count, "touch": m.touch, "delete": m.delete,
 			"rget": m.rangeGet, "range change": m.rangeChange, "rcount": m.rangeCount, "rdrain": m.drain, "disturb": m.disturb,
