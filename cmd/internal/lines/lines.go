@@ -24,7 +24,7 @@ const maxLine = 3*int64(store.MaxValueSize) + 4096
 type Reader struct {
 	*bufio.Reader
 	Number int // of the latest line
-	long   []byte
+	line   []byte
 }
 
 // NewReader finds out how the text is compressed and encoded.
@@ -52,25 +52,44 @@ func NewReader(r io.Reader) (*Reader, error) {
 	return &Reader{Reader: in}, nil
 }
 
-// Next returns a line without its end, valid until the Next call, or io.EOF.
+// Next returns a line without its end, valid until the next call, or io.EOF.
 func (r *Reader) Next() ([]byte, error) {
 	r.Number++
-	line, err := r.ReadSlice('\n')
-	if errors.Is(err, bufio.ErrBufferFull) {
-		r.long = append(r.long[:0], line...)
-		for errors.Is(err, bufio.ErrBufferFull) {
-			if int64(len(r.long)) > maxLine {
-				return nil, errors.New("is longer than any value")
-			}
-			line, err = r.ReadSlice('\n')
-			r.long = append(r.long, line...)
+	r.line = r.line[:0]
+	for int64(len(r.line)) <= maxLine {
+		part, err := r.ReadSlice('\n')
+		r.line = append(r.line, part...)
+		if errors.Is(err, io.EOF) && len(r.line) > 0 {
+			err = nil
 		}
-		line = r.long
+		if !errors.Is(err, bufio.ErrBufferFull) {
+			return bytes.TrimRight(r.line, "\r\n"), err
+		}
 	}
-	if errors.Is(err, io.EOF) && len(line) > 0 {
-		err = nil
+	return nil, errors.New("is longer than any value")
+}
+
+// Records reads up to a line that isEnd, and returns that line and how many records came before it.
+// parse is given the first line of each record, and fills in a set for emit. An error names the record.
+func (r *Reader) Records(isEnd func([]byte) bool, parse func([]byte, *store.Change) error, emit func(*store.Change) error) (end []byte, count int, err error) {
+	c := store.Change{Op: store.OpSet}
+	for record := 1; ; record++ {
+		line, err := r.Next()
+		if err == nil && isEnd(line) {
+			return line, record - 1, nil
+		}
+		if err == nil {
+			err = parse(line, &c)
+		}
+		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+			return nil, 0, fmt.Errorf("the source is truncated at record %d (line %d): its end marker is missing", record, r.Number)
+		} else if err != nil {
+			return nil, 0, fmt.Errorf("record %d (line %d) %w", record, r.Number, err)
+		}
+		if err := emit(&c); err != nil {
+			return nil, 0, fmt.Errorf("record %d: %w", record, err)
+		}
 	}
-	return bytes.TrimRight(line, "\r\n"), err
 }
 
 // ExpectEnd allows blank lines. It reads to the end, where gzip checks its sum.
@@ -86,14 +105,6 @@ func (r *Reader) ExpectEnd() error {
 			return fmt.Errorf("line %d: there is more after the end marker", r.Number)
 		}
 	}
-}
-
-// Blame words an error in reading or parsing a record.
-func (r *Reader) Blame(record int, err error) error {
-	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-		return fmt.Errorf("the source is truncated at record %d (line %d): its end marker is missing", record, r.Number)
-	}
-	return fmt.Errorf("record %d (line %d) %w", record, r.Number, err)
 }
 
 // ErrBadField completes a sentence about a record.

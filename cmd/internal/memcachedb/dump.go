@@ -171,33 +171,26 @@ func ReadDump(in *lines.Reader, first []byte, emit func(*store.Change) error) er
 	if err != nil {
 		return err
 	}
-	c := store.Change{Op: store.OpSet}
 	var stored []byte
-	for record := 1; ; record++ {
-		line, err := in.Next()
-		if err == nil && string(line) == "DATA=END" {
-			return in.ExpectEnd()
+	parse := func(line []byte, c *store.Change) (err error) {
+		if c.Key, err = decodeLine(c.Key[:0], line, printable); err != nil {
+			return err
 		}
-		if err == nil {
-			c.Key, err = decodeLine(c.Key[:0], line, printable)
+		if line, err = in.Next(); err != nil {
+			return err
 		}
-		if err == nil {
-			line, err = in.Next()
-		}
-		if err != nil {
-			return in.Blame(record, err)
-		}
-		stored, err = decodeLine(stored[:0], line, printable)
-		if err == nil {
-			err = parseRecord(stored, &c)
+		if stored, err = decodeLine(stored[:0], line, printable); err == nil {
+			err = parseRecord(stored, c)
 		}
 		if err != nil {
-			return in.Blame(record, fmt.Errorf("with the key %.80q %w", c.Key, err))
+			return fmt.Errorf("with the key %.80q %w", c.Key, err)
 		}
-		if err := emit(&c); err != nil {
-			return fmt.Errorf("record %d: %w", record, err)
-		}
+		return nil
 	}
+	if _, _, err := in.Records(func(line []byte) bool { return string(line) == "DATA=END" }, parse, emit); err != nil {
+		return err
+	}
+	return in.ExpectEnd()
 }
 
 func decodeLine(dst, line []byte, printable bool) ([]byte, error) {

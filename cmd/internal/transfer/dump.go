@@ -85,25 +85,15 @@ func readDump(in *lines.Reader, first []byte, emit func(*store.Change) error) er
 	if version, err := strconv.Atoi(string(first[len(dumpPrefix):])); err != nil || version != dumpVersion {
 		return fmt.Errorf("this release reads dump format %d, and the first line is %.40q", dumpVersion, first)
 	}
-	c := store.Change{Op: store.OpSet}
-	for record := 1; ; record++ {
-		line, err := in.Next()
-		if count, isEnd := bytes.CutPrefix(line, []byte("end ")); err == nil && isEnd {
-			if string(count) != strconv.Itoa(record-1) {
-				return fmt.Errorf("line %d: the dump should have %.20q records, and has %d", in.Number, count, record-1)
-			}
-			return in.ExpectEnd()
-		}
-		if err == nil {
-			err = parseRecord(line, &c)
-		}
-		if err != nil {
-			return in.Blame(record, err)
-		}
-		if err := emit(&c); err != nil {
-			return fmt.Errorf("record %d: %w", record, err)
-		}
+	isEnd := func(line []byte) bool { return bytes.HasPrefix(line, []byte("end ")) }
+	end, count, err := in.Records(isEnd, parseRecord, emit)
+	if err != nil {
+		return err
 	}
+	if stated := end[len("end "):]; string(stated) != strconv.Itoa(count) {
+		return fmt.Errorf("line %d: the dump should have %.20q records, and has %d", in.Number, stated, count)
+	}
+	return in.ExpectEnd()
 }
 
 func parseRecord(line []byte, c *store.Change) error {

@@ -26,7 +26,7 @@ type peer struct {
 	conn    net.Conn
 	in      *bufio.Reader
 	timeout time.Duration // how long the server may say nothing
-	unwatch func() bool
+	close   context.CancelFunc
 }
 
 // dial makes a connection that lasts until close, or until ctx ends.
@@ -37,13 +37,9 @@ func dial(ctx context.Context, address string, options client.Options, timeout t
 	}
 	p := &peer{address: address, options: options, conn: conn, timeout: timeout}
 	p.in = bufio.NewReaderSize(p, 64<<10)
-	p.unwatch = context.AfterFunc(ctx, func() { _ = conn.Close() }) // a read in progress reports it
+	ctx, p.close = context.WithCancel(ctx)
+	context.AfterFunc(ctx, func() { _ = conn.Close() }) // only replies say what was done
 	return p, nil
-}
-
-func (p *peer) close() {
-	p.unwatch()
-	_ = p.conn.Close() // only replies say what was done
 }
 
 func (p *peer) Read(b []byte) (int, error) {

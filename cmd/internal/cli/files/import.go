@@ -91,7 +91,7 @@ func (t *importer) hasToLogin() (given bool) {
 	return given
 }
 
-// prepare checks the flags and the destination. A wrong address is so found before a long check of the source.
+// prepare checks the flags and the destination. It comes first, since checking the source may take long.
 func (t *importer) prepare() (err error) {
 	switch toServer := t.flags.Changed("to"); {
 	case (t.from == "") == (len(t.args) == 0):
@@ -187,21 +187,17 @@ func (t *importer) load(source *transfer.Source) (transfer.Tally, error) {
 
 // describe says what became of the items, beyond how many were stored.
 func (t *importer) describe(tally transfer.Tally) (details string) {
-	for _, part := range []struct {
-		count uint64
-		text  string
-	}{
-		{tally.Shortened, "of them will expire early, because the server cannot keep so late an expiry"},
-		{tally.Unending, "of them will never expire, because the server ignores expiry"},
-		{tally.Expired, "more had expired"},
-		{tally.Kept, "more already had an item, which was kept"},
-		{tally.Uncertain, "more may or may not have been stored by this import"},
-		{tally.Refused, "more, named above, could not be stored"},
-	} {
-		if part.count > 0 {
-			details += fmt.Sprintf("; %d %s", part.count, part.text)
+	mention := func(count uint64, text string) {
+		if count > 0 {
+			details += fmt.Sprintf("; %d %s", count, text)
 		}
 	}
+	mention(tally.Shortened, "of them will expire early, because the server cannot keep so late an expiry")
+	mention(tally.Unending, "of them will never expire, because the server ignores expiry")
+	mention(tally.Expired, "more had expired")
+	mention(tally.Kept, "more already had an item, which was kept")
+	mention(tally.Uncertain, "more may or may not have been stored by this import")
+	mention(tally.Refused, "more, named above, could not be stored")
 	if t.Replace {
 		details += "; --replace removed " + command.Plural(tally.Replaced, "item")
 	}

@@ -76,10 +76,9 @@ func (t *task) owner() (uid, gid int, err error) {
 		return uid, gid, errors.Join(uidErr, gidErr)
 	}
 	for _, path := range []string{t.config.DataDir, filepath.Join(t.config.DataDir, "pebble"), filepath.Join(t.config.DataDir, t.config.DBFile)} {
-		if info, err := os.Stat(path); err == nil {
-			if s, ok := info.Sys().(*syscall.Stat_t); ok && s.Uid != 0 {
-				return int(s.Uid), int(s.Gid), nil
-			}
+		var s syscall.Stat_t
+		if syscall.Stat(path, &s) == nil && s.Uid != 0 {
+			return int(s.Uid), int(s.Gid), nil
 		}
 	}
 	return 0, 0, nil

@@ -36,7 +36,7 @@ type task struct {
 	cmd      *cobra.Command
 	flags    *pflag.FlagSet
 	args     []string
-	progress *progress
+	progress progress
 	deferred []func() error
 
 	// streams is set by a task whose standard output is data. Its result is then
@@ -51,7 +51,10 @@ func withTask(cmd *cobra.Command, run func(*task) (string, error), settings ...s
 	config.AddSettings(cmd.Flags(), settings...)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return command.WithConfig(cmd, func(ctx context.Context, c config.Config) error {
-			t := &task{ctx: ctx, config: c, cmd: cmd, flags: cmd.Flags(), args: args, progress: newProgress(cmd.ErrOrStderr())}
+			t := &task{ctx: ctx, config: c, cmd: cmd, flags: cmd.Flags(), args: args, progress: progress{bytes: map[string]int64{}, totals: map[string]int64{}}}
+			if command.IsTerminal(cmd.ErrOrStderr()) {
+				t.progress.terminal = cmd.ErrOrStderr()
+			}
 			return t.finish(run(t))
 		})
 	}
@@ -68,7 +71,7 @@ func (t *task) finish(result string, err error) error {
 	for _, fn := range slices.Backward(t.deferred) {
 		err = errors.Join(err, fn())
 	}
-	t.progress.clear()
+	t.progress.show("")
 	out := t.cmd.OutOrStdout()
 	if t.streams {
 		out = t.progress.terminal
@@ -85,13 +88,13 @@ func (t *task) flag(name string) string { return t.flags.Lookup(name).Value.Stri
 func (t *task) isOn(name string) bool { return t.flag(name) == "true" }
 
 func (t *task) warn(format string, args ...any) {
-	t.progress.clear()
+	t.progress.show("")
 	t.cmd.PrintErrln("cairn: warning:", printable.Line(fmt.Sprintf(format, args...)))
 }
 
 // Write writes to standard output, after taking the line of progress away.
 func (t *task) Write(p []byte) (int, error) {
-	t.progress.clear()
+	t.progress.show("")
 	return t.cmd.OutOrStdout().Write(p)
 }
 
@@ -160,14 +163,6 @@ type progress struct {
 	shownAt time.Time
 }
 
-func newProgress(w io.Writer) *progress {
-	p := &progress{bytes: map[string]int64{}, totals: map[string]int64{}}
-	if command.IsTerminal(w) {
-		p.terminal = w
-	}
-	return p
-}
-
 func (p *progress) begin(phase string, total int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -193,14 +188,12 @@ func (p *progress) add(phase string, bytes int64) {
 
 func (p *progress) in(phase string) func(int64) { return func(bytes int64) { p.add(phase, bytes) } }
 
-// clear makes way for the result.
-func (p *progress) clear() {
+// show replaces the line. An empty one makes way for other output.
+func (p *progress) show(line string) {
 	if p.terminal != nil {
-		p.show("")
+		_, _ = fmt.Fprint(p.terminal, "\r\x1b[K", line)
 	}
 }
-
-func (p *progress) show(line string) { _, _ = fmt.Fprint(p.terminal, "\r\x1b[K", line) }
 
 func formatBytes(n int64) string {
 	if n < 1024 {

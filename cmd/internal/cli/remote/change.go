@@ -207,7 +207,8 @@ func (rc *rangeChange) simulate() (s client.Summary, err error) {
 	if len(rc.change.Value) > rc.change.MaxSize {
 		return s, client.ErrTooLarge
 	}
-	// Skipped items do not count toward the limit, so more pages may be needed.
+	// Skipped items do not count toward the limit, so more pages may be needed. Each has that
+	// limit, because a server with --range-limit refuses a read that has none.
 	for page := rc.keys; ; {
 		read := uint32(0)
 		for it, err := range rc.ranges.RangeList(rc.ctx, page, client.Listing{}) {

@@ -147,3 +147,12 @@ func TestRangeCommandsOverShards(t *testing.T) {
 	}
 	r.expectFailure(t, 1, second+" failed")
 }
+
+func TestDryRunStaysWithinTheServersRangeLimit(t *testing.T) {
+	t.Parallel()
+	ask := asking(t, start(t, "--range-limit", "2"))
+	for _, item := range []string{"a text", "b 1", "c text", "d 2", "e 3"} {
+		ask("", "set "+item).expect(t, "", "")
+	}
+	ask("", "range incr --all --limit 2 --dry-run --keys-only").expect(t, "b\nd\n", "would change 2 items, skip 2\n")
+}
