@@ -74,8 +74,10 @@ func expectSampleItems(t *testing.T, dir string) {
 		key, _ := hex.DecodeString(it.Key)
 		value, _ := hex.DecodeString(it.Value)
 		reply := fmt.Sprintf("VALUE %s %d %d\r\n%s\r\n", key, it.Flags, len(value), value)
-		if all += reply; pageSize < 100 {
-			page, pageSize = page+reply, pageSize+1
+		all += reply
+		if pageSize < 100 {
+			page += reply
+			pageSize++
 		}
 	}
 	s := startAsMemcachedb(t, dir, "-I", "1k") // less than the largest value

@@ -14,7 +14,7 @@ import (
 	"github.com/cairn-kv/cairn/cmd/internal/printable"
 )
 
-// ImportedFile, in a data directory, holds the command of the latest migration that
+// ImportedFile is in a data directory, and holds the command of the latest migration that
 // finished, and then a Baseline for each database.
 const ImportedFile = "IMPORTED"
 

@@ -18,7 +18,7 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
-// ImportingFile, in a data directory, holds the command of an import that has not finished.
+// ImportingFile is in a data directory, and holds the command of an import that has not finished.
 const ImportingFile = "IMPORTING"
 
 // migrationNote follows the command in the ImportingFile of a migration, which an import of

@@ -113,7 +113,7 @@ func TestOnlyAChangedDatabaseIsRefused(t *testing.T) {
 		if err := check(btree + "one"); (err != nil) != inPlace {
 			t.Errorf("a later time gave %v", err)
 		} else if inPlace && (!strings.Contains(err.Error(), "may have changed") || !strings.Contains(err.Error(), " dump -H "+dir)) {
-			t.Errorf("a later time is no proof, and gave %v", err)
+			t.Errorf("a later time is not certain, and gave %v", err)
 		}
 	}
 }

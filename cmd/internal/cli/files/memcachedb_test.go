@@ -42,8 +42,10 @@ func expectSampleItems(t *testing.T, samples, dir string) {
 		key, _ := hex.DecodeString(it.Key)
 		value, _ := hex.DecodeString(it.Value)
 		reply := fmt.Sprintf("VALUE %s %d %d\r\n%s\r\n", key, it.Flags, len(value), value)
-		if all += reply; pageSize < 100 {
-			page, pageSize = page+reply, pageSize+1
+		all += reply
+		if pageSize < 100 {
+			page += reply
+			pageSize++
 		}
 	}
 	s := start(t, "--compat", "memcachedb", "-H", dir, "-I", "1k") // less than the largest value
