@@ -44,9 +44,12 @@ func Reload(fsys vfs.FS, path string) error {
 // differ reports whether the device lacks something that the cache shows. What not even the cache
 // can show is damage, which is left for the file's reader to report.
 func differ(cached, device vfs.File) bool {
-	const chunk = 256 << 10 // Go aligns so large a buffer to a page, as a direct read needs
+	chunk := 256 << 10 // Go aligns a buffer of either size to a page, as a direct read needs
+	if info, err := cached.Stat(); err == nil && info.Size() < int64(chunk) {
+		chunk = 32 << 10
+	}
 	want, got := make([]byte, chunk), make([]byte, chunk)
-	for offset := int64(0); ; offset += chunk {
+	for offset := int64(0); ; offset += int64(chunk) {
 		wanted, err := cached.ReadAt(want, offset)
 		if err != nil && !errors.Is(err, io.EOF) {
 			return false
