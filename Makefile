@@ -30,8 +30,10 @@ run: build
 
 # Go's cache of results cannot see into the binary that cmd/endtoend's tests build.
 # The race detector would otherwise wait a second at the end of each package.
+# Many tests mostly wait, for an election or a process, so more run at once than there are cores.
+# make lint does the vetting.
 test:
-	GORACE=atexit_sleep_ms=50 $(GO) test -race -count=1 ./...
+	GORACE=atexit_sleep_ms=50 $(GO) test -race -count=1 -vet=off -p 3 -parallel 8 ./...
 
 # make test builds the binary that cmd/endtoend's tests start without the race detector. This builds it with.
 test-binary-race:

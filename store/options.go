@@ -78,10 +78,10 @@ type Options struct {
 	// Clock decides when items expire. The default is time.Now.
 	Clock func() time.Time
 
-	testHooks
+	testHooks //nolint:unused // testhook.Of reaches it through a promoted method
 }
 
-type testHooks = testhook.Hidden
+type testHooks = testhook.Hidden //nolint:unused // as above
 
 func (o Options) withDefaults() (Options, error) {
 	if o.Memory == 0 {

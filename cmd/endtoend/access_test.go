@@ -135,8 +135,8 @@ func TestFlagsForPrefixes(t *testing.T) {
 	}
 	run(t, dir, "-p", "-1", "-Y", "users", "--read-only-users", "Dashboard").expectFailure(t, 1, `"Dashboard", who is not in the password file`)
 	ask := asking(t, dir, start(t, dir, "-Y", "users", "--read-only-users", "dashboard", "--wildcard", "+8bytes+"))
-	ask("", "set k1 1 -Y users").expect(t, "", "")
+	ask("", "set k1 1 -Y users").expect(t, "")
 	ask("", "delete k+8bytes+ -Y dashboard").expectFailure(t, 1, "may only read")
-	ask("", "range count -Y dashboard").expect(t, "1 item, 1 byte, 1 counter, sum 1\n", "")
-	ask("", "incr k+8bytes+ -Y users").expect(t, "1\n", "")
+	ask("", "range count -Y dashboard").expect(t, "1 item, 1 byte, 1 counter, sum 1\n")
+	ask("", "incr k+8bytes+ -Y users").expect(t, "1\n")
 }

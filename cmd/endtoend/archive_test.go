@@ -34,7 +34,7 @@ func TestArchiveUndoesADeleteAndReplacesAMachine(t *testing.T) {
 	c.fill("user:", 1500, "v")
 	c.do("set other 0 0 1\r\n1\r\n", "STORED")
 	awaitArchive(t, dir, "other", "1", source...)
-	ask("", "range delete --prefix user:").expect(t, "changed 1500 items, skipped 0\n", "")
+	ask("", "range delete --prefix user:").expect(t, "changed 1500 items, skipped 0\n")
 	c.do("set other 0 0 1\r\n2\r\n", "STORED")
 	awaitArchive(t, dir, "other", "2", source...)
 

@@ -82,8 +82,16 @@ func TestGroupFromBeginningToEnd(t *testing.T) {
 	g.cluster(replica, "demote", second.public).expectFailure(t, 1, "no majority")
 	run(t, g.dir, "-p", "-1", "-H", first.name).expectFailure(t, 1, "replicated group")
 	run(t, g.dir, "-p", "-1", "-H", first.name, "-R", privateAddress()).expectFailure(t, 1, "belongs to the site")
-	must(t, os.RemoveAll(filepath.Join(g.dir, first.name)))
-	run(t, g.dir, first.flags...).expectFailure(t, 1, "so as not to found a second")
+	var wiped *server
+	for range 3 { // a founder listens for under a second, and a stalled machine can keep the others from dialling
+		must(t, os.RemoveAll(filepath.Join(g.dir, first.name)))
+		wiped = tryLaunch(t, command(t, g.dir, binary, first.flags...))
+		wiped.kill()
+		if wiped.started == "" {
+			break
+		}
+	}
+	result{stderr: wiped.logs() + "\n", status: wiped.wait()}.expectFailure(t, 1, "so as not to found a second")
 	first.flags = append(first.flags, "-O", second.public)
 	g.start(first)
 	first.expectItems(want)

@@ -117,6 +117,16 @@ func start(t testing.TB, dir string, args ...string) *server {
 
 func launch(t testing.TB, cmd *exec.Cmd) *server {
 	t.Helper()
+	s := tryLaunch(t, cmd)
+	if s.started == "" {
+		t.Fatalf("cairn did not start: %s", s.logs())
+	}
+	return s
+}
+
+// tryLaunch returns once the server serves, or has ended.
+func tryLaunch(t testing.TB, cmd *exec.Cmd) *server {
+	t.Helper()
 	s := &server{t: t, cmd: cmd, exited: make(chan struct{})}
 	stderr, err := cmd.StderrPipe()
 	must(t, err)
@@ -138,7 +148,6 @@ func launch(t testing.TB, cmd *exec.Cmd) *server {
 	select {
 	case s.started = <-serving:
 	case <-s.exited:
-		t.Fatalf("cairn did not start: %s", s.logs())
 	}
 	return s
 }
@@ -230,10 +239,10 @@ func du(dir string) (total int64) {
 	return total
 }
 
-func (r result) expect(t *testing.T, stdout, stderr string) {
+func (r result) expect(t *testing.T, stdout string) {
 	t.Helper()
-	if r != (result{stdout, stderr, 0}) {
-		t.Errorf("got %+v, want %q and %q", r, stdout, stderr)
+	if r != (result{stdout: stdout}) {
+		t.Errorf("got %+v, want only %q", r, stdout)
 	}
 }
 

@@ -70,7 +70,8 @@ func BenchmarkMemory(b *testing.B) {
 			value := noise(rand.New(rand.NewPCG(1, 1)), mib)
 			for range 2 {
 				c.send(fmt.Sprintf("rset 1 1 0 0 0 %d k l\r\n%s\r\n", mib, value))
-				for c.line() != "END" {
+				for line := ""; line != "END"; {
+					line = c.line()
 				}
 			}
 			eventually(b, "the log and a base are sent", func() bool { return c.stat("archive_sent_bytes")-first > 550*mib })

@@ -96,8 +96,8 @@ func TestGroupThatCollectsAndEvictsLosesNothingInFaults(t *testing.T) {
 // A restarted leader applies the last batches of its own epoch once another site is back.
 func TestCollectionDoesNotUndoAWriteThatALeaderReplays(t *testing.T) {
 	t.Parallel()
-	a := newSite(t, nil, false)
-	b := newSite(t, a, false)
+	a := newSite(t, nil)
+	b := newSite(t, a)
 	old, fresh := largeValue("old", 2000), largeValue("new", 2000)
 	local := func() string {
 		var it store.Item

@@ -51,9 +51,9 @@ type groupLoad struct {
 }
 
 func newGroupLoad(t *testing.T) *groupLoad {
-	first := newSite(t, nil, false)
+	first := newSite(t, nil)
 	l := &groupLoad{
-		t: t, random: rand.New(rand.NewPCG(*tortureSeed, 0)), sites: []*site{first, newSite(t, first, false), newSite(t, first, false)},
+		t: t, random: rand.New(rand.NewPCG(*tortureSeed, 0)), sites: []*site{first, newSite(t, first), newSite(t, first)},
 		writers: map[*site][]*writer{}, stops: map[*site]func(){},
 	}
 	for i, s := range l.sites {

@@ -82,16 +82,15 @@ func (r *rig) expectStats(group store.StatGroup, want map[string]string) {
 	}
 }
 
-func (r *rig) sweep(evict func(store.Candidate) bool) (total store.Piece) {
+func (r *rig) sweep(evict func(store.Candidate) bool) {
 	r.T.Helper()
 	s := r.NewSweep()
 	s.Evict = evict
-	for total.More = true; total.More; {
+	for more := true; more; {
 		piece, err := s.Next()
 		must(r.T, err)
-		total.Live, total.Dead, total.More = total.Live+piece.Live, total.Dead+piece.Dead, piece.More
+		more = piece.More
 	}
-	return total
 }
 
 type logBuffer struct {
@@ -145,9 +144,9 @@ type site struct {
 	disk *watchedDisk
 }
 
-func newSite(t *testing.T, join *site, replica bool) *site {
+func newSite(t *testing.T, join *site) *site {
 	if join != nil {
-		return &site{storetest.NewSite(t, join.disk.throughCache(), join.Site, replica), join.disk}
+		return &site{storetest.NewSite(t, join.disk.throughCache(), join.Site, false), join.disk}
 	}
 	disk := &watchedDisk{FS: vfs.Default}
 	return &site{storetest.NewSite(t, disk.throughCache(), nil, false), disk}

@@ -74,7 +74,8 @@ func (r *replies) expectValue(head []byte, key int) error {
 		r.scratch = appendBlock(head, value)
 		return r.expect(r.scratch)
 	}
-	r.scratch = append(head, "\r\n"...)
+	head = append(head, "\r\n"...)
+	r.scratch = head
 	if err := r.expect(r.scratch); err != nil {
 		return err
 	}

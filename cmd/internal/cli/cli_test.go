@@ -36,11 +36,11 @@ type result struct {
 	status         int
 }
 
-// expectFailure checks for an exit status and one line that holds want.
-func (r result) expectFailure(t testing.TB, status int, want string) {
+// expectMisuse checks for the exit status 2, and one line that holds want.
+func (r result) expectMisuse(t testing.TB, want string) {
 	t.Helper()
-	if r.status != status || strings.Count(r.stderr, "\n") != 1 || !strings.HasPrefix(r.stderr, "cairn: ") || !strings.Contains(r.stderr, want) {
-		t.Errorf("got status %d and %q, want status %d and one line with %q", r.status, r.stderr, status, want)
+	if r.status != 2 || strings.Count(r.stderr, "\n") != 1 || !strings.HasPrefix(r.stderr, "cairn: ") || !strings.Contains(r.stderr, want) {
+		t.Errorf("got status %d and %q, want status 2 and one line with %q", r.status, r.stderr, want)
 	}
 }
 
@@ -94,13 +94,13 @@ func TestCommandsAreTheSameUnderTheNameMemcached(t *testing.T) {
 func TestNoFlagSwallowsAnother(t *testing.T) {
 	t.Chdir(t.TempDir())
 	r := run("-p", "-1", "-C", "-F")
-	r.expectFailure(t, 2, `-C needs a value, but the flag "-F" follows it`)
-	r.expectFailure(t, 2, "if you mean memcached's -C, run Cairn under the name memcached")
+	r.expectMisuse(t, `-C needs a value, but the flag "-F" follows it`)
+	r.expectMisuse(t, "if you mean memcached's -C, run Cairn under the name memcached")
 	for _, line := range []string{"-k", "-o modern", "-M", "-S", "-R 20", "-N 2", "-X", "-B binary", "--enable-ssl", "-L"} {
-		run(strings.Fields("-p -1 "+line)...).expectFailure(t, 2, "if you mean memcached's "+strings.Fields(line)[0])
+		run(strings.Fields("-p -1 "+line)...).expectMisuse(t, "if you mean memcached's "+strings.Fields(line)[0])
 	}
-	run("range", "delete", "--prefix", "--server=./sock").expectFailure(t, 2, "--prefix needs a value")
-	run("dump", "-H", "--prefix", "a").expectFailure(t, 2, "-H needs a value")
+	run("range", "delete", "--prefix", "--server=./sock").expectMisuse(t, "--prefix needs a value")
+	run("dump", "-H", "--prefix", "a").expectMisuse(t, "-H needs a value")
 }
 
 // unprintable has DEL, the one-character form of ESC [, and a mark that reverses text.

@@ -59,7 +59,7 @@ func post(ctx context.Context, dataDir, path string) (body io.ReadCloser, err er
 
 // Command asks the server of a data directory for an action on a site, which may be
 // empty. It returns how the group then stands.
-func Command(ctx context.Context, dataDir string, action Order, site string) (GroupStatus, error) {
+func Command(ctx context.Context, dataDir string, action Action, site string) (GroupStatus, error) {
 	return command[GroupStatus](ctx, dataDir, action, site)
 }
 
@@ -68,7 +68,7 @@ func Verify(ctx context.Context, dataDir string) (store.Verification, error) {
 	return command[store.Verification](ctx, dataDir, verify, "")
 }
 
-func command[Result GroupStatus | store.Verification](ctx context.Context, dataDir string, action Order, site string) (result Result, err error) {
+func command[Result GroupStatus | store.Verification](ctx context.Context, dataDir string, action Action, site string) (result Result, err error) {
 	body, err := post(ctx, dataDir, clusterPath+string(action)+"?site="+url.QueryEscape(site))
 	if errors.Is(err, errNoServer) {
 		return result, fmt.Errorf("no server is serving the data directory %q: none is running, or it is still starting or joining", dataDir)

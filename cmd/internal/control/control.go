@@ -42,19 +42,19 @@ func withSocketPath(dataDir string, fn func(path string) error) error {
 	return errors.Join(fn(fmt.Sprintf("/proc/self/fd/%d/%s", f.Fd(), socketName)), f.Close())
 }
 
-// Order is an action that a site of a group can be asked to take.
-type Order string
+// Action is one that a site of a group can be asked to take.
+type Action string
 
 // The actions.
 const (
-	Status   Order = "status"
-	Remove   Order = "remove"
-	Transfer Order = "transfer"
-	Promote  Order = "promote"
-	Demote   Order = "demote"
-	Seize    Order = "seize"
+	Status   Action = "status"
+	Remove   Action = "remove"
+	Transfer Action = "transfer"
+	Promote  Action = "promote"
+	Demote   Action = "demote"
+	Seize    Action = "seize"
 
-	verify Order = "verify"
+	verify Action = "verify"
 )
 
 // GroupStatus is how a group stands.

@@ -145,7 +145,7 @@ func (s *Server) cluster(w http.ResponseWriter, r *http.Request) (err error) {
 		return errors.New("it is a single server, started without -R")
 	}
 	unsure := false
-	site, action := r.FormValue("site"), Order(r.PathValue("action"))
+	site, action := r.FormValue("site"), Action(r.PathValue("action"))
 	switch action {
 	case Status:
 		unsure = !s.catchUp()

@@ -85,8 +85,8 @@ func (g *Group) judgeLag(news ...target) {
 		current = current && now-l.asOf <= allowed
 		// Reaching an old target would not make the site current. The newest says what it lacks.
 		newest := l.targets[n-1]
-		recent := slices.DeleteFunc(l.targets[:n-1], func(t target) bool { return now-t.askedAt > allowed })
-		l.targets = append(recent, newest)
+		l.targets = slices.DeleteFunc(l.targets[:n-1], func(t target) bool { return now-t.askedAt > allowed })
+		l.targets = append(l.targets, newest)
 	}
 	if leading || g.Err() != nil {
 		current, l.targets = false, nil

@@ -65,10 +65,10 @@ func files(t testing.TB, fs vfs.FS, dir string) map[string]string {
 	return all
 }
 
-func flipBit(t testing.TB, fs vfs.FS, name string, offset, bit int) {
+func flipBit(t testing.TB, fs vfs.FS, name string, offset int) {
 	content, err := disk.ReadFile(fs, name, 1<<30)
 	must(t, err)
-	content[offset] ^= 1 << bit
+	content[offset] ^= 1
 	f, err := fs.OpenReadWrite(name, vfs.WriteCategoryUnspecified) // in place, for those who have it open
 	must(t, err)
 	_, err = f.WriteAt(content[offset:offset+1], int64(offset))
@@ -89,7 +89,7 @@ func (r *rig) newest(wanted func(name, content string) bool) (name string, size 
 // spoilNewestTable flips a bit a third of the way into the newest table of items.
 func (r *rig) spoilNewestTable() string {
 	name, size := r.newest(func(name, content string) bool { return disk.IsTable(name) && len(content) > 8<<10 })
-	flipBit(r.T, r.Disk, name, size/3, 0)
+	flipBit(r.T, r.Disk, name, size/3)
 	return name
 }
 
@@ -135,10 +135,10 @@ func positionTable(all map[string]string) (name string) {
 	return name
 }
 
-func repairOn(t *testing.T, fs vfs.FS, dryRun bool) (repair.Result, string) {
+func repairOn(t *testing.T, fs vfs.FS) (repair.Result, string) {
 	t.Helper()
 	var report strings.Builder
-	result, err := repair.Run(t.Context(), repair.Config{FS: fs, Dir: storetest.Dir, DryRun: dryRun, Report: &report, Progress: func(string, int64) {}, Now: time.Now()})
+	result, err := repair.Run(t.Context(), repair.Config{FS: fs, Dir: storetest.Dir, Report: &report, Progress: func(string, int64) {}, Now: time.Now()})
 	must(t, err)
 	return result, report.String()
 }

@@ -27,7 +27,7 @@ func TestRepairLosesOnlyTheKeysOfADamagedBlock(t *testing.T) {
 	r := newTwoVersionRig(t, keys)
 	table := r.spoilNewestTable()
 	damaged := files(t, r.Disk, storetest.Dir)[table]
-	result, report := repairOn(t, r.Disk, false)
+	result, report := repairOn(t, r.Disk)
 	r.Open()
 	got, err := r.scanAll()
 	must(t, err)
@@ -54,8 +54,8 @@ func TestRepairGoesOnAfterALostCommitAndGivesItsTime(t *testing.T) {
 	}
 	r.Kill()
 	name, _ := r.newest(func(_, content string) bool { return strings.Contains(content, "spoiled") })
-	flipBit(t, r.Disk, name, strings.Index(files(t, r.Disk, storetest.Dir)[name], "spoiled"), 0)
-	_, report := repairOn(t, r.Disk, false)
+	flipBit(t, r.Disk, name, strings.Index(files(t, r.Disk, storetest.Dir)[name], "spoiled"))
+	_, report := repairOn(t, r.Disk)
 	if want := "lost: writes from 2027-01-15T08:00:01.000Z to 2027-01-15T08:00:03.000Z"; !strings.Contains(report, want) {
 		t.Errorf("the report is:\n%s", report)
 	}
@@ -96,8 +96,8 @@ func TestRepairDoesNotGiveAnOldValueTheHeaderOfALostOne(t *testing.T) {
 	must(t, r.Wait(commit))
 	r.Kill()
 	name, _ := r.newest(func(_, content string) bool { return strings.Contains(content, "spoiled") })
-	flipBit(t, r.Disk, name, strings.Index(files(t, r.Disk, storetest.Dir)[name], "spoiled"), 0)
-	repairOn(t, r.Disk, false)
+	flipBit(t, r.Disk, name, strings.Index(files(t, r.Disk, storetest.Dir)[name], "spoiled"))
+	repairOn(t, r.Disk)
 	r.Open()
 	var it store.Item
 	if _, err := r.Get([]byte("k"), &it); err != nil || !strings.HasPrefix(string(it.Value), "first") || it.Flags != 0 || it.CAS != 1 {
@@ -119,7 +119,7 @@ func newRigWithoutPosition(t *testing.T) (r *rig, segments []string) {
 	}
 	r.Kill()
 	all := files(t, r.Disk, storetest.Dir)
-	flipBit(t, r.Disk, positionTable(all), 10, 0)
+	flipBit(t, r.Disk, positionTable(all), 10)
 	return r, slices.DeleteFunc(slices.Sorted(maps.Keys(all)), func(name string) bool { return !isSegment(name) })
 }
 
@@ -127,7 +127,7 @@ func TestRepairWithoutThePositionNamesAGapBeforeTheLog(t *testing.T) {
 	t.Parallel()
 	r, segments := newRigWithoutPosition(t)
 	must(t, r.Disk.Remove(segments[0]))
-	_, report := repairOn(t, r.Disk, false)
+	_, report := repairOn(t, r.Disk)
 	if !strings.Contains(report, segments[0]+" are missing") || !strings.Contains(report, "back as it was before") {
 		t.Errorf("the report is:\n%s", report)
 	}
@@ -139,7 +139,7 @@ func TestRepairWithoutThePositionReplaysWhatTheIndexIsSureToLack(t *testing.T) {
 	t.Parallel()
 	r, segments := newRigWithoutPosition(t)
 	must(t, r.Disk.Remove(segments[1]))
-	_, report := repairOn(t, r.Disk, false)
+	_, report := repairOn(t, r.Disk)
 	if !strings.Contains(report, "missing file "+segments[1]) || !strings.Contains(report, "lost: writes") {
 		t.Errorf("the report is:\n%s", report)
 	}

@@ -72,7 +72,7 @@ func asJSON(value any) string {
 }
 
 // newGroupCommand returns a command that sends a request to a site, and prints how the group then stands.
-func newGroupCommand(request control.Order, argument, short string) *cobra.Command {
+func newGroupCommand(request control.Action, argument, short string) *cobra.Command {
 	cmd := &cobra.Command{Use: strings.TrimSpace(string(request) + " " + argument), Short: short}
 	cmd.Args = map[string]cobra.PositionalArgs{"": command.ArgumentCount(0, 0), "SITE": command.ArgumentCount(1, 1), "[SITE]": command.ArgumentCount(0, 1)}[argument]
 	cmd.Flags().Bool("json", false, "print the status as JSON")
