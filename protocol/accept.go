@@ -89,9 +89,13 @@ func (c *conn) closeGracefully() {
 
 // handshake takes a connection through TLS and authentication, and returns its first byte.
 func (c *conn) handshake() (first byte, err error) {
+	secure, isTLS := c.net.(*tls.Conn)
+	if !isTLS && c.server.config.Authenticate == nil {
+		return c.session.Stream.Next()
+	}
 	timeout := time.AfterFunc(handshakeTimeout, func() { closeQuietly(c.closer) })
 	defer timeout.Stop()
-	if secure, ok := c.net.(*tls.Conn); ok {
+	if isTLS {
 		if err := secure.Handshake(); err != nil {
 			return 0, err
 		}
