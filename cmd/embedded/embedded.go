@@ -19,12 +19,16 @@ import (
 	"github.com/cairn-kv/cairn/store"
 )
 
+// Under a cap a value may take 1/valuesPerCap of it, as in a server. A larger one would evict too much.
+const valuesPerCap = 32
+
 // Store is an open data directory. Its methods may be called concurrently. Their errors are those
 // of package store, such as store.ErrNotFound.
 type Store struct {
-	db     *store.DB
-	evicts bool
-	runner rangeops.Runner
+	db      *store.DB
+	evicts  bool
+	maxSize int // of a value, or 0 for store.MaxValueSize
+	runner  rangeops.Runner
 
 	life       context.Context // of the background work
 	stop       context.CancelFunc
@@ -41,7 +45,7 @@ func Open(path string, options store.Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{db: db, evicts: options.Evict}
+	s := &Store{db: db, evicts: options.Evict, maxSize: int(min(options.MaxDisk/valuesPerCap, store.MaxValueSize))}
 	s.life, s.stop = context.WithCancel(context.Background())
 	s.runner = rangeops.Runner{Logger: options.Logger, Background: &s.background}
 	// The crawler starts first, since a range change may need it to make room.
@@ -109,12 +113,12 @@ func (s *Store) Get(key string) ([]byte, error) {
 }
 
 // Set stores a value, which expires after ttl. With a ttl of 0 it never does. If a store that evicts
-// has no room for the value, it removes the old one, so that it is not served stale.
+// refuses the value, it removes the old one, so that it is not served stale.
 func (s *Store) Set(key string, value []byte, ttl time.Duration) error {
 	if ttl < 0 {
 		return fmt.Errorf("the time to live, %v, is negative: %w", ttl, store.ErrInvalid)
 	}
-	c := store.Change{Op: store.OpSet, Key: []byte(key), Value: value}
+	c := store.Change{Op: store.OpSet, Key: []byte(key), Value: value, MaxSize: s.maxSize}
 	if ttl > 0 {
 		c.Expiry = s.db.Now() + store.Time(max(1, ttl.Milliseconds()))
 	}
@@ -131,7 +135,8 @@ func (s *Store) Delete(key string) error {
 }
 
 // Scan shows visit the items of one snapshot in key order, until it returns false. visit may keep
-// the value, and may use the Store.
+// the value, and may use the Store. If writes run short of the room that the snapshot holds, a scan
+// that has lasted two seconds fails with store.ErrSnapshotEnded.
 func (s *Store) Scan(keys rangeops.Interval, visit func(key string, value []byte) bool) error {
 	return s.use(func() error {
 		return rangeops.Get(s.db, rangeops.Query{Interval: keys}, func(key []byte, it *store.Item) bool {
@@ -148,6 +153,7 @@ func (s *Store) DeleteRange(keys rangeops.Interval) (deleted uint64, err error) 
 
 // Apply makes any range change. If the error is a *rangeops.Paused, the change goes on in the background.
 func (s *Store) Apply(r rangeops.Request) (result rangeops.Result, err error) {
+	r.Change.MaxSize = cmp.Or(r.Change.MaxSize, s.maxSize)
 	err = s.use(func() (err error) {
 		result, err = rangeops.Apply(s.db, r, nil)
 		if paused, ok := errors.AsType[*rangeops.Paused](err); ok {

@@ -65,6 +65,16 @@ func TestACacheEvictsByItself(t *testing.T) {
 	}
 }
 
+func TestACacheRefusesAValueThatWouldEmptyIt(t *testing.T) {
+	t.Parallel()
+	s := open(t, t.TempDir(), store.Options{MaxDisk: store.MinDisk, Evict: true})
+	must(t, s.Set("k", []byte("stale"), 0))
+	refusal := s.Set("k", make([]byte, store.MinDisk/4), 0)
+	if _, err := s.Get("k"); !errors.Is(refusal, store.ErrTooLarge) || !errors.Is(err, store.ErrNotFound) {
+		t.Errorf("the set gave %v, and a get then %v", refusal, err)
+	}
+}
+
 func TestEachWriteIsSyncedBeforeItReturns(t *testing.T) {
 	t.Parallel()
 	var synced atomic.Int64
