@@ -22,6 +22,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -174,7 +175,7 @@ func (d *Dir) prepare(c Config, format int) (err error) {
 	if err := CheckKind(c.FS, d.Path); err != nil { // a repair may have held the lock
 		return err
 	}
-	if err := reloadIndex(c.FS, d.Path); err != nil {
+	if err := reloadIndex(d.Guard, d.Path); err != nil {
 		return err
 	}
 	if err := CheckBeforeWriting(c.FS, d.Path, format); err != nil {
@@ -204,7 +205,8 @@ func reloadIndex(fsys vfs.FS, dir string) error {
 		return err
 	}
 	for _, name := range names {
-		if !strings.HasPrefix(name, "MANIFEST-") && !strings.HasSuffix(name, ".log") {
+		isManifest := strings.HasPrefix(name, "MANIFEST-") && filepath.Ext(name) == ""
+		if !isManifest && filepath.Ext(name) != ".log" {
 			continue
 		}
 		if err := disk.Reload(fsys, fsys.PathJoin(folder, name)); err != nil {

@@ -5,9 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path/filepath"
 	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/cairn-kv/cairn/store/internal/damage"
 )
 
 // Reload makes sure that the device holds what reads of a file show. It must come before anything
@@ -19,6 +22,7 @@ import (
 // differs with a copy. To drop the pages instead would leave ext4 unable to read that part of the
 // file until it is mounted again.
 func Reload(fsys vfs.FS, path string) error {
+	_ = fsys.Remove(path + ".tmp") // which only a crash leaves
 	cached, err := fsys.Open(path)
 	if err != nil {
 		return err
@@ -35,8 +39,49 @@ func Reload(fsys vfs.FS, path string) error {
 	if !differ(cached, device) {
 		return nil
 	}
-	if err := Copy(fsys, path, path); err != nil {
+	if err := rewrite(fsys, path, cached); err != nil {
 		return fmt.Errorf("a write to %s has not reached the disk, and cannot be made again: %w", path, err)
+	}
+	return nil
+}
+
+// rewrite replaces a file with a copy of what it shows. The disk may well be full, so the copy may
+// spend ballast, and has holes where the file has zeros.
+func rewrite(fsys vfs.FS, path string, from vfs.File) error {
+	to, err := fsys.Create(path+".tmp", LogCategory)
+	if err != nil {
+		return err
+	}
+	err = copySparse(to, from, path)
+	if err == nil {
+		err = to.Sync()
+	}
+	if err := errors.Join(err, to.Close()); err != nil {
+		return errors.Join(err, fsys.Remove(path+".tmp"))
+	}
+	if err := fsys.Rename(path+".tmp", path); err != nil {
+		return err
+	}
+	return SyncDir(fsys, filepath.Dir(path))
+}
+
+func copySparse(to, from vfs.File, path string) error {
+	info, err := from.Stat()
+	if err != nil {
+		return err
+	}
+	buffer := make([]byte, 64<<10)
+	for offset := int64(0); offset < info.Size(); offset += int64(len(buffer)) {
+		chunk := buffer[:min(int64(len(buffer)), info.Size()-offset)]
+		if n, err := from.ReadAt(chunk, offset); n < len(chunk) {
+			return damage.OfRead(path, offset, err)
+		}
+		isLast := offset+int64(len(chunk)) == info.Size() // which gives the copy its length
+		if isLast || len(bytes.TrimLeft(chunk, "\x00")) > 0 {
+			if _, err := to.WriteAt(chunk, offset); err != nil {
+				return err
+			}
+		}
 	}
 	return nil
 }

@@ -1,10 +1,12 @@
 package disk
 
 import (
+	"bytes"
 	"os"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"golang.org/x/sys/unix"
 )
 
@@ -36,5 +38,40 @@ func TestReloadLeavesASoundFileInPlace(t *testing.T) {
 		if err != nil || !os.SameFile(before, after) {
 			t.Errorf("a file of %d bytes was replaced (%v)", size, err)
 		}
+	}
+}
+
+// staleDevice is a file system whose device has nothing of what its cache shows.
+type staleDevice struct{ vfs.FS }
+
+func (fs staleDevice) Open(name string, options ...vfs.OpenOption) (vfs.File, error) {
+	if len(options) > 0 {
+		name = os.DevNull
+	}
+	return fs.FS.Open(name)
+}
+
+func TestReloadMakesItsCopyOnAFullDisk(t *testing.T) {
+	dir := t.TempDir()
+	path := dir + "/log/000001"
+	must(t, os.Mkdir(dir+"/log", DirMode))
+	must(t, os.WriteFile(path+".tmp", []byte("left by a crash"), 0o600))
+	must(t, os.WriteFile(path, []byte("a record"), 0o600))
+	must(t, os.Truncate(path, 16<<20))
+	g := NewGuard(staleDevice{errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if op.Kind == errorfs.OpFileWriteAt && Exists(vfs.Default, dir+"/ballast/000") {
+			return unix.ENOSPC
+		}
+		return nil
+	}))}, dir+"/pebble", dir+"/ballast", func() {})
+	g.Ballast.Keep(firstPiece)
+	must(t, Reload(g, path))
+	content, err := os.ReadFile(path)
+	must(t, err)
+	if len(content) != 16<<20 || string(bytes.TrimRight(content, "\x00")) != "a record" || !g.RecentlyFull() {
+		t.Errorf("the copy has %d bytes, and begins with %.20q", len(content), content)
+	}
+	if size := Allocated(vfs.Default, dir+"/log"); size > 1<<20 || Exists(g, path+".tmp") {
+		t.Errorf("the folder takes %d bytes, or still has the leftover", size)
 	}
 }
