@@ -65,10 +65,14 @@ func rewrite(fsys vfs.FS, path string, from vfs.File) error {
 	return SyncDir(fsys, filepath.Dir(path))
 }
 
+// copySparse gives the copy the same owner too, since root may be repairing another user's files.
 func copySparse(to, from vfs.File, path string) error {
 	info, err := from.Stat()
 	if err != nil {
 		return err
+	}
+	if owner, ok := info.Sys().(*syscall.Stat_t); ok {
+		_ = syscall.Fchown(int(to.Fd()), int(owner.Uid), int(owner.Gid)) // only root needs to, and only root may
 	}
 	buffer := make([]byte, 64<<10)
 	for offset := int64(0); offset < info.Size(); offset += int64(len(buffer)) {

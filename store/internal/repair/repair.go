@@ -202,6 +202,9 @@ func (j *job) examine() (found []*damage.Error, err error) {
 
 // reload is disk.Reload for the newest segments, since a repair keeps those that it finds sound.
 func (j *job) reload() error {
+	if datadir.SharesLogs(j.FS, j.Dir) {
+		return nil // they are not this repair's to replace
+	}
 	var numbers []uint64
 	for name := range j.image {
 		if number, ok := wal.ParseName(strings.TrimPrefix(name, disk.LogDir+"/")); ok {

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/cairn-kv/cairn/store"
@@ -148,4 +149,25 @@ func TestRepairWithoutThePositionReplaysWhatTheIndexIsSureToLack(t *testing.T) {
 	r.Expect("deleted", storetest.Missing)
 	r.Expect("added1", storetest.Missing)
 	r.Expect("added3", largeValue("v", 5000))
+}
+
+// The original may be serving, and would go on writing to a file that had been replaced.
+func TestRepairOfACopyLeavesTheOriginalsLogFolderAlone(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, store.Options{LogDir: "/fast"})
+	must(t, r.Wait(r.Set("k", "v")))
+	r.Kill()
+	const copied = "/copy"
+	_, err := vfs.Clone(r.Disk, r.Disk, storetest.Dir, copied)
+	must(t, err)
+	watched := errorfs.Wrap(r.Disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if strings.HasPrefix(op.Path, "/fast") && op.Kind.ReadOrWrite() == errorfs.OpIsWrite && op.Kind != errorfs.OpFileClose {
+			t.Errorf("the repair writes to %s", op.Path)
+		}
+		return nil
+	}))
+	result, err := repair.Run(t.Context(), repair.Config{FS: watched, Dir: copied, Report: io.Discard, Progress: func(string, int64) {}, Now: time.Now()})
+	if err != nil || result.Items != 1 {
+		t.Errorf("it kept %d items (%v)", result.Items, err)
+	}
 }
