@@ -65,14 +65,17 @@ func rewrite(fsys vfs.FS, path string, from vfs.File) error {
 	return SyncDir(fsys, filepath.Dir(path))
 }
 
-// copySparse gives the copy the same owner too, since root may be repairing another user's files.
+// copySparse copies the mode, group and owner too, since this process may not be the file's only user.
 func copySparse(to, from vfs.File, path string) error {
 	info, err := from.Stat()
 	if err != nil {
 		return err
 	}
 	if owner, ok := info.Sys().(*syscall.Stat_t); ok {
-		_ = syscall.Fchown(int(to.Fd()), int(owner.Uid), int(owner.Gid)) // only root needs to, and only root may
+		fd := int(to.Fd()) // each call may be refused, which is no reason to leave the bytes off the device
+		_ = syscall.Fchmod(fd, uint32(info.Mode().Perm()))
+		_ = syscall.Fchown(fd, -1, int(owner.Gid)) // which a member of the group may do
+		_ = syscall.Fchown(fd, int(owner.Uid), -1) // which only root may do
 	}
 	buffer := make([]byte, 64<<10)
 	for offset := int64(0); offset < info.Size(); offset += int64(len(buffer)) {

@@ -51,6 +51,22 @@ func (fs staleDevice) Open(name string, options ...vfs.OpenOption) (vfs.File, er
 	return fs.FS.Open(name)
 }
 
+func TestReloadKeepsTheModeOfAFile(t *testing.T) {
+	path := t.TempDir() + "/file"
+	for _, mode := range []os.FileMode{0o600, 0o664} {
+		must(t, os.WriteFile(path, []byte("a record"), mode))
+		must(t, os.Chmod(path, mode))
+		before, err := os.Stat(path)
+		must(t, err)
+		must(t, Reload(staleDevice{vfs.Default}, path))
+		after, err := os.Stat(path)
+		must(t, err)
+		if os.SameFile(before, after) || after.Mode() != mode {
+			t.Errorf("a file of mode %v was not replaced, or now has %v", mode, after.Mode())
+		}
+	}
+}
+
 func TestReloadMakesItsCopyOnAFullDisk(t *testing.T) {
 	dir := t.TempDir()
 	path := dir + "/log/000001"
