@@ -71,15 +71,17 @@ func TestStartAfterAFailedSyncTrustsOnlyTheDevice(t *testing.T) {
 
 func TestRepairAfterAFailedSyncTrustsOnlyTheDevice(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, store.Options{SegmentSize: 1 << 10})
-	must(t, r.Wait(r.Set("k", "old")))
-	r.stopTimer()
-	r.Set("k", largeValue("new", 20_000))
-	r.failSyncIn(func() { must(t, r.TrimLogs(t.Context())) }, func(path string) bool {
-		return isSegment(path) && calledBy("syncLocked") // the sync of the seal
-	}, 1)
-	must(t, r.Disk.Remove(storetest.Dir+"/FORMAT"))
-	repairOn(t, r.Cache.Over(r.Disk), false)
-	r.PowerCut()
-	r.Expect("k", largeValue("new", 20_000))
+	for _, logDir := range []string{"", "/fast"} {
+		r := newRig(t, store.Options{SegmentSize: 1 << 10, LogDir: logDir})
+		must(t, r.Wait(r.Set("k", "old")))
+		r.stopTimer()
+		r.Set("k", largeValue("new", 20_000))
+		r.failSyncIn(func() { must(t, r.TrimLogs(t.Context())) }, func(path string) bool {
+			return isSegment(path) && calledBy("syncLocked") // the sync of the seal
+		}, 1)
+		must(t, r.Disk.Remove(storetest.Dir+"/FORMAT"))
+		repairOn(t, r.Cache.Over(r.Disk), false)
+		r.PowerCut()
+		r.Expect("k", largeValue("new", 20_000))
+	}
 }

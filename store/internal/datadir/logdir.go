@@ -42,13 +42,6 @@ func readOutsideLogs(fsys vfs.FS, dir string) (logs outsideLogs, err error) {
 	return logs, nil
 }
 
-// SharesLogs reports whether dir is a copy of a directory that has logs outside it. The original
-// may be writing to those.
-func SharesLogs(fsys vfs.FS, dir string) bool {
-	logs, _ := readOutsideLogs(fsys, dir) // if they cannot be found, they are not used
-	return logs.folder != "" && !logs.serves(dir, filepath.Dir(logs.folder))
-}
-
 // serves reports whether dir can go on writing in the folder, if it is to write in logDir.
 func (logs outsideLogs) serves(dir, logDir string) bool {
 	owner, ownerErr := filepath.Abs(dir)

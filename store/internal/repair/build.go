@@ -207,7 +207,7 @@ func (b *builder) linkSound(old vlog.Salvager, segments map[uint64]uint64, dir s
 		}
 		if cause != nil || b.DryRun {
 			delete(segments, number)
-		} else if err := vfs.LinkOrCopy(b.FS, b.image[segmentName(number)], b.FS.PathJoin(dir, wal.Name(number))); err != nil {
+		} else if err := b.keep(segmentName(number), b.FS.PathJoin(dir, wal.Name(number))); err != nil {
 			return err
 		}
 	}

@@ -76,6 +76,18 @@ func (j *job) has(name string) bool { return disk.Exists(j.FS, j.path(name)) }
 
 func (j *job) isSite() bool { return j.has(disk.MemberFile) || j.has(disk.JoinedFile) }
 
+// isOutside reports whether a file of the image is under -G. A repair only reads such a file: the
+// directory may be a copy, and the original's server may be writing there.
+func (j *job) isOutside(name string) bool { return j.image[name] != j.path(name) }
+
+// keep puts a file of the image at path as well.
+func (j *job) keep(name, path string) error {
+	if j.isOutside(name) {
+		return disk.Copy(j.FS, j.image[name], path)
+	}
+	return vfs.LinkOrCopy(j.FS, j.image[name], path)
+}
+
 // segmentName returns the name that a segment has in an image.
 func segmentName(number uint64) string { return disk.LogDir + "/" + wal.Name(number) }
 
@@ -200,11 +212,8 @@ func (j *job) examine() (found []*damage.Error, err error) {
 	return found, err
 }
 
-// reload is disk.Reload for the newest segments, since a repair keeps those that it finds sound.
+// reload is disk.Reload for the newest segments, since a repair links those that it finds sound.
 func (j *job) reload() error {
-	if datadir.SharesLogs(j.FS, j.Dir) {
-		return nil // they are not this repair's to replace
-	}
 	var numbers []uint64
 	for name := range j.image {
 		if number, ok := wal.ParseName(strings.TrimPrefix(name, disk.LogDir+"/")); ok {
@@ -213,6 +222,9 @@ func (j *job) reload() error {
 	}
 	slices.Sort(numbers)
 	for _, number := range numbers[max(0, len(numbers)-wal.Unsealed):] {
+		if j.isOutside(segmentName(number)) {
+			continue
+		}
 		if err := disk.Reload(j.FS, j.image[segmentName(number)]); err != nil {
 			return err
 		}

@@ -151,23 +151,28 @@ func TestRepairWithoutThePositionReplaysWhatTheIndexIsSureToLack(t *testing.T) {
 	r.Expect("added3", largeValue("v", 5000))
 }
 
-// The original may be serving, and would go on writing to a file that had been replaced.
-func TestRepairOfACopyLeavesTheOriginalsLogFolderAlone(t *testing.T) {
+// The original may be serving. It would go on writing to a file that had been replaced, and a link
+// would share its later writes and its owner. A link counts as a write here.
+func TestRepairOnlyReadsTheLogFolder(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, store.Options{LogDir: "/fast"})
-	must(t, r.Wait(r.Set("k", "v")))
-	r.Kill()
 	const copied = "/copy"
-	_, err := vfs.Clone(r.Disk, r.Disk, storetest.Dir, copied)
-	must(t, err)
-	watched := errorfs.Wrap(r.Disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
-		if strings.HasPrefix(op.Path, "/fast") && op.Kind.ReadOrWrite() == errorfs.OpIsWrite && op.Kind != errorfs.OpFileClose {
-			t.Errorf("the repair writes to %s", op.Path)
+	for _, dir := range []string{copied, storetest.Dir} {
+		r := newRig(t, store.Options{LogDir: "/fast"})
+		must(t, r.Wait(r.Set("damaged", largeValue("damaged", 3000))))
+		must(t, r.Wait(r.Set("k", largeValue("v", 5000))))
+		r.Kill()
+		flipBit(t, r.Disk, slices.Max(slices.Collect(maps.Keys(files(t, r.Disk, "/fast")))), 1000)
+		_, err := vfs.Clone(r.Disk, r.Disk, storetest.Dir, copied)
+		must(t, err)
+		watched := errorfs.Wrap(r.Disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
+			if strings.HasPrefix(op.Path, "/fast") && op.Kind.ReadOrWrite() == errorfs.OpIsWrite && op.Kind != errorfs.OpFileClose {
+				t.Errorf("the repair of %s writes to %s", dir, op.Path)
+			}
+			return nil
+		}))
+		result, err := repair.Run(t.Context(), repair.Config{FS: watched, Dir: dir, Report: io.Discard, Progress: func(string, int64) {}, Now: time.Now()})
+		if err != nil || !result.Damaged || result.Items != 1 {
+			t.Errorf("the repair of %s gives %+v (%v)", dir, result, err)
 		}
-		return nil
-	}))
-	result, err := repair.Run(t.Context(), repair.Config{FS: watched, Dir: copied, Report: io.Discard, Progress: func(string, int64) {}, Now: time.Now()})
-	if err != nil || result.Items != 1 {
-		t.Errorf("it kept %d items (%v)", result.Items, err)
 	}
 }

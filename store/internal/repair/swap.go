@@ -9,8 +9,6 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/cockroachdb/pebble/v2/vfs"
-
 	"github.com/cairn-kv/cairn/store/internal/datadir"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 )
@@ -32,7 +30,7 @@ func (j *job) commit(staging string) error {
 	}
 	for _, name := range slices.Sorted(maps.Keys(j.image)) {
 		if j.report.setAside[j.image[name]] {
-			err := vfs.LinkOrCopy(j.FS, j.image[name], j.FS.PathJoin(aside, strings.ReplaceAll(name, "/", "-")))
+			err := j.keep(name, j.FS.PathJoin(aside, strings.ReplaceAll(name, "/", "-")))
 			if err != nil && !errors.Is(err, syscall.EIO) { // a file under -G is copied, and stays there too
 				return err
 			}
