@@ -21,12 +21,12 @@ func (r *rig) collectAll(evict func(store.Candidate) bool) {
 	}
 }
 
-// newLargeRig holds the keys k0 and so on, each with its largeValue, durably and not in the hot tier.
+// newLargeRig holds the keys k0 and so on, each with its storetest.LargeValue, durably and not in the hot tier.
 func newLargeRig(t *testing.T, keys int) *rig {
 	r := newRig(t, store.Options{HotMemory: 512, SegmentSize: 2 << 10})
 	for i := range keys {
 		key := fmt.Sprint("k", i)
-		must(t, r.Wait(r.Set(key, largeValue(key, 800))))
+		must(t, r.Wait(r.Set(key, storetest.LargeValue(key, 800))))
 	}
 	return r
 }
@@ -40,7 +40,7 @@ func (r *rig) segmentFiles() int {
 func TestCollectionKeepsAllThatAClientCanSee(t *testing.T) {
 	t.Parallel()
 	r := newLargeRig(t, 9)
-	r.Apply(store.Change{Op: store.OpSet, Key: []byte("k1"), Value: []byte(largeValue("new", 512)), Flags: 7})
+	r.Apply(store.Change{Op: store.OpSet, Key: []byte("k1"), Value: []byte(storetest.LargeValue("new", 512)), Flags: 7})
 	r.Apply(store.Change{Op: store.OpInvalidate, Key: []byte("k2")})
 	r.Apply(store.Change{Op: store.OpTouch, Key: []byte("k3"), Expiry: r.Now() + 60*store.Second, SkipValue: true})
 	describe := func() (all string) {
@@ -81,7 +81,7 @@ func TestCollectionYieldsToWritesThatItMeets(t *testing.T) {
 	r.PowerCut()
 	r.Expect("k0", "new")
 	r.Expect("k1", storetest.Missing)
-	r.Expect("k2", largeValue("k2", 800))
+	r.Expect("k2", storetest.LargeValue("k2", 800))
 	r.Advance(time.Minute)
 	r.Expect("k2", storetest.Missing)
 }
@@ -94,7 +94,7 @@ func TestTouchThatWaitsInTheOpenBatchFollowsAMove(t *testing.T) {
 	r.collectAll(nil)
 	must(t, r.Wait(c))
 	r.PowerCut()
-	r.Expect("k0", largeValue("k0", 800))
+	r.Expect("k0", storetest.LargeValue("k0", 800))
 	r.Advance(time.Second)
 	r.Expect("k0", storetest.Missing)
 }
@@ -106,13 +106,13 @@ func TestSnapshotKeepsItsValuesAcrossCollection(t *testing.T) {
 	snapshot, _, err := r.Snapshot()
 	must(t, err)
 	for i := range keys / 2 {
-		must(t, r.Wait(r.Set(fmt.Sprint("k", 2*i), largeValue("new", 900))))
+		must(t, r.Wait(r.Set(fmt.Sprint("k", 2*i), storetest.LargeValue("new", 900))))
 	}
 	r.collectAll(nil)
 	must(t, r.TrimLogs(t.Context()))
 	seen := 0
 	must(t, snapshot.Scan(store.Span{}, func(key []byte, it *store.Item) bool {
-		if string(it.Value) == largeValue(string(key), 800) {
+		if string(it.Value) == storetest.LargeValue(string(key), 800) {
 			seen++
 		}
 		return true
@@ -135,7 +135,7 @@ func TestStepKeepsItsValuesAcrossCollection(t *testing.T) {
 			if seen == 1 {
 				r.collectAll(nil) // it removes no item, so it needs no turn among the writers
 			}
-			return string(it.Value) == largeValue(string(key), 800)
+			return string(it.Value) == storetest.LargeValue(string(key), 800)
 		})
 	})
 	if err != nil || seen != 9 {
@@ -149,7 +149,7 @@ func TestColdReadsFollowValuesThatMove(t *testing.T) {
 	r := newLargeRig(t, 4)
 	// This makes the time between the two long for all readers but one.
 	r.SetHook(func(op errorfs.Op) error {
-		if op.Kind == errorfs.OpOpen && isSegment(op.Path) {
+		if op.Kind == errorfs.OpOpen && storetest.IsSegment(op.Path) {
 			time.Sleep(100 * time.Microsecond)
 		}
 		return nil
@@ -159,7 +159,7 @@ func TestColdReadsFollowValuesThatMove(t *testing.T) {
 	for i := range 4 {
 		readers.Go(func() {
 			for key := fmt.Sprint("k", i); ; {
-				if got, _ := r.Read(key); got != largeValue(key, 800) {
+				if got, _ := r.Read(key); got != storetest.LargeValue(key, 800) {
 					t.Errorf("%s holds %.100q", key, got)
 					return
 				}

@@ -93,7 +93,7 @@ func TestWritersShareAnFsync(t *testing.T) {
 	var syncs atomic.Int32
 	entered, release := make(chan struct{}), make(chan struct{})
 	r.SetHook(func(op errorfs.Op) error {
-		if isLogSync(op) && syncs.Add(1) == 1 {
+		if storetest.IsLogSync(op) && syncs.Add(1) == 1 {
 			close(entered)
 			<-release
 		}
@@ -123,7 +123,7 @@ func TestWriteThatNobodyWaitsForIsSynced(t *testing.T) {
 	synced := make(chan struct{})
 	signal := sync.OnceFunc(func() { close(synced) })
 	r.SetHook(func(op errorfs.Op) error {
-		if isLogSync(op) {
+		if storetest.IsLogSync(op) {
 			signal()
 		}
 		return nil
@@ -183,7 +183,7 @@ func TestFailedCommitIsNeverAcknowledged(t *testing.T) {
 		r.AgeExposure()
 		must(t, r.Wait(good))
 		r.SetHook(func(op errorfs.Op) error {
-			if isLogSync(op) {
+			if storetest.IsLogSync(op) {
 				return syscall.EIO
 			}
 			return nil

@@ -39,7 +39,7 @@ func fixtureItems() []store.Change {
 // largeFixtureItems are there from format 2 on, as they end up.
 func largeFixtureItems() []store.Change {
 	large := func(key string, size int, expiry store.Time) store.Change {
-		return store.Change{Op: store.OpSet, Key: []byte(key), Value: []byte(largeValue(key, size)), Flags: 7, Expiry: expiry}
+		return store.Change{Op: store.OpSet, Key: []byte(key), Value: []byte(storetest.LargeValue(key, size)), Flags: 7, Expiry: expiry}
 	}
 	return []store.Change{
 		large("large, moved", 600, store.Never),

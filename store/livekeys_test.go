@@ -14,6 +14,7 @@ import (
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 var tortureDead = flag.Bool("torture.dead", false, "also run the test of a step among many dead items")
@@ -64,9 +65,9 @@ func TestStepAmongDeadItemsIsAtomicAndLetsWritersGoOn(t *testing.T) {
 		r.SetHook(func(op errorfs.Op) error {
 			switch {
 			case !disk.IsTable(op.Path) || op.Kind != errorfs.OpFileReadAt:
-			case calledBy("runCompaction"): // which would drop the tombstones
+			case storetest.CalledBy("runCompaction"): // which would drop the tombstones
 				<-applied.Done()
-			case !calledBy("rangeops.Apply"):
+			case !storetest.CalledBy("rangeops.Apply"):
 			case w.inside.Load():
 				readsInside.Add(1)
 			case w.runs.Load() == 1 && readsOutside.Add(1) == 10: // in the listing of live keys, which has passed this key

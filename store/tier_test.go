@@ -43,7 +43,7 @@ func TestSlowMissDoesNotFillAReplacedValue(t *testing.T) {
 			reading, release := make(chan struct{}), make(chan struct{})
 			r.SetHook(func(op errorfs.Op) error {
 				// Pebble's own goroutines read the table too.
-				if op.Kind == errorfs.OpFileReadAt && calledBy("(*DB).Get") {
+				if op.Kind == errorfs.OpFileReadAt && storetest.CalledBy("(*DB).Get") {
 					once.Do(func() { close(reading) })
 					<-release
 				}

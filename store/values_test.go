@@ -22,7 +22,7 @@ func TestLargeValuesAreReadOnlyToBeShown(t *testing.T) {
 	ask := r.serve(nil)
 	var reads atomic.Int64
 	r.SetHook(func(op errorfs.Op) error {
-		if isSegment(op.Path) && (op.Kind == errorfs.OpFileReadAt || op.Kind == errorfs.OpFileRead) {
+		if storetest.IsSegment(op.Path) && (op.Kind == errorfs.OpFileReadAt || op.Kind == errorfs.OpFileRead) {
 			reads.Add(1)
 		}
 		return nil
@@ -48,7 +48,7 @@ func TestLargeValuesAreReadOnlyToBeShown(t *testing.T) {
 		{"rget 1 1 1 a z", "VALUE a 0 5", 0},
 	} {
 		r.Set("a", "small")
-		r.Set("b", largeValue("b", size))
+		r.Set("b", storetest.LargeValue("b", size))
 		r.Apply(store.Change{Op: store.OpSet, Key: []byte("expired"), Value: make([]byte, size), Expiry: r.Now() + 1})
 		must(t, r.FlushMemtable())
 		r.Advance(time.Second)
@@ -98,7 +98,7 @@ func TestDamagedValueIsAnErrorThatNamesItsFile(t *testing.T) {
 					t.Errorf("call %d gave %v", i, err)
 				}
 			}
-			r.Expect("k5", largeValue("k5", 800))
+			r.Expect("k5", storetest.LargeValue("k5", 800))
 			r.Apply(store.Change{Op: store.OpDelete, Key: []byte("k0"), SkipValue: true})
 			r.Expect("k0", storetest.Missing)
 		})

@@ -16,6 +16,7 @@ import (
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/disk"
 	"github.com/cairn-kv/cairn/store/internal/disk/disktest"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 // activity is something that a power cut can interrupt.
@@ -153,9 +154,9 @@ func (b *breaker) arm(aim activity, atCut func()) {
 // activities returns those that the caller's file operation is part of.
 func (b *breaker) activities(op errorfs.Op) []activity {
 	found := []activity{b.doing.Load().(activity)}
-	if isLogSync(op) {
+	if storetest.IsLogSync(op) {
 		found = append(found, failingLogSync)
-	} else if isSync(op) && strings.Contains(op.Path, "MANIFEST") {
+	} else if storetest.IsSync(op) && strings.Contains(op.Path, "MANIFEST") {
 		found = append(found, failingManifestSync)
 	}
 	var callers [32]uintptr
@@ -212,7 +213,7 @@ type hastyFS struct {
 // Remove, if hasty, is durable at once, as it may be on a real disk. A MemFS would bring
 // the file back, and so hide that it was removed too early.
 func (fs hastyFS) Remove(name string) error {
-	if err := fs.FS.Remove(name); err != nil || !fs.hasty || !isSegment(name) {
+	if err := fs.FS.Remove(name); err != nil || !fs.hasty || !storetest.IsSegment(name) {
 		return err
 	}
 	return disk.SyncDir(fs.FS, filepath.Dir(name))

@@ -52,7 +52,7 @@ func newSpecimen(t *testing.T, random *rand.Rand, killed bool, logDir string) *s
 	s := &specimen{options: r.Options, items: map[string]string{}, earlier: map[string][]string{}}
 	for round := range 6 {
 		for i := range specimenKeys / (1 + round) {
-			key := specimenKey(random.IntN(specimenKeys))
+			key := storetest.SpecimenKey(random.IntN(specimenKeys))
 			c := store.Change{Op: store.OpSet, Key: []byte(key), Value: fmt.Appendf(nil, "%d.%d.%x", round, i, random.Uint64())}
 			switch _, has := s.items[key]; {
 			case has && i%5 == 0:
@@ -82,14 +82,14 @@ func newSpecimen(t *testing.T, random *rand.Rand, killed bool, logDir string) *s
 		case 2, 5:
 			// Segments with no values so come between the others. The first ones are removed, and the last replayed.
 			for i := range 300 {
-				key := specimenKey(random.IntN(specimenKeys))
+				key := storetest.SpecimenKey(random.IntN(specimenKeys))
 				s.items[key] = strings.Repeat(fmt.Sprint(i%10), 400)
 				s.earlier[key] = append(s.earlier[key], s.items[key])
 				must(t, r.Wait(r.Set(key, s.items[key])))
 			}
 			if round == 2 {
 				must(t, r.TrimLogs(t.Context()))
-				must(t, r.Compact(t.Context(), store.Span{To: []byte(specimenKey(specimenKeys / 2))}))
+				must(t, r.Compact(t.Context(), store.Span{To: []byte(storetest.SpecimenKey(specimenKeys / 2))}))
 			}
 		case 1, 3, 4:
 			must(t, r.FlushMemtable())
@@ -127,7 +127,7 @@ func spoil(t *testing.T, fs vfs.FS, random *rand.Rand, name, content, how string
 	case how == "truncate":
 		must(t, disk.Replace(fs, name, []byte(content[:at])))
 	default:
-		flipBit(t, fs, name, at, random.IntN(8))
+		storetest.FlipBit(t, fs, name, at, random.IntN(8))
 	}
 	return fmt.Sprintf("%s %s at %d of %d", how, name, at, used)
 }
@@ -155,17 +155,17 @@ func isAbout(err error, name string) bool {
 }
 
 // holdsLog reports whether damage to a file can hide records of the log.
-func holdsLog(name string) bool { return isSegment(name) || path.Base(name) == disk.LogsFile }
+func holdsLog(name string) bool { return storetest.IsSegment(name) || path.Base(name) == disk.LogsFile }
 
 // expectNoSilentLoss starts on a copy of a damaged disk.
 func (s *specimen) expectNoSilentLoss(t *testing.T, damaged *vfs.MemFS, spoiled ...string) (refusal error) {
 	r := newClosedRig(t, s.options)
 	r.Disk = damaged.CrashClone(vfs.CrashCloneCfg{})
-	before := files(t, r.Disk, "/")
+	before := storetest.Files(t, r.Disk, "/")
 	if err := r.TryOpen(); err != nil {
 		// Only the replay of a touch reads a block of items, and by then the start has begun to write.
 		expectNamed(t, err, spoiled...)
-		if !maps.Equal(before, files(t, r.Disk, "/")) && !slices.ContainsFunc(spoiled, disk.IsTable) {
+		if !maps.Equal(before, storetest.Files(t, r.Disk, "/")) && !slices.ContainsFunc(spoiled, disk.IsTable) {
 			t.Fatalf("the refused start has changed the directory: %v", err)
 		}
 		return err
@@ -173,7 +173,7 @@ func (s *specimen) expectNoSilentLoss(t *testing.T, damaged *vfs.MemFS, spoiled 
 	failures := 0
 	for i := 0; i < specimenKeys && failures < 10; i++ {
 		var it store.Item
-		key := specimenKey(i)
+		key := storetest.SpecimenKey(i)
 		want, has := s.items[key]
 		if _, err := r.Get([]byte(key), &it); err != nil && !errors.Is(err, store.ErrNotFound) {
 			expectNamed(t, err, spoiled...)
@@ -182,7 +182,7 @@ func (s *specimen) expectNoSilentLoss(t *testing.T, damaged *vfs.MemFS, spoiled 
 			t.Fatalf("%s holds %.30q (%v), want %.30q", key, it.Value, err, want)
 		}
 	}
-	if got, err := r.scanAll(); err != nil {
+	if got, err := r.ScanAll(); err != nil {
 		expectNamed(t, err, spoiled...)
 	} else if !maps.Equal(got, s.items) {
 		t.Fatalf("a scan shows %d items of %d, or wrong ones", len(got), len(s.items))
@@ -196,23 +196,23 @@ func (s *specimen) expectNoSilentLoss(t *testing.T, damaged *vfs.MemFS, spoiled 
 
 // expectHonestRepair returns how many items a repair has lost or taken back.
 func (s *specimen) expectHonestRepair(t *testing.T, r *rig, spoiled ...string) (wrong int) {
-	before := files(t, r.Disk, "/")
+	before := storetest.Files(t, r.Disk, "/")
 	foreseen, forecast := repairOn(t, r.Disk, true)
-	if !maps.Equal(before, files(t, r.Disk, "/")) {
+	if !maps.Equal(before, storetest.Files(t, r.Disk, "/")) {
 		t.Fatal("a dry run has changed the directory")
 	}
 	result, report := repairOn(t, r.Disk, false)
 	if foreseen.Items != result.Items || foreseen.Bytes != result.Bytes || forecast != report {
 		t.Fatalf("a dry run kept %v and said:\n%s\nThe repair kept %v and said:\n%s", foreseen, forecast, result, report)
 	}
-	if !result.Damaged && !maps.Equal(before, files(t, r.Disk, "/")) {
+	if !result.Damaged && !maps.Equal(before, storetest.Files(t, r.Disk, "/")) {
 		t.Fatal("a repair that found nothing has changed the directory")
 	}
 	if again, report := repairOn(t, r.Disk, false); again.Damaged || again.Items != result.Items || again.Bytes != result.Bytes {
 		t.Fatalf("a second repair kept %v of %v, and said:\n%s", again, result, report)
 	}
 	r.PowerCut()
-	got, err := r.scanAll()
+	got, err := r.ScanAll()
 	must(t, err)
 	logSpoiled := slices.ContainsFunc(spoiled, holdsLog)
 	mayBeBack := strings.Contains(report, "lost: writes") || strings.Contains(report, "warning: the list of") ||
@@ -222,13 +222,13 @@ func (s *specimen) expectHonestRepair(t *testing.T, r *rig, spoiled ...string) (
 		t.Fatalf("the log is sound, and the report is:\n%s", report)
 	}
 	for i := range specimenKeys {
-		key := specimenKey(i)
+		key := storetest.SpecimenKey(i)
 		switch value, has := got[key]; {
 		case value == s.items[key]:
 			continue
 		case has && (!mayBeBack || !slices.Contains(s.earlier[key], value)):
 			t.Fatalf("%s is back as %.30q, and the report is:\n%s", key, value, report)
-		case !has && !mayBeBack && !reportsLost(report, key):
+		case !has && !mayBeBack && !storetest.ReportsLost(report, key):
 			t.Fatalf("%s is gone, and the report is:\n%s", key, report)
 		}
 		wrong++
@@ -243,7 +243,7 @@ func (s *specimen) expectHonestRepair(t *testing.T, r *rig, spoiled ...string) (
 // expectHonesty spoils files of a copy, each in its own way, and then starts and repairs that.
 func (s *specimen) expectHonesty(t *testing.T, random *rand.Rand, spoiled, ways []string) {
 	r := s.rig(t)
-	all := files(t, r.Disk, "/")
+	all := storetest.Files(t, r.Disk, "/")
 	for i, name := range spoiled {
 		t.Log(spoil(t, r.Disk, random, name, all[name], ways[i]))
 	}
@@ -263,7 +263,7 @@ func TestDamageIsNeverSilentAndCanBeRepaired(t *testing.T) {
 	for round := range *damageRounds {
 		random := rand.New(rand.NewPCG(*tortureSeed, uint64(round)))
 		s := newSpecimen(t, random, round%2 == 0, []string{"", "", "/fast"}[round%3])
-		all := files(t, s.disk, "/")
+		all := storetest.Files(t, s.disk, "/")
 		names := slices.Sorted(maps.Keys(all))
 		for _, name := range names {
 			for _, how := range ways {
@@ -277,7 +277,7 @@ func TestDamageIsNeverSilentAndCanBeRepaired(t *testing.T) {
 		for i, name := range slices.Concat(names, names) {
 			spoiled := []string{name, names[random.IntN(len(names))], names[random.IntN(len(names))]}[:2+random.IntN(2)]
 			if i < len(names) {
-				spoiled[1] = positionTable(all)
+				spoiled[1] = storetest.PositionTable(all)
 			}
 			slices.Sort(spoiled)
 			spoiled = slices.Compact(spoiled)
@@ -292,7 +292,7 @@ func TestRepairSurvivesPowerCuts(t *testing.T) {
 	random := rand.New(rand.NewPCG(*tortureSeed, 0))
 	s := newSpecimen(t, random, true, "/fast")
 	r := s.rig(t)
-	r.spoilNewestTable()
+	r.SpoilNewestTable()
 	var mu sync.Mutex
 	var cuts []*vfs.MemFS
 	_, want := repairOn(t, errorfs.Wrap(r.Disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
@@ -304,7 +304,7 @@ func TestRepairSurvivesPowerCuts(t *testing.T) {
 		return nil
 	})), false)
 	r.Open()
-	items, err := r.scanAll()
+	items, err := r.ScanAll()
 	must(t, err)
 	refused := 0
 	for i, cut := range cuts {
@@ -320,7 +320,7 @@ func TestRepairSurvivesPowerCuts(t *testing.T) {
 			t.Fatalf("cut %d: the report is:\n%s\nwant:\n%s", i, report, want)
 		}
 		r.Open()
-		if got, err := r.scanAll(); err != nil || !maps.Equal(got, items) {
+		if got, err := r.ScanAll(); err != nil || !maps.Equal(got, items) {
 			t.Fatalf("cut %d: %d items of %d: %v", i, len(got), len(items), err)
 		}
 		must(t, r.Close())

@@ -19,7 +19,7 @@ import (
 func (r *rig) failSyncIn(work func(), wanted func(path string) bool, seed uint64) (path string) {
 	failed := make(chan remains, 1)
 	r.SetHook(func(op errorfs.Op) error {
-		if !isSync(op) || !wanted(op.Path) {
+		if !storetest.IsSync(op) || !wanted(op.Path) {
 			return nil
 		}
 		r.SetHook(nil)
@@ -38,7 +38,7 @@ func (r *rig) failSyncIn(work func(), wanted func(path string) bool, seed uint64
 func TestStartAfterAFailedSyncTrustsOnlyTheDevice(t *testing.T) {
 	t.Parallel()
 	isManifest := func(path string) bool { return strings.Contains(path, "MANIFEST") }
-	for name, wanted := range map[string]func(string) bool{"log": isSegment, "manifest": isManifest} {
+	for name, wanted := range map[string]func(string) bool{"log": storetest.IsSegment, "manifest": isManifest} {
 		t.Run(name, func(t *testing.T) {
 			for seed := range uint64(4) {
 				r := newRig(t, store.Options{SegmentSize: 32 << 10})
@@ -46,16 +46,16 @@ func TestStartAfterAFailedSyncTrustsOnlyTheDevice(t *testing.T) {
 				must(t, r.FlushMemtable())
 				must(t, r.Wait(r.Set("k", "old")))
 				failed := r.failSyncIn(func() {
-					must(t, r.Wait(r.Set("k", largeValue("new", 20_000))))
+					must(t, r.Wait(r.Set("k", storetest.LargeValue("new", 20_000))))
 					must(t, r.TrimLogs(t.Context()))
 				}, wanted, seed)
 
 				r.Open()
-				if dir := filepath.Dir(failed); files(t, r.Cache.Over(r.Disk), dir)[failed] != files(t, r.Disk, dir)[failed] {
+				if dir := filepath.Dir(failed); storetest.Files(t, r.Cache.Over(r.Disk), dir)[failed] != storetest.Files(t, r.Disk, dir)[failed] {
 					t.Fatalf("the store reads %s from the cache", failed)
 				}
 				shown, _ := r.Read("k")
-				if shown != "old" && shown != largeValue("new", 20_000) {
+				if shown != "old" && shown != storetest.LargeValue("new", 20_000) {
 					t.Fatalf("after the restart the item is %.40q", shown)
 				}
 				must(t, r.Wait(r.Set("later", "acknowledged")))
@@ -75,13 +75,13 @@ func TestRepairAfterAFailedSyncTrustsOnlyTheDevice(t *testing.T) {
 		r := newRig(t, store.Options{SegmentSize: 1 << 10, LogDir: logDir})
 		must(t, r.Wait(r.Set("k", "old")))
 		r.stopTimer()
-		r.Set("k", largeValue("new", 20_000))
+		r.Set("k", storetest.LargeValue("new", 20_000))
 		r.failSyncIn(func() { must(t, r.TrimLogs(t.Context())) }, func(path string) bool {
-			return isSegment(path) && calledBy("syncLocked") // the sync of the seal
+			return storetest.IsSegment(path) && storetest.CalledBy("syncLocked") // the sync of the seal
 		}, 1)
 		must(t, r.Disk.Remove(storetest.Dir+"/FORMAT"))
 		repairOn(t, r.Cache.Over(r.Disk), false)
 		r.PowerCut()
-		r.Expect("k", largeValue("new", 20_000))
+		r.Expect("k", storetest.LargeValue("new", 20_000))
 	}
 }

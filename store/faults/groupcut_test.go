@@ -98,7 +98,7 @@ func TestCollectionDoesNotUndoAWriteThatALeaderReplays(t *testing.T) {
 	t.Parallel()
 	a := newSite(t, nil)
 	b := newSite(t, a)
-	old, fresh := largeValue("old", 2000), largeValue("new", 2000)
+	old, fresh := storetest.LargeValue("old", 2000), storetest.LargeValue("new", 2000)
 	local := func() string {
 		var it store.Item
 		_, err := a.Local().Peek([]byte("k"), &it)

@@ -13,18 +13,19 @@ import (
 
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/disk"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 func TestDamageThatStopsCompactionsRefusesWrites(t *testing.T) {
 	skipUnlessTorture(t)
-	r := newTwoVersionRig(t, 1000)
-	table := r.spoilNewestTable()
+	r := &rig{storetest.NewTwoVersionRig(t, 1000)}
+	table := r.SpoilNewestTable()
 	for range 2 { // and again after a restart
 		r.Open()
 		var err error
 		for deadline := time.Now().Add(time.Minute); err == nil; {
 			for i := 0; i < 1000 && err == nil; i += 111 { // so that each flush lies over the last
-				_, err = r.Write(&store.Change{Op: store.OpSet, Key: []byte(specimenKey(i)), Value: []byte("later")}, new(store.Item))
+				_, err = r.Write(&store.Change{Op: store.OpSet, Key: []byte(storetest.SpecimenKey(i)), Value: []byte("later")}, new(store.Item))
 			}
 			must(t, r.FlushMemtable())
 			if time.Now().After(deadline) {
@@ -35,13 +36,13 @@ func TestDamageThatStopsCompactionsRefusesWrites(t *testing.T) {
 		if r.Health() == nil {
 			t.Error("the store says that it is ready")
 		}
-		r.Expect(specimenKey(0), "later")
-		_, commit := r.Apply(store.Change{Op: store.OpDelete, Key: []byte(specimenKey(0))})
+		r.Expect(storetest.SpecimenKey(0), "later")
+		_, commit := r.Apply(store.Change{Op: store.OpDelete, Key: []byte(storetest.SpecimenKey(0))})
 		must(t, errors.Join(r.Wait(commit), r.Close()))
 	}
 	repairOn(t, r.Disk, false)
 	r.Open()
-	r.Expect(specimenKey(111), "later")
+	r.Expect(storetest.SpecimenKey(111), "later")
 	must(t, r.Wait(r.Set("k", "v")))
 }
 
@@ -81,7 +82,7 @@ func TestDiskThatDoesNotAnswerFailsTheStore(t *testing.T) {
 	reached, release := make(chan struct{}, 1), make(chan struct{})
 	defer close(release)
 	r.SetHook(func(op errorfs.Op) error {
-		if isLogSync(op) {
+		if storetest.IsLogSync(op) {
 			reached <- struct{}{}
 			<-release
 		}

@@ -6,15 +6,12 @@ import (
 	"fmt"
 	"maps"
 	"net"
-	"path/filepath"
-	"runtime/debug"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
-	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -22,7 +19,6 @@ import (
 	"github.com/cairn-kv/cairn/store"
 	"github.com/cairn-kv/cairn/store/internal/commit"
 	"github.com/cairn-kv/cairn/store/internal/storetest"
-	"github.com/cairn-kv/cairn/store/internal/wal"
 )
 
 // rig adds the helpers of this package's tests to the shared one.
@@ -39,25 +35,6 @@ func must(t testing.TB, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
-}
-
-// calledBy tells a hook whose operation it is.
-func calledBy(function string) bool { return strings.Contains(string(debug.Stack()), function) }
-
-func isSegment(path string) bool {
-	_, ok := wal.ParseName(filepath.Base(path))
-	return ok && filepath.Base(filepath.Dir(path)) != "ballast"
-}
-
-func isSync(op errorfs.Op) bool {
-	return op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData
-}
-
-func isLogSync(op errorfs.Op) bool { return isSegment(op.Path) && isSync(op) }
-
-// largeValue returns size bytes that differ for each name.
-func largeValue(name string, size int) string {
-	return strings.Repeat(name+",", size/len(name)+1)[:size]
 }
 
 // stopTimer keeps the log from syncing writes that nobody waits for.

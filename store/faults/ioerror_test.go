@@ -15,6 +15,7 @@ import (
 
 	"github.com/cairn-kv/cairn/rangeops"
 	"github.com/cairn-kv/cairn/store"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 	"github.com/cairn-kv/cairn/store/internal/testhook"
 )
 
@@ -29,7 +30,7 @@ func TestReadErrorIsNeverAMiss(t *testing.T) {
 	var table atomic.Value
 	r.SetHook(func(op errorfs.Op) error {
 		if op.Kind == errorfs.OpFileReadAt {
-			if calledBy("protocol.") { // and not by Pebble's own work
+			if storetest.CalledBy("protocol.") { // and not by Pebble's own work
 				table.Store(op.Path)
 			}
 			return &fs.PathError{Op: "read", Path: op.Path, Err: syscall.EIO}
@@ -137,7 +138,7 @@ func TestLogThatFailsDuringRotation(t *testing.T) {
 		good := strings.Repeat("v", 1<<10)
 		must(t, r.Wait(r.Set("good", good)))
 		r.SetHook(func(op errorfs.Op) error {
-			if op.Kind == kind && isSegment(op.Path) {
+			if op.Kind == kind && storetest.IsSegment(op.Path) {
 				return syscall.EFBIG
 			}
 			return nil

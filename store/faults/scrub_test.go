@@ -22,8 +22,8 @@ func newSpoiledRig(t *testing.T, evict bool) (r *rig, segment string, logs *logB
 		r.Set(key, strings.Repeat(key, 1000))
 	}
 	r.Restart()
-	segment, _ = r.newest(func(name, content string) bool { return isSegment(name) && strings.Contains(content, "bbbb") })
-	flipBit(t, r.Disk, segment, strings.Index(files(t, r.Disk, storetest.Dir)[segment], "bbbb")+500, 0)
+	segment, _ = r.Newest(func(name, content string) bool { return storetest.IsSegment(name) && strings.Contains(content, "bbbb") })
+	storetest.FlipBit(t, r.Disk, segment, strings.Index(storetest.Files(t, r.Disk, storetest.Dir)[segment], "bbbb")+500, 0)
 	return r, segment, logs
 }
 
@@ -71,16 +71,16 @@ func TestScrubFindsDamageBeforeAReadDoes(t *testing.T) {
 	t.Parallel()
 	r, segment, logs := newSpoiledRig(t, false)
 	for i := range 2000 {
-		r.Set(specimenKey(i), specimenKey(i*i))
+		r.Set(storetest.SpecimenKey(i), storetest.SpecimenKey(i*i))
 	}
 	must(t, errors.Join(r.Compact(t.Context(), store.Span{}), r.Close()))
-	table := r.spoilNewestTable()
+	table := r.SpoilNewestTable()
 	r.Open()
 	must(t, r.Scrub(t.Context(), 1<<30))
 	if text := logs.String(); r.stat("damaged_files") != 2 || !strings.Contains(text, segment) || !strings.Contains(text, table) {
 		t.Fatalf("%d files are damaged, and the log is %s", r.stat("damaged_files"), text)
 	}
-	r.spoilNewestTable() // which undoes it
+	r.SpoilNewestTable() // which undoes it
 	must(t, r.Scrub(t.Context(), 1<<30))
 	if r.stat("damaged_files") != 1 || r.stat("scrub_bytes") < 8<<10 || int64(r.stat("last_scrub_time")) != r.Now().Unix() {
 		t.Errorf("%d files are damaged after a scrub of %d bytes", r.stat("damaged_files"), r.stat("scrub_bytes"))
@@ -94,17 +94,17 @@ func TestScrubFindsDamageBeforeAReadDoes(t *testing.T) {
 func TestCacheDropsTheItemsOfADamagedBlock(t *testing.T) {
 	t.Parallel()
 	const keys = 2000
-	r := newTwoVersionRig(t, keys)
-	r.spoilNewestTable()
+	r := &rig{storetest.NewTwoVersionRig(t, keys)}
+	r.SpoilNewestTable()
 	r.Options.MaxDisk, r.Options.Evict = store.MinDisk, true
 	for round := range 2 {
 		r.Open()
 		misses := 0
 		for i := range keys {
-			if value, _ := r.Read(specimenKey(i)); value == storetest.Missing {
+			if value, _ := r.Read(storetest.SpecimenKey(i)); value == storetest.Missing {
 				misses++
 			} else if !strings.HasPrefix(value, "new") {
-				t.Fatalf("%s holds %s", specimenKey(i), value)
+				t.Fatalf("%s holds %s", storetest.SpecimenKey(i), value)
 			}
 		}
 		if dropped := r.stat("damaged_items_dropped"); misses == 0 || misses > keys/10 || dropped != misses*(1-round) {
@@ -119,8 +119,8 @@ func TestCacheDropsADamagedValueWithAChosenCAS(t *testing.T) {
 	r := newRig(t, store.Options{MaxDisk: store.MinDisk, Evict: true})
 	r.Apply(store.Change{Op: store.OpSet, Key: []byte("k"), Value: []byte(strings.Repeat("b", 1000)), NewCAS: 77})
 	r.Restart()
-	segment, _ := r.newest(func(name, content string) bool { return isSegment(name) && strings.Contains(content, "bbbb") })
-	flipBit(t, r.Disk, segment, strings.Index(files(t, r.Disk, storetest.Dir)[segment], "bbbb")+500, 0)
+	segment, _ := r.Newest(func(name, content string) bool { return storetest.IsSegment(name) && strings.Contains(content, "bbbb") })
+	storetest.FlipBit(t, r.Disk, segment, strings.Index(storetest.Files(t, r.Disk, storetest.Dir)[segment], "bbbb")+500, 0)
 	r.Expect("k", storetest.Missing)
 	r.expectStats(store.StatsGeneral, map[string]string{"damaged_items_dropped": "1"})
 }
@@ -130,7 +130,7 @@ func TestSweepGoesOnPastADamagedBlock(t *testing.T) {
 	const keys = 3000
 	r := newRig(t, store.Options{Memory: 64 << 20, SegmentSize: 4 << 10})
 	for i := range keys {
-		c := store.Change{Op: store.OpSet, Key: []byte(specimenKey(i)), Value: fmt.Append(nil, i*i*i), Expiry: r.Now() + 1}
+		c := store.Change{Op: store.OpSet, Key: []byte(storetest.SpecimenKey(i)), Value: fmt.Append(nil, i*i*i), Expiry: r.Now() + 1}
 		if i%100 == 0 {
 			c.Value, c.Expiry = make([]byte, 5000), store.Never
 		}
@@ -140,7 +140,7 @@ func TestSweepGoesOnPastADamagedBlock(t *testing.T) {
 		}
 	}
 	must(t, r.Close())
-	table := r.spoilNewestTable()
+	table := r.SpoilNewestTable()
 	r.Open()
 	r.Advance(time.Second)
 	r.sweep(nil)
@@ -156,9 +156,9 @@ func TestSweepGoesOnPastADamagedBlock(t *testing.T) {
 		}
 	}
 	must(t, r.Close())
-	flipBit(t, r.Disk, table, len(files(t, r.Disk, storetest.Dir)[table])/3, 0)
+	storetest.FlipBit(t, r.Disk, table, len(storetest.Files(t, r.Disk, storetest.Dir)[table])/3, 0)
 	r.Open()
-	if got, err := r.scanAll(); err != nil || len(got) != keys/100 || kept == 0 {
+	if got, err := r.ScanAll(); err != nil || len(got) != keys/100 || kept == 0 {
 		t.Errorf("with the damage undone there are %d items, and %d segments were kept: %v", len(got), kept, err)
 	}
 }

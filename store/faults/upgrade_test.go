@@ -38,7 +38,7 @@ func cutUpgrade(t *testing.T, random *rand.Rand, met *cutTally) {
 	b.expectFormat1()
 
 	// Pebble's old log deletes this key, and must never be replayed again.
-	value := largeValue("new", 600)
+	value := storetest.LargeValue("new", 600)
 	must(t, b.Wait(b.Set("deleted", value)))
 	if random.IntN(2) == 0 {
 		must(t, b.FlushMemtable())

@@ -12,6 +12,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/cairn-kv/cairn/store/internal/disk/disktest"
+	"github.com/cairn-kv/cairn/store/internal/storetest"
 )
 
 // watchedDisk is the real file system, and knows what has been written to each segment of
@@ -128,7 +129,7 @@ func (d *watchedDisk) survivors(dir, to string, failedSync bool) error {
 				clear(data[min(lost[0], len(data)):min(lost[1], len(data))])
 			}
 		}
-		if failedSync && isSegment(name) {
+		if failedSync && storetest.IsSegment(name) {
 			d.cache.Keep(name, cached, data)
 		}
 		return errors.Join(err, os.WriteFile(name, data, 0o600))

@@ -166,7 +166,7 @@ func (s *simulation) writeOne() {
 	c := store.Change{
 		Op:  []store.Op{store.OpSet, store.OpSet, store.OpSet, store.OpAppend, store.OpDelete, store.OpTouch, store.OpTouch}[s.random.IntN(7)],
 		Key: []byte(key), SkipValue: s.random.IntN(2) == 0,
-		Value: []byte(largeValue(strconv.Itoa(s.sequence), []int{4, 4, 60, 511, 512, 700, 1500, 6000, 40_000}[s.random.IntN(9)])),
+		Value: []byte(storetest.LargeValue(strconv.Itoa(s.sequence), []int{4, 4, 60, 511, 512, 700, 1500, 6000, 40_000}[s.random.IntN(9)])),
 	}
 	if s.random.IntN(3) == 0 {
 		c.Expiry = s.Now() + 2*store.Second

@@ -25,22 +25,22 @@ import (
 func TestRepairLosesOnlyTheKeysOfADamagedBlock(t *testing.T) {
 	t.Parallel()
 	const keys = 2000
-	r := newTwoVersionRig(t, keys)
-	table := r.spoilNewestTable()
-	damaged := files(t, r.Disk, storetest.Dir)[table]
+	r := &rig{storetest.NewTwoVersionRig(t, keys)}
+	table := r.SpoilNewestTable()
+	damaged := storetest.Files(t, r.Disk, storetest.Dir)[table]
 	result, report := repairOn(t, r.Disk)
 	r.Open()
-	got, err := r.scanAll()
+	got, err := r.ScanAll()
 	must(t, err)
 	for i := range keys {
-		if value, has := got[specimenKey(i)]; has == reportsLost(report, specimenKey(i)) && !has || strings.HasPrefix(value, "old") {
-			t.Fatalf("%s holds %q, and the report is:\n%s", specimenKey(i), value, report)
+		if value, has := got[storetest.SpecimenKey(i)]; has == storetest.ReportsLost(report, storetest.SpecimenKey(i)) && !has || strings.HasPrefix(value, "old") {
+			t.Fatalf("%s holds %q, and the report is:\n%s", storetest.SpecimenKey(i), value, report)
 		}
 	}
 	if lost := keys - len(got); lost == 0 || lost > keys/10 || result.Items != uint64(len(got)) || !strings.Contains(report, "damaged file "+table) {
 		t.Errorf("%d items are lost, %d are said to be kept, and the report is:\n%s", lost, result.Items, report)
 	}
-	aside := files(t, r.Disk, result.SetAside)
+	aside := storetest.Files(t, r.Disk, result.SetAside)
 	if aside[result.SetAside+"/pebble-"+path.Base(table)] != damaged || aside[result.SetAside+"/REPORT"] != report {
 		t.Errorf("set aside: %v", slices.Sorted(maps.Keys(aside)))
 	}
@@ -54,8 +54,8 @@ func TestRepairGoesOnAfterALostCommitAndGivesItsTime(t *testing.T) {
 		must(t, r.Wait(r.Set(write[0], write[1])))
 	}
 	r.Kill()
-	name, _ := r.newest(func(_, content string) bool { return strings.Contains(content, "spoiled") })
-	flipBit(t, r.Disk, name, strings.Index(files(t, r.Disk, storetest.Dir)[name], "spoiled"))
+	name, _ := r.Newest(func(_, content string) bool { return strings.Contains(content, "spoiled") })
+	storetest.FlipBit(t, r.Disk, name, strings.Index(storetest.Files(t, r.Disk, storetest.Dir)[name], "spoiled"), 0)
 	_, report := repairOn(t, r.Disk)
 	if want := "lost: writes from 2027-01-15T08:00:01.000Z to 2027-01-15T08:00:03.000Z"; !strings.Contains(report, want) {
 		t.Errorf("the report is:\n%s", report)
@@ -68,10 +68,10 @@ func TestRepairGoesOnAfterALostCommitAndGivesItsTime(t *testing.T) {
 
 func TestRepairGivesNothingUpForAnErrorThatIsNotDamage(t *testing.T) {
 	t.Parallel()
-	r := newTwoVersionRig(t, 1000)
-	table := r.spoilNewestTable()
-	before := files(t, r.Disk, storetest.Dir)
-	other, _ := r.newest(func(name, content string) bool { return disk.IsTable(name) && len(content) > 8<<10 && name != table })
+	r := &rig{storetest.NewTwoVersionRig(t, 1000)}
+	table := r.SpoilNewestTable()
+	before := storetest.Files(t, r.Disk, storetest.Dir)
+	other, _ := r.Newest(func(name, content string) bool { return disk.IsTable(name) && len(content) > 8<<10 && name != table })
 	for _, cause := range []error{syscall.EACCES, syscall.ENOSPC} {
 		faulty := errorfs.Wrap(r.Disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
 			if errors.Is(cause, syscall.EACCES) && op.Path == other && op.Kind == errorfs.OpOpen ||
@@ -80,7 +80,7 @@ func TestRepairGivesNothingUpForAnErrorThatIsNotDamage(t *testing.T) {
 			}
 			return nil
 		}))
-		if _, err := repair.Run(t.Context(), repair.Config{FS: faulty, Dir: storetest.Dir, Report: io.Discard, Progress: func(string, int64) {}, Now: time.Now()}); !errors.Is(err, cause) || !maps.Equal(before, files(t, r.Disk, storetest.Dir)) {
+		if _, err := repair.Run(t.Context(), repair.Config{FS: faulty, Dir: storetest.Dir, Report: io.Discard, Progress: func(string, int64) {}, Now: time.Now()}); !errors.Is(err, cause) || !maps.Equal(before, storetest.Files(t, r.Disk, storetest.Dir)) {
 			t.Errorf("after %v, got %v", cause, err)
 		}
 	}
@@ -96,8 +96,8 @@ func TestRepairDoesNotGiveAnOldValueTheHeaderOfALostOne(t *testing.T) {
 	_, commit := r.Apply(store.Change{Op: store.OpTouch, Key: []byte("k"), Expiry: r.Now() + 1e12})
 	must(t, r.Wait(commit))
 	r.Kill()
-	name, _ := r.newest(func(_, content string) bool { return strings.Contains(content, "spoiled") })
-	flipBit(t, r.Disk, name, strings.Index(files(t, r.Disk, storetest.Dir)[name], "spoiled"))
+	name, _ := r.Newest(func(_, content string) bool { return strings.Contains(content, "spoiled") })
+	storetest.FlipBit(t, r.Disk, name, strings.Index(storetest.Files(t, r.Disk, storetest.Dir)[name], "spoiled"), 0)
 	repairOn(t, r.Disk)
 	r.Open()
 	var it store.Item
@@ -116,12 +116,12 @@ func newRigWithoutPosition(t *testing.T) (r *rig, segments []string) {
 	r.Set("overwritten", "new")
 	r.Apply(store.Change{Op: store.OpDelete, Key: []byte("deleted")})
 	for i := range 4 {
-		must(t, r.Wait(r.Set(fmt.Sprint("added", i), largeValue("v", 5000))))
+		must(t, r.Wait(r.Set(fmt.Sprint("added", i), storetest.LargeValue("v", 5000))))
 	}
 	r.Kill()
-	all := files(t, r.Disk, storetest.Dir)
-	flipBit(t, r.Disk, positionTable(all), 10)
-	return r, slices.DeleteFunc(slices.Sorted(maps.Keys(all)), func(name string) bool { return !isSegment(name) })
+	all := storetest.Files(t, r.Disk, storetest.Dir)
+	storetest.FlipBit(t, r.Disk, storetest.PositionTable(all), 10, 0)
+	return r, slices.DeleteFunc(slices.Sorted(maps.Keys(all)), func(name string) bool { return !storetest.IsSegment(name) })
 }
 
 func TestRepairWithoutThePositionNamesAGapBeforeTheLog(t *testing.T) {
@@ -133,7 +133,7 @@ func TestRepairWithoutThePositionNamesAGapBeforeTheLog(t *testing.T) {
 		t.Errorf("the report is:\n%s", report)
 	}
 	r.Open()
-	r.Expect("added1", largeValue("v", 5000))
+	r.Expect("added1", storetest.LargeValue("v", 5000))
 }
 
 func TestRepairWithoutThePositionReplaysWhatTheIndexIsSureToLack(t *testing.T) {
@@ -148,7 +148,7 @@ func TestRepairWithoutThePositionReplaysWhatTheIndexIsSureToLack(t *testing.T) {
 	r.Expect("overwritten", "new")
 	r.Expect("deleted", storetest.Missing)
 	r.Expect("added1", storetest.Missing)
-	r.Expect("added3", largeValue("v", 5000))
+	r.Expect("added3", storetest.LargeValue("v", 5000))
 }
 
 // The original may be serving. It would go on writing to a file that had been replaced, and a link
@@ -158,10 +158,10 @@ func TestRepairOnlyReadsTheLogFolder(t *testing.T) {
 	const copied = "/copy"
 	for _, dir := range []string{copied, storetest.Dir} {
 		r := newRig(t, store.Options{LogDir: "/fast"})
-		must(t, r.Wait(r.Set("damaged", largeValue("damaged", 3000))))
-		must(t, r.Wait(r.Set("k", largeValue("v", 5000))))
+		must(t, r.Wait(r.Set("damaged", storetest.LargeValue("damaged", 3000))))
+		must(t, r.Wait(r.Set("k", storetest.LargeValue("v", 5000))))
 		r.Kill()
-		flipBit(t, r.Disk, slices.Max(slices.Collect(maps.Keys(files(t, r.Disk, "/fast")))), 1000)
+		storetest.FlipBit(t, r.Disk, slices.Max(slices.Collect(maps.Keys(storetest.Files(t, r.Disk, "/fast")))), 1000, 0)
 		_, err := vfs.Clone(r.Disk, r.Disk, storetest.Dir, copied)
 		must(t, err)
 		watched := errorfs.Wrap(r.Disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
