@@ -9,17 +9,11 @@ import (
 	"unicode/utf8"
 
 	"github.com/cairn-kv/cairn/cmd/internal/cli"
-	"github.com/cairn-kv/cairn/cmd/internal/config"
+	"github.com/cairn-kv/cairn/cmd/internal/cli/clitest"
 )
 
 func TestMain(m *testing.M) {
-	for _, entry := range os.Environ() {
-		if name, _, _ := strings.Cut(entry, "="); strings.HasPrefix(name, "CAIRN_") {
-			_ = os.Unsetenv(name) // the name is valid
-		}
-	}
-	_ = os.Setenv(config.ServerVariable, "./no-socket") // so that no test can reach the default port
-	_ = os.Setenv("GOGC", "100")                        // so that a start which is refused leaves the collector alone
+	clitest.Isolate()
 	m.Run()
 }
 

@@ -13,6 +13,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/cairn-kv/cairn/cmd/internal/cli/clitest"
 )
 
 func TestBackupOfAStoppedStore(t *testing.T) {
@@ -39,16 +41,16 @@ func TestBackupOfAStoppedStore(t *testing.T) {
 		}
 	}
 	for _, data := range []string{"from/backup", "from/backup.tgz", "from/copy", "copy"} {
-		if !maps.Equal(start(t, "-H", data).dial().items(), items) {
+		if !maps.Equal(start(t, "-H", data).dial().Items(), items) {
 			t.Errorf("%s has other items", data)
 		}
 	}
 
-	run(t, "restore", "backup").expectFailure(t, 1, "is not empty")
-	run(t, "backup", "from").expectFailure(t, 1, "is not a Cairn backup")
-	run(t, "backup", "-H", "nowhere", "new").expectFailure(t, 1, "no such file")
-	run(t, "check", "copy").expectFailure(t, 1, "in use by another Cairn")
-	run(t, "-p", "-1", "-H", "backup").expectFailure(t, 1, "it is a backup")
+	clitest.Run(t, "restore", "backup").ExpectFailure(t, 1, "is not empty")
+	clitest.Run(t, "backup", "from").ExpectFailure(t, 1, "is not a Cairn backup")
+	clitest.Run(t, "backup", "-H", "nowhere", "new").ExpectFailure(t, 1, "no such file")
+	clitest.Run(t, "check", "copy").ExpectFailure(t, 1, "in use by another Cairn")
+	clitest.Run(t, "-p", "-1", "-H", "backup").ExpectFailure(t, 1, "it is a backup")
 }
 
 func TestBackupCopiesOnlyWhatIsNewAndMendsTheRest(t *testing.T) {
@@ -60,7 +62,7 @@ func TestBackupCopiesOnlyWhatIsNewAndMendsTheRest(t *testing.T) {
 	first := copied()
 	table := largestFile(t, "backup/files/*")
 	old := contentOf(t, table)
-	s.dial().do("set z 0 0 1\r\nv\r\n", "STORED")
+	s.dial().Do("set z 0 0 1\r\nv\r\n", "STORED")
 	if second := copied(); second == first || !maps.Equal(old, contentOf(t, table)) {
 		t.Errorf("%s, and then %s", first, second)
 	}
@@ -88,15 +90,15 @@ func TestBackupCommandsGuardAgainstMistakes(t *testing.T) {
 	}
 	tar := succeed(t, "backup", "-")
 	for _, args := range [][]string{{"check", "-"}, {"import", "-H", "piped", "-"}} {
-		if r := runWithInput(t, tar, args...); !strings.HasSuffix(r.stdout, counts) {
+		if r := clitest.RunWithInput(t, tar, args...); !strings.HasSuffix(r.Stdout, counts) {
 			t.Errorf("%s gave %+v", args[0], r)
 		}
 	}
-	run(t, "import", "cairn-data").expectFailure(t, 2, "the data directory itself")
+	clitest.Run(t, "import", "cairn-data").ExpectFailure(t, 2, "the data directory itself")
 
 	start(t, "-H", "empty").stop()
-	run(t, "backup", "-H", "empty", "b").expectFailure(t, 1, "--force")
-	if r := run(t, "backup", "-H", "empty", "--force", "b"); r.status != 0 || !strings.Contains(r.stderr, "warning: this backup has 0 items, under half of the 200") {
+	clitest.Run(t, "backup", "-H", "empty", "b").ExpectFailure(t, 1, "--force")
+	if r := clitest.Run(t, "backup", "-H", "empty", "--force", "b"); r.Status != 0 || !strings.Contains(r.Stderr, "warning: this backup has 0 items, under half of the 200") {
 		t.Errorf("a forced backup gave %+v", r)
 	}
 }

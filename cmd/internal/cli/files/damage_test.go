@@ -8,6 +8,8 @@ import (
 	"testing"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/cairn-kv/cairn/cmd/internal/cli/clitest"
 )
 
 func TestDamageIsCaughtAndNamed(t *testing.T) {
@@ -19,10 +21,10 @@ func TestDamageIsCaughtAndNamed(t *testing.T) {
 		expectCaught := func() {
 			t.Helper()
 			name := strings.TrimSuffix(filepath.Base(file), ".sst")
-			run(t, "check", source).expectFailure(t, 1, name)
-			run(t, "restore", "-H", "restored", source).expectFailure(t, 1, name)
+			clitest.Run(t, "check", source).ExpectFailure(t, 1, name)
+			clitest.Run(t, "restore", "-H", "restored", source).ExpectFailure(t, 1, name)
 			if source != "backup" {
-				run(t, "backup", "backup").expectFailure(t, 1, name)
+				clitest.Run(t, "backup", "backup").ExpectFailure(t, 1, name)
 				succeed(t, "check", "backup")
 			}
 		}
@@ -36,11 +38,11 @@ func TestDamageIsCaughtAndNamed(t *testing.T) {
 
 	tar := succeed(t, "backup", "-")
 	for _, size := range []int{0, 100, 1024, len(tar) / 2, len(tar) - 1024, len(tar) - 512, len(tar) - 1} {
-		runWithInput(t, tar[:size], "restore", "-H", "restored", "-").expectFailure(t, 1, "truncated")
+		clitest.RunWithInput(t, tar[:size], "restore", "-H", "restored", "-").ExpectFailure(t, 1, "truncated")
 	}
 	flipped := []byte(tar)
 	flipped[len(tar)/2] ^= 1
-	runWithInput(t, string(flipped), "restore", "-H", "restored", "-").expectFailure(t, 1, ".sst in the tar")
+	clitest.RunWithInput(t, string(flipped), "restore", "-H", "restored", "-").ExpectFailure(t, 1, ".sst in the tar")
 	if _, err := os.Stat("restored"); err == nil {
 		t.Error("a failed restore left its directory")
 	}
@@ -54,14 +56,14 @@ func TestDamagedDirectoryIsRepaired(t *testing.T) {
 	table := largestFile(t, "cairn-data/pebble/*.sst")
 	flip(t, table)
 	for _, args := range [][]string{{"check", "cairn-data"}, {"backup", "backup"}, {"dump"}} {
-		if r := run(t, args...); r.status != 1 || !strings.Contains(r.stderr, "cairn-data/pebble/"+filepath.Base(table)) || !strings.Contains(r.stderr, "cairn repair") {
-			t.Errorf("%s gave status %d: %s", args[0], r.status, r.stderr)
+		if r := clitest.Run(t, args...); r.Status != 1 || !strings.Contains(r.Stderr, "cairn-data/pebble/"+filepath.Base(table)) || !strings.Contains(r.Stderr, "cairn repair") {
+			t.Errorf("%s gave status %d: %s", args[0], r.Status, r.Stderr)
 		}
 	}
 	s := start(t, "--scrub-every", "1s")
 	c := s.dial()
-	eventually(t, "the scrub has ended", func() bool { return c.stat("last_scrub_time") > 0 && c.stat("damaged_files") == 1 })
-	run(t, "repair").expectFailure(t, 1, "stop it first")
+	eventually(t, "the scrub has ended", func() bool { return c.Stat("last_scrub_time") > 0 && c.Stat("damaged_files") == 1 })
+	clitest.Run(t, "repair").ExpectFailure(t, 1, "stop it first")
 	s.stop()
 
 	forecast, report := succeed(t, "repair", "--dry-run"), succeed(t, "repair")
@@ -69,7 +71,7 @@ func TestDamagedDirectoryIsRepaired(t *testing.T) {
 		t.Errorf("a dry run said:\n%s\nThe repair said:\n%s", forecast, report)
 	}
 	succeed(t, "backup", "backup")
-	kept := start(t).dial().items()
+	kept := start(t).dial().Items()
 	maps.DeleteFunc(items, func(key, _ string) bool { return kept[key] == "" })
 	if !maps.Equal(kept, items) || len(kept) < 1900 || len(kept) == 2000 {
 		t.Errorf("%d items are kept, or wrong ones", len(kept))
@@ -84,13 +86,13 @@ func TestDamagedManifestRefusesTheStartAndIsRepairedWhole(t *testing.T) {
 	content[10] ^= 1
 	must(t, os.WriteFile(manifest, content, 0o600))
 	before := contentOf(t, "cairn-data")
-	run(t, "-p", "-1").expectFailure(t, 1, filepath.Base(manifest))
-	run(t, "check", "cairn-data").expectFailure(t, 1, filepath.Base(manifest))
+	clitest.Run(t, "-p", "-1").ExpectFailure(t, 1, filepath.Base(manifest))
+	clitest.Run(t, "check", "cairn-data").ExpectFailure(t, 1, filepath.Base(manifest))
 	if !maps.Equal(before, contentOf(t, "cairn-data")) {
 		t.Error("the directory has changed")
 	}
 	succeed(t, "repair")
-	if !maps.Equal(items, start(t).dial().items()) {
+	if !maps.Equal(items, start(t).dial().Items()) {
 		t.Error("the items differ")
 	}
 }
@@ -101,11 +103,11 @@ func TestReleasedDirectoryWhoseManifestLostAFlushIsRefused(t *testing.T) {
 	t.Chdir(dir)
 	manifest := largestFile(t, "cairn-data/pebble/MANIFEST-*")
 	must(t, os.Truncate(manifest, int64(len(readFile(t, manifest))-5)))
-	run(t, "-p", "-1").expectFailure(t, 1, filepath.Base(manifest))
+	clitest.Run(t, "-p", "-1").ExpectFailure(t, 1, filepath.Base(manifest))
 	if got := succeed(t, "repair"); !strings.Contains(got, "kept 3 items") {
 		t.Errorf("the repair said:\n%s", got)
 	}
-	start(t).dial().do("get c\r\n", "VALUE c 0 1", "3", "END")
+	start(t).dial().Do("get c\r\n", "VALUE c 0 1", "3", "END")
 }
 
 // unprintable has DEL, the one-character form of ESC [, and a mark that reverses text.
@@ -119,7 +121,7 @@ func isPrintable(output string) bool {
 func TestRepairPrintsItsDirectoryEscaped(t *testing.T) {
 	t.Chdir(t.TempDir())
 	s := start(t, "-H", unprintable)
-	s.dial().do("set k 0 0 1\r\nv\r\n", "STORED")
+	s.dial().Do("set k 0 0 1\r\nv\r\n", "STORED")
 	s.stop()
 	tables, err := filepath.Glob(filepath.Join(unprintable, "pebble", "*.sst"))
 	must(t, err)

@@ -3,17 +3,13 @@
 package files_test
 
 import (
-	"bufio"
 	"context"
 	"encoding/base64"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
-	"strconv"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -21,7 +17,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/spf13/pflag"
 
-	"github.com/cairn-kv/cairn/cmd/internal/cli"
+	"github.com/cairn-kv/cairn/cmd/internal/cli/clitest"
 	"github.com/cairn-kv/cairn/cmd/internal/config"
 	"github.com/cairn-kv/cairn/cmd/internal/control"
 	"github.com/cairn-kv/cairn/cmd/internal/transfer"
@@ -34,13 +30,7 @@ import (
 const timeout = 2 * time.Minute
 
 func TestMain(m *testing.M) {
-	for _, entry := range os.Environ() {
-		if name, _, _ := strings.Cut(entry, "="); strings.HasPrefix(name, "CAIRN_") {
-			_ = os.Unsetenv(name) // the name is valid
-		}
-	}
-	_ = os.Setenv(config.ServerVariable, "./no-socket") // so that no test can reach the default port
-	_ = os.Setenv("GOGC", "100")                        // so that a start which is refused leaves the collector alone
+	clitest.Isolate()
 	m.Run()
 }
 
@@ -51,37 +41,14 @@ func must(t testing.TB, err error) {
 	}
 }
 
-// result is how a program ended.
-type result struct {
-	stdout, stderr string
-	status         int
-}
-
-// expectFailure checks for an exit status and one line that holds want.
-func (r result) expectFailure(t testing.TB, status int, want string) {
-	t.Helper()
-	if r.status != status || strings.Count(r.stderr, "\n") != 1 || !strings.HasPrefix(r.stderr, "cairn: ") || !strings.Contains(r.stderr, want) {
-		t.Errorf("got status %d and %q, want status %d and one line with %q", r.status, r.stderr, status, want)
-	}
-}
-
-// runWithInput runs a command line in this process.
-func runWithInput(_ testing.TB, input string, args ...string) result {
-	var stdout, stderr strings.Builder
-	status := cli.Main("1.2.3", append([]string{"cairn"}, args...), strings.NewReader(input), &stdout, &stderr)
-	return result{stdout.String(), stderr.String(), status}
-}
-
-func run(t testing.TB, args ...string) result { return runWithInput(t, "", args...) }
-
 // succeed runs cairn, and returns its output.
 func succeed(t testing.TB, args ...string) string {
 	t.Helper()
-	r := run(t, args...)
-	if r.status != 0 || r.stderr != "" {
+	r := clitest.Run(t, args...)
+	if r.Status != 0 || r.Stderr != "" {
 		t.Fatalf("%q gave %+v", args, r)
 	}
-	return r.stdout
+	return r.Stdout
 }
 
 // server is a store that this process serves.
@@ -128,42 +95,7 @@ func start(t testing.TB, args ...string) *server {
 	return &server{t, listener, stop}
 }
 
-type client struct {
-	t testing.TB
-	net.Conn
-	*bufio.Reader
-}
-
-func (s *server) dial() *client {
-	conn, err := net.Dial("tcp", s.address())
-	must(s.t, err)
-	must(s.t, conn.SetDeadline(time.Now().Add(timeout)))
-	s.t.Cleanup(func() { _ = conn.Close() }) // the server may be gone
-	return &client{s.t, conn, bufio.NewReader(conn)}
-}
-
-func (c *client) send(request string) {
-	c.t.Helper()
-	_, err := io.WriteString(c.Conn, request)
-	must(c.t, err)
-}
-
-func (c *client) line() string {
-	c.t.Helper()
-	line, err := c.ReadString('\n')
-	must(c.t, err)
-	return strings.TrimSuffix(line, "\r\n")
-}
-
-func (c *client) do(request string, reply ...string) {
-	c.t.Helper()
-	c.send(request)
-	for _, want := range reply {
-		if got := c.line(); got != want {
-			c.t.Fatalf("%.60q was answered with %.60q, want %.60q", request, got, want)
-		}
-	}
-}
+func (s *server) dial() *clitest.Client { return clitest.Dial(s.t, s.address(), timeout) }
 
 // eventually waits for something that the server does in its own time.
 func eventually(t testing.TB, what string, done func() bool) {
@@ -173,47 +105,6 @@ func eventually(t testing.TB, what string, done func() bool) {
 			t.Fatal("gave up waiting until", what)
 		}
 	}
-}
-
-// items returns every item. Values must be single lines.
-func (c *client) items() map[string]string {
-	c.t.Helper()
-	c.send("rget 1 1 0 !\r\n")
-	items := map[string]string{}
-	for line := c.line(); line != "END"; line = c.line() {
-		items[strings.Fields(line)[1]] = c.line()
-	}
-	return items
-}
-
-func (c *client) stats(group string) map[string]string {
-	c.t.Helper()
-	c.send("stats " + group + "\r\n")
-	stats := map[string]string{}
-	for line := c.line(); line != "END"; line = c.line() {
-		words := strings.Fields(line)
-		stats[words[1]] = words[2]
-	}
-	return stats
-}
-
-func (c *client) stat(name string) int64 {
-	c.t.Helper()
-	n, err := strconv.ParseInt(c.stats("")[name], 10, 64)
-	must(c.t, err)
-	return n
-}
-
-// fill stores a value under n keys that begin with prefix.
-func (c *client) fill(prefix string, n int, value string) {
-	c.t.Helper()
-	w := bufio.NewWriter(c.Conn)
-	for i := range n {
-		_, err := fmt.Fprintf(w, "set %s%07d 0 0 %d noreply\r\n%s\r\n", prefix, i, len(value), value)
-		must(c.t, err)
-	}
-	must(c.t, w.Flush())
-	c.do("mn\r\n", "MN")
 }
 
 func writeFile(t testing.TB, path, content string) {

@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/cairn-kv/cairn/cmd/internal/cli/clitest"
 )
 
 // findSamples returns the folder of what was recorded from memcachedb, with a slash at its end.
@@ -18,12 +20,12 @@ func findSamples(t *testing.T) string {
 	return path + "/"
 }
 
-func (c *client) expectExactly(request, reply string) {
-	c.t.Helper()
-	c.send(request + "mn\r\n")
+func expectExactly(t *testing.T, c *clitest.Client, request, reply string) {
+	t.Helper()
+	c.Send(request + "mn\r\n")
 	got := make([]byte, len(reply)+len("MN\r\n"))
 	if _, err := io.ReadFull(c.Reader, got); err != nil || string(got) != reply+"MN\r\n" {
-		c.t.Fatalf("%q was answered with %.300q (%v), want %.300q", request, got, err, reply)
+		t.Fatalf("%q was answered with %.300q (%v), want %.300q", request, got, err, reply)
 	}
 }
 
@@ -49,8 +51,8 @@ func expectSampleItems(t *testing.T, samples, dir string) {
 		}
 	}
 	s := start(t, "--compat", "memcachedb", "-H", dir, "-I", "1k") // less than the largest value
-	s.dial().expectExactly("rget ! ~ 0 0 100\r\n", page+"END\r\n")
-	s.dial().expectExactly("rget 1 1 0 \x00\r\n", all+"END\r\n")
+	expectExactly(t, s.dial(), "rget ! ~ 0 0 100\r\n", page+"END\r\n")
+	expectExactly(t, s.dial(), "rget 1 1 0 \x00\r\n", all+"END\r\n")
 	s.stop()
 }
 
@@ -65,9 +67,9 @@ func TestImportOfBerkeleyDumps(t *testing.T) {
 
 		// A dump that is cut short leaves a directory that will not be served until it is whole.
 		text := strings.ReplaceAll(readFile(t, samples+name), "\n", "\r\n")
-		runWithInput(t, text[:len(text)-200], "import", "-H", fromPipe, "-").expectFailure(t, 1, "record ")
-		run(t, "-p", "-1", "-H", fromPipe).expectFailure(t, 1, "has not finished; run it again: "+binary+" import -H "+fromPipe+" -")
-		if r := runWithInput(t, text, "import", "-H", fromPipe, "-"); r.status != 0 {
+		clitest.RunWithInput(t, text[:len(text)-200], "import", "-H", fromPipe, "-").ExpectFailure(t, 1, "record ")
+		clitest.Run(t, "-p", "-1", "-H", fromPipe).ExpectFailure(t, 1, "has not finished; run it again: "+binary+" import -H "+fromPipe+" -")
+		if r := clitest.RunWithInput(t, text, "import", "-H", fromPipe, "-"); r.Status != 0 {
 			t.Fatalf("%+v", r)
 		}
 		expectSampleItems(t, samples, fromPipe)
@@ -79,12 +81,12 @@ func TestMissingToolsAreNamed(t *testing.T) {
 	must(t, os.Mkdir(home, 0o700))
 	writeFile(t, home+"/data.db", readFile(t, findSamples(t)+"data.db"))
 	t.Setenv("PATH", t.TempDir())
-	run(t, "import", "-H", home, home).expectFailure(t, 1, "db5.3-util")
-	run(t, "-p", "-1", "-H", home).expectFailure(t, 1, "holds a memcachedb database that has not been imported")
+	clitest.Run(t, "import", "-H", home, home).ExpectFailure(t, 1, "db5.3-util")
+	clitest.Run(t, "-p", "-1", "-H", home).ExpectFailure(t, 1, "holds a memcachedb database that has not been imported")
 	if left, err := os.ReadDir(home); err != nil || len(left) != 1 {
 		t.Errorf("the home holds %v: %v", left, err)
 	}
 	// Importing something else is not the migration.
-	runWithInput(t, "cairn dump 1\nend 0\n", "import", "-H", home, "-")
-	run(t, "-p", "-1", "-H", home, "-G", "logs").expectFailure(t, 1, " -G logs ")
+	clitest.RunWithInput(t, "cairn dump 1\nend 0\n", "import", "-H", home, "-")
+	clitest.Run(t, "-p", "-1", "-H", home, "-G", "logs").ExpectFailure(t, 1, " -G logs ")
 }
